@@ -1,0 +1,1 @@
+"""Measurements too long for the tests. docs/ holds their current figures."""

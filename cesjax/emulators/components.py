@@ -1,0 +1,61 @@
+"""The coordinates in which outputs are emulated as independent components."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cesjax.problem.data import Data
+
+DECORRELATIONS = ("svd", "noise", "none")
+
+# Variation below this many noise standard deviations cannot move the posterior.
+_NEGLIGIBLE = 0.003
+
+
+class Components(NamedTuple):
+    """outputs ≈ offset + scores @ loadings. A row of `loadings` has length one once whitened."""
+
+    offset: np.ndarray  # (d,)
+    loadings: np.ndarray  # (k, d)
+    scores: np.ndarray  # (n, k)
+
+
+def decorrelate_outputs(
+    how: str, data: Data, outputs: np.ndarray, weights: np.ndarray, noise_scale: float
+) -> Components:
+    """Split outputs into components, leaving out those that do not vary.
+
+    `weights` say how much each run counts in choosing the components, and `noise_scale` how
+    small the noise may be, relative to the level that whitens.
+    """
+    shares = weights**2 / np.sum(weights**2)
+    offset = shares @ outputs
+    white, white_offset = data.noise.whiten(outputs - offset), data.noise.whiten(offset)
+    if how == "none":
+        lengths = np.linalg.norm(data.noise.whiten(np.eye(offset.size)), axis=1)
+        loadings, scores, level = np.diag(1 / lengths), (outputs - offset) * lengths, offset * lengths
+    else:
+        if how == "svd":
+            axes = _principal_axes(np.sqrt(shares)[:, None] * white, data.groups)
+        else:
+            axes = data.noise.principal_axes()
+        loadings, scores, level = data.noise.colour(axes), white @ axes.T, axes @ white_offset
+    spread = np.sqrt(shares @ scores**2)
+    least = _NEGLIGIBLE * noise_scale if how == "svd" else 0
+    varies = spread > max(least, 1e-14 * np.linalg.norm(white_offset))
+    varies[spread.argmax()] = True
+    if how != "svd":
+        # Only the SVD centres. Far from its runs a centred zero-mean process returns to their
+        # average, which fits the data well and so draws the chains away.
+        offset, scores = offset - (level * varies) @ loadings, scores + level
+    return Components(offset, loadings[varies], scores[:, varies])
+
+
+def _principal_axes(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Right singular vectors, group by group, so that each has a single noise level."""
+    blocks = []
+    for group in range(groups.max() + 1):
+        vectors = np.linalg.svd(rows[:, groups == group], full_matrices=False).Vh
+        blocks.append(np.zeros((len(vectors), groups.size)))
+        blocks[-1][:, groups == group] = vectors
+    return np.concatenate(blocks)

@@ -1,0 +1,109 @@
+"""Gaussian-process regression, fitted by empirical Bayes."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax.emulators.kriging import (
+    KERNELS,
+    MEANS,
+    FittedGaussianProcess,
+    Kriging,
+    correlation,
+    mean_basis,
+)
+from cesjax.emulators.length_priors import LENGTH_PRIORS
+from cesjax.emulators.minimise import minimise
+from cesjax.emulators.regression import Regressor, TrainingSet
+from cesjax.emulators.spectral import negative_log_evidence
+from cesjax.problem.arrays import check_choice, require_float64
+
+_EVALUATIONS = 60
+_TOLERANCE = 0.1  # in log evidence, for each component
+
+
+class _Hyperparameters(NamedTuple):
+    log_lengths: Array
+    shear: Array  # (p, p), used off the diagonal; empty unless the axes may rotate
+    taper: Array  # where, and how fast, weights fall with remoteness
+
+    @property
+    def metric(self) -> Array:
+        identity = jnp.eye(self.log_lengths.size)
+        axes = identity + self.shear * (1 - identity) if self.shear.size else identity
+        return axes * jnp.exp(-self.log_lengths)
+
+    def weights(self, training: TrainingSet) -> Array:
+        onset, log_power = self.taper
+        excess = jax.nn.softplus(training.remoteness - onset) - jax.nn.softplus(-onset)
+        return training.rows * jnp.exp(-jnp.minimum(jnp.exp(log_power) * excess, 40))
+
+
+class GaussianProcess(Regressor):
+    """Independent Gaussian processes, each with its own amplitude and white noise.
+
+        k_c(x, x′) = σ_c² ρ(‖(x − x′)/ℓ‖) + λ_c² δ(x, x′)
+
+    Args:
+        kernel: ρ, "squared_exponential" or "matern52". There is a length scale per parameter.
+        mean: "linear" or "zero". Principal components are centred, so with them use "linear".
+        shared: one set of length scales for all components, or one for each, which costs as
+            many times more as there are components.
+        length_prior: "broad", or the paper's "gamma".
+        rotate: also fit the directions along which the length scales apply.
+    """
+
+    kernel: str = eqx.field(static=True, default="squared_exponential")
+    mean: str = eqx.field(static=True, default="linear")
+    shared: bool = eqx.field(static=True, default=True)
+    length_prior: str = eqx.field(static=True, default="broad")
+    rotate: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        check_choice("kernel", self.kernel, KERNELS)
+        check_choice("mean", self.mean, MEANS)
+        check_choice("length_prior", self.length_prior, LENGTH_PRIORS)
+
+    def least_runs(self, parameters: int) -> int:
+        return parameters + 4
+
+    def fit(self, key: Array, training: TrainingSet) -> FittedGaussianProcess:
+        require_float64("Fitting a Gaussian process")
+        rows = training.rows[:, None]
+        centre = jnp.mean(training.inputs, axis=0, where=rows)
+        scale = jnp.std(training.inputs, axis=0, where=rows)
+        training = training._replace(inputs=jnp.where(rows, (training.inputs - centre) / scale, 0))
+        if self.shared:
+            blocks = jax.tree.map(lambda x: x[None], self._fit_block(training))
+        else:
+            blocks = jax.lax.map(
+                lambda one: self._fit_block(training._replace(targets=one[0], columns=one[1])),
+                (training.targets.T[:, :, None], training.columns[:, None]),
+            )
+        return FittedGaussianProcess(blocks, centre, scale)
+
+    def _fit_block(self, training: TrainingSet) -> Kriging:
+        guess, length_penalty = LENGTH_PRIORS[self.length_prior](training)
+        basis = mean_basis(self.mean, training.inputs)
+        shear = jnp.zeros((guess.size * self.rotate,) * 2)
+        start = _Hyperparameters(guess, shear, jnp.array([2.0, 0.0]))
+        columns = training.columns.astype(float)
+
+        def objective(hyper: _Hyperparameters) -> Array:
+            points = training.inputs @ hyper.metric
+            gram = correlation(self.kernel, points, points)
+            weights = hyper.weights(training)
+            fit = negative_log_evidence(gram, basis, training.targets, weights, columns)
+            others = jnp.sum(((hyper.taper - start.taper) / jnp.array([3.0, 0.5])) ** 2) / 2
+            others += jnp.sum(hyper.shear**2) * guess.size / 2
+            return (
+                fit / jnp.maximum(columns.sum(), 1) ** 0.5
+                + length_penalty(hyper.log_lengths)
+                + others
+            )
+
+        best = minimise(objective, start, _TOLERANCE * columns.sum() ** 0.5 + 0.01, _EVALUATIONS)
+        return Kriging(self.kernel, self.mean, training, best.metric, best.weights(training))

@@ -1,0 +1,99 @@
+"""Gaussian-process algebra for many components that share one correlation matrix K.
+
+Component c has covariance a_c (K + r_c W⁻²) about a mean in the span of a basis H, whose
+coefficients have a flat prior; W holds the runs' weights. One eigendecomposition of W K W, on the
+complement of W H, serves every amplitude a_c and noise ratio r_c, so these are optimised out at a
+cost linear in the number of runs. A run of weight zero is padding.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The least ratio keeps clear of rounding in the eigenvalues, which is about n ε.
+_LOG_RATIOS = np.log(10) * np.arange(-11, 4.1, 0.5)
+
+
+class Spectrum(NamedTuple):
+    trend: Array  # Q (n, m), where W H = Q R
+    triangle: Array  # R
+    vectors: Array  # U (n, n), with zero columns for the trend and the padding
+    values: Array  # λ (n,), one in those columns
+    live: Array  # (n,): the other columns
+    scores: Array  # Uᵀ W y (n, k)
+    amplitude: Array  # a (k,)
+    ratio: Array  # r (k,)
+
+    @property
+    def precision(self) -> Array:
+        """1/(λ + r), of shape (n, k)."""
+        return self.live[:, None] / (self.values[:, None] + self.ratio)
+
+
+def decompose(gram: Array, basis: Array, targets: Array, weights: Array) -> Spectrum:
+    trend, triangle = jnp.linalg.qr(weights[:, None] * basis)
+
+    def detrend(x: Array) -> Array:
+        return x - trend @ (trend.T @ x)
+
+    # Giving the trend and the padding the eigenvalue −1 separates them from the rest.
+    ignored = trend @ trend.T + jnp.diag(weights == 0)
+    values, vectors = jnp.linalg.eigh(
+        detrend(detrend(weights[:, None] * gram * weights).T) - ignored
+    )
+    live = values > -0.5
+    values, vectors = jnp.where(live, jnp.maximum(values, 0), 1), vectors * live
+    weighted = weights[:, None] * targets
+    scores = vectors.T @ detrend(weighted)
+    # An exactly linear component leaves only rounding, which must not look like a signal.
+    squares = scores**2 + live[:, None] * (1e-24 * jnp.mean(weighted**2, axis=0) + 1e-60)
+    ratio = _best_ratio(values, live, squares)
+    amplitude = jnp.sum(squares / (values[:, None] + ratio), axis=0) / live.sum()
+    return Spectrum(trend, triangle, vectors, values, live, scores, amplitude, ratio)
+
+
+def _best_ratio(values: Array, live: Array, squares: Array) -> Array:
+    """Each component's most likely noise ratio: the best of a grid, polished by Newton's method."""
+    count = live.sum()
+    shifted = values + np.exp(_LOG_RATIOS)[:, None]
+    profile = count * jnp.log((1 / shifted) @ squares) + (jnp.log(shifted) @ live)[:, None]
+    start = jnp.asarray(_LOG_RATIOS)[profile.argmin(axis=0)]
+    low = jnp.maximum(start - np.log(10) / 2, _LOG_RATIOS[0])
+    high = jnp.minimum(start + np.log(10) / 2, _LOG_RATIOS[-1])
+
+    def newton(_: int, log_ratio: Array) -> Array:
+        share = live[:, None] / (1 + values[:, None] * jnp.exp(-log_ratio))
+        s1, s2, s3 = (jnp.sum(squares * share**power, axis=0) for power in (1, 2, 3))
+        t1, t2 = share.sum(axis=0), jnp.sum(share**2, axis=0)
+        slope = t1 - count * s2 / s1
+        curvature = t1 - t2 + count * ((2 * s3 - s2) / s1 - (s2 / s1) ** 2)
+        return jnp.clip(log_ratio - slope / jnp.maximum(curvature, 1e-3), low, high)
+
+    return jnp.exp(jax.lax.fori_loop(0, 4, newton, start))
+
+
+def negative_log_evidence(
+    gram: Array, basis: Array, targets: Array, weights: Array, columns: Array
+) -> Array:
+    """The restricted likelihood of the chosen columns, at their best a and r, up to a constant.
+
+    Its first derivatives in `gram` and `weights` are in closed form. That is cheaper than
+    differentiating the eigendecomposition, and sound where eigenvalues repeat.
+    """
+    fixed_gram, fixed_weights = jax.lax.stop_gradient((gram, weights))
+    spectrum = decompose(fixed_gram, basis, targets, fixed_weights)
+    precision, vectors = spectrum.precision * columns, spectrum.vectors
+    log_weights = jnp.log(jnp.where(weights > 0, weights, 1))
+    log_dets = spectrum.live @ jnp.log(spectrum.values[:, None] + spectrum.ratio)
+    common = jnp.log(jnp.abs(jnp.diag(spectrum.triangle))).sum() - log_weights.sum()
+    value = columns @ (common + (spectrum.live.sum() * jnp.log(spectrum.amplitude) + log_dets) / 2)
+
+    solved = vectors @ (spectrum.scores * precision) / jnp.sqrt(spectrum.amplitude)
+    by_gram = ((vectors * precision.sum(axis=1)) @ vectors.T - solved @ solved.T) / 2
+    by_log_weight = solved**2 @ spectrum.ratio - vectors**2 @ (precision @ spectrum.ratio)
+    linear = jnp.vdot(fixed_weights[:, None] * by_gram * fixed_weights, gram)
+    linear += by_log_weight @ log_weights
+    return jax.lax.stop_gradient(value) + (linear - jax.lax.stop_gradient(linear))

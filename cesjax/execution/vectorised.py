@@ -1,0 +1,87 @@
+"""Running a JAX simulator on a batch of members."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax.problem.arrays import PyTree
+from cesjax.problem.failures import SimulatorError, check_output
+from cesjax.problem.prior import Prior
+from cesjax.problem.simulators import Simulator
+
+_CHUNK = 1024  # members in flight at once, which bounds the simulator's working memory
+
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
+
+
+class VectorisedRunner:
+    """Runs batches under `vmap`, handing each member the state of its place in the last batch."""
+
+    def __init__(self, simulator: Simulator, prior: Prior, shape: tuple[int, ...]) -> None:
+        self.simulator, self.prior, self.shape = simulator, prior, shape
+        self.states: PyTree = None
+        self.healthy = np.zeros(0, bool)
+
+    def __call__(self, key: Array, latent: np.ndarray) -> np.ndarray:
+        init_key, run_key = jax.random.split(key)
+        with explained_errors():
+            states = self._starting_states(init_key, len(latent))
+            outputs, self.states = _run(self.simulator, self.prior, run_key, latent, states)
+        check_output(outputs.shape[1:], outputs.dtype, self.shape)
+        outputs = np.asarray(outputs, float)
+        self.healthy = np.isfinite(outputs).all(axis=1)
+        return outputs
+
+    def _starting_states(self, key: Array, members: int) -> PyTree:
+        if self.simulator.init is None or (len(self.healthy) == members and self.healthy.all()):
+            return self.states
+        fresh = _initial_states(self.simulator, key, members)
+        if self.states is None:
+            return fresh
+        kept = np.flatnonzero(self.healthy[:members])
+        return jax.tree.map(lambda new, old: new.at[kept].set(old[kept]), fresh, self.states)
+
+
+@contextlib.contextmanager
+def explained_errors() -> Iterator[None]:
+    try:
+        yield
+    except _UNTRACEABLE as error:
+        raise SimulatorError(
+            "JAX cannot trace the simulator: it uses NumPy, or Python control flow on its "
+            "parameters. Wrap it in cesjax.external(...), or write it with jax.numpy."
+        ) from error
+    except SimulatorError:
+        raise
+    except Exception as error:
+        raise SimulatorError(f"The simulator raised {type(error).__name__}: {error}") from error
+
+
+@eqx.filter_jit
+def _initial_states(simulator: Simulator, key: Array, members: int) -> PyTree:
+    return jax.vmap(simulator.initial_state)(jax.random.split(key, members))
+
+
+@eqx.filter_jit
+def _run(
+    simulator: Simulator, prior: Prior, key: Array, latent: Array, states: PyTree
+) -> tuple[Array, PyTree]:
+    def member(key: Array, latent: Array, state: PyTree) -> tuple[Array, PyTree]:
+        return simulator(key, prior.to_physical(latent), state)
+
+    return over_members(member, jax.random.split(key, len(latent)), latent, states)
+
+
+def over_members(function: Callable[..., PyTree], first: Array, *others: PyTree) -> PyTree:
+    """`vmap`, in chunks if there are many members."""
+    if len(first) <= _CHUNK:
+        return jax.vmap(function)(first, *others)
+    return jax.lax.map(lambda row: function(*row), (first, *others), batch_size=_CHUNK)

@@ -1,0 +1,72 @@
+"""The ensemble Kalman sampler."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax.kalman.ensemble import (
+    Calibrator,
+    KalmanInfo,
+    KalmanState,
+    advance,
+    anomalies,
+    gaussian_like,
+    masked,
+)
+from cesjax.problem.failures import usable
+
+
+class EKS(Calibrator):
+    """Interacting Langevin diffusions whose members approximate the posterior.
+
+    With ensemble covariance C and D_jk = ⟨r_k − r̄, r_j⟩ / J, the linearly implicit split step is
+
+        (I + Δt C) u*_j = u_j − Δt Σ_k D_jk u_k + Δt (p + 1)/J (u_j − ū)
+        u_j ← u*_j + √(2 Δt C) ξ_j,        Δt = min(1/‖D‖_F, max_step).
+
+    Args:
+        aldi: include the last term of the first line, which corrects for a finite ensemble.
+        max_step: the variance of the ensemble is too large by a fraction of order Δt, and grows
+            without bound from Δt = 1/2 in directions that the data do not inform.
+    """
+
+    aldi: bool = eqx.field(static=True, default=True)
+    max_step: float = eqx.field(static=True, default=0.1)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.max_step < 0.5:
+            raise ValueError(f"max_step must lie between 0 and 0.5, not {self.max_step}.")
+
+    def least_members(self, parameters: int) -> int:
+        return parameters + 2
+
+    def step(
+        self, key: Array, state: KalmanState, residuals: Array
+    ) -> tuple[KalmanState, KalmanInfo]:
+        noise_key, redraw_key = jax.random.split(key)
+        alive = usable(residuals)
+        members, parameters = alive.sum(), state.ensemble.shape[1]
+        spread = anomalies(state.ensemble, alive)
+        drift, norm = _drift(masked(residuals, alive), anomalies(residuals, alive), spread)
+        step_size = jnp.minimum(jnp.sqrt(members) / norm, self.max_step)
+        if self.aldi:
+            drift -= (parameters + 1) / jnp.sqrt(members) * spread
+        implicit = jnp.eye(parameters, dtype=spread.dtype) + step_size * spread.T @ spread
+        damped = jnp.linalg.solve(implicit, (state.ensemble - step_size * drift).T).T
+        moved = damped + jnp.sqrt(2 * step_size) * gaussian_like(noise_key, spread)
+        return advance(redraw_key, state, moved, alive, step_size)
+
+
+def _drift(residuals: Array, output_spread: Array, spread: Array) -> tuple[Array, Array]:
+    """R Eᵀ A and ‖R Eᵀ‖_F, through the smaller of the two square matrices."""
+    scale = jnp.maximum(jnp.abs(residuals).max(), 1)  # fourth powers overflow in float32
+    residuals, output_spread = residuals / scale, output_spread / scale
+    members, outputs = residuals.shape
+    if members <= outputs:
+        coupling = residuals @ output_spread.T
+        drift, square = coupling @ spread, jnp.sum(coupling**2)
+    else:
+        drift = residuals @ (output_spread.T @ spread)
+        square = jnp.sum((residuals.T @ residuals) * (output_spread.T @ output_spread))
+    return scale**2 * drift, scale**2 * jnp.sqrt(jnp.maximum(square, 0))

@@ -1,0 +1,83 @@
+"""What the Kalman kernels share: their state, and statistics that skip failed members."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class KalmanState(NamedTuple):
+    ensemble: Array  # (members, parameters)
+    time: Array  # the sum of the steps so far
+
+
+class KalmanInfo(NamedTuple):
+    step_size: Array
+    failed: Array  # (members,): masked in this step, and redrawn
+
+
+class Calibrator(eqx.Module):
+    """An ensemble method: `init` once, then `step` with the residuals of `state.ensemble`."""
+
+    def least_members(self, parameters: int) -> int:
+        return 2
+
+    def init(self, ensemble: Array) -> KalmanState:
+        ensemble = jnp.asarray(ensemble)
+        if ensemble.ndim != 2:
+            raise ValueError(f"An ensemble is (members, parameters), not {ensemble.shape}.")
+        members, parameters = ensemble.shape
+        if members < (least := self.least_members(parameters)):
+            raise ValueError(
+                f"{type(self).__name__} needs at least {least} members for {parameters} "
+                f"parameters, not {members}. Only EKI works with fewer members than parameters."
+            )
+        return KalmanState(ensemble, jnp.zeros((), ensemble.dtype))
+
+    @abc.abstractmethod
+    def step(
+        self, key: Array, state: KalmanState, residuals: Array
+    ) -> tuple[KalmanState, KalmanInfo]:
+        """Move the ensemble, given residuals of shape (members, outputs)."""
+
+
+def masked(rows: Array, alive: Array) -> Array:
+    return jnp.where(alive[:, None], rows, 0)
+
+
+def masked_mean(rows: Array, alive: Array) -> Array:
+    return masked(rows, alive).sum(axis=0) / alive.sum()
+
+
+def anomalies(rows: Array, alive: Array) -> Array:
+    """A such that AᵀA is the covariance of the living rows, normalised by their number."""
+    return masked(rows - masked_mean(rows, alive), alive) / jnp.sqrt(alive.sum())
+
+
+def gaussian_like(key: Array, spread: Array) -> Array:
+    """A draw of N(0, AᵀA) for each row of A, at a cost linear in the larger dimension."""
+    members, parameters = spread.shape
+    root = jnp.linalg.qr(spread, mode="r") if members > parameters else spread
+    return jax.random.normal(key, (members, len(root)), spread.dtype) @ root
+
+
+def advance(
+    key: Array, state: KalmanState, moved: Array, alive: Array, step_size: Array
+) -> tuple[KalmanState, KalmanInfo]:
+    """Finish a step: redraw failed members from the Gaussian of the moved survivors.
+
+    Fewer than two survivors give no direction to move in, so the state is kept.
+    """
+    redrawn = jax.lax.cond(
+        alive.all(),
+        lambda: moved,
+        lambda: masked_mean(moved, alive) + gaussian_like(key, anomalies(moved, alive)),
+    )
+    enough = alive.sum() >= 2
+    ensemble = jnp.where(enough, jnp.where(alive[:, None], moved, redrawn), state.ensemble)
+    step_size = jnp.where(enough, step_size, 0).astype(state.time.dtype)
+    new = KalmanState(ensemble.astype(state.ensemble.dtype), state.time + step_size)
+    return new, KalmanInfo(step_size, ~alive)

@@ -1,0 +1,121 @@
+"""Time averages along the solution of an ODE, accumulated without storing it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax.problem.arrays import PyTree
+
+VectorField = Callable[[Any, PyTree, PyTree], PyTree]
+
+
+class _SummingRK4(diffrax.Euler):
+    """Classical Runge–Kutta on (state, total), adding the observable to the total at each step.
+
+    Unrolled, it is several times faster than diffrax's loop over a tableau.
+    """
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    observable: Callable[[PyTree], Array]
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
+        dt, (state, total) = t1 - t0, y0
+
+        def slope(fraction: float, previous: PyTree) -> PyTree:
+            moved = jax.tree.map(lambda y, k: y + fraction * dt * k, state, previous)
+            return terms.vf(t0 + fraction * dt, (moved, total), args)[0]
+
+        k1 = terms.vf(t0, y0, args)[0]
+        k2 = slope(0.5, k1)
+        k3 = slope(0.5, k2)
+        k4 = slope(1.0, k3)
+        state = jax.tree.map(
+            lambda y, a, b, c, d: y + dt / 6 * (a + 2 * b + 2 * c + d), state, k1, k2, k3, k4
+        )
+        y1 = state, total + self.observable(state)
+        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+
+
+def _average(
+    field: VectorField,
+    observable: Callable[[PyTree], Array],
+    state: PyTree,
+    args: PyTree,
+    start: Any,
+    duration: float,
+    step: float,
+) -> tuple[PyTree, Array]:
+    """The final state, and the average of the observable by the trapezoidal rule."""
+    steps = max(1, math.ceil(duration / step - 1e-9))
+    first = jnp.asarray(observable(state), jnp.result_type(*jax.tree.leaves(state)))
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, args: (field(start + t, y[0], args), jnp.zeros_like(y[1]))),
+        _SummingRK4(observable),
+        t0=jnp.zeros((), first.dtype),
+        t1=jnp.asarray(duration, first.dtype),
+        dt0=jnp.asarray(duration / steps, first.dtype),
+        y0=(state, first / 2),
+        args=args,
+        max_steps=steps + 1,
+        adjoint=diffrax.ForwardMode(),
+        throw=False,
+    )
+    state, total = jax.tree.map(lambda y: y[0], solution.ys)
+    return state, (total - observable(state) / 2) / steps
+
+
+def window_averages(
+    vector_field: VectorField,
+    observable: Callable[[PyTree], Array],
+    state: PyTree,
+    args: PyTree = None,
+    *,
+    window: float,
+    windows: int,
+    step: float,
+    spin_up: float = 0.0,
+) -> tuple[Array, PyTree]:
+    """Averages of `observable(state)` over consecutive windows, and the final state.
+
+    The ODE is `vector_field(t, state, args)`, solved by RK4 with a step of at most `step`. The
+    covariance of the averages, `jnp.cov(averages.T)`, is the noise covariance of one window. A
+    solution that blows up gives averages that are not finite.
+    """
+    if not (window > 0 and step > 0 and spin_up >= 0 and windows >= 1):
+        raise ValueError("window, windows and step must be positive, and spin_up not negative.")
+
+    def one_window(state: PyTree, start: Array) -> tuple[PyTree, Array]:
+        return _average(vector_field, observable, state, args, start, window, step)
+
+    state = jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, float)), state)
+    if spin_up > 0:
+        state, _ = _average(vector_field, lambda _: jnp.zeros(()), state, args, 0.0, spin_up, step)
+    state, averages = jax.lax.scan(one_window, state, spin_up + window * jnp.arange(windows))
+    return averages, state
+
+
+def time_average(
+    vector_field: VectorField,
+    observable: Callable[[PyTree], Array],
+    state: PyTree,
+    args: PyTree = None,
+    *,
+    window: float,
+    step: float,
+    spin_up: float = 0.0,
+) -> tuple[Array, PyTree]:
+    """`window_averages` for a single window: the pair that a `stateful` simulator returns."""
+    averages, state = window_averages(
+        vector_field, observable, state, args, window=window, windows=1, step=step, spin_up=spin_up
+    )
+    return averages[0], state

@@ -1,0 +1,43 @@
+"""How the built-in models behave under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from cesjax.problem.arrays import PyTree
+
+
+def in_chunks(function: Callable[..., Any], chunk: int, axis: int = 0) -> Callable[..., Any]:
+    """Make `vmap(function)` work through `chunk` members at a time on a CPU, to stay in cache.
+
+    Other devices take all members at once. With `axis=-1`, `function` is not vmapped but handed
+    arrays with a trailing axis of members, which it must broadcast over.
+    """
+    wrapped = custom_vmap(lambda *arguments: function(*arguments))  # hides default arguments
+
+    def together(arguments: PyTree) -> PyTree:
+        if axis == 0:
+            return jax.vmap(function)(*arguments)
+        results = function(*jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
+
+    @wrapped.def_vmap
+    def rule(members: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        def expand(x: jax.Array, has_members: bool) -> jax.Array:
+            return x if has_members else jnp.broadcast_to(x, (members, *jnp.shape(x)))
+
+        def chunked(arguments: PyTree) -> PyTree:
+            count = -(-members // chunk)
+            # The last chunk is filled with repeats, so that all have one shape.
+            rows = jnp.arange(count * -(-members // count)).reshape(count, -1) % members
+            results = jax.lax.map(together, jax.tree.map(lambda x: x[rows], arguments))
+            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:members], results)
+
+        arguments = jax.tree.map(expand, arguments, tuple(batched))
+        results = jax.lax.platform_dependent(arguments, cpu=chunked, default=together)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

@@ -1,0 +1,77 @@
+"""−∇·(a ∇p) = f on the unit square with p = 0 on its boundary, by five-point differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+
+def solve_pressure(
+    permeability: Array,
+    source: ArrayLike = 1.0,
+    *,
+    tolerance: float | None = None,
+    max_iterations: int | None = None,
+) -> Array:
+    """The pressure at the nodes of a uniform grid, boundary included; NaN if the solve fails.
+
+    Conjugate gradients, preconditioned by a^(−1/2) Δ⁻¹ a^(−1/2), run until the largest residual
+    is `tolerance` times the largest source (1e-8, or 1e-3 in float32). The matrix has a positive
+    inverse, so for a constant source this bounds the relative error at every node.
+    """
+    a = jnp.asarray(permeability, dtype=jnp.result_type(permeability, float))
+    if a.ndim != 2 or min(a.shape) < 3:
+        raise ValueError(f"The permeability must be a grid of at least 3 × 3, not {a.shape}.")
+    eps = jnp.finfo(a.dtype).eps
+    if tolerance is None:
+        tolerance = 1e-8 if eps < 1e-10 else 1e-3
+    limit = 50 * max(a.shape) if max_iterations is None else max_iterations
+    f = jnp.broadcast_to(jnp.asarray(source, a.dtype), a.shape)[1:-1, 1:-1]
+    target = tolerance * jnp.abs(f).max()
+    along_x = (a[1:, 1:-1] + a[:-1, 1:-1]) / 2 * (a.shape[0] - 1) ** 2
+    along_y = (a[1:-1, 1:] + a[1:-1, :-1]) / 2 * (a.shape[1] - 1) ** 2
+    (sines_x, rates_x), (sines_y, rates_y) = (_sine_basis(n, a.dtype) for n in a.shape)
+    scale = jax.lax.rsqrt(a[1:-1, 1:-1])
+
+    def operator(p: Array) -> Array:
+        padded = jnp.pad(p, 1)
+        return (
+            along_x[:-1] * (p - padded[:-2, 1:-1])
+            + along_x[1:] * (p - padded[2:, 1:-1])
+            + along_y[:, :-1] * (p - padded[1:-1, :-2])
+            + along_y[:, 1:] * (p - padded[1:-1, 2:])
+        )
+
+    def transform(x: Array) -> Array:
+        return jnp.matmul(jnp.matmul(sines_x, x, precision="highest"), sines_y, precision="highest")
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, p, residual, direction, previous = carry
+        smoothed = scale * transform(transform(scale * residual) / (rates_x[:, None] + rates_y))
+        energy = jnp.vdot(residual, smoothed)
+        direction = smoothed + energy / previous * direction
+        image = operator(direction)
+        step = energy / jnp.vdot(direction, image)
+        return count + 1, p + step * direction, residual - step * image, direction, energy
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[0] < limit) & (jnp.abs(carry[2]).max() > target)
+
+    zero = jnp.zeros_like(f)
+    start = (jnp.asarray(0), zero, f, zero, jnp.ones((), a.dtype))
+    p = jax.lax.while_loop(unfinished, iterate, start)[1]
+
+    # The recurrence drifts from the true residual, which itself cannot fall below rounding.
+    diagonal = along_x[:-1] + along_x[1:] + along_y[:, :-1] + along_y[:, 1:]
+    allowed = jnp.minimum(2 * target + 50 * eps * diagonal * jnp.abs(p), 100 * target)
+    converged = jnp.all(jnp.abs(f - operator(p)) <= allowed) & jnp.all(a > 0)
+    return jnp.where(converged, jnp.pad(p, 1), jnp.nan)
+
+
+def _sine_basis(nodes: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvectors, a symmetric orthogonal matrix, and eigenvalues of the 1-D −Δ."""
+    cells = nodes - 1
+    k = np.arange(1, cells)
+    sines = np.sqrt(2 / cells) * np.sin(np.pi * np.outer(k, k) / cells)
+    return sines.astype(dtype), ((2 * cells * np.sin(np.pi * k / (2 * cells))) ** 2).astype(dtype)

@@ -1,0 +1,41 @@
+"""The linear model, whose posterior is known exactly."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax.models.example import Example
+from cesjax.problem.arrays import AnyArray, in_float64
+from cesjax.problem.distributions import Normal
+from cesjax.problem.problem import Problem
+
+__all__ = ["Linear", "example"]
+
+
+class Linear(eqx.Module):
+    """G(θ) = matrix θ."""
+
+    matrix: AnyArray
+
+    def __call__(self, theta: Array) -> Array:
+        return self.matrix @ theta
+
+    def posterior(
+        self, y: AnyArray, noise_cov: AnyArray, prior_mean: AnyArray, prior_cov: AnyArray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The exact posterior mean and covariance under a Gaussian prior, in float64."""
+        matrix = np.asarray(self.matrix, dtype=float)
+        weighted = np.linalg.solve(noise_cov, matrix).T
+        cov = np.linalg.inv(weighted @ matrix + np.linalg.inv(prior_cov))
+        return prior_mean + cov @ weighted @ (np.asarray(y) - matrix @ prior_mean), cov
+
+
+@in_float64
+def example(key: Array) -> Example:
+    """Two parameters, ten outputs with correlated rows, noise sd 0.1 and prior N(0, 10² I)."""
+    normal = np.asarray(jax.random.normal(key, (10, 3)))
+    model = Linear(normal[:, :2] @ np.linalg.cholesky([[1, -0.9], [-0.9, 1]]).T)
+    truth = np.array([-1.0, 2.0])
+    y = model.matrix @ truth + 0.1 * normal[:, 2]
+    return Example(Problem(model, Normal(np.zeros(2), 10.0), y, noise_sd=0.1), truth, model)

@@ -1,0 +1,45 @@
+"""Lorenz '63, observed through its first and second moments."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax.models.chaotic import AveragedModel, averaged_example
+from cesjax.models.example import Example
+from cesjax.problem.arrays import PyTree, in_float64
+from cesjax.problem.distributions import LogNormal
+
+__all__ = ["Lorenz63", "example"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Lorenz63(AveragedModel):
+    """ẋ = σ (y − x), ẏ = r x − y − x z, ż = x y − b z, with parameters {"r", "b"}."""
+
+    window: float = 10.0
+    spin_up: float = 30.0
+    step: float = 0.01
+    sigma: float = 10.0
+    _members_in_cache: ClassVar[int] = 1024
+
+    def initial_state(self, key: Array) -> PyTree:
+        x, y, z = 5 * jax.random.normal(key, (3,))
+        return x, y, z + 25
+
+    def vector_field(self, t: Any, state: PyTree, parameters: PyTree) -> PyTree:
+        x, y, z = state
+        return self.sigma * (y - x), parameters["r"] * x - y - x * z, x * y - parameters["b"] * z
+
+    def statistics(self, state: PyTree) -> Array:
+        x, y, z = state
+        return jnp.stack([x, y, z, x * x, y * y, z * z, x * y, y * z, z * x])
+
+
+@in_float64
+def example(key: Array, *, windows: int = 36) -> Example:
+    """Infer r = 28 and b = 8/3 from one window of length 10."""
+    prior = {"r": LogNormal(3.3, 0.15), "b": LogNormal(1.2, 0.5)}
+    return averaged_example(key, Lorenz63(), prior, {"r": 28.0, "b": 8 / 3}, windows)

@@ -1,0 +1,1 @@
+"""What is to be inferred, and from what: priors, data, noise and simulators."""

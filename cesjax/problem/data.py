@@ -1,0 +1,121 @@
+"""The observations and their noise: everything in the likelihood except the simulator."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from cesjax.problem.arrays import AnyArray, cholesky_factor, finite_array, positive_array
+from cesjax.problem.distributions import Distribution
+from cesjax.problem.noise import DenseNoise, DiagonalNoise, Noise
+from cesjax.problem.prior import Prior
+
+
+class Data(eqx.Module):
+    """Repeated observations, reduced to their mean and their scatter about it.
+
+    `noise` is that of the mean `y`. Where noise levels are unknown it holds their prior medians,
+    and each group of outputs has an *inflation*: its noise variance over that reference. Known
+    noise is a single group with inflation one.
+    """
+
+    y: AnyArray
+    noise: Noise
+    groups: AnyArray
+    scatter: AnyArray  # each group's whitened sum of squares about the mean
+    counts: AnyArray  # the number of observed values in each group
+    level_prior: Distribution | None
+    repeats: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        y: ArrayLike,
+        noise_sd: ArrayLike | Distribution | None,
+        noise_cov: ArrayLike | None,
+        noise_groups: ArrayLike | None,
+    ) -> None:
+        observations = np.atleast_2d(finite_array("y", y))
+        if observations.ndim > 2:
+            raise ValueError(f"y must have shape (d,) or (observations, d), not {np.shape(y)}.")
+        if (noise_sd is None) == (noise_cov is None):
+            raise ValueError("Give exactly one of noise_sd and noise_cov.")
+        self.repeats, size = observations.shape
+        self.y = observations.mean(axis=0)
+        self.level_prior = noise_sd if isinstance(noise_sd, Distribution) else None
+        self.groups = _check_groups(noise_groups, self.level_prior, size)
+        if noise_cov is not None:
+            factor = cholesky_factor("noise_cov", noise_cov, size)
+            self.noise = DenseNoise(factor / np.sqrt(self.repeats))
+        else:
+            if self.level_prior is not None:
+                noise_sd = _median_levels(self.level_prior)[self.groups]
+            self.noise = DiagonalNoise(_check_sd(noise_sd, size) / np.sqrt(self.repeats))
+        spread = (self.residuals(observations) ** 2).mean(axis=0)
+        self.scatter = np.bincount(self.groups, spread)
+        self.counts = self.repeats * np.bincount(self.groups).astype(float)
+
+    def residuals(self, outputs: AnyArray) -> AnyArray:
+        """Γ^(−1/2) (outputs − y), on the last axis."""
+        return self.noise.whiten(outputs - self.y)
+
+    def inflation(self, level_latent: Array) -> Array:
+        """Each group's inflation, from the latent coordinates of the unknown levels."""
+        if self.level_prior is None:
+            return jnp.ones(1)
+        u = level_latent.reshape(self.level_prior.shape)
+        ratio = self.level_prior.from_normal(u) / self.level_prior.from_normal(jnp.zeros_like(u))
+        return ratio.ravel() ** 2
+
+    def squares(self, residuals: Array) -> Array:
+        """Each group's whitened sum of squares over all the observations."""
+        return self.scatter + jax.ops.segment_sum(residuals**2, self.groups, self.scatter.size)
+
+    def log_likelihood(self, squares: Array, inflation: Array) -> Array:
+        """The normalised log density of all the observations, given `squares`."""
+        single_log_det = self.noise.log_det() + self.y.size * np.log(2 * np.pi * self.repeats)
+        misfit = jnp.sum(squares / inflation + self.counts * jnp.log(inflation))
+        return -(misfit + self.repeats * single_log_det) / 2
+
+
+def _check_sd(noise_sd: object, size: int) -> np.ndarray:
+    sd = positive_array("noise_sd", noise_sd)
+    if sd.shape not in ((), (size,)):
+        raise ValueError(
+            f"noise_sd must be a number or have shape {(size,)}, not {sd.shape}. "
+            "A covariance matrix goes in noise_cov."
+        )
+    return np.full(size, sd)
+
+
+def _median_levels(distribution: Distribution) -> np.ndarray:
+    prior = Prior(distribution)
+    low, median = prior.flatten(prior.physical_rows(np.outer([-6.0, 0.0], np.ones(prior.size))))
+    if (low < 0).any():
+        raise ValueError(
+            "The prior of noise_sd allows negative values. Use LogNormal, HalfCauchy, or a "
+            "distribution with low=0."
+        )
+    return median
+
+
+def _check_groups(groups: ArrayLike | None, prior: Distribution | None, size: int) -> np.ndarray:
+    levels = 1 if prior is None else Prior(prior).size
+    if groups is None:
+        if levels > 1:
+            raise ValueError(
+                f"noise_sd has {levels} unknown levels: give noise_groups, the level of each output."
+            )
+        return np.zeros(size, dtype=int)
+    if prior is None:
+        raise ValueError("noise_groups applies only when noise_sd is a distribution.")
+    labels = np.asarray(groups)
+    if labels.dtype.kind not in "iu":
+        raise TypeError(f"noise_groups must hold integers, not {labels.dtype}.")
+    if labels.shape != (size,) or set(labels.tolist()) != set(range(levels)):
+        raise ValueError(
+            f"noise_groups must have shape {(size,)} and use each of 0 to {levels - 1}, one for "
+            f"each level of noise_sd; it has shape {labels.shape} and uses {np.unique(labels)}."
+        )
+    return labels.astype(int)

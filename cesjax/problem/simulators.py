@@ -1,0 +1,79 @@
+"""The kinds of simulator, behind one calling convention."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax.problem.arrays import PyTree
+
+
+class Simulator(eqx.Module):
+    """A JAX function of one member: `function(parameters[, state][, key=key])`."""
+
+    function: Callable[..., Any]
+    init: Callable[[Array], PyTree] | None
+    takes_key: bool
+
+    def initial_state(self, key: Array) -> PyTree:
+        return None if self.init is None else self.init(key)
+
+    def __call__(self, key: Array, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
+        random = {"key": key} if self.takes_key else {}
+        if self.init is None:
+            output = self.function(parameters, **random)
+        else:
+            output, state = self.function(parameters, state, **random)
+        return jnp.atleast_1d(jnp.asarray(output)), state
+
+
+def stateful(step: Callable[..., tuple[Array, PyTree]], init: Callable[[Array], PyTree]) -> Any:
+    """A simulator whose members each carry a state from one run to the next.
+
+    `step(parameters, state)` returns `(output, state)`, and `init(key)` makes a first state.
+    A member whose run fails starts again from `init`.
+    """
+    if not callable(init):
+        raise TypeError("init must be a function from a random key to a first state.")
+    return Simulator(_hashable(step), _hashable(init), _takes_key(step, "parameters", "state"))
+
+
+def as_simulator(simulator: Any) -> Simulator | None:
+    if simulator is None or isinstance(simulator, Simulator):
+        return simulator
+    return Simulator(_hashable(simulator), None, _takes_key(simulator, "parameters"))
+
+
+def _hashable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jit` hashes any function that is not a pytree, and a mutable callable may refuse."""
+    if not isinstance(function, eqx.Module):
+        try:
+            hash(function)
+        except TypeError:
+            return functools.partial(function) if callable(function) else function
+    return function
+
+
+def _takes_key(function: Any, *positional: str) -> bool:
+    """Whether `function` asks for an argument named `key`; refuse one that we cannot call."""
+    if not callable(function):
+        raise TypeError(f"The simulator must be a function, not {function!r:.60}.")
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # some built-in functions have none
+        return False
+    key = signature.parameters.get("key")
+    takes_key = key is not None and (key.default is key.empty or key.default is None)
+    try:
+        signature.bind(*positional, **({"key": None} if takes_key else {}))
+    except TypeError:
+        call = ", ".join(positional)
+        raise TypeError(
+            f"The simulator must take ({call}), or ({call}, key) if it is random, "
+            f"but it takes {signature}."
+        ) from None
+    return takes_key

@@ -1,0 +1,17 @@
+"""Whether chains have mixed."""
+
+import jax
+import jax.numpy as jnp
+from blackjax import diagnostics
+from jax import Array
+
+
+@jax.jit
+def mixing(positions: Array) -> tuple[Array, Array]:
+    """Rank-normalised split R-hat and bulk ESS for each parameter of (chains, draws, parameters).
+
+    Chains that never moved get an infinite R-hat and no effective draws.
+    """
+    rhat, ess = diagnostics.rhat(positions), diagnostics.ess_bulk(positions)
+    moved = (jnp.ptp(positions, axis=1) > 0).any(axis=0)
+    return jnp.where(moved & ~jnp.isnan(rhat), rhat, jnp.inf), jnp.where(moved, ess, 0)

@@ -1,0 +1,1 @@
+"""The three stages, and the calls that put them together."""

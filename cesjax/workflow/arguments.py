@@ -1,0 +1,28 @@
+"""Checks on the arguments that every stage takes."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from cesjax.problem.problem import Problem
+
+
+def checked_key(key: Any, problem: Any) -> Array:
+    """The key in JAX's typed form, once it and the problem are known to be what they should."""
+    if getattr(key, "dtype", None) == "uint32" and key.shape == (2,):
+        key = jax.random.wrap_key_data(key)
+    if not (isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise TypeError(
+            f"The first argument must be a key, like jax.random.key(0), not {key!r:.40}."
+        )
+    if key.shape != ():
+        raise ValueError(f"Give one key, not an array of shape {key.shape}.")
+    check_instance("problem", problem, Problem)
+    return key
+
+
+def check_instance(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        hint = " Did you leave out the parentheses?" if isinstance(value, type) else ""
+        raise TypeError(f"{name} must be a {kind.__name__}, not {value!r:.60}.{hint}")

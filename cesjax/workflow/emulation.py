@@ -1,0 +1,105 @@
+"""Emulate: learn the simulator from its runs."""
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
+from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
+from cesjax.problem.arrays import check_choice, in_float64
+from cesjax.problem.prior import Prior
+from cesjax.problem.problem import Problem
+from cesjax.workflow.arguments import check_instance, checked_key
+from cesjax.workflow.misfit import best_inflation, excess_misfit
+from cesjax.workflow.runs import Runs
+
+_ROW_MULTIPLE = 128
+_COLUMN_MULTIPLE = 64
+
+
+@in_float64
+def emulate(
+    key: Array,
+    problem: Problem,
+    runs: Runs,
+    method: Regressor = GaussianProcess(),
+    *,
+    decorrelate: str = "svd",
+    focus: bool = False,
+    pad: bool = False,
+) -> Emulator:
+    """Fit an emulator to `runs`, such as `calibration.runs.last()`. Failed runs are left out.
+
+    Args:
+        decorrelate: emulate the principal components of the whitened runs ("svd"), the outputs
+            along the eigenvectors of the noise ("noise"), or the outputs as they are ("none").
+        focus: let the fit give less weight to runs that are far from the data, as far as the
+            evidence calls for. Use it when the runs range from the prior to the posterior.
+        pad: round the arrays' sizes up, so that a growing set of runs reuses compiled code.
+    """
+    key = checked_key(key, problem)
+    check_instance("runs", runs, Runs)
+    check_instance("method", method, Regressor)
+    check_choice("decorrelate", decorrelate, DECORRELATIONS)
+    size, width = problem.prior.size, problem.data.y.size
+    if (runs.latent.shape[1], runs.outputs.shape[1]) != (size, width):
+        raise ValueError(f"These runs are not of {size} parameters and {width} outputs.")
+    runs = runs[~runs.failed]
+    if len(runs) < method.least_runs(size):
+        raise ValueError(
+            f"Emulating {size} parameters needs at least {method.least_runs(size)} runs that did "
+            f"not fail, not {len(runs)}."
+        )
+    _require_spread(problem.prior, runs.latent)
+
+    remoteness = np.zeros(len(runs))
+    if focus:
+        # The margin is wide enough that a noisy run is not discounted for its noise alone.
+        remoteness = (
+            np.log(np.maximum(excess_misfit(problem, runs) / (5 * size + 3 * width), 1)) / 2
+        )
+    noise_scale = min(1.0, np.sqrt(best_inflation(problem, runs.outputs).min()))
+    offset, loadings, scores = decorrelate_outputs(
+        decorrelate, problem.data, runs.outputs, np.exp(-remoteness), noise_scale
+    )
+    rows = _round_up(len(runs), _ROW_MULTIPLE if pad else 1)
+    columns = min(_round_up(len(loadings), _COLUMN_MULTIPLE if pad else 1), width)
+    training = TrainingSet(
+        inputs=_padded(runs.latent, rows),
+        targets=_padded(_padded(scores.T, columns).T, rows),
+        rows=np.arange(rows) < len(runs),
+        columns=np.arange(columns) < len(loadings),
+        latest=_padded(runs.batch == runs.batch.max(), rows),
+        remoteness=_padded(remoteness, rows),
+    )
+    regression = jax.device_get(_fit(method, key, problem.prior, training))
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(regression)):
+        raise ValueError("The emulator could not be fitted. Try more runs, more widely spread.")
+    return Emulator(problem.prior, regression, offset, _padded(loadings, columns), training.rows)
+
+
+@eqx.filter_jit
+def _fit(method: Regressor, key: Array, prior: Prior, training: TrainingSet) -> Regression:
+    return method.fit(key, training._replace(inputs=jax.vmap(prior.features)(training.inputs)))
+
+
+def _require_spread(prior: Prior, latent: np.ndarray) -> None:
+    for column in np.flatnonzero(np.ptp(latent, axis=0) == 0)[:1]:
+        raise ValueError(
+            f"{prior.labels[column]!r} is the same in every run, so it cannot be learnt."
+        )
+    standard = (latent - latent.mean(axis=0)) / latent.std(axis=0)
+    if np.linalg.matrix_rank(standard, rtol=1e-12) < prior.size:
+        raise ValueError(
+            "The runs lie in a subspace of the parameters, as those of an ensemble with too few "
+            "members do, and say nothing about the other directions."
+        )
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
+
+
+def _padded(array: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(array, [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1))

@@ -1,0 +1,80 @@
+"""Draws from a posterior, and what can be done with them."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from cesjax.execution.vectorised import over_members
+from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.prior import Prior
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    unknowns: Prior
+    latent: np.ndarray  # (chains, draws, unknowns)
+    rhat: PyTree  # these two have the structure of the prior
+    ess: PyTree
+    acceptance_rate: float
+    log_evidence: float | None  # from SMC only
+    divergences: int  # from NUTS only
+
+    @functools.cached_property
+    def samples(self) -> PyTree:
+        """In physical units, with the prior's structure and leading axes (chains, draws)."""
+        return self.unknowns.physical_rows(self.latent)
+
+    def spaced(self, draws: int | None) -> np.ndarray:
+        """Latent draws taken evenly from all the chains: (draws, unknowns)."""
+        flat = self.latent.reshape(-1, self.latent.shape[-1])
+        if draws is None:
+            return flat
+        check_count("draws", draws)
+        if draws > len(flat):
+            raise ValueError(f"There are only {len(flat)} draws, not {draws}.")
+        return flat[np.linspace(0, len(flat) - 1, draws).astype(int)]
+
+    @in_float64
+    def push(self, function: Callable[[PyTree], PyTree], draws: int | None = None) -> PyTree:
+        """Forward uncertainty: `function` of each draw's parameters, stacked on a leading axis.
+
+        It is vmapped if JAX can trace it, and otherwise called once for each draw.
+        """
+        latent = self.spaced(draws)
+        one = lambda u: function(self.unknowns.to_physical(u))  # noqa: E731
+        try:
+            return jax.device_get(jax.jit(lambda rows: over_members(one, rows))(latent))
+        except (TypeError, IndexError):  # JAX's tracing errors are of these kinds
+            values = self.unknowns.unpack(self.unknowns.physical_rows(latent))
+            results = [function(self.unknowns.pack(list(row))) for row in zip(*values)]
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def table(self, truth: PyTree = None) -> str:
+        """A row for each parameter, beside its true value if that is given."""
+        flatten = self.unknowns.flatten
+        draws = flatten(self.samples).reshape(-1, self.unknowns.size)
+        low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+        mean, sd = draws.mean(axis=0), draws.std(axis=0)
+        # Enough digits to show a narrow posterior that lies far from zero.
+        digits = np.clip(3 + np.log10((np.abs(mean) + sd + 1e-300) / (sd + 1e-300)), 3, 12).astype(
+            int
+        )
+        values = {"mean": mean, "sd": sd, "2.5%": low, "97.5%": high}
+        if truth is not None:
+            values = {"truth": flatten(truth)} | values
+        columns = {"parameter": self.unknowns.labels}
+        for name, column in values.items():
+            columns[name] = [f"{x:.{3 if name == 'sd' else n}g}" for x, n in zip(column, digits)]
+        columns["R-hat"] = [f"{x:.3f}" for x in flatten(self.rhat)]
+        columns["ESS"] = [f"{x:.0f}" for x in flatten(self.ess)]
+        widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]
+        return "\n".join(
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in [tuple(columns), *zip(*columns.values())]
+        )
+
+    def __repr__(self) -> str:
+        return self.table()

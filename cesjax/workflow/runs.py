@@ -1,0 +1,79 @@
+"""The record of simulator runs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cesjax.problem.arrays import PyTree, check_count, real_array
+from cesjax.problem.failures import usable
+from cesjax.problem.prior import Prior
+from cesjax.problem.problem import Problem
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Runs:
+    """Simulator runs in the order they were made. Index it like an array to take a subset."""
+
+    prior: Prior
+    latent: np.ndarray  # (runs, p)
+    outputs: np.ndarray  # (runs, d)
+    batch: np.ndarray  # the iteration of each run, from zero
+    failed: np.ndarray
+
+    @classmethod
+    def from_arrays(cls, problem: Problem, parameters: PyTree, outputs: ArrayLike) -> "Runs":
+        """Runs made elsewhere. `parameters` has the prior's structure with a leading axis."""
+        latent, values = problem.prior.latent_rows(parameters), real_array("outputs", outputs)
+        expected = (len(latent), problem.data.y.size)
+        if expected[1] == 1 and values.ndim == 1:
+            values = values[:, None]
+        if values.shape != expected:
+            raise ValueError(
+                f"outputs has shape {values.shape}; the parameters and the data call for {expected}."
+            )
+        return cls.empty(problem).extended(problem, latent, values)
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "Runs":
+        latent, outputs = np.zeros((0, problem.prior.size)), np.zeros((0, problem.data.y.size))
+        return cls(problem.prior, latent, outputs, np.zeros(0, int), np.zeros(0, bool))
+
+    def extended(self, problem: Problem, latent: np.ndarray, outputs: np.ndarray) -> "Runs":
+        """These runs and one more batch."""
+        if len(latent) == 0:
+            raise ValueError("There are no runs.")
+        with np.errstate(invalid="ignore", over="ignore"):
+            failed = ~usable(problem.residuals(outputs))
+        new = latent, outputs, np.full(len(latent), self.batch.max(initial=-1) + 1), failed
+        return Runs(self.prior, *map(np.concatenate, zip(self._columns, new)))
+
+    @property
+    def parameters(self) -> PyTree:
+        """In physical units, with the prior's structure and a leading axis."""
+        return self.prior.physical_rows(self.latent)
+
+    def last(self) -> "Runs":
+        """The last iteration."""
+        return self[self.batch == self.batch.max()]
+
+    def every(self, k: int) -> "Runs":
+        """Every k-th iteration, counting back from the last."""
+        check_count("k", k)
+        return self[(self.batch.max() - self.batch) % k == 0]
+
+    @property
+    def _columns(self) -> tuple[np.ndarray, ...]:
+        return self.latent, self.outputs, self.batch, self.failed
+
+    def __getitem__(self, index: Any) -> "Runs":
+        rows = np.atleast_1d(np.arange(len(self))[index])
+        return Runs(self.prior, *(column[rows] for column in self._columns))
+
+    def __len__(self) -> int:
+        return len(self.latent)
+
+    def __repr__(self) -> str:
+        batches = np.unique(self.batch).size
+        return f"Runs({len(self)} in {batches} batches, {self.failed.sum()} failed)"
