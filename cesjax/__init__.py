@@ -15,9 +15,12 @@ from cesjax.problem.distributions import (
 from cesjax.problem.failures import SimulatorError
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import stateful
-from cesjax.samplers import RandomWalk
+from cesjax.samplers import NUTS, SMC, RandomWalk
 from cesjax.workflow.calibration import calibrate
+from cesjax.workflow.check import CheckWarning
 from cesjax.workflow.emulation import emulate
+from cesjax.workflow.loop import run
+from cesjax.workflow.result import Result
 from cesjax.workflow.runs import Runs
 from cesjax.workflow.sampling import sample
 from cesjax.workflow.stored import from_runs
@@ -25,6 +28,9 @@ from cesjax.workflow.stored import from_runs
 __all__ = [
     "EKI",
     "EKS",
+    "NUTS",
+    "SMC",
+    "CheckWarning",
     "Distribution",
     "GaussianProcess",
     "HalfCauchy",
@@ -33,6 +39,7 @@ __all__ = [
     "Normal",
     "Problem",
     "RandomWalk",
+    "Result",
     "Runs",
     "SimulatorError",
     "TruncatedNormal",
@@ -41,6 +48,7 @@ __all__ = [
     "constrained_gaussian",
     "emulate",
     "from_runs",
+    "run",
     "sample",
     "stateful",
 ]

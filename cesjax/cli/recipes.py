@@ -52,7 +52,7 @@ RECIPES = {
     "linear": Recipe(
         32, 20, GaussianProcess(mean="zero", shared=False, length_prior="gamma"), "total", 20_000
     ),
-    "darcy": Recipe(512, 30, GaussianProcess(shared=False), "total", 200_000),
+    "darcy": Recipe(512, 30, GaussianProcess(shared=False), "total", 60_000),
     "lorenz63": Recipe(100, 11, GaussianProcess(shared=False), "gp", 20_000, "noise"),
     "lorenz96": Recipe(
         100,

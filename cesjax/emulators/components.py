@@ -33,7 +33,11 @@ def decorrelate_outputs(
     white, white_offset = data.noise.whiten(outputs - offset), data.noise.whiten(offset)
     if how == "none":
         lengths = np.linalg.norm(data.noise.whiten(np.eye(offset.size)), axis=1)
-        loadings, scores, level = np.diag(1 / lengths), (outputs - offset) * lengths, offset * lengths
+        loadings, scores, level = (
+            np.diag(1 / lengths),
+            (outputs - offset) * lengths,
+            offset * lengths,
+        )
     else:
         if how == "svd":
             axes = _principal_axes(np.sqrt(shares)[:, None] * white, data.groups)

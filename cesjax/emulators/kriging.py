@@ -80,6 +80,14 @@ class Kriging(eqx.Module):
         detrended = 1 - 2 * t @ with_trend + t @ self.trend_gram @ t + self.ratio * (t @ t)
         return mean, self.amplitude * jnp.maximum(detrended - with_residuals**2 @ self.precision, 0)
 
+    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+        t, with_trend, with_residuals = (x.T @ weights for x in jax.vmap(self._project)(xs))
+        own = correlation(self.kernel, xs @ self.metric, xs @ self.metric) @ weights
+        variance = jnp.sum(weights * own, axis=0)
+        variance += jnp.sum(t * (self.trend_gram @ t - 2 * with_trend + self.ratio * t), axis=0)
+        variance -= jnp.sum(with_residuals**2 * self.precision, axis=0)
+        return self.amplitude @ jnp.maximum(variance, 0)
+
     def leave_one_out(self) -> tuple[Array, Array]:
         diagonal = jnp.where(self.weights[:, None] > 0, self.vectors**2 @ self.precision, 1)
         return self.vectors @ self.coefficients / diagonal, self.amplitude / diagonal
@@ -96,6 +104,11 @@ class FittedGaussianProcess(Regression):
         standard = (x - self.centre) / self.scale
         mean, variance = jax.vmap(lambda block: block.predict(standard))(self.blocks)
         return mean.ravel(), variance.ravel()
+
+    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+        by_block = weights.reshape(len(xs), *self.blocks.ratio.shape)
+        each = jax.vmap(Kriging.variance_of_sum, (0, None, 1))
+        return each(self.blocks, (xs - self.centre) / self.scale, by_block).sum()
 
     @property
     def white_variance(self) -> Array:

@@ -24,6 +24,10 @@ class EmulatedPosterior(eqx.Module):
     - "mean": the data's noise alone (Φ_m);
     - "gp": the emulator's latent variance and white noise alone (Φ_GP).
 
+    The latent variance, summed over the whitened components, saturates at `most_variance`.
+    Without a limit, a vast region that the emulator knows nothing about can outweigh a narrow
+    posterior that it knows well.
+
     The part of the data outside the span of the components does not depend on the parameters,
     so it is summed once and an evaluation costs nothing in the number of outputs.
     """
@@ -35,8 +39,11 @@ class EmulatedPosterior(eqx.Module):
     membership: AnyArray  # (k, groups); rows of zeros are padding
     coupling: AnyArray  # (k, k): the components' noise covariance, or None if it is the identity
     counted: AnyArray  # one or zero for the data's noise, the latent variance and the white noise
+    most_variance: AnyArray
 
-    def __init__(self, emulator: Emulator, data: Data, misfit: str = "latent") -> None:
+    def __init__(
+        self, emulator: Emulator, data: Data, misfit: str = "latent", most_variance: float = np.inf
+    ) -> None:
         check_choice("misfit", misfit, MISFITS)
         if emulator.offset.shape != data.y.shape:
             raise ValueError(
@@ -46,7 +53,7 @@ class EmulatedPosterior(eqx.Module):
             raise ValueError(
                 "The misfit 'gp' ignores the data's noise, so it cannot infer its level."
             )
-        self.emulator, self.data = emulator, data
+        self.emulator, self.data, self.most_variance = emulator, data, np.asarray(most_variance)
         axes = data.noise.whiten(np.asarray(emulator.loadings))
         used = axes.any(axis=1)
         residual = -data.residuals(np.asarray(emulator.offset))
@@ -79,6 +86,7 @@ class EmulatedPosterior(eqx.Module):
     def log_likelihood(self, latent: Array) -> Array:
         residual, variance, inflation = self.moments(latent)
         noise = self.noise_variance(inflation)
+        variance /= 1 + variance.sum() / self.most_variance
         if self.coupling is None:
             misfit = jnp.sum(residual**2 / (noise + variance) + jnp.log(noise + variance))
         else:

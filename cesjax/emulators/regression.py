@@ -27,6 +27,10 @@ class Regression(eqx.Module):
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean and the latent variance at one input, each of shape (k,)."""
 
+    @abc.abstractmethod
+    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+        """The latent variance of Σ_ic weights[i, c] f_c(xs[i])."""
+
     @property
     @abc.abstractmethod
     def white_variance(self) -> Array:

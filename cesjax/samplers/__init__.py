@@ -1,6 +1,8 @@
 """Samplers, on blackjax. Each takes any log density of a flat vector, and an ensemble near it."""
 
 from cesjax.samplers.chains import Chains, Sampler
+from cesjax.samplers.nuts import NUTS
 from cesjax.samplers.random_walk import RandomWalk
+from cesjax.samplers.smc import SMC
 
-__all__ = ["Chains", "RandomWalk", "Sampler"]
+__all__ = ["NUTS", "SMC", "Chains", "RandomWalk", "Sampler"]

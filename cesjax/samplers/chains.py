@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.problem.arrays import PyTree
+from cesjax.problem.arrays import AnyArray, PyTree
 
 LogDensity = Callable[[Array], Array]
 # (key, state) -> (state, acceptance probability), for one chain; states have a `position`.
@@ -20,20 +20,23 @@ class Chains(NamedTuple):
     positions: Array  # (chains, draws, parameters)
     acceptance_rate: Array
     log_evidence: Array | None = None
-    divergences: Array | None = None
 
 
 class Sampler(eqx.Module):
+    """A method of sampling. The prior of the vector that it samples is N(0, I)."""
+
+    needs_gradient: ClassVar[bool] = False
+
     @abc.abstractmethod
     def run(
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: Array,
+        ensemble: AnyArray,
         *,
         chains: int,
         draws: int,
-        thin: int | Array = 1,
+        thin: int | AnyArray = 1,
     ) -> Chains:
         """Warm up, then keep every `thin`-th position of each chain until there are `draws`."""
 
@@ -48,7 +51,7 @@ def guarded(log_density: LogDensity) -> LogDensity:
     return safe
 
 
-def covariance_factor(ensemble: Array) -> Array:
+def covariance_factor(ensemble: AnyArray) -> Array:
     """A square root of the ensemble's covariance, from QR so that thin directions keep digits."""
     members, parameters = ensemble.shape
     if members <= parameters:
@@ -58,13 +61,13 @@ def covariance_factor(ensemble: Array) -> Array:
     return jnp.linalg.qr((ensemble - ensemble.mean(axis=0)) / members**0.5, mode="r").T
 
 
-def starting_points(key: Array, log_density: LogDensity, ensemble: Array, chains: int) -> Array:
+def starting_points(key: Array, log_density: LogDensity, ensemble: AnyArray, chains: int) -> Array:
     """Members in random order, passing over those whose density is zero or far below the rest."""
     values = jax.vmap(log_density)(ensemble)
     plausible = values >= jnp.sort(values)[len(values) // 2] - 10 - 2 * ensemble.shape[1]
     plausible &= jnp.isfinite(values)
     order = jnp.argsort(jax.random.uniform(key, values.shape) - plausible)
-    return ensemble[order[jnp.arange(chains) % jnp.maximum(plausible.sum(), 1)]]
+    return jnp.asarray(ensemble)[order[jnp.arange(chains) % jnp.maximum(plausible.sum(), 1)]]
 
 
 def advance(key: Array, transition: Transition, states: PyTree) -> tuple[PyTree, Array]:
@@ -74,7 +77,7 @@ def advance(key: Array, transition: Transition, states: PyTree) -> tuple[PyTree,
 
 
 def record(
-    key: Array, transition: Transition, states: PyTree, draws: int, thin: int | Array
+    key: Array, transition: Transition, states: PyTree, draws: int, thin: int | AnyArray
 ) -> Chains:
     def draw(states: PyTree, key: Array) -> tuple[PyTree, tuple[Array, Array]]:
         def step(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:

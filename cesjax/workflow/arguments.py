@@ -1,8 +1,9 @@
-"""Checks on the arguments that every stage takes."""
+"""The arguments that every stage takes."""
 
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from cesjax.problem.problem import Problem
@@ -26,3 +27,8 @@ def check_instance(name: str, value: Any, kind: type) -> None:
     if not isinstance(value, kind):
         hint = " Did you leave out the parentheses?" if isinstance(value, type) else ""
         raise TypeError(f"{name} must be a {kind.__name__}, not {value!r:.60}.{hint}")
+
+
+def generator(key: Array) -> np.random.Generator:
+    """Random numbers on the host, where each new shape would otherwise cost a compilation."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -11,10 +11,9 @@ from tqdm.auto import tqdm
 from cesjax.execution import runner_for
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
 from cesjax.problem.arrays import PyTree, check_count, in_float64
-from cesjax.problem.failures import SimulatorError
 from cesjax.problem.problem import Problem
-from cesjax.workflow.arguments import check_instance, checked_key
-from cesjax.workflow.runs import Runs
+from cesjax.workflow.arguments import check_instance, checked_key, generator
+from cesjax.workflow.runs import Runs, require_survivors
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,15 +42,14 @@ def calibrate(
     check_count("members", members, 2)
     check_count("iterations", iterations)
     simulate = runner_for(problem)
-    start_key, *keys = jax.random.split(key, iterations + 1)
-    state = method.init(jax.random.normal(start_key, (members, problem.prior.size)))
+    state = method.init(generator(key).standard_normal((members, problem.prior.size)))
     runs, step_sizes = Runs.empty(problem), []
-    for step_key in tqdm(keys, "calibrate", unit="iteration", disable=not progress):
-        run_key, update_key = jax.random.split(step_key)
+    for iteration in tqdm(range(iterations), "calibrate", unit="iteration", disable=not progress):
+        run_key, update_key = jax.random.split(jax.random.fold_in(key, iteration))
         latent = np.asarray(state.ensemble)
         outputs = simulate(run_key, latent)
         runs = runs.extended(problem, latent, outputs)
-        require_survivors(runs)
+        require_survivors(runs, members)
         with np.errstate(invalid="ignore", over="ignore"):
             state, info = kalman_step(method, update_key, state, problem.residuals(outputs))
         step_sizes.append(float(info.step_size))
@@ -64,14 +62,3 @@ def kalman_step(
     method: Calibrator, key: Array, state: KalmanState, residuals: Array
 ) -> tuple[KalmanState, KalmanInfo]:
     return method.step(key, state, residuals)
-
-
-def require_survivors(runs: Runs) -> None:
-    last = runs.last()
-    if (~last.failed).sum() < 2:
-        raise SimulatorError(
-            f"{last.failed.sum()} of {len(last)} runs in batch {last.batch[0]} gave NaN, infinite "
-            f"or absurdly large outputs, the first at {last[last.failed][0].parameters}. Check the "
-            "simulator there, or narrow the prior. The runs are in this error's `runs`.",
-            runs,
-        )

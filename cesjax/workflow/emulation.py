@@ -11,11 +11,8 @@ from cesjax.problem.arrays import check_choice, in_float64
 from cesjax.problem.prior import Prior
 from cesjax.problem.problem import Problem
 from cesjax.workflow.arguments import check_instance, checked_key
-from cesjax.workflow.misfit import best_inflation, excess_misfit
+from cesjax.workflow.misfit import best_inflation, excess_misfit, fit_margin
 from cesjax.workflow.runs import Runs
-
-_ROW_MULTIPLE = 128
-_COLUMN_MULTIPLE = 64
 
 
 @in_float64
@@ -55,16 +52,15 @@ def emulate(
 
     remoteness = np.zeros(len(runs))
     if focus:
-        # The margin is wide enough that a noisy run is not discounted for its noise alone.
-        remoteness = (
-            np.log(np.maximum(excess_misfit(problem, runs) / (5 * size + 3 * width), 1)) / 2
-        )
+        remoteness = np.log(np.maximum(excess_misfit(problem, runs) / fit_margin(problem), 1)) / 2
     noise_scale = min(1.0, np.sqrt(best_inflation(problem, runs.outputs).min()))
     offset, loadings, scores = decorrelate_outputs(
         decorrelate, problem.data, runs.outputs, np.exp(-remoteness), noise_scale
     )
-    rows = _round_up(len(runs), _ROW_MULTIPLE if pad else 1)
-    columns = min(_round_up(len(loadings), _COLUMN_MULTIPLE if pad else 1), width)
+    rows, columns = scores.shape
+    if pad:
+        rows = _power_of_two(max(rows, 128 if size <= 5 else 256))
+        columns = min(_power_of_two(max(columns, 64)), width)
     training = TrainingSet(
         inputs=_padded(runs.latent, rows),
         targets=_padded(_padded(scores.T, columns).T, rows),
@@ -97,8 +93,8 @@ def _require_spread(prior: Prior, latent: np.ndarray) -> None:
         )
 
 
-def _round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
 
 
 def _padded(array: np.ndarray, length: int) -> np.ndarray:

@@ -31,3 +31,8 @@ def excess_misfit(problem: Problem, runs: Runs) -> np.ndarray:
         1 / best_inflation(problem, outputs)
     )
     return chi_square - chi_square.min()
+
+
+def fit_margin(problem: Problem) -> int:
+    """An excess misfit that a run from the posterior stays below, even if the run is noisy."""
+    return 5 * problem.prior.size + 3 * problem.data.y.size

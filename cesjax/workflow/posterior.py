@@ -20,7 +20,6 @@ class Posterior:
     ess: PyTree
     acceptance_rate: float
     log_evidence: float | None  # from SMC only
-    divergences: int  # from NUTS only
 
     @functools.cached_property
     def samples(self) -> PyTree:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cesjax.problem.arrays import PyTree, check_count, real_array
-from cesjax.problem.failures import usable
+from cesjax.problem.failures import SimulatorError, usable
 from cesjax.problem.prior import Prior
 from cesjax.problem.problem import Problem
 
@@ -77,3 +77,22 @@ class Runs:
     def __repr__(self) -> str:
         batches = np.unique(self.batch).size
         return f"Runs({len(self)} in {batches} batches, {self.failed.sum()} failed)"
+
+
+def require_survivors(runs: Runs, recent: int) -> None:
+    """Stop if the `recent` latest runs leave nothing to learn from."""
+    latest = runs[-recent:]
+    survivors = runs.outputs[~runs.failed]
+    if (~latest.failed).sum() < 2:
+        raise SimulatorError(
+            f"{latest.failed.sum()} of the last {len(latest)} runs gave NaN, infinite or absurdly "
+            f"large outputs, the first at {latest[latest.failed][0].parameters}. Check the "
+            "simulator there, or narrow the prior. The runs are in this error's `runs`.",
+            runs,
+        )
+    if (survivors == survivors[0]).all():
+        raise SimulatorError(
+            f"All {len(survivors)} runs gave the same output: the simulator ignores its "
+            "parameters. Check that it reads them, and that the prior is wide enough to matter.",
+            runs,
+        )

@@ -11,10 +11,10 @@ from cesjax.execution.vectorised import explained_errors
 from cesjax.problem.arrays import PyTree, check_count, in_float64
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import Simulator
-from cesjax.samplers import Chains, RandomWalk, Sampler
+from cesjax.samplers import RandomWalk, Sampler
 from cesjax.samplers.chains import LogDensity
 from cesjax.samplers.diagnostics import mixing
-from cesjax.workflow.arguments import check_instance, checked_key
+from cesjax.workflow.arguments import check_instance, checked_key, generator
 from cesjax.workflow.posterior import Posterior
 from cesjax.workflow.true_posterior import TruePosterior
 
@@ -43,7 +43,7 @@ def sample(
             alone) or "gp" (the emulator's variance and white noise alone).
         draws: kept from each chain, one every `thin` steps.
     """
-    density_key, level_key, key = jax.random.split(checked_key(key, problem), 3)
+    density_key, key = jax.random.split(checked_key(key, problem))
     check_instance("method", method, Sampler)
     check_count("chains", chains)
     check_count("draws", draws, 8)
@@ -54,11 +54,12 @@ def sample(
             f"The ensemble needs more than {problem.unknowns.size} members, and must vary in "
             "every parameter."
         )
-    levels = jax.random.normal(level_key, (len(start), problem.unknowns.size - problem.prior.size))
-    start = np.hstack([start, levels])
+    if emulator is None and method.needs_gradient:
+        raise ValueError(f"{type(method).__name__} needs an emulator: simulators have no gradient.")
+    levels = problem.unknowns.size - problem.prior.size
+    start = np.hstack([start, generator(key).standard_normal((len(start), levels))])
     density = _log_density(density_key, problem, emulator, misfit, start[0])
-    result = run_sampler(method, key, density, start, chains, draws, np.asarray(thin))
-    return as_posterior(problem, result)
+    return sample_density(key, problem, density, method, start, chains, draws, thin)
 
 
 def _log_density(
@@ -77,27 +78,19 @@ def _log_density(
     return density
 
 
-@eqx.filter_jit
-def run_sampler(
-    method: Sampler,
+def sample_density(
     key: Array,
+    problem: Problem,
     density: LogDensity,
-    start: Array,
+    method: Sampler,
+    start: np.ndarray,
     chains: int,
     draws: int,
-    thin: Array,
-) -> Chains:
-    return method.run(key, density, start, chains=chains, draws=draws, thin=thin)
-
-
-def as_posterior(problem: Problem, chains: Chains) -> Posterior:
-    rhat, ess = map(problem.unknowns.unflatten, jax.device_get(mixing(chains.positions)))
-    return Posterior(
-        problem.unknowns,
-        np.asarray(chains.positions),
-        rhat,
-        ess,
-        float(chains.acceptance_rate),
-        None if chains.log_evidence is None else float(chains.log_evidence),
-        0 if chains.divergences is None else int(chains.divergences),
-    )
+    thin: int,
+) -> Posterior:
+    # As an array, `thin` can change without a new compilation.
+    result = method.run(key, density, start, chains=chains, draws=draws, thin=np.asarray(thin))
+    rhat, ess = map(problem.unknowns.unflatten, jax.device_get(mixing(result.positions)))
+    evidence = None if result.log_evidence is None else float(result.log_evidence)
+    positions, rate = np.asarray(result.positions), float(result.acceptance_rate)
+    return Posterior(problem.unknowns, positions, rhat, ess, rate, evidence)

@@ -1,0 +1,81 @@
+"""A mixture fitted to a cloud of points, as a proposal that follows ridges and separate modes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammaln, ndtr
+
+_MOST_COMPONENTS = 8
+_EM_STEPS = 8
+
+
+class Mixture(NamedTuple):
+    """Student-t components: heavier in the tails than what they were fitted to."""
+
+    shares: Array  # (components,)
+    means: Array  # (components, p)
+    factors: Array  # lower triangular
+    inverses: Array
+
+    @property
+    def degrees(self) -> int:
+        return 3 + self.means.shape[1]
+
+    @property
+    def normals_per_draw(self) -> int:
+        return 1 + self.means.shape[1] + self.degrees
+
+    def draw(self, normal: Array) -> Array:
+        """One point, from `normals_per_draw` standard normal numbers."""
+        pick, direction, mixing = jnp.split(normal, [1, 1 + self.means.shape[1]])
+        index = jnp.sum(ndtr(pick) > jnp.cumsum(self.shares)[:-1])
+        return self.means[index] + self.factors[index] @ direction / jnp.sqrt(jnp.mean(mixing**2))
+
+    def component_log_densities(self, point: Array) -> Array:
+        size, degrees = len(point), self.degrees
+        distance = jnp.sum(jnp.einsum("cij,cj->ci", self.inverses, point - self.means) ** 2, axis=1)
+        constant = gammaln((degrees + size) / 2) - gammaln(degrees / 2)
+        constant -= size / 2 * jnp.log(degrees * jnp.pi)
+        log_dets = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
+        tails = (degrees + size) / 2 * jnp.log1p(distance / degrees)
+        return jnp.log(self.shares) + constant - log_dets - tails
+
+    def log_density(self, point: Array) -> Array:
+        return jax.nn.logsumexp(self.component_log_densities(point))
+
+
+def fit_mixture(points: Array) -> Mixture:
+    """A few steps of expectation–maximisation, from clusters about far-apart points."""
+    count, size = points.shape
+    components = max(1, min(_MOST_COMPONENTS, count // (8 * size)))
+    identity = jnp.eye(size)
+
+    def maximise(membership: Array) -> Mixture:
+        weights = membership.sum(axis=0) + 1e-6
+        means = membership.T @ points / weights[:, None]
+        offsets = points - means[:, None]
+        scatter = jnp.einsum("nc,cni,cnj->cij", membership, offsets, offsets)
+        # A small cluster borrows the clusters' common shape.
+        pooled = scatter.sum(axis=0) / count
+        covariances = (scatter + size * pooled) / (weights[:, None, None] + size)
+        factors = jnp.linalg.cholesky(covariances * (1 + 1e-12 * identity) + 1e-28 * identity)
+        inverses = solve_triangular(factors, jnp.broadcast_to(identity, factors.shape), lower=True)
+        return Mixture((weights + 4) / (weights + 4).sum(), means, factors, inverses)
+
+    def improve(carry: tuple[Array, Mixture], _: None) -> tuple[tuple[Array, Mixture], None]:
+        mixture = maximise(carry[0])
+        return (jax.nn.softmax(jax.vmap(mixture.component_log_densities)(points)), mixture), None
+
+    def add_centre(nearest: Array, _: None) -> tuple[Array, Array]:
+        # Not the very farthest, which would make a cluster of each outlier.
+        centre = points[jax.lax.top_k(nearest, max(1, count // 50))[1][-1]]
+        distances = jnp.sum((points - centre) ** 2, axis=1)
+        return jnp.minimum(nearest, distances), distances
+
+    _, distances = jax.lax.scan(add_centre, jnp.full(count, jnp.inf), length=components)
+    membership = jax.nn.one_hot(distances.argmin(axis=0), components, dtype=points.dtype)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(maximise, membership))
+    return jax.lax.scan(improve, (membership, blank), length=_EM_STEPS)[0][1]

@@ -1,0 +1,186 @@
+"""Tempered sequential Monte Carlo from the prior."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from blackjax.mcmc import random_walk
+from blackjax.smc import ess, resampling
+from jax import Array
+from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
+
+from cesjax.problem.arrays import AnyArray, PyTree, check_count
+from cesjax.samplers.chains import Chains, LogDensity, Sampler, Transition, advance, guarded, record
+from cesjax.samplers.mixture import Mixture, fit_mixture
+
+_MOST_STAGES = 100
+_KEPT_PER_STAGE = 64
+_BURN_IN = 50
+
+
+class Tempering(NamedTuple):
+    particles: Array  # equally weighted
+    mixture: Mixture
+    log_evidence: Array
+    powers: Array  # the likelihood's power at each stage, then NaN; the last is one
+    path: Array  # a few particles from each stage
+
+
+class SMC(Sampler):
+    """Particles go from the prior to the posterior as the likelihood's power rises to one.
+
+    Each move is, with equal chance, a draw from a mixture fitted to the particles and the
+    ensemble, or a step along the difference of two of them. Chains with the same moves then start
+    from the particles. They jump between modes, so R-hat and ESS mean what they usually do. The
+    log evidence is refined by bridge sampling between the chains and the mixture.
+
+    Args:
+        moves: Metropolis steps of each particle at each stage.
+    """
+
+    particles: int = eqx.field(static=True, default=512)
+    moves: int = eqx.field(static=True, default=6)
+
+    def __check_init__(self) -> None:
+        check_count("particles", self.particles, _KEPT_PER_STAGE)
+        check_count("moves", self.moves)
+
+    def run(
+        self,
+        key: Array,
+        log_density: LogDensity,
+        ensemble: AnyArray,
+        *,
+        chains: int,
+        draws: int,
+        thin: int | AnyArray = 1,
+    ) -> Chains:
+        temper_key, chain_key = jax.random.split(key)
+        tempering = self.temper(temper_key, log_density, ensemble)
+        return _run_chains(chain_key, log_density, tempering, chains, draws, thin)
+
+    @eqx.filter_jit
+    def temper(self, key: Array, log_density: LogDensity, ensemble: AnyArray) -> Tempering:
+        log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
+        guides = jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
+
+        def log_likelihood(position: Array) -> Array:
+            return log_density(position) - _log_prior(position)
+
+        def stage(carry: PyTree) -> PyTree:
+            index, power, values, done = carry
+            resample_key, move_key = jax.random.split(jax.random.fold_in(key, index))
+            rise = _next_rise(values, 1 - power, index == _MOST_STAGES - 1)
+            power = jnp.where(rise == 1 - power, 1, power + rise)
+            log_total = jax.nn.logsumexp(rise * values)
+            chosen = resampling.systematic(resample_key, jnp.exp(rise * values - log_total), count)
+            particles = done.particles[chosen]
+            cloud = jnp.concatenate([particles, guides])
+            mixture = fit_mixture(cloud)
+            transition = _mixed_moves(
+                lambda u: _log_prior(u) + power * log_likelihood(u), mixture, cloud
+            )
+            states, _ = jax.lax.scan(
+                lambda states, key: advance(key, transition, states),
+                random_walk.RWState(particles, _log_prior(particles) + power * values[chosen]),
+                jax.random.split(move_key, self.moves),
+            )
+            done = Tempering(
+                states.position,
+                mixture,
+                done.log_evidence + log_total - jnp.log(count),
+                done.powers.at[index].set(power),
+                done.path.at[index].set(
+                    states.position[:: count // _KEPT_PER_STAGE][:_KEPT_PER_STAGE]
+                ),
+            )
+            return index + 1, power, (states.logdensity - _log_prior(states.position)) / power, done
+
+        particles = jax.random.normal(jax.random.fold_in(key, _MOST_STAGES), (count, size))
+        blank = jax.eval_shape(fit_mixture, jnp.concatenate([particles, guides]))
+        start = Tempering(
+            particles,
+            jax.tree.map(jnp.zeros_like, blank),
+            jnp.zeros(()),
+            jnp.full(_MOST_STAGES, jnp.nan),
+            jnp.zeros((_MOST_STAGES, _KEPT_PER_STAGE, size)),
+        )
+        first = 0, jnp.zeros(()), jax.vmap(log_likelihood)(particles), start
+        return jax.lax.while_loop(lambda carry: carry[1] < 1, stage, first)[3]
+
+
+def _log_prior(positions: Array) -> Array:
+    return norm.logpdf(positions).sum(axis=-1)
+
+
+def _next_rise(values: Array, most: Array, is_last: Array) -> Array:
+    """The rise in power that halves the effective number of particles of non-zero likelihood.
+
+    Bisection is on its logarithm, since the first rise can be as small as 1e-25.
+    """
+    target = jnp.log(jnp.isfinite(values).sum() / 2)
+    values = values - values.max()
+
+    def halve(_: int, bracket: Array) -> Array:
+        middle = bracket.mean()
+        too_far = ess.log_ess(most * jnp.exp(middle) * values) < target
+        return jnp.where(too_far, bracket.at[1].set(middle), bracket.at[0].set(middle))
+
+    low, high = jax.lax.fori_loop(0, 12, halve, jnp.array([-80.0, 0.0]))
+    return jnp.where((high == 0) | is_last, most, most * jnp.exp(low))
+
+
+def _mixed_moves(log_density: LogDensity, mixture: Mixture, cloud: Array) -> Transition:
+    kernel = random_walk.build_rmh()
+
+    def transition(key: Array, state: PyTree) -> tuple[PyTree, Array]:
+        key, proposal_key = jax.random.split(key)
+        normal = jax.random.normal(proposal_key, (4 + mixture.normals_per_draw,))
+        independent, pair = normal[0] > 0, (ndtr(normal[1:3]) * len(cloud)).astype(int)
+        # Lengths vary widely, because a ridge is narrower than the cloud along it.
+        length = jnp.exp(normal[3] - 0.5) / cloud.shape[1] ** 0.5
+        local = state.position + length * (cloud[pair[0]] - cloud[pair[1]])
+        proposal = jnp.where(independent, mixture.draw(normal[4:]), local)
+        state, info = kernel(
+            key,
+            state,
+            log_density,
+            lambda key, position: proposal,
+            lambda old, new: jnp.where(independent, mixture.log_density(new.position), 0),
+        )
+        return state, info.acceptance_rate
+
+    return transition
+
+
+@eqx.filter_jit
+def _run_chains(
+    key: Array,
+    log_density: LogDensity,
+    tempering: Tempering,
+    chains: int,
+    draws: int,
+    thin: int | AnyArray,
+) -> Chains:
+    chain_key, bridge_key = jax.random.split(key)
+    log_density, mixture, particles = guarded(log_density), tempering.mixture, tempering.particles
+    starts = particles[jnp.arange(chains) * len(particles) // chains]
+    states = jax.vmap(lambda u: random_walk.init(u, log_density))(starts)
+    transition = _mixed_moves(log_density, mixture, particles)
+    result = record(chain_key, transition, states, _BURN_IN + draws, thin)
+    positions = result.positions[:, _BURN_IN:]
+
+    inside = positions.reshape(chains * draws, -1)[:: -(-chains * draws // 2000)]
+    normal = jax.random.normal(bridge_key, (len(inside), mixture.normals_per_draw))
+    points = jnp.concatenate([inside, jax.vmap(mixture.draw)(normal)])
+    log_ratios = jax.vmap(lambda u: log_density(u) - mixture.log_density(u))(points).reshape(2, -1)
+
+    def bridge(_: int, log_evidence: Array) -> Array:
+        chain_side = jax.nn.logsumexp(jax.nn.log_sigmoid(log_evidence - log_ratios[0]))
+        mixture_side = jax.nn.logsumexp(jax.nn.log_sigmoid(log_ratios[1] - log_evidence))
+        return log_evidence + mixture_side - chain_side
+
+    log_evidence = jax.lax.fori_loop(0, 20, bridge, tempering.log_evidence)
+    return Chains(positions, result.acceptance_rate, log_evidence)

@@ -1,0 +1,51 @@
+"""Tuning a proposal's scale and shape from all the chains at once."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax.problem.arrays import PyTree
+from cesjax.samplers.chains import Transition, advance, covariance_factor
+
+WINDOWS = 5
+
+
+def warm_up(
+    key: Array,
+    transition_for: Callable[[Array], Transition],
+    states: PyTree,
+    factor: Array,
+    steps: int,
+    tuning: tuple[float, float] | None,
+) -> tuple[PyTree, Array]:
+    """Run `steps` steps of `transition_for(factor)`; return the states and the tuned factor.
+
+    `tuning` is the acceptance rate to aim at, and the best factor for a standard normal target.
+    The scale follows the acceptance at every step, and the shape follows the chains' covariance
+    at the end of every window but the last. None keeps the factor as it is.
+    """
+
+    def window(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:
+        (states, factor), (key, is_last) = carry, inputs
+
+        def step(carry: PyTree, key: Array) -> tuple[PyTree, tuple[Array, Array]]:
+            states, log_scale = carry
+            states, rate = advance(key, transition_for(jnp.exp(log_scale) * factor), states)
+            if tuning is not None:
+                log_scale += 0.3 * (rate - tuning[0])
+            return (states, log_scale), (states.position, log_scale)
+
+        keys = jax.random.split(key, -(-steps // WINDOWS))
+        (states, _), (path, log_scales) = jax.lax.scan(step, (states, jnp.zeros(())), keys)
+        if tuning is None:
+            return (states, factor), None
+        half = len(keys) // 2
+        scaled = factor * jnp.exp(log_scales[half:].mean())
+        # Blending in the proposal keeps every direction open if the chains barely moved.
+        visited = jnp.concatenate([path[half:].reshape(-1, len(factor)), path[-1, 0] + scaled.T])
+        return (states, jnp.where(is_last, scaled, tuning[1] * covariance_factor(visited))), None
+
+    schedule = jax.random.split(key, WINDOWS), jnp.arange(WINDOWS) == WINDOWS - 1
+    return jax.lax.scan(window, (states, factor), schedule)[0]

@@ -1,0 +1,110 @@
+"""Where to run the simulator next."""
+
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from cesjax.kalman import EKI
+from cesjax.problem.problem import Problem
+from cesjax.workflow import evidence
+from cesjax.workflow.arguments import generator
+from cesjax.workflow.calibration import kalman_step
+from cesjax.workflow.history import History, Plan, Role
+from cesjax.workflow.misfit import best_inflation, excess_misfit
+from cesjax.workflow.runs import Runs
+from cesjax.workflow.survey import Survey, best_first
+
+_TWIN_OFFSET = 1e-5  # in posterior sd: nothing to a smooth simulator, enough for a chaotic one
+_MOST_TWINS = 2
+
+
+def prior_batch(key: Array, problem: Problem, count: int) -> Plan:
+    """A Latin hypercube sample of the prior."""
+    random, shape = generator(key), (count, problem.prior.size)
+    cells = random.random(shape).argsort(axis=0) + random.uniform(0.01, 0.99, shape)
+    return Plan.blind(problem, ndtri(cells / count), Role.PRIOR)
+
+
+def refining_batch(
+    key: Array, problem: Problem, history: History, survey: Survey, count: int
+) -> Plan:
+    """A batch that improves the emulator where the posterior is, and then tests it there."""
+    random, runs = generator(key), history.runs
+    doubt, noisy = np.median(survey.bulk.doubt), evidence.is_noisy(problem, history)
+    avoid_failures = not evidence.failures_are_sporadic(history)
+
+    def share(fraction: float) -> int:
+        # Rounded at random, so that even batches of one take every role in turn.
+        return int(fraction * count + random.random())
+
+    def choose(candidates: np.ndarray, wanted: int) -> np.ndarray:
+        if avoid_failures:
+            candidates = candidates[~runs.failed[survey.nearest(runs, candidates)]]
+        candidates = random.permutation(candidates)
+        # Against noise, runs help by their number; otherwise by filling gaps.
+        return candidates[:wanted] if noisy else _spread(survey, runs, candidates, wanted)
+
+    originals = _runs_to_repeat(problem, history, survey)[: share(0.3)]
+    steps = np.diff(random.choice(survey.particles, (len(originals), 2)), axis=1)[:, 0]
+    parts = {Role.TWIN: history.plan.latent[originals] + _TWIN_OFFSET * steps}
+    parts[Role.RIVAL] = evidence.rivals(problem, survey, runs)[0][: share(0.2)]
+    if doubt > 10:
+        parts[Role.KALMAN] = _kalman_points(key, problem, runs)[: share(0.3)]
+    ready = doubt < 0.3 and not noisy
+    parts[Role.DRAW] = choose(
+        survey.particles, share(0.75 if ready else 0.35 if doubt > 10 else 0.5)
+    )
+    missing = max(count - sum(map(len, parts.values())), 0)
+    parts[Role.PROBE] = choose(_flatter(survey, 0.15 / max(1, doubt) ** 0.5), missing)
+    parts[Role.PRIOR] = random.standard_normal((count, problem.unknowns.size))
+
+    latent = np.vstack(list(parts.values()))[:count]
+    role = np.repeat(list(parts), [len(part) for part in parts.values()])[:count]
+    twin = np.concatenate([originals, np.full(count, -1)])[:count]
+    forecast, emulator = survey.forecast(latent), survey.emulator
+    mean = emulator.offset + forecast.components @ emulator.loadings
+    sd = np.sqrt(forecast.variance @ emulator.loadings**2 + emulator.white_variance)
+    return Plan(latent, role, twin, forecast.log_likelihood, mean, sd)
+
+
+def _spread(survey: Survey, runs: Runs, candidates: np.ndarray, count: int) -> np.ndarray:
+    """Of a few candidates for each place, those farthest from the runs and from each other."""
+    candidates = candidates[: 6 * count]
+    between = survey.distances(candidates, candidates)
+    gaps, chosen = survey.distances(candidates, runs.latent).min(axis=1), []
+    for _ in range(min(count, len(candidates))):
+        chosen.append(gaps.argmax())
+        gaps = np.minimum(gaps, between[chosen[-1]])
+    return candidates[chosen]
+
+
+def _flatter(survey: Survey, least_power: float) -> np.ndarray:
+    """Particles from the stages before the posterior, back to about this power."""
+    powers = survey.tempering.powers
+    last = max(np.isfinite(powers).sum() - 1, 1)
+    first = min(np.searchsorted(powers[:last], least_power), last - 1)
+    return np.concatenate(survey.tempering.path[first:last])
+
+
+def _kalman_points(key: Array, problem: Problem, runs: Runs) -> np.ndarray:
+    """One EKI step from the best runs, which makes progress where the emulator is lost."""
+    size, method = problem.prior.size, EKI(step_size=1.0)
+    best = best_first(problem, runs)[: 3 * size + 4]
+    step = 3 * size / max(3 * size, np.median(excess_misfit(problem, best)))
+    inflation = best_inflation(problem, best.outputs)[problem.data.groups]
+    residuals = problem.residuals(best.outputs) * np.sqrt(step / inflation)
+    state, _ = kalman_step(method, key, method.init(best.latent), residuals)
+    return Plan.blind(problem, np.asarray(state.ensemble), Role.KALMAN).latent
+
+
+def _runs_to_repeat(problem: Problem, history: History, survey: Survey) -> np.ndarray:
+    """One run to tell noise from roughness, and failed runs to tell chance from a region."""
+    runs, chosen = history.runs, []
+    closest = np.bincount(survey.nearest(runs, survey.particles), minlength=len(runs))
+    tried = (~history.twins(of_failed=False)[1].failed).sum()
+    if tried < _MOST_TWINS and evidence.looks_noisy(survey):
+        chosen.append(np.where(runs.failed, -1, closest).argmax())
+    if evidence.failures_are_sporadic(history) is None and closest[runs.failed].any():
+        failed = np.flatnonzero(runs.failed & (closest > 0))
+        chosen.extend(np.resize(failed[np.argsort(-closest[failed])], 3))
+    return np.array(chosen, int)

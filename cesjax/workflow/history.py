@@ -1,0 +1,65 @@
+"""Everything `run` remembers: each run, why it was made, and what was expected of it."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from cesjax.problem.problem import Problem
+from cesjax.workflow.runs import Runs
+
+
+class Role(enum.IntEnum):
+    PRIOR = 0
+    KALMAN = 1  # a member of an ensemble Kalman step
+    DRAW = 2  # a draw from the emulated posterior
+    PROBE = 3  # a draw from a flatter version of it
+    RIVAL = 4  # another basin that the emulator cannot rule out
+    TWIN = 5  # almost a repeat of an earlier run
+    STORED = 6  # given to `from_runs`
+
+
+class Plan(NamedTuple):
+    """Runs to make, with forecasts made before their outputs were known; NaN where none was."""
+
+    latent: np.ndarray  # (runs, unknowns): any noise levels too
+    role: np.ndarray
+    twin: np.ndarray  # the index of the run that this one repeats, or −1
+    log_likelihood: np.ndarray
+    mean: np.ndarray  # (runs, d)
+    sd: np.ndarray
+
+    @classmethod
+    def blind(cls, problem: Problem, latent: np.ndarray, role: Role) -> "Plan":
+        count = len(latent)
+        latent = np.pad(latent, [(0, 0), (0, problem.unknowns.size - latent.shape[1])])
+        unknown = np.full((count, problem.data.y.size), np.nan)
+        return cls(
+            latent, np.full(count, role), np.full(count, -1), unknown[:, 0], unknown, unknown
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    runs: Runs
+    plan: Plan  # a row for each run
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "History":
+        runs = Runs.empty(problem)
+        return cls(runs, Plan.blind(problem, runs.latent, Role.PRIOR))
+
+    def extended(self, problem: Problem, plan: Plan, outputs: np.ndarray) -> "History":
+        runs = self.runs.extended(problem, plan.latent[:, : problem.prior.size], outputs)
+        return History(runs, Plan(*map(np.concatenate, zip(self.plan, plan))))
+
+    @property
+    def batches(self) -> int:
+        return int(self.runs.batch.max(initial=-1)) + 1
+
+    def twins(self, of_failed: bool) -> tuple[Runs, Runs]:
+        """Originals that failed, or that did not, and their twins."""
+        twins = np.flatnonzero(self.plan.role == Role.TWIN)
+        twins = twins[self.runs.failed[self.plan.twin[twins]] == of_failed]
+        return self.runs[self.plan.twin[twins]], self.runs[twins]

@@ -1,0 +1,108 @@
+"""One round of `run`: from the runs so far, the next batch or the result."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax.emulators import Regressor
+from cesjax.problem.arrays import check_count
+from cesjax.problem.failures import SimulatorError
+from cesjax.problem.problem import Problem
+from cesjax.samplers import Sampler
+from cesjax.workflow import design, evidence
+from cesjax.workflow.arguments import check_instance
+from cesjax.workflow.check import budget_fault, refinement_faults
+from cesjax.workflow.history import History, Plan, Role
+from cesjax.workflow.result import Result, check_sampling, conclude
+from cesjax.workflow.runs import require_survivors
+from cesjax.workflow.survey import best_first, survey_runs
+
+_MOST_EXACT_RUNS = 512  # that one emulator learns from
+_MOST_NOISY_RUNS = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Refinement:
+    """A round depends on nothing but these settings and the history, so any round can be redone."""
+
+    key: Array
+    problem: Problem
+    budget: int
+    batch_size: int | None
+    emulator: Regressor
+    sampler: Sampler
+    effective_draws: int
+
+    def __post_init__(self) -> None:
+        check_instance("emulator", self.emulator, Regressor)
+        check_sampling(self.sampler, self.effective_draws)
+        check_count("budget", self.budget)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+        if self.budget < self._least_runs:
+            raise ValueError(
+                f"A budget of {self.budget} is too small to start: {self.problem.prior.size} "
+                f"parameters need at least {self._least_runs} runs, and usually {10 * self._unit}."
+            )
+
+    @property
+    def _least_runs(self) -> int:
+        return self.emulator.least_runs(self.problem.prior.size)
+
+    @property
+    def _unit(self) -> int:
+        """The default size of a batch."""
+        return max(12, 2 * self.problem.prior.size + 6)
+
+    def _count(self, spent: int) -> int:
+        """Twice the unit at first; then the unit, doubling so that long calls have few rounds."""
+        growth = 2 if spent == 0 else 2 ** int(np.log2(max(1, spent / (5 * self._unit))))
+        return min(self.batch_size or growth * self._unit, self.budget - spent)
+
+    def keys(self, history: History) -> Array:
+        """This round's keys: for the survey, the design, the simulator and the sampler."""
+        return jax.random.split(jax.random.fold_in(self.key, history.batches), 4)
+
+    def advance(self, history: History) -> Plan | Result:
+        problem, runs, count = self.problem, history.runs, self._count(len(history.runs))
+        survey_key, design_key, _, sample_key = self.keys(history)
+        working, opening = int((~runs.failed).sum()), 2 * self._unit
+        if len(runs) >= opening or count <= 0:
+            require_survivors(runs, opening)
+        if len(runs) < opening or working < self._least_runs:
+            if count > 0:
+                return design.prior_batch(design_key, problem, count)
+            if working < self._least_runs:
+                raise SimulatorError(
+                    f"Only {working} of {len(runs)} runs worked; an emulator needs "
+                    f"{self._least_runs}. The runs are in this error's `runs`.",
+                    runs,
+                )
+
+        noisy = evidence.is_noisy(problem, history)
+        # Choosing noisy runs by their misfit would choose their noise.
+        recent = runs[-_MOST_NOISY_RUNS:] if noisy else runs
+        training = best_first(problem, recent)[
+            : None if noisy else max(_MOST_EXACT_RUNS, 4 * opening)
+        ]
+        survey = survey_runs(survey_key, problem, training, self.emulator, noisy)
+        faults = refinement_faults(problem, history, survey)
+
+        if faults.keys() & {"emulator", "rival"} or (
+            "failures" in faults and evidence.failures_are_sporadic(history) is None
+        ):
+            if count > 0:
+                return design.refining_batch(design_key, problem, history, survey, count)
+            faults |= budget_fault(self.budget)
+        elif (
+            "misfit" in faults
+            and count > 0
+            and np.sum(history.plan.role == Role.PRIOR) < 4 * opening
+        ):
+            # This may be only a local optimum: look again before blaming the model.
+            return design.prior_batch(design_key, problem, count)
+        return conclude(
+            sample_key, problem, history, survey, faults, noisy, self.sampler, self.effective_draws
+        )

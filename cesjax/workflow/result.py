@@ -1,0 +1,120 @@
+"""A checked posterior, with the runs and the emulator behind it."""
+
+import dataclasses
+import warnings
+
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax.emulators import Emulator
+from cesjax.emulators.posterior import EmulatedPosterior
+from cesjax.execution import runner_for
+from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.problem import Problem
+from cesjax.samplers import Sampler
+from cesjax.workflow.arguments import check_instance, checked_key, generator
+from cesjax.workflow.check import Check, CheckWarning, Faults, mixing_faults
+from cesjax.workflow.history import History
+from cesjax.workflow.posterior import Posterior
+from cesjax.workflow.runs import Runs
+from cesjax.workflow.sampling import sample_density
+from cesjax.workflow.survey import Survey, forecast
+
+_CHAINS = 16
+_MOST_THINNING = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result(Posterior):
+    problem: Problem
+    emulator: Emulator
+    check: Check
+    noisy: bool  # whether the emulator smooths the runs as noisy
+    _history: History
+
+    @property
+    def runs(self) -> Runs:
+        return self._history.runs
+
+    @property
+    def n_runs(self) -> int:
+        return len(self.runs)
+
+    @property
+    def n_batches(self) -> int:
+        return self._history.batches
+
+    @property
+    def n_failed(self) -> int:
+        return int(self.runs.failed.sum())
+
+    @in_float64
+    def predictive(self, key: Array, draws: int = 1000, *, simulator: bool = False) -> np.ndarray:
+        """Posterior predictive draws of one new observation, noise included: (draws, outputs).
+
+        With `simulator=True` each draw costs a run, which is not added to this result.
+        """
+        key, data = checked_key(key, self.problem), self.problem.data
+        random, latent = generator(key), self.spaced(draws)
+        expected = forecast(EmulatedPosterior(self.emulator, data), latent)
+        if simulator:
+            outputs = runner_for(self.problem)(key, latent[:, : self.problem.prior.size])
+        else:
+            components = random.normal(expected.components, np.sqrt(expected.variance))
+            outputs = self.emulator.offset + components @ self.emulator.loadings
+        sd = np.sqrt(data.repeats * expected.inflation[:, data.groups])
+        return outputs + data.noise.colour(random.normal(0, sd))
+
+    def table(self, truth: PyTree = None) -> str:
+        """The parameters, the cost and the verdict."""
+        cost = f"{self.n_runs} runs in {self.n_batches} batch{'es' * (self.n_batches != 1)}"
+        cost += f", of which {self.n_failed} failed" * (self.n_failed > 0)
+        cost += "; the runs are noisy, and were smoothed" * self.noisy
+        return f"{super().table(truth)}\n\n{cost}.\n{self.check}"
+
+
+def check_sampling(sampler: Sampler, effective_draws: int) -> None:
+    check_instance("sampler", sampler, Sampler)
+    check_count("effective_draws", effective_draws, 100)
+
+
+def conclude(
+    key: Array,
+    problem: Problem,
+    history: History,
+    survey: Survey,
+    faults: Faults,
+    noisy: bool,
+    sampler: Sampler,
+    effective_draws: int,
+) -> Result:
+    """Sample the survey's posterior, with longer chains until they mix."""
+    # R-hat needs long chains, however few effective draws are wanted.
+    thin, draws = 3, 4 * max(effective_draws, 2000) // _CHAINS
+    while True:
+        posterior = sample_density(
+            jax.random.fold_in(key, thin),
+            problem,
+            survey.density,
+            sampler,
+            survey.particles[::4],
+            _CHAINS,
+            draws,
+            thin,
+        )
+        unmixed = mixing_faults(posterior, effective_draws)
+        if not unmixed or thin >= (_MOST_THINNING if not faults else 8):
+            break
+        shortfall = effective_draws / max(problem.unknowns.flatten(posterior.ess).min(), 1)
+        thin = min(int(thin * max(2, 1.5 * shortfall)), 8 * thin, _MOST_THINNING)
+    fields = [getattr(posterior, field.name) for field in dataclasses.fields(posterior)]
+    check = Check(tuple((faults | unmixed).values()))
+    return Result(*fields, problem, survey.emulator, check, noisy, history)
+
+
+def warn_if_failed(result: Result) -> Result:
+    if not result.check.passed:
+        # Above this frame are the public function and its float64 wrapper.
+        warnings.warn(f"Do not trust this posterior. {result.check}", CheckWarning, stacklevel=4)
+    return result
