@@ -11,11 +11,10 @@ from scipy import stats
 
 import cesjax
 from benchmarks.cases import gold_standard
+from benchmarks.catalogue import DATA_KEY, KEY
 from benchmarks.scoring import Score, draws_of, print_table, score
 from cesjax.cli.recipes import RECIPES
 from cesjax.models import darcy, linear, lorenz63, lorenz96
-
-DATA_KEY, KEY = jax.random.split(jax.random.key(0))
 
 
 def linear_experiment() -> None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cesjax.emulators.posterior import EmulatedPosterior
-from cesjax.problem.arrays import AnyArray
+from cesjax.problem.arrays import AnyArray, PyTree
 
 _STEPS = 40
 
@@ -24,7 +24,7 @@ class Basins(NamedTuple):
 
 
 @eqx.filter_jit
-def find_basins(density: EmulatedPosterior, starts: Array) -> Basins:
+def find_basins(density: EmulatedPosterior, starts: AnyArray) -> Basins:
     """Levenberg–Marquardt from each start. The components must be orthonormal."""
     data, identity = density.data, jnp.eye(starts.shape[1])
 
@@ -39,7 +39,7 @@ def find_basins(density: EmulatedPosterior, starts: Array) -> Basins:
         scores = residual / jnp.sqrt(held), jnp.sqrt(data.counts / 2) * jnp.log(inflation)
         return (value, jnp.concatenate(scores)), value
 
-    def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def step(carry: PyTree, _: None) -> tuple[PyTree, None]:
         trial, damping, *best = carry
         (gradient, jacobian), value = jax.jacfwd(terms, has_aux=True)(trial)
         better = value < best[1]

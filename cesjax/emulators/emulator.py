@@ -9,7 +9,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from cesjax.emulators.regression import Regression
-from cesjax.problem.arrays import AnyArray, PyTree, in_float64, require_float64
+from cesjax.problem.arrays import AnyArray, Jittable, PyTree, in_float64, require_float64
 from cesjax.problem.prior import Prior
 
 
@@ -34,7 +34,7 @@ class LeaveOneOut(NamedTuple):
         )
 
 
-class Emulator(eqx.Module):
+class Emulator(Jittable):
     """outputs = offset + components @ loadings, with the components regressed on the parameters."""
 
     prior: Prior

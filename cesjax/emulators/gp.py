@@ -21,7 +21,8 @@ from cesjax.emulators.regression import Regressor, TrainingSet
 from cesjax.emulators.spectral import negative_log_evidence
 from cesjax.problem.arrays import check_choice, require_float64
 
-_EVALUATIONS = 60
+_EVALUATIONS = 80
+_ONSETS = (0.0, 30.0)  # of the taper: at once, or never
 _TOLERANCE = 0.1  # in log evidence, for each component
 
 
@@ -36,8 +37,10 @@ class _Hyperparameters(NamedTuple):
         axes = identity + self.shear * (1 - identity) if self.shear.size else identity
         return axes * jnp.exp(-self.log_lengths)
 
-    def weights(self, training: TrainingSet) -> Array:
-        onset, log_power = self.taper
+    def weights(self, training: TrainingSet, onset: Array) -> Array:
+        if training.remoteness is None:
+            return training.rows.astype(float)
+        onset, log_power = onset + self.taper[0], self.taper[1]
         excess = jax.nn.softplus(training.remoteness - onset) - jax.nn.softplus(-onset)
         return training.rows * jnp.exp(-jnp.minimum(jnp.exp(log_power) * excess, 40))
 
@@ -86,24 +89,40 @@ class GaussianProcess(Regressor):
         return FittedGaussianProcess(blocks, centre, scale)
 
     def _fit_block(self, training: TrainingSet) -> Kriging:
+        if training.remoteness is None:
+            return self._optimise(training, jnp.zeros(()))
+        # The evidence favours discounting remote runs, since they are the hard ones. But they also
+        # rule regions out, so they keep their weight unless that costs accuracy near the data.
+        fits = jax.lax.map(lambda onset: self._optimise(training, onset), jnp.array(_ONSETS))
+        remoteness = jnp.where(training.rows, training.remoteness, jnp.inf)
+        near = remoteness <= jnp.sort(remoteness)[training.rows.sum() // 4]
+        errors, variances = jax.vmap(Kriging.leave_one_out)(fits)
+        losses = jnp.log(1e-3 + (errors**2 + variances).sum(axis=2)).mean(axis=1, where=near)
+        # A simulator's noise is seldom the same everywhere, and the taper is our model of that.
+        white = jnp.sum(fits.amplitude[1] * fits.ratio[1])
+        noisy = white > 1e-3 + variances[1].sum(axis=1).mean(where=near) / 2
+        chosen = ((losses[1] < losses[0] + 0.5) & ~noisy).astype(int)
+        return jax.tree.map(lambda x: x[chosen], fits)
+
+    def _optimise(self, training: TrainingSet, onset: Array) -> Kriging:
         guess, length_penalty = LENGTH_PRIORS[self.length_prior](training)
         basis = mean_basis(self.mean, training.inputs)
         shear = jnp.zeros((guess.size * self.rotate,) * 2)
-        start = _Hyperparameters(guess, shear, jnp.array([2.0, 0.0]))
+        # From long length scales the fit tends to settle for calling the detail noise.
+        start = _Hyperparameters(guess - 0.7, shear, jnp.zeros(2))
         columns = training.columns.astype(float)
+        # Components of one simulator are far from independent witnesses of its length scales.
+        witnesses = jnp.sqrt(jnp.maximum(columns.sum(), 1))
 
         def objective(hyper: _Hyperparameters) -> Array:
             points = training.inputs @ hyper.metric
             gram = correlation(self.kernel, points, points)
-            weights = hyper.weights(training)
+            weights = hyper.weights(training, onset)
             fit = negative_log_evidence(gram, basis, training.targets, weights, columns)
-            others = jnp.sum(((hyper.taper - start.taper) / jnp.array([3.0, 0.5])) ** 2) / 2
-            others += jnp.sum(hyper.shear**2) * guess.size / 2
-            return (
-                fit / jnp.maximum(columns.sum(), 1) ** 0.5
-                + length_penalty(hyper.log_lengths)
-                + others
+            others = jnp.sum((hyper.taper / jnp.array([3.0, 0.5])) ** 2) + guess.size * jnp.sum(
+                hyper.shear**2
             )
+            return fit / witnesses + length_penalty(hyper.log_lengths) + others / 2
 
-        best = minimise(objective, start, _TOLERANCE * columns.sum() ** 0.5 + 0.01, _EVALUATIONS)
-        return Kriging(self.kernel, self.mean, training, best.metric, best.weights(training))
+        best = minimise(objective, start, _TOLERANCE * witnesses, _EVALUATIONS)
+        return Kriging(self.kernel, self.mean, training, best.metric, best.weights(training, onset))

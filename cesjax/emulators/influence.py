@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from cesjax.emulators.posterior import EmulatedPosterior
+from cesjax.problem.arrays import AnyArray
 
 
 @eqx.filter_jit
-def influence(density: EmulatedPosterior, draws: Array, statistics: Array) -> Array:
+def influence(density: EmulatedPosterior, draws: AnyArray, statistics: AnyArray) -> Array:
     """The standard deviation that the emulator's uncertainty gives each statistic's mean.
 
     An error δ in the emulator changes the log likelihood by −r·δ to first order, where r is the

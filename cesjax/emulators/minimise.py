@@ -10,13 +10,13 @@ from jax.flatten_util import ravel_pytree
 
 from cesjax.problem.arrays import PyTree
 
-_LONGEST_STEP = 2.0
+_LONGEST_STEP = 1.0
 
 
 def minimise(
     objective: Callable[[PyTree], Array], start: PyTree, tolerance: Array, evaluations: int
 ) -> PyTree:
-    """The best point found, once three evaluations in a row have gained less than `tolerance`.
+    """The best point found, once three steps in a row have gained less than `tolerance`.
 
     Backtracking shares the loop with the updates, so the objective is compiled only once.
     """
@@ -28,14 +28,16 @@ def minimise(
         trial = best + step
         value, gradient = jax.value_and_grad(lambda x: objective(unflatten(x)))(trial)
         better = (value < best_value) & jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        direction, new_memory = curvature.update(gradient, memory, trial)
-        # Without a Wolfe search the curvature estimate can point uphill.
-        direction *= -jnp.sign(direction @ gradient)
-        direction /= jnp.maximum(1, jnp.abs(direction).max() / _LONGEST_STEP)
+        # Without a Wolfe search a step can see negative curvature, which would spoil the memory.
+        convex = (gradient - memory.updates) @ step > 0
+        direction, new_memory = curvature.update(
+            gradient, optax.tree.where(convex, memory, curvature.init(flat)), trial
+        )
+        direction /= -jnp.maximum(1, jnp.abs(direction).max() / _LONGEST_STEP)
         kept = optax.tree.where(
             better, (trial, value, direction, new_memory), (best, best_value, step / 4, memory)
         )
-        small = jnp.where(better, best_value - value < tolerance, step @ step < 1e-3)
+        small = jnp.where(better, best_value - value < tolerance, step @ step < 1e-4)
         idle = jnp.where(better & ~small, 0, idle + small)
         return count + 1, idle, *kept
 

@@ -17,7 +17,7 @@ class TrainingSet(NamedTuple):
     rows: AnyArray  # (n,): False for padding
     columns: AnyArray  # (k,): False for padding
     latest: AnyArray  # (n,): the rows of the last batch
-    remoteness: AnyArray  # (n,): zero for runs that must be fitted exactly, more for poor fits
+    remoteness: AnyArray  # (n,) or None: zero for runs near the data, more for poor fits
 
 
 class Regression(eqx.Module):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cesjax.problem.arrays import PyTree
+from cesjax.problem.arrays import AnyArray, PyTree
 from cesjax.problem.failures import SimulatorError, check_output
 from cesjax.problem.prior import Prior
 from cesjax.problem.simulators import Simulator
@@ -28,7 +28,7 @@ class VectorisedRunner:
     def __init__(self, simulator: Simulator, prior: Prior, shape: tuple[int, ...]) -> None:
         self.simulator, self.prior, self.shape = simulator, prior, shape
         self.states: PyTree = None
-        self.healthy = np.zeros(0, bool)
+        self.healthy: AnyArray = np.zeros(0, bool)
 
     def __call__(self, key: Array, latent: np.ndarray) -> np.ndarray:
         init_key, run_key = jax.random.split(key)
@@ -72,8 +72,8 @@ def _initial_states(simulator: Simulator, key: Array, members: int) -> PyTree:
 
 @eqx.filter_jit
 def _run(
-    simulator: Simulator, prior: Prior, key: Array, latent: Array, states: PyTree
-) -> tuple[Array, PyTree]:
+    simulator: Simulator, prior: Prior, key: Array, latent: AnyArray, states: PyTree
+) -> tuple[AnyArray, PyTree]:
     def member(key: Array, latent: Array, state: PyTree) -> tuple[Array, PyTree]:
         return simulator(key, prior.to_physical(latent), state)
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax.problem.arrays import AnyArray
+
 
 class KalmanState(NamedTuple):
     ensemble: Array  # (members, parameters)
@@ -25,7 +27,7 @@ class Calibrator(eqx.Module):
     def least_members(self, parameters: int) -> int:
         return 2
 
-    def init(self, ensemble: Array) -> KalmanState:
+    def init(self, ensemble: AnyArray) -> KalmanState:
         ensemble = jnp.asarray(ensemble)
         if ensemble.ndim != 2:
             raise ValueError(f"An ensemble is (members, parameters), not {ensemble.shape}.")

@@ -31,16 +31,23 @@ class _SummingRK4(diffrax.Euler):
     ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
         dt, (state, total) = t1 - t0, y0
 
-        def slope(fraction: float, previous: PyTree) -> PyTree:
-            moved = jax.tree.map(lambda y, k: y + fraction * dt * k, state, previous)
-            return terms.vf(t0 + fraction * dt, (moved, total), args)[0]
+        def slope(fraction: float, at: PyTree) -> PyTree:
+            return terms.vf(t0 + fraction * dt, (at, total), args)[0]
 
-        k1 = terms.vf(t0, y0, args)[0]
-        k2 = slope(0.5, k1)
-        k3 = slope(0.5, k2)
-        k4 = slope(1.0, k3)
+        def moved(fraction: float, rate: PyTree) -> PyTree:
+            return jax.tree.map(lambda y, k: y + fraction * dt * k, state, rate)
+
+        first = moved(0.5, slope(0.0, state))
+        second = moved(0.5, slope(0.5, first))
+        third = moved(1.0, slope(0.5, second))
+        # In terms of the stages, not their slopes, which XLA would compute a second time.
         state = jax.tree.map(
-            lambda y, a, b, c, d: y + dt / 6 * (a + 2 * b + 2 * c + d), state, k1, k2, k3, k4
+            lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) * (1 / 3) + dt / 6 * k,
+            state,
+            first,
+            second,
+            third,
+            slope(1.0, third),
         )
         y1 = state, total + self.observable(state)
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

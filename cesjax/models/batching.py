@@ -9,6 +9,8 @@ from jax.custom_batching import custom_vmap
 
 from cesjax.problem.arrays import PyTree
 
+_VECTOR_LANES = 16  # XLA does not vectorise a shorter innermost loop
+
 
 def in_chunks(function: Callable[..., Any], chunk: int, axis: int = 0) -> Callable[..., Any]:
     """Make `vmap(function)` work through `chunk` members at a time on a CPU, to stay in cache.
@@ -31,8 +33,10 @@ def in_chunks(function: Callable[..., Any], chunk: int, axis: int = 0) -> Callab
 
         def chunked(arguments: PyTree) -> PyTree:
             count = -(-members // chunk)
-            # The last chunk is filled with repeats, so that all have one shape.
-            rows = jnp.arange(count * -(-members // count)).reshape(count, -1) % members
+            lanes = 1 if axis == 0 else _VECTOR_LANES
+            width = lanes * -(-members // (count * lanes))
+            # Repeats fill the last chunk, so that all have one shape.
+            rows = jnp.arange(count * width).reshape(count, width) % members
             results = jax.lax.map(together, jax.tree.map(lambda x: x[rows], arguments))
             return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:members], results)
 

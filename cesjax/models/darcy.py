@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cesjax.models.batching import in_chunks
 from cesjax.models.elliptic import solve_pressure
 from cesjax.models.example import Example
-from cesjax.problem.arrays import AnyArray, check_count, in_float64
+from cesjax.problem.arrays import AnyArray, Jittable, check_count, in_float64
 from cesjax.problem.distributions import Normal
 from cesjax.problem.problem import Problem
 
@@ -19,7 +19,7 @@ __all__ = ["Darcy", "example", "solve_pressure"]
 _NODES_IN_CACHE = 8192
 
 
-class Darcy(eqx.Module):
+class Darcy(Jittable):
     """Maps Karhunen–Loève coefficients θ to the pressure at `points`, under a unit source.
 
         log a(x) = Σ_k θ_k τ^(α−1) (π²|k|² + τ²)^(−α/2) φ_k(x)
@@ -58,17 +58,17 @@ class Darcy(eqx.Module):
         self.cosines = np.where(k > 0, np.sqrt(2), 1) * np.cos(np.pi * k * np.linspace(0, 1, grid))
         self.points = np.arange(grid**2)[slice(None) if points is None else np.asarray(points)]
 
-    def permeability(self, theta: Array) -> Array:
+    def permeability(self, theta: AnyArray) -> Array:
         spectrum = jnp.zeros((len(self.cosines),) * 2, jnp.result_type(theta, float))
         spectrum = spectrum.at[tuple(self.wavenumbers.T)].set(theta * self.weights)
         return jnp.exp(self.cosines.T @ spectrum @ self.cosines)
 
-    def pressure(self, theta: Array) -> Array:
+    def pressure(self, theta: AnyArray) -> Array:
         """The pressure on the whole grid; NaN if the solve did not converge."""
         permeability = self.permeability(theta)
         return in_chunks(solve_pressure, max(1, _NODES_IN_CACHE // permeability.size))(permeability)
 
-    def __call__(self, theta: Array) -> Array:
+    def __call__(self, theta: AnyArray) -> Array:
         return self.pressure(theta).ravel()[self.points]
 
 

@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from cesjax.problem.arrays import PyTree
+
 
 def solve_pressure(
     permeability: Array,
@@ -46,7 +48,7 @@ def solve_pressure(
     def transform(x: Array) -> Array:
         return jnp.matmul(jnp.matmul(sines_x, x, precision="highest"), sines_y, precision="highest")
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(carry: PyTree) -> PyTree:
         count, p, residual, direction, previous = carry
         smoothed = scale * transform(transform(scale * residual) / (rates_x[:, None] + rates_y))
         energy = jnp.vdot(residual, smoothed)
@@ -55,7 +57,7 @@ def solve_pressure(
         step = energy / jnp.vdot(direction, image)
         return count + 1, p + step * direction, residual - step * image, direction, energy
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: PyTree) -> Array:
         return (carry[0] < limit) & (jnp.abs(carry[2]).max() > target)
 
     zero = jnp.zeros_like(f)

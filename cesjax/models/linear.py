@@ -1,19 +1,18 @@
 """The linear model, whose posterior is known exactly."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 from cesjax.models.example import Example
-from cesjax.problem.arrays import AnyArray, in_float64
+from cesjax.problem.arrays import AnyArray, Jittable, in_float64
 from cesjax.problem.distributions import Normal
 from cesjax.problem.problem import Problem
 
 __all__ = ["Linear", "example"]
 
 
-class Linear(eqx.Module):
+class Linear(Jittable):
     """G(θ) = matrix θ."""
 
     matrix: AnyArray

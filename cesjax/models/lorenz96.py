@@ -31,7 +31,7 @@ class Lorenz96(AveragedModel):
     step: float = 0.005
     slow: int = 36
     fast: int = 10
-    _members_in_cache: ClassVar[int] = 128
+    _members_in_cache: ClassVar[int] = 16
 
     def initial_state(self, key: Array) -> PyTree:
         normal = jax.random.normal(key, (self.slow * (1 + self.fast),))
@@ -43,8 +43,10 @@ class Lorenz96(AveragedModel):
     def vector_field(self, t: Any, state: PyTree, parameters: PyTree) -> PyTree:
         x, y = state
         h, forcing, c, b = (parameters[name] for name in ("h", "F", "c", "b"))
-        slow_advection = jnp.roll(x, 1, 0) * (jnp.roll(x, -1, 0) - jnp.roll(x, 2, 0))
-        fast_advection = jnp.roll(y, -1, 0) * (jnp.roll(y, 1, 0) - jnp.roll(y, -2, 0))
+        # One copy with the ring's ends wrapped round is cheaper than three rolls.
+        xs, ys = jnp.concatenate([x[-2:], x, x[:1]]), jnp.concatenate([y[-1:], y, y[:2]])
+        slow_advection = xs[1:-2] * (xs[3:] - xs[:-3])
+        fast_advection = ys[2:-1] * (ys[:-3] - ys[3:])
         return (
             slow_advection - x + forcing - h * c * self._block_mean(y),
             c * (b * fast_advection - y + h / self.fast * jnp.repeat(x, self.fast, axis=0)),

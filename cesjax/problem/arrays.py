@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable, Collection
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -15,6 +16,13 @@ PyTree: TypeAlias = Any
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+class Jittable(eqx.Module):
+    """A pytree that `jax.jit` accepts as a function, or as a method's owner, despite its arrays."""
+
+    def __hash__(self) -> int:
+        return id(self)
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:

@@ -105,7 +105,7 @@ def _check_groups(groups: ArrayLike | None, prior: Distribution | None, size: in
     if groups is None:
         if levels > 1:
             raise ValueError(
-                f"noise_sd has {levels} unknown levels: give noise_groups, the level of each output."
+                f"noise_sd has {levels} unknown levels: give noise_groups, each output's level."
             )
         return np.zeros(size, dtype=int)
     if prior is None:

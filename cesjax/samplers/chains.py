@@ -79,7 +79,7 @@ def advance(key: Array, transition: Transition, states: PyTree) -> tuple[PyTree,
 def record(
     key: Array, transition: Transition, states: PyTree, draws: int, thin: int | AnyArray
 ) -> Chains:
-    def draw(states: PyTree, key: Array) -> tuple[PyTree, tuple[Array, Array]]:
+    def draw(states: PyTree, key: Array) -> tuple[PyTree, PyTree]:
         def step(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             states, acceptance = advance(jax.random.fold_in(key, index), transition, carry[0])
             return states, carry[1] + acceptance / thin

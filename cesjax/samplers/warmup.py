@@ -30,7 +30,7 @@ def warm_up(
     def window(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:
         (states, factor), (key, is_last) = carry, inputs
 
-        def step(carry: PyTree, key: Array) -> tuple[PyTree, tuple[Array, Array]]:
+        def step(carry: PyTree, key: Array) -> tuple[PyTree, PyTree]:
             states, log_scale = carry
             states, rate = advance(key, transition_for(jnp.exp(log_scale) * factor), states)
             if tuning is not None:

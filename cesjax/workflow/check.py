@@ -14,8 +14,8 @@ from cesjax.workflow.survey import Survey
 _FRESH_DRAWS = 8
 _LIKELIHOOD_ERROR = 0.3
 _SURPRISE = 1.5
-_SHIFT = 0.07
-_STORED_SHIFT = 0.15  # stored runs cannot be added to, so the limit is what a user would notice
+_SHIFT = 0.12
+_SHIFT_AIM = 0.07  # while there is budget left
 _CROSS_VALIDATION = 2.0
 _UNCOVERED = 0.1
 _MISFIT_TAIL = 1e-4
@@ -50,7 +50,7 @@ class Check:
         return "\n- ".join(["Check passed." if self.passed else "Check FAILED:", *self.reasons])
 
 
-def refinement_faults(problem: Problem, history: History, survey: Survey) -> Faults:
+def refinement_faults(problem: Problem, history: History, survey: Survey, last: bool) -> Faults:
     """Judge by runs whose outputs were forecast before they were made."""
     faults = _common_faults(problem, history.runs, survey)
     if evidence.failures_are_sporadic(history):
@@ -70,7 +70,9 @@ def refinement_faults(problem: Problem, history: History, survey: Survey) -> Fau
             if error <= _LIKELIHOOD_ERROR
             else f"fresh runs' log likelihoods were off by {error:.2g}"
         )
-    if detail := detail or _shift_detail(evidence.posterior_shift(survey), _SHIFT):
+    if detail := detail or _shift_detail(
+        evidence.posterior_shift(survey), _SHIFT if last else _SHIFT_AIM
+    ):
         faults["emulator"] = f"{_INACCURATE}: {detail}. {_MORE_RUNS}"
     return faults
 
@@ -80,7 +82,7 @@ def stored_faults(problem: Problem, runs: Runs, survey: Survey) -> Faults:
     faults = _common_faults(problem, runs, survey)
     ratio = evidence.cross_validation(survey)
     if ratio <= _CROSS_VALIDATION:
-        detail = _shift_detail(max(ratio, 1) * evidence.posterior_shift(survey), _STORED_SHIFT)
+        detail = _shift_detail(max(ratio, 1) * evidence.posterior_shift(survey), _SHIFT)
     else:
         detail = f"in cross-validation it missed by {ratio:.2g} times its stated error"
     if detail:

@@ -50,12 +50,14 @@ def refining_batch(
     parts[Role.RIVAL] = evidence.rivals(problem, survey, runs)[0][: share(0.2)]
     if doubt > 10:
         parts[Role.KALMAN] = _kalman_points(key, problem, runs)[: share(0.3)]
-    ready = doubt < 0.3 and not noisy
-    parts[Role.DRAW] = choose(
-        survey.particles, share(0.75 if ready else 0.35 if doubt > 10 else 0.5)
-    )
+    if noisy:  # the emulator's slopes limit the accuracy, and wide designs pin them down best
+        draws, powers = 0.25, (0.03, 0.25)
+    else:
+        draws = 0.75 if doubt < 0.3 else 0.5 if doubt < 10 else 0.35
+        powers = 0.15 / max(1, doubt) ** 0.5, 1
+    parts[Role.DRAW] = choose(survey.particles, share(draws))
     missing = max(count - sum(map(len, parts.values())), 0)
-    parts[Role.PROBE] = choose(_flatter(survey, 0.15 / max(1, doubt) ** 0.5), missing)
+    parts[Role.PROBE] = choose(_flatter(survey, *powers), missing)
     parts[Role.PRIOR] = random.standard_normal((count, problem.unknowns.size))
 
     latent = np.vstack(list(parts.values()))[:count]
@@ -78,12 +80,11 @@ def _spread(survey: Survey, runs: Runs, candidates: np.ndarray, count: int) -> n
     return candidates[chosen]
 
 
-def _flatter(survey: Survey, least_power: float) -> np.ndarray:
-    """Particles from the stages before the posterior, back to about this power."""
-    powers = survey.tempering.powers
-    last = max(np.isfinite(powers).sum() - 1, 1)
-    first = min(np.searchsorted(powers[:last], least_power), last - 1)
-    return np.concatenate(survey.tempering.path[first:last])
+def _flatter(survey: Survey, least: float, most: float) -> np.ndarray:
+    """Particles from the stages with powers in this range, or else from the stage before it."""
+    first, end = np.searchsorted(survey.tempering.powers, [least, most])
+    end = max(end, 1)
+    return np.concatenate(survey.tempering.path[min(first, end - 1) : end])
 
 
 def _kalman_points(key: Array, problem: Problem, runs: Runs) -> np.ndarray:

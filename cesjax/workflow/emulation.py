@@ -67,7 +67,7 @@ def emulate(
         rows=np.arange(rows) < len(runs),
         columns=np.arange(columns) < len(loadings),
         latest=_padded(runs.batch == runs.batch.max(), rows),
-        remoteness=_padded(remoteness, rows),
+        remoteness=_padded(remoteness, rows) if focus else None,
     )
     regression = jax.device_get(_fit(method, key, problem.prior, training))
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(regression)):

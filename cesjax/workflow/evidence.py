@@ -17,6 +17,8 @@ _NOTICEABLE = 0.01  # a squared length, in noise variances, that could affect th
 def is_noisy(problem: Problem, history: History) -> bool:
     """Whether twins, runs at almost the same parameters, gave different outputs."""
     originals, twins = history.twins(of_failed=False)
+    if twins.failed.all():
+        return False
     gaps = problem.data.noise.whiten((twins.outputs - originals.outputs)[~twins.failed])
     runs = history.runs[~history.runs.failed]
     inflation = best_inflation(problem, runs.outputs)[problem.data.groups]
@@ -119,8 +121,13 @@ def rivals(problem: Problem, survey: Survey, runs: Runs) -> tuple[np.ndarray, in
     open_ &= ~runs.failed[cdist(basins.position[:, : runs.prior.size], runs.latent).argmin(axis=1)]
     # The runs farthest from the data show how large a misfit is ordinary.
     typical = np.quantile(excess_misfit(problem, runs)[~runs.failed], 0.85)
-    pressing = basins.cost[open_] < best + 12 + 0.05 * typical
-    return basins.position[open_], int(pressing.sum())
+    positions = basins.position.copy()
+    size = problem.prior.size
+    positions[:, size:] = survey.particles[:, size:].mean(axis=0)  # compare at one noise level
+    chi_square = survey.forecast(positions).chi_square + np.sum(positions[:, :size] ** 2, axis=1)
+    pressing = chi_square < chi_square[basins.cost == best].min() + 12 + 0.05 * typical
+    order = np.argsort(~pressing[open_], kind="stable")
+    return basins.position[open_][order], int(pressing[open_].sum())
 
 
 def cross_validation(survey: Survey) -> float:

@@ -4,7 +4,7 @@ import equinox as eqx
 from jax import Array
 from tqdm.auto import tqdm
 
-from cesjax.emulators import GaussianProcess, Regressor
+from cesjax.emulators import Regressor
 from cesjax.execution import runner_for
 from cesjax.problem.arrays import in_float64
 from cesjax.problem.problem import Problem
@@ -13,6 +13,7 @@ from cesjax.workflow.arguments import check_instance, checked_key
 from cesjax.workflow.history import History, Plan
 from cesjax.workflow.refinement import Refinement
 from cesjax.workflow.result import Result, warn_if_failed
+from cesjax.workflow.survey import chosen_emulator
 
 
 @in_float64
@@ -22,7 +23,7 @@ def run(
     budget: int = 500,
     *,
     batch_size: int | None = None,
-    emulator: Regressor = GaussianProcess(),
+    emulator: Regressor | None = None,
     sampler: Sampler = SMC(),
     effective_draws: int = 2000,
     resume: Result | None = None,
@@ -33,12 +34,14 @@ def run(
     Args:
         batch_size: runs in each round. By default it is 2p + 6, at least 12, and twice that in
             the first round; it doubles as the runs mount up.
+        emulator: by default a `GaussianProcess`, with `rotate=True` for up to 12 parameters.
         sampler: `SMC()`, `RandomWalk()` or `NUTS()`, for the final draws.
         effective_draws: the least effective sample size of any parameter.
         resume: an earlier result for this problem. Its runs are kept, and count in `budget`.
         progress: show a progress bar.
     """
     key = checked_key(key, problem)
+    emulator = chosen_emulator(problem, emulator)
     refinement = Refinement(key, problem, budget, batch_size, emulator, sampler, effective_draws)
     simulate = runner_for(problem)
     history = History.empty(problem) if resume is None else _earlier(problem, resume, budget)

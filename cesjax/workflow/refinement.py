@@ -12,11 +12,10 @@ from cesjax.problem.failures import SimulatorError
 from cesjax.problem.problem import Problem
 from cesjax.samplers import Sampler
 from cesjax.workflow import design, evidence
-from cesjax.workflow.arguments import check_instance
 from cesjax.workflow.check import budget_fault, refinement_faults
 from cesjax.workflow.history import History, Plan, Role
 from cesjax.workflow.result import Result, check_sampling, conclude
-from cesjax.workflow.runs import require_survivors
+from cesjax.workflow.runs import Runs, require_survivors
 from cesjax.workflow.survey import best_first, survey_runs
 
 _MOST_EXACT_RUNS = 512  # that one emulator learns from
@@ -36,7 +35,6 @@ class Refinement:
     effective_draws: int
 
     def __post_init__(self) -> None:
-        check_instance("emulator", self.emulator, Regressor)
         check_sampling(self.sampler, self.effective_draws)
         check_count("budget", self.budget)
         if self.batch_size is not None:
@@ -56,9 +54,10 @@ class Refinement:
         """The default size of a batch."""
         return max(12, 2 * self.problem.prior.size + 6)
 
-    def _count(self, spent: int) -> int:
+    def _count(self, spent: int, noisy: bool) -> int:
         """Twice the unit at first; then the unit, doubling so that long calls have few rounds."""
-        growth = 2 if spent == 0 else 2 ** int(np.log2(max(1, spent / (5 * self._unit))))
+        units = spent / self._unit / (1.5 if noisy else 5)
+        growth = 2 if spent == 0 else 2 ** int(np.log2(max(1, units)))
         return min(self.batch_size or growth * self._unit, self.budget - spent)
 
     def keys(self, history: History) -> Array:
@@ -66,7 +65,9 @@ class Refinement:
         return jax.random.split(jax.random.fold_in(self.key, history.batches), 4)
 
     def advance(self, history: History) -> Plan | Result:
-        problem, runs, count = self.problem, history.runs, self._count(len(history.runs))
+        problem, runs = self.problem, history.runs
+        noisy = evidence.is_noisy(problem, history)
+        count = self._count(len(runs), noisy)
         survey_key, design_key, _, sample_key = self.keys(history)
         working, opening = int((~runs.failed).sum()), 2 * self._unit
         if len(runs) >= opening or count <= 0:
@@ -81,14 +82,9 @@ class Refinement:
                     runs,
                 )
 
-        noisy = evidence.is_noisy(problem, history)
-        # Choosing noisy runs by their misfit would choose their noise.
-        recent = runs[-_MOST_NOISY_RUNS:] if noisy else runs
-        training = best_first(problem, recent)[
-            : None if noisy else max(_MOST_EXACT_RUNS, 4 * opening)
-        ]
+        training = _training(problem, runs, noisy)
         survey = survey_runs(survey_key, problem, training, self.emulator, noisy)
-        faults = refinement_faults(problem, history, survey)
+        faults = refinement_faults(problem, history, survey, last=count <= 0)
 
         if faults.keys() & {"emulator", "rival"} or (
             "failures" in faults and evidence.failures_are_sporadic(history) is None
@@ -106,3 +102,13 @@ class Refinement:
         return conclude(
             sample_key, problem, history, survey, faults, noisy, self.sampler, self.effective_draws
         )
+
+
+def _training(problem: Problem, runs: Runs, noisy: bool) -> Runs:
+    """The runs to emulate, best first."""
+    if noisy:  # choosing these by their misfit would choose their noise
+        return best_first(problem, runs[-_MOST_NOISY_RUNS:])
+    runs, most = best_first(problem, runs), max(_MOST_EXACT_RUNS, 32 * problem.prior.size)
+    # The latest poor runs stay too, or the emulator would keep proposing the same poor places.
+    recency = np.where(np.arange(len(runs)) < 0.6 * most, np.inf, runs.batch)
+    return runs[np.sort(np.argsort(-recency, kind="stable")[:most])]

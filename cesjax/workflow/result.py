@@ -108,9 +108,15 @@ def conclude(
             break
         shortfall = effective_draws / max(problem.unknowns.flatten(posterior.ess).min(), 1)
         thin = min(int(thin * max(2, 1.5 * shortfall)), 8 * thin, _MOST_THINNING)
-    fields = [getattr(posterior, field.name) for field in dataclasses.fields(posterior)]
     check = Check(tuple((faults | unmixed).values()))
-    return Result(*fields, problem, survey.emulator, check, noisy, history)
+    return Result(
+        **vars(posterior),
+        problem=problem,
+        emulator=survey.emulator,
+        check=check,
+        noisy=noisy,
+        _history=history,
+    )
 
 
 def warn_if_failed(result: Result) -> Result:

@@ -31,7 +31,7 @@ class Runs:
             values = values[:, None]
         if values.shape != expected:
             raise ValueError(
-                f"outputs has shape {values.shape}; the parameters and the data call for {expected}."
+                f"outputs has shape {values.shape}; the parameters and y call for {expected}."
             )
         return cls.empty(problem).extended(problem, latent, values)
 

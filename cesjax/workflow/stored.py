@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax.emulators import GaussianProcess, Regressor
+from cesjax.emulators import Regressor
 from cesjax.problem.arrays import PyTree, in_float64
 from cesjax.problem.problem import Problem
 from cesjax.samplers import SMC, Sampler
@@ -16,7 +16,7 @@ from cesjax.workflow.history import History, Plan, Role
 from cesjax.workflow.misfit import excess_misfit, fit_margin
 from cesjax.workflow.result import Result, check_sampling, conclude, warn_if_failed
 from cesjax.workflow.runs import Runs, require_survivors
-from cesjax.workflow.survey import best_first, survey_runs
+from cesjax.workflow.survey import best_first, chosen_emulator, survey_runs
 
 _MOST_RUNS = 1024
 
@@ -28,7 +28,7 @@ def from_runs(
     parameters: PyTree,
     outputs: ArrayLike,
     *,
-    emulator: Regressor = GaussianProcess(),
+    emulator: Regressor | None = None,
     sampler: Sampler = SMC(),
     effective_draws: int = 2000,
 ) -> Result:
@@ -38,6 +38,7 @@ def from_runs(
     noise that the emulator finds in the runs is taken to be the simulator's own.
     """
     survey_key, sample_key = jax.random.split(checked_key(key, problem))
+    emulator = chosen_emulator(problem, emulator)
     check_sampling(sampler, effective_draws)
     runs = Runs.from_arrays(problem, parameters, outputs)
     require_survivors(runs, len(runs))

@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from scipy.spatial.distance import cdist
 
-from cesjax.emulators import Emulator, Regressor
+from cesjax.emulators import Emulator, GaussianProcess, Regressor
 from cesjax.emulators.basins import Basins, find_basins
 from cesjax.emulators.posterior import EmulatedPosterior
 from cesjax.problem.problem import Problem
 from cesjax.samplers.smc import SMC, Tempering
-from cesjax.workflow.arguments import generator
+from cesjax.workflow.arguments import check_instance, generator
 from cesjax.workflow.emulation import emulate
 from cesjax.workflow.misfit import best_inflation, excess_misfit, group_squares
 from cesjax.workflow.runs import Runs
@@ -47,7 +47,7 @@ class Survey:
 
     @property
     def particles(self) -> np.ndarray:
-        return self.tempering.particles
+        return np.asarray(self.tempering.particles)
 
     def forecast(self, latent: np.ndarray) -> Forecast:
         return forecast(self.density, latent)
@@ -67,6 +67,14 @@ def whitening(points: np.ndarray) -> np.ndarray:
     scale = points.std(axis=0) + 1e-300
     _, spread, axes = np.linalg.svd((points - points.mean(axis=0)) / scale, full_matrices=False)
     return axes.T * np.sqrt(len(points)) / np.maximum(spread, 1e-12) / scale[:, None]
+
+
+def chosen_emulator(problem: Problem, emulator: Regressor | None) -> Regressor:
+    if emulator is None:
+        # Rotating costs p² hyperparameters, which a few hundred runs support only for small p.
+        return GaussianProcess(rotate=problem.prior.size <= 12)
+    check_instance("emulator", emulator, Regressor)
+    return emulator
 
 
 def best_first(problem: Problem, runs: Runs) -> Runs:

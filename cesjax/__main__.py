@@ -1,0 +1,5 @@
+import sys
+
+from cesjax.cli import main
+
+sys.exit(main())

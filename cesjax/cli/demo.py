@@ -1,0 +1,42 @@
+"""`cesjax demo`: one of the paper's problems, with the posterior beside the truth."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+
+import jax
+
+from cesjax.cli.recipes import RECIPES
+from cesjax.models import Example, darcy, linear, lorenz63, lorenz96
+from cesjax.workflow.check import CheckWarning
+from cesjax.workflow.loop import run
+
+CHECK_FAILED = 3
+
+DEMOS: dict[str, Callable[..., Example]] = {
+    "linear": linear.example,
+    "darcy": darcy.example,
+    "lorenz63": lorenz63.example,
+    "lorenz96": lorenz96.example,
+}
+# The paper averages Lorenz '96 over 100 time units, which takes many minutes.
+_QUICK = DEMOS | {"lorenz96": functools.partial(lorenz96.example, window=10.0, windows=49)}
+
+
+def demo(name: str, paper: bool, seed: int) -> int:
+    data_key, key = jax.random.split(jax.random.key(seed))
+    print(f"Making synthetic data for {name}.", file=sys.stderr)
+    problem, truth, _ = (DEMOS if paper else _QUICK)[name](data_key)
+    if paper:
+        recipe = RECIPES[name]
+        calibration = recipe.calibrate(key, problem, progress=True)
+        print("Emulating, then sampling.", file=sys.stderr)
+        emulator = recipe.emulate(key, problem, calibration)
+        print(recipe.sample(key, problem, emulator, calibration).table(truth))
+        print(f"\n{len(calibration.runs)} runs in {len(calibration.step_sizes)} batches.")
+        return 0
+    with warnings.catch_warnings(action="ignore", category=CheckWarning):  # the table says it
+        result = run(key, problem, budget=1000, progress=True)
+    print(result.table(truth))
+    return 0 if result.check.passed else CHECK_FAILED

@@ -1,0 +1,151 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import softmax
+
+import cesjax
+from benchmarks.generated import generated_case
+from benchmarks.scoring import draws_of, score
+from cesjax.models.linear import Linear
+from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior
+
+pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
+
+Y = np.array([0.6, -1.3, 0.9])
+POINTS = np.random.default_rng(0).standard_normal((60, 2))
+
+
+def wavy(theta):
+    return MATRIX @ theta + 0.3 * jnp.sin(3 * theta[0] * theta[1])
+
+
+def failed_check(call, *arguments, **options):
+    with pytest.warns(cesjax.CheckWarning, match="Do not trust"):
+        result = call(jax.random.key(0), *arguments, **options)
+    assert not result.check.passed and "FAILED" in str(result)
+    return result, " ".join(result.check.reasons)
+
+
+@pytest.fixture(scope="module")
+def linear():
+    with jax.enable_x64(False):
+        return cesjax.run(jax.random.key(0), standard(Linear(MATRIX), Y))
+
+
+def test_the_linear_posterior_and_evidence_are_exact(linear):
+    assert linear.check.passed and linear.n_runs <= 48 and not linear.noisy
+    assert linear.ess.min() >= 2000
+    assert_gaussian(linear.samples, *standard_posterior(Y), 0.06)
+    evidence = stats.multivariate_normal(cov=MATRIX @ MATRIX.T + 0.01 * np.eye(3)).logpdf(Y)
+    np.testing.assert_allclose(linear.log_evidence, evidence, atol=0.05)
+
+
+@pytest.mark.parametrize("simulator", [False, True])
+def test_predictive_draws_include_the_noise(linear, simulator, key):
+    mean, cov = standard_posterior(Y)
+    draws = linear.predictive(key, 4000, simulator=simulator)
+    assert_gaussian(draws, MATRIX @ mean, MATRIX @ cov @ MATRIX.T + 0.01 * np.eye(3), 0.07)
+
+
+@pytest.mark.parametrize("sampler", [cesjax.RandomWalk(), cesjax.NUTS()])
+def test_the_other_samplers_agree(linear, sampler, key):
+    result = cesjax.run(key, linear.problem, sampler=sampler, resume=linear)
+    assert result.n_runs == linear.n_runs and result.ess.min() >= 2000
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.08)
+
+
+def test_a_continued_result_is_the_uninterrupted_one(key):
+    problem = standard(wavy, Y)
+    whole = cesjax.run(key, problem)
+    short, reasons = failed_check(cesjax.run, problem, budget=24)
+    assert "not yet accurate" in reasons and "budget of 24 runs is spent" in reasons
+    np.testing.assert_array_equal(cesjax.run(key, problem, resume=short).samples, whole.samples)
+    with pytest.raises(ValueError, match="another prior, y or noise"):
+        cesjax.run(key, standard(wavy, Y + 1), resume=short)
+
+
+def test_batches_and_budgets_are_kept_to(key):
+    problem = standard(wavy, Y)
+    small, large = (cesjax.run(key, problem, batch_size=size) for size in (3, 30))
+    assert set(np.bincount(small.runs.batch)) == {3} and set(np.bincount(large.runs.batch)) == {30}
+    assert large.n_batches < small.n_batches
+    assert score(draws_of(small), draws_of(large)).matches
+    assert failed_check(cesjax.run, problem, budget=7)[0].n_runs == 7
+
+
+@pytest.mark.parametrize("kind", ["ridge", "two modes", "many modes", "unidentified", "noisy"])
+def test_hard_shapes_match_their_known_answer(kind, key):
+    problem, reference, _ = generated_case(kind, 0, 2)
+    result = cesjax.run(key, problem, budget=1000)
+    assert score(draws_of(result), reference).matches
+    assert result.noisy == (kind == "noisy")
+
+
+def test_a_discontinuity_is_not_mistaken_for_noise():
+    problem = standard(lambda theta: MATRIX @ theta + 0.3 * (theta[0] > 0.9), Y)
+    result, reasons = failed_check(cesjax.run, problem, budget=96)
+    assert not result.noisy and "not yet accurate" in reasons
+
+
+def test_unknown_noise_from_repeated_observations(key):
+    y = Y + 0.2 * np.random.default_rng(1).standard_normal((5, 3))
+    result = cesjax.run(key, standard(Linear(MATRIX), y, noise_sd=cesjax.LogNormal(0, 1)))
+    logs, stacked = np.linspace(-4, 1, 500), np.tile(MATRIX, (5, 1))
+    covariances = [stacked @ stacked.T + np.exp(2 * s) * np.eye(15) for s in logs]
+    weights = softmax(
+        [stats.multivariate_normal(cov=c).logpdf(y.ravel()) for c in covariances] - logs**2 / 2
+    )
+    mean = weights @ logs
+    variance = np.array([[weights @ (logs - mean) ** 2]])
+    assert_gaussian(np.log(result.samples["noise_sd"]), [mean], variance, 0.07)
+    assert result.n_runs <= 48
+
+
+def test_data_that_nothing_fits_are_reported():
+    result, reasons = failed_check(cesjax.run, standard(Linear(MATRIX), Y + [2, 0, -1]))
+    assert "within the stated noise" in reasons and "budget" not in reasons
+    assert result.n_runs < 150
+
+
+def test_failures_inside_the_posterior_are_reported():
+    edge = standard_posterior(Y)[0][0]
+    problem = standard(lambda theta: jnp.where(theta[0] > edge, jnp.nan, MATRIX @ theta), Y)
+    assert "fails inside the posterior" in failed_check(cesjax.run, problem)[1]
+
+
+def test_failures_by_chance_are_counted_and_do_no_harm(key):
+    def flaky(theta, key):
+        bad = jnp.array([jnp.nan, jnp.inf, 1e19] + [0] * 7)
+        return MATRIX @ theta + jax.random.choice(key, bad)
+
+    result = cesjax.run(key, standard(flaky, Y))
+    assert result.n_failed == np.sum(~(np.abs(result.runs.outputs[:, 0]) < 1e18)) > 0
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
+
+
+def test_chains_that_cannot_cross_between_modes_are_reported():
+    problem = standard(lambda t: jnp.array([t[0] ** 2, t[1], 0]), [2, 0, 0], noise_sd=0.002)
+    sampler = cesjax.RandomWalk(step_size=1e-3, adapt=False)
+    assert "have not mixed" in failed_check(cesjax.run, problem, sampler=sampler)[1]
+
+
+@pytest.mark.parametrize(("x", "g"), [(1e-12, 1e12), (1e12, 1e-12)])
+def test_units_do_not_matter(x, g, key):
+    prior = cesjax.Normal(np.zeros(2), x)
+    result = cesjax.run(key, cesjax.Problem(Linear(MATRIX * g / x), prior, Y * g, noise_sd=0.1 * g))
+    assert_gaussian(result.samples / x, *standard_posterior(Y), 0.06)
+
+
+def test_stored_runs_that_cover_the_posterior_pass(key):
+    result = cesjax.from_runs(key, standard(None, Y), POINTS, POINTS @ MATRIX.T)
+    assert result.n_runs == 60
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
+
+
+def test_stored_runs_beside_the_posterior_or_too_sparse_fail():
+    problem, beside = standard(None, Y), 0.1 * POINTS - 1
+    assert "do not cover" in failed_check(cesjax.from_runs, problem, beside, beside @ MATRIX.T)[1]
+    outputs = POINTS @ MATRIX.T + np.sin(9 * POINTS[:, :1] * POINTS[:, 1:])
+    assert "not yet accurate" in failed_check(cesjax.from_runs, problem, POINTS, outputs)[1]
