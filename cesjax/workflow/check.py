@@ -13,6 +13,7 @@ from cesjax.workflow.survey import Survey
 
 _FRESH_DRAWS = 8
 _LIKELIHOOD_ERROR = 0.3
+_ROUGH_SHARE = 0.03
 _SURPRISE = 1.5
 _SHIFT = 0.12
 _SHIFT_AIM = 0.07  # while there is budget left
@@ -55,26 +56,30 @@ def refinement_faults(problem: Problem, history: History, survey: Survey, last: 
     faults = _common_faults(problem, history.runs, survey)
     if evidence.failures_are_sporadic(history):
         faults.pop("failures", None)
-    rows = evidence.fresh_rows(history, _FRESH_DRAWS)
-    if rows.size == 0:
-        detail = "it has not been tested on enough fresh runs from its posterior"
-    elif evidence.is_noisy(problem, history):
-        ratio = evidence.surprise(history, rows)
-        detail = (
-            "" if ratio <= _SURPRISE else f"fresh runs missed by {ratio:.2g} times its stated error"
-        )
-    else:
-        error = evidence.likelihood_error(problem, history, survey, rows)
-        detail = (
-            ""
-            if error <= _LIKELIHOOD_ERROR
-            else f"fresh runs' log likelihoods were off by {error:.2g}"
-        )
-    if detail := detail or _shift_detail(
+    detail = _forecast_detail(problem, history, survey)
+    detail = detail or _shift_detail(
         evidence.posterior_shift(survey), _SHIFT if last else _SHIFT_AIM
-    ):
+    )
+    if detail:
         faults["emulator"] = f"{_INACCURATE}: {detail}. {_MORE_RUNS}"
     return faults
+
+
+def _forecast_detail(problem: Problem, history: History, survey: Survey) -> str:
+    rows = evidence.fresh_rows(history, _FRESH_DRAWS)
+    if rows.size == 0:
+        return "it has not been tested on enough fresh runs from its posterior"
+    if evidence.is_noisy(problem, history):
+        if not (ratio := evidence.surprise(history, rows)) <= _SURPRISE:
+            return f"fresh runs missed by {ratio:.2g} times its stated error"
+    elif (
+        not (error := evidence.likelihood_error(problem, history, survey, rows))
+        <= _LIKELIHOOD_ERROR
+    ):
+        return f"fresh runs' log likelihoods were off by {error:.2g}"
+    elif (share := evidence.rough_share(problem, survey)) > _ROUGH_SHARE:
+        return f"in {share:.0%} of the posterior it misses left-out runs by more than the noise"
+    return ""
 
 
 def stored_faults(problem: Problem, runs: Runs, survey: Survey) -> Faults:

@@ -59,8 +59,8 @@ def emulate(
     )
     rows, columns = scores.shape
     if pad:
-        rows = _power_of_two(max(rows, 128 if size <= 5 else 256))
-        columns = min(_power_of_two(max(columns, 64)), width)
+        rows = 128 if rows <= 128 and size <= 5 else _round_up(rows, 256)
+        columns = min(_round_up(columns, 64), width)
     training = TrainingSet(
         inputs=_padded(runs.latent, rows),
         targets=_padded(_padded(scores.T, columns).T, rows),
@@ -93,8 +93,8 @@ def _require_spread(prior: Prior, latent: np.ndarray) -> None:
         )
 
 
-def _power_of_two(least: int) -> int:
-    return 1 << (least - 1).bit_length()
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple
 
 
 def _padded(array: np.ndarray, length: int) -> np.ndarray:

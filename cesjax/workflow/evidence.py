@@ -138,6 +138,17 @@ def cross_validation(survey: Survey) -> float:
     return standardised_rms(errors[near], sd[near])
 
 
+def rough_share(problem: Problem, survey: Survey) -> float:
+    """The share of the posterior whose nearest run the others miss by more than the noise.
+
+    Fresh runs can step round a jump by luck; the runs already beside it cannot.
+    """
+    inflation = np.median(survey.bulk.inflation, axis=0)[problem.data.groups]
+    errors = problem.data.noise.whiten(survey.emulator.leave_one_out().errors)
+    missed = np.sum(errors**2 / inflation, axis=1) > 1
+    return float(missed[survey.nearest(survey.training, survey.particles)].mean())
+
+
 def uncovered_share(survey: Survey) -> float:
     """The most posterior mass beyond all the runs, along a parameter or a principal axis."""
     size = survey.emulator.prior.size
