@@ -36,8 +36,12 @@ def available() -> bool:
     return bool(os.environ.get("CESJAX_CASES"))
 
 
+def folder() -> Path:
+    return Path(os.environ["CESJAX_CASES"])
+
+
 def _path(name: str) -> Path:
-    return Path(os.environ["CESJAX_CASES"]) / name
+    return folder() / name
 
 
 def _table(name: str) -> np.ndarray:

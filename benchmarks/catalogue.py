@@ -101,5 +101,5 @@ CATALOGUE = {
     "Thurber": _nist("Thurber", 5000),
     "two_modes": Entry(two_modes_case, 1500, public=False),
     "lorenz63": Entry(lambda: long_average_case(lorenz63.example(DATA_KEY), 512, 200), 600, False),
-    "lorenz96": Entry(lambda: long_average_case(lorenz96.example(DATA_KEY), 96, 20), 1500, False),
+    "lorenz96": Entry(lambda: long_average_case(lorenz96.example(DATA_KEY), 96, 15), 1500, False),
 }

@@ -40,3 +40,11 @@ def standard(simulator, y, **noise):
 
 def standard_posterior(y, sd=0.1):
     return exact_posterior(np.asarray(y), sd**2 * np.eye(3), np.zeros(2), np.eye(2))
+
+
+DATA = np.array([0.6, -1.3, 0.9])
+
+
+def assert_linear_answer(result):
+    assert result.check.passed
+    assert_gaussian(result.samples, *standard_posterior(DATA), 0.06)

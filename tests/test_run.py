@@ -9,11 +9,11 @@ import cesjax
 from benchmarks.generated import generated_case
 from benchmarks.scoring import draws_of, score
 from cesjax.models.linear import Linear
+from tests.problems import DATA as Y
 from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior
 
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
-Y = np.array([0.6, -1.3, 0.9])
 POINTS = np.random.default_rng(0).standard_normal((60, 2))
 
 

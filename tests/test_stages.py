@@ -60,7 +60,7 @@ def test_states_carry_over_and_restart_after_a_failure(key):
 @pytest.mark.parametrize(
     ("simulator", "message"),
     [
-        (lambda theta: jnp.full(3, jnp.nan), "30 of the last 30 runs"),
+        (lambda theta: jnp.full(3, jnp.nan), "30 of the last 30 runs failed"),
         (lambda theta: jnp.ones(3), "ignores its parameters"),
         (lambda theta: theta[:1], r"shape \(1,\), but the data have shape \(3,\)"),
         (lambda theta: np.sin(MATRIX @ np.asarray(theta)), "cesjax.external"),

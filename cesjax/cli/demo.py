@@ -2,17 +2,15 @@
 
 import functools
 import sys
-import warnings
+from argparse import Namespace
 from collections.abc import Callable
 
 import jax
 
+from cesjax.cli.commands import report
 from cesjax.cli.recipes import RECIPES
 from cesjax.models import Example, darcy, linear, lorenz63, lorenz96
-from cesjax.workflow.check import CheckWarning
 from cesjax.workflow.loop import run
-
-CHECK_FAILED = 3
 
 DEMOS: dict[str, Callable[..., Example]] = {
     "linear": linear.example,
@@ -24,8 +22,9 @@ DEMOS: dict[str, Callable[..., Example]] = {
 _QUICK = DEMOS | {"lorenz96": functools.partial(lorenz96.example, window=10.0, windows=49)}
 
 
-def demo(name: str, paper: bool, seed: int) -> int:
-    data_key, key = jax.random.split(jax.random.key(seed))
+def demo(options: Namespace) -> int:
+    name, paper = options.name, options.paper
+    data_key, key = jax.random.split(jax.random.key(options.seed))
     print(f"Making synthetic data for {name}.", file=sys.stderr)
     problem, truth, _ = (DEMOS if paper else _QUICK)[name](data_key)
     if paper:
@@ -36,7 +35,4 @@ def demo(name: str, paper: bool, seed: int) -> int:
         print(recipe.sample(key, problem, emulator, calibration).table(truth))
         print(f"\n{len(calibration.runs)} runs in {len(calibration.step_sizes)} batches.")
         return 0
-    with warnings.catch_warnings(action="ignore", category=CheckWarning):  # the table says it
-        result = run(key, problem, budget=1000, progress=True)
-    print(result.table(truth))
-    return 0 if result.check.passed else CHECK_FAILED
+    return report(run(key, problem, budget=512, progress=True), truth=truth)

@@ -15,7 +15,7 @@ _NEGLIGIBLE = 0.003
 class Components(NamedTuple):
     """outputs ≈ offset + scores @ loadings. A row of `loadings` has length one once whitened."""
 
-    offset: np.ndarray  # (d,)
+    offset: np.ndarray  # (d,); NaN for outputs that are not observed
     loadings: np.ndarray  # (k, d)
     scores: np.ndarray  # (n, k)
 
@@ -29,10 +29,12 @@ def decorrelate_outputs(
     small the noise may be, relative to the level that whitens.
     """
     shares = weights**2 / np.sum(weights**2)
+    observed = data.noise.observed
+    outputs = np.where(observed, outputs, 0)
     offset = shares @ outputs
     white, white_offset = data.noise.whiten(outputs - offset), data.noise.whiten(offset)
     if how == "none":
-        lengths = np.linalg.norm(data.noise.whiten(np.eye(offset.size)), axis=1)
+        lengths = np.linalg.norm(data.noise.whiten(np.eye(offset.size)), axis=1) + ~observed
         loadings, scores, level = (
             np.diag(1 / lengths),
             (outputs - offset) * lengths,
@@ -52,7 +54,9 @@ def decorrelate_outputs(
         # Only the SVD centres. Far from its runs a centred zero-mean process returns to their
         # average, which fits the data well and so draws the chains away.
         offset, scores = offset - (level * varies) @ loadings, scores + level
-    return Components(offset, loadings[varies], scores[:, varies])
+    return Components(
+        np.where(observed, offset, np.nan), loadings[varies] * observed, scores[:, varies]
+    )
 
 
 def _principal_axes(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:

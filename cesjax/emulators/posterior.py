@@ -45,10 +45,6 @@ class EmulatedPosterior(eqx.Module):
         self, emulator: Emulator, data: Data, misfit: str = "latent", most_variance: float = np.inf
     ) -> None:
         check_choice("misfit", misfit, MISFITS)
-        if emulator.offset.shape != data.y.shape:
-            raise ValueError(
-                f"The emulator has {emulator.offset.size} outputs, the data have {data.y.size}."
-            )
         if misfit == "gp" and data.level_prior is not None:
             raise ValueError(
                 "The misfit 'gp' ignores the data's noise, so it cannot infer its level."

@@ -1,13 +1,15 @@
 """Running a JAX simulator on a batch of members."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
+from cesjax.execution.runner import Outcome, Runner
 from cesjax.problem.arrays import AnyArray, PyTree
 from cesjax.problem.failures import SimulatorError, check_output
 from cesjax.problem.prior import Prior
@@ -22,7 +24,7 @@ _UNTRACEABLE = (
 )
 
 
-class VectorisedRunner:
+class VectorisedRunner(Runner):
     """Runs batches under `vmap`, handing each member the state of its place in the last batch."""
 
     def __init__(self, simulator: Simulator, prior: Prior, shape: tuple[int, ...]) -> None:
@@ -30,15 +32,32 @@ class VectorisedRunner:
         self.states: PyTree = None
         self.healthy: AnyArray = np.zeros(0, bool)
 
-    def __call__(self, key: Array, latent: np.ndarray) -> np.ndarray:
+    def stream(
+        self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
+    ) -> Iterator[Outcome]:
         init_key, run_key = jax.random.split(key)
         with explained_errors():
             states = self._starting_states(init_key, len(latent))
             outputs, self.states = _run(self.simulator, self.prior, run_key, latent, states)
         check_output(outputs.shape[1:], outputs.dtype, self.shape)
         outputs = np.asarray(outputs, float)
-        self.healthy = np.isfinite(outputs).all(axis=1)
-        return outputs
+        dead = np.isnan(outputs).all(axis=0)  # outputs that no member gives
+        self.healthy = (np.isfinite(outputs) | dead).all(axis=1) & ~dead.all()
+        return (Outcome(member, outputs[member], "") for member in members)
+
+    def carried(self) -> dict[str, np.ndarray]:
+        if self.states is None:
+            return {}
+        leaves = enumerate(jax.tree.leaves(self.states))
+        return {"healthy": self.healthy} | {f"state_{i}": np.asarray(x) for i, x in leaves}
+
+    def carry(self, arrays: dict[str, np.ndarray]) -> None:
+        if arrays:
+            tree: Any = jax.tree.structure(
+                jax.eval_shape(self.simulator.initial_state, jax.random.key(0))
+            )
+            self.states = tree.unflatten(arrays[f"state_{i}"] for i in range(tree.num_leaves))
+            self.healthy = arrays["healthy"]
 
     def _starting_states(self, key: Array, members: int) -> PyTree:
         if self.simulator.init is None or (len(self.healthy) == members and self.healthy.all()):

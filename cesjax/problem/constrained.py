@@ -14,7 +14,7 @@ _LARGEST_LOGIT_SD = 100.0
 
 
 class Constrained(Distribution):
-    """v ~ `base`, mapped to v, low + eᵛ, high − e⁻ᵛ or low + (high − low)/(1 + e⁻ᵛ)."""
+    """v ~ `base`, mapped to v, low + eᵛ, high − eᵛ or low + (high − low)/(1 + e⁻ᵛ)."""
 
     base: Distribution
     low: AnyArray
@@ -33,14 +33,14 @@ class Constrained(Distribution):
     def from_normal(self, u: Array) -> Array:
         cases, low, high = self._bounds()
         v = self.base.from_normal(u)
-        log_gap = jnp.select(cases, [0, v, -v], 0)
+        gap = jnp.exp(jnp.where(cases[1] ^ cases[2], v, 0))
         between = low + (high - low) * jax.nn.sigmoid(v)
-        return jnp.select(cases, [between, low + jnp.exp(log_gap), high - jnp.exp(log_gap)], v)
+        return jnp.select(cases, [between, low + gap, high - gap], v)
 
     def to_normal(self, x: Array) -> Array:
         (_, has_low, has_high), low, high = self._bounds()
         odds = jnp.log(jnp.where(has_low, x - low, 1)) - jnp.log(jnp.where(has_high, high - x, 1))
-        return self.base.to_normal(jnp.where(has_low | has_high, odds, x))
+        return self.base.to_normal(jnp.select([has_low, has_high], [odds, -odds], x))
 
 
 def constrained_gaussian(
@@ -63,7 +63,7 @@ def _match_moments(mean: float, sd: float, low: float, high: float) -> tuple[flo
         return mean, sd
     if np.isinf(high - low):
         variance = np.log1p((sd / gap) ** 2)
-        return sign * (np.log(gap) - variance / 2), np.sqrt(variance)
+        return np.log(gap) - variance / 2, np.sqrt(variance)
     try:
         mu, sigma = _logit_normal(gap / (high - low), sd / (high - low))
     except ValueError:

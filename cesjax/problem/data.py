@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax.problem.arrays import AnyArray, cholesky_factor, finite_array, positive_array
+from cesjax.problem.arrays import AnyArray, cholesky_factor, positive_array, real_array
 from cesjax.problem.distributions import Distribution
 from cesjax.problem.noise import DenseNoise, DiagonalNoise, Noise
 from cesjax.problem.prior import Prior
@@ -36,25 +36,26 @@ class Data(eqx.Module):
         noise_cov: ArrayLike | None,
         noise_groups: ArrayLike | None,
     ) -> None:
-        observations = np.atleast_2d(finite_array("y", y))
+        observations = np.atleast_2d(real_array("y", y))
         if observations.ndim > 2:
             raise ValueError(f"y must have shape (d,) or (observations, d), not {np.shape(y)}.")
+        observed = _check_missing(observations)
         if (noise_sd is None) == (noise_cov is None):
             raise ValueError("Give exactly one of noise_sd and noise_cov.")
         self.repeats, size = observations.shape
-        self.y = observations.mean(axis=0)
+        self.y = np.where(observed, observations.mean(axis=0), 0)
         self.level_prior = noise_sd if isinstance(noise_sd, Distribution) else None
         self.groups = _check_groups(noise_groups, self.level_prior, size)
         if noise_cov is not None:
             factor = cholesky_factor("noise_cov", noise_cov, size)
-            self.noise = DenseNoise(factor / np.sqrt(self.repeats))
+            self.noise = DenseNoise(factor / np.sqrt(self.repeats), observed)
         else:
             if self.level_prior is not None:
                 noise_sd = _median_levels(self.level_prior)[self.groups]
-            self.noise = DiagonalNoise(_check_sd(noise_sd, size) / np.sqrt(self.repeats))
+            self.noise = DiagonalNoise(_check_sd(noise_sd, size) / np.sqrt(self.repeats), observed)
         spread = (self.residuals(observations) ** 2).mean(axis=0)
         self.scatter = np.bincount(self.groups, spread)
-        self.counts = self.repeats * np.bincount(self.groups).astype(float)
+        self.counts = self.repeats * np.bincount(self.groups, observed)
 
     def residuals(self, outputs: AnyArray) -> AnyArray:
         """Γ^(−1/2) (outputs − y), on the last axis."""
@@ -74,9 +75,24 @@ class Data(eqx.Module):
 
     def log_likelihood(self, squares: Array, inflation: Array) -> Array:
         """The normalised log density of all the observations, given `squares`."""
-        single_log_det = self.noise.log_det() + self.y.size * np.log(2 * np.pi * self.repeats)
+        variances = 2 * np.pi * self.repeats * self.noise.factor_diagonal() ** 2
         misfit = jnp.sum(squares / inflation + self.counts * jnp.log(inflation))
-        return -(misfit + self.repeats * single_log_det) / 2
+        return -(misfit + self.repeats * jnp.sum(jnp.log(variances), where=self.noise.observed)) / 2
+
+
+def _check_missing(observations: np.ndarray) -> np.ndarray:
+    """Which outputs are observed."""
+    missing = np.isnan(observations)
+    if np.isinf(observations).any():
+        raise ValueError("y must be finite, or NaN where an output was not observed.")
+    if missing.all():
+        raise ValueError("y holds no data: it is empty or all NaN.")
+    if (missing != missing[0]).any():
+        raise ValueError(
+            "An output is missing from some observations in y but not from all. Give y as one "
+            "long vector, and have the simulator repeat its outputs to match."
+        )
+    return ~missing[0]
 
 
 def _check_sd(noise_sd: object, size: int) -> np.ndarray:

@@ -1,13 +1,14 @@
-"""Prior distributions. Each is an increasing map from a standard normal variable u."""
+"""Prior distributions. Each is a one-to-one map from a standard normal variable u."""
 
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import gammainc, gammaincc, ndtr, ndtri
 from numpy.typing import ArrayLike
 
 from cesjax.problem.arrays import (
@@ -209,6 +210,55 @@ class HalfCauchy(Distribution):
 
     def feature(self, u: Array) -> Array:
         return jnp.arcsinh(self.from_normal(u) / self.scale)
+
+
+class Gamma(Distribution):
+    """The density is proportional to x^(concentration − 1) exp(−x / scale)."""
+
+    concentration: AnyArray
+    scale: AnyArray
+
+    def __init__(self, concentration: ArrayLike, scale: ArrayLike) -> None:
+        self.concentration, self.scale = broadcast(
+            concentration=positive_array("concentration", concentration),
+            scale=positive_array("scale", scale),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.scale.shape
+
+    def from_normal(self, u: Array) -> Array:
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bracket
+            middle = (low + high) / 2
+            above = self.to_normal(self.scale * jnp.exp(middle)) > u
+            return jnp.where(above, low, middle), jnp.where(above, middle, high)
+
+        bracket = jnp.full_like(u, -700), jnp.full_like(u, 50)
+        return self.scale * jnp.exp(jax.lax.fori_loop(0, 62, halve, bracket)[0])
+
+    def to_normal(self, x: Array) -> Array:
+        ratio = x / self.scale
+        return _normal_quantile(
+            gammainc(self.concentration, ratio), gammaincc(self.concentration, ratio)
+        )
+
+
+class Stack(Distribution):
+    """A vector of independent scalar distributions."""
+
+    parts: tuple[Distribution, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.parts),)
+
+    def from_normal(self, u: Array) -> Array:
+        return jnp.stack([part.from_normal(u[i]) for i, part in enumerate(self.parts)])
+
+    def to_normal(self, x: Array) -> Array:
+        return jnp.stack([part.to_normal(x[i]) for i, part in enumerate(self.parts)])
 
 
 class MultivariateNormal(Distribution):

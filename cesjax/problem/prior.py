@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray, PyTree, in_float64, real_array
+from cesjax.problem.arrays import AnyArray, Jittable, PyTree, in_float64, real_array
 from cesjax.problem.distributions import Distribution
 
 # A value on a bound lies at infinity in latent coordinates; here Φ(u) is within rounding of it.
 _LATENT_BOUND = 8.0
 
 
-class Prior(eqx.Module):
+class Prior(Jittable):
     """Independent blocks of parameters, in their declared order.
 
     A *latent* vector has shape (size,) and is N(0, I) under the prior.
@@ -99,6 +99,11 @@ class Prior(eqx.Module):
         lead = latent.shape[:-1]
         return self.pack([np.asarray(x).reshape(lead + x.shape[1:]) for x in values])
 
+    def members(self, latent: np.ndarray) -> list[PyTree]:
+        """Each row as one member's parameters, in NumPy values that the caller may change."""
+        values = map(np.array, self.unpack(self.physical_rows(latent)))
+        return [self.pack(list(row)) for row in zip(*values)]
+
     @in_float64
     def latent_rows(self, parameters: PyTree) -> np.ndarray:
         """`to_latent` on the host, over one leading axis, refusing impossible values."""
@@ -126,13 +131,14 @@ class Prior(eqx.Module):
         return np.concatenate(columns, axis=-1)
 
     def unflatten(self, values: AnyArray) -> PyTree:
-        """One value for each label, in the prior's structure."""
+        """Invert `flatten`."""
         return self.pack(self._split(values))
 
     def _split(self, latent: AnyArray) -> list[AnyArray]:
         edges = np.cumsum([0] + [math.prod(block.shape) for block in self.blocks])
         parts = zip(self.blocks, edges, edges[1:])
-        return [latent[start:end].reshape(block.shape) for block, start, end in parts]
+        lead = latent.shape[:-1]
+        return [latent[..., start:end].reshape(lead + block.shape) for block, start, end in parts]
 
 
 _physical_rows = eqx.filter_jit(lambda prior, rows: jax.vmap(prior.to_physical)(rows))

@@ -3,7 +3,8 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,8 +43,31 @@ def stateful(step: Callable[..., tuple[Array, PyTree]], init: Callable[[Array], 
     return Simulator(_hashable(step), _hashable(init), _takes_key(step, "parameters", "state"))
 
 
-def as_simulator(simulator: Any) -> Simulator | None:
-    if simulator is None or isinstance(simulator, Simulator):
+class Place(NamedTuple):
+    """Which run this is, for a simulator that keeps files."""
+
+    root: Path | None  # the directory of `run`, if it has one
+    batch: int
+    member: int
+
+
+class External:
+    """A simulator outside JAX: `function(parameters, place)`, run here or on `executor`."""
+
+    def __init__(self, function: Callable[[PyTree, Place], Any], executor: Any) -> None:
+        if hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise TypeError("executor must be a concurrent.futures executor or a Dask client.")
+        self.function, self.executor = function, executor
+
+    def __call__(self, parameters: PyTree) -> Any:
+        """Run one member here, as when trying a simulator out."""
+        return self.function(parameters, Place(None, 0, 0))
+
+
+def as_simulator(simulator: Any) -> Simulator | External | None:
+    if simulator is None or isinstance(simulator, Simulator | External):
         return simulator
     return Simulator(_hashable(simulator), None, _takes_key(simulator, "parameters"))
 

@@ -47,11 +47,12 @@ def calibrate(
     for iteration in tqdm(range(iterations), "calibrate", unit="iteration", disable=not progress):
         run_key, update_key = jax.random.split(jax.random.fold_in(key, iteration))
         latent = np.asarray(state.ensemble)
-        outputs = simulate(run_key, latent)
-        runs = runs.extended(problem, latent, outputs)
+        outputs, errors = simulate.batch(run_key, latent, iteration)
+        runs = runs.extended(problem, latent, outputs, errors)
         require_survivors(runs, members)
         with np.errstate(invalid="ignore", over="ignore"):
-            state, info = kalman_step(method, update_key, state, problem.residuals(outputs))
+            residuals = problem.observing(runs.outputs).residuals(outputs)
+        state, info = kalman_step(method, update_key, state, residuals)
         step_sizes.append(float(info.step_size))
     ensemble = problem.prior.physical_rows(np.asarray(state.ensemble))
     return Calibration(runs, ensemble, np.array(step_sizes))

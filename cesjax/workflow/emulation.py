@@ -42,7 +42,7 @@ def emulate(
     size, width = problem.prior.size, problem.data.y.size
     if (runs.latent.shape[1], runs.outputs.shape[1]) != (size, width):
         raise ValueError(f"These runs are not of {size} parameters and {width} outputs.")
-    runs = runs[~runs.failed]
+    problem, runs = problem.observing(runs.outputs), runs[~runs.failed]
     if len(runs) < method.least_runs(size):
         raise ValueError(
             f"Emulating {size} parameters needs at least {method.least_runs(size)} runs that did "

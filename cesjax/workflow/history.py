@@ -50,9 +50,14 @@ class History:
         runs = Runs.empty(problem)
         return cls(runs, Plan.blind(problem, runs.latent, Role.PRIOR))
 
-    def extended(self, problem: Problem, plan: Plan, outputs: np.ndarray) -> "History":
-        runs = self.runs.extended(problem, plan.latent[:, : problem.prior.size], outputs)
+    def extended(
+        self, problem: Problem, plan: Plan, outputs: np.ndarray, errors: list[str]
+    ) -> "History":
+        runs = self.runs.extended(problem, plan.latent[:, : problem.prior.size], outputs, errors)
         return History(runs, Plan(*map(np.concatenate, zip(self.plan, plan))))
+
+    def first(self, count: int) -> "History":
+        return History(self.runs[:count], Plan(*(column[:count] for column in self.plan)))
 
     @property
     def batches(self) -> int:

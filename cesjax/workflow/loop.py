@@ -1,19 +1,157 @@
-"""The one-call front door."""
+"""The loop of plan, run and record: in one call by `run`, or step by step by a `Campaign`."""
 
-import equinox as eqx
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
 from cesjax.emulators import Regressor
 from cesjax.execution import runner_for
-from cesjax.problem.arrays import in_float64
+from cesjax.execution.dispatch import as_output
+from cesjax.execution.runner import Outcome
+from cesjax.problem.arrays import PyTree, check_count, in_float64
 from cesjax.problem.problem import Problem
 from cesjax.samplers import SMC, Sampler
+from cesjax.storage.descriptions import describe, same
+from cesjax.storage.directory import RunDirectory
 from cesjax.workflow.arguments import check_instance, checked_key
 from cesjax.workflow.history import History, Plan
+from cesjax.workflow.ledger import Ledger
 from cesjax.workflow.refinement import Refinement
 from cesjax.workflow.result import Result, warn_if_failed
+from cesjax.workflow.saved import save_result
 from cesjax.workflow.survey import chosen_emulator
+
+
+class Request(NamedTuple):
+    """A run to make. `id` is its index in `result.runs`."""
+
+    id: int
+    parameters: PyTree
+    batch: int
+    member: int
+
+
+class Campaign:
+    """`run` for people who make the runs themselves: `ask`, run them, `tell`, and ask again.
+
+    It takes the arguments of `run`, and the problem's simulator may be None. With a `directory`,
+    a new `Campaign` in a later process goes on where this one stopped.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        problem: Problem,
+        budget: int = 500,
+        *,
+        batch_size: int | None = None,
+        emulator: Regressor | None = None,
+        sampler: Sampler = SMC(),
+        effective_draws: int = 2000,
+        directory: str | os.PathLike[str] | None = None,
+    ) -> None:
+        key, emulator = checked_key(key, problem), chosen_emulator(problem, emulator)
+        self._rounds = Refinement(
+            key, problem, budget, batch_size, emulator, sampler, effective_draws
+        )
+        self._problem, self._ledger = problem, Ledger(problem, History.empty(problem))
+        self._directory = None if directory is None else RunDirectory(directory)
+        self.result: Result | None = None  # set once `ask` has nothing more to ask
+
+    @in_float64
+    def ask(self) -> list[Request]:
+        """The runs of the current batch that have not been told; none when `result` is ready."""
+        with self._opened() as ledger:
+            if (plan := self._plan(ledger)) is None:
+                assert self.result is not None
+                warn_if_failed(self.result)
+                return []
+            prior, history = self._problem.prior, ledger.history
+            members = prior.members(plan.latent[:, : prior.size])
+            return [
+                Request(len(history.runs) + i, members[i], history.batches, i)
+                for i in ledger.pending
+            ]
+
+    @in_float64
+    def tell(self, id: int, output: Any, error: str = "") -> None:
+        """Record one run, in any order. An `output` of None marks it as failed."""
+        self.tell_all({id: output}, error)
+
+    @in_float64
+    def tell_all(self, outputs: dict[int, Any], error: str = "") -> None:
+        """Record several runs by id; none is recorded if any is refused."""
+        with self._opened() as ledger:
+            runs, new = ledger.history.runs, []
+            for id, value in outputs.items():
+                check_count("id", id, 0)
+                output, member = as_output(value, self._problem.data.y.shape), id - len(runs)
+                if member in ledger.pending:
+                    new.append(Outcome(member, output, error))
+                elif member >= 0 and member not in ledger.outcomes:
+                    raise ValueError(f"Run {id} has not been asked for.")
+                else:
+                    told = runs.outputs[id] if member < 0 else ledger.outcomes[member].output
+                    if not np.array_equal(told, output, equal_nan=True):
+                        raise ValueError(f"Run {id} was already told, with another output.")
+            for outcome in new:
+                ledger.record(outcome)
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[Ledger]:
+        if self._directory is None:
+            yield self._ledger
+            return
+        with self._directory.locked():
+            key = np.asarray(jax.random.key_data(self._rounds.key)).tolist()
+            self._directory.claim(describe(self._problem) | {"key": key})
+            yield Ledger.read(self._problem, self._directory)
+
+    def _plan(self, ledger: Ledger) -> Plan | None:
+        """The batch in progress, planning one if need be; None once there is a result."""
+        if ledger.spent + len(ledger.pending) > self._rounds.budget:
+            raise ValueError(
+                f"budget is the total, so it must be at least the "
+                f"{ledger.spent + len(ledger.pending)} runs already made or begun."
+            )
+        if ledger.plan is None and self.result is None:
+            step = self._rounds.advance(ledger.history)
+            if isinstance(step, Plan):
+                ledger.begin(step)
+            else:
+                if self._directory is not None:
+                    save_result(self._directory, step)
+                self.result = step
+        return ledger.plan
+
+    def _complete(self, progress: bool) -> Result:
+        """Make every run with the problem's own simulator."""
+        store, size = self._directory, self._problem.prior.size
+        runner = runner_for(self._problem, None if store is None else store.path)
+        with (
+            self._opened() as ledger,
+            tqdm(
+                total=self._rounds.budget, initial=ledger.spent, unit="run", disable=not progress
+            ) as bar,
+        ):
+            if store is not None and ledger.history.batches:
+                runner.carry(store.read("states", ledger.history.batches - 1))
+            while (plan := self._plan(ledger)) is not None:
+                key, batch = self._rounds.keys(ledger.history)[2], ledger.history.batches
+                outcomes = runner.stream(key, plan.latent[:, :size], batch, ledger.pending)
+                if store is not None and (states := runner.carried()):
+                    store.write("states", states, batch)
+                for outcome in outcomes:
+                    ledger.record(outcome)
+                    bar.update()
+        assert self.result is not None
+        return self.result
 
 
 @in_float64
@@ -27,6 +165,7 @@ def run(
     sampler: Sampler = SMC(),
     effective_draws: int = 2000,
     resume: Result | None = None,
+    directory: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Result:
     """A checked posterior from at most `budget` runs. It stops as soon as the check passes.
@@ -38,29 +177,24 @@ def run(
         sampler: `SMC()`, `RandomWalk()` or `NUTS()`, for the final draws.
         effective_draws: the least effective sample size of any parameter.
         resume: an earlier result for this problem. Its runs are kept, and count in `budget`.
+        directory: where each run is stored as it finishes. The same call resumes from it.
         progress: show a progress bar.
     """
-    key = checked_key(key, problem)
-    emulator = chosen_emulator(problem, emulator)
-    refinement = Refinement(key, problem, budget, batch_size, emulator, sampler, effective_draws)
-    simulate = runner_for(problem)
-    history = History.empty(problem) if resume is None else _earlier(problem, resume, budget)
-    with tqdm(total=budget, initial=len(history.runs), unit="run", disable=not progress) as bar:
-        while isinstance(step := refinement.advance(history), Plan):
-            outputs = simulate(refinement.keys(history)[2], step.latent[:, : problem.prior.size])
-            history = history.extended(problem, step, outputs)
-            bar.update(len(outputs))
-    return warn_if_failed(step)
-
-
-def _earlier(problem: Problem, result: Result, budget: int) -> History:
-    check_instance("resume", result, Result)
-    if not eqx.tree_equal(
-        (problem.prior, problem.data), (result.problem.prior, result.problem.data)
-    ):
-        raise ValueError("resume is the result of a problem with another prior, y or noise.")
-    if budget < result.n_runs:
-        raise ValueError(
-            f"budget is the total, so it must be at least the {result.n_runs} runs made."
-        )
-    return result._history
+    campaign = Campaign(
+        key,
+        problem,
+        budget,
+        batch_size=batch_size,
+        emulator=emulator,
+        sampler=sampler,
+        effective_draws=effective_draws,
+        directory=directory,
+    )
+    if resume is not None:
+        check_instance("resume", resume, Result)
+        if directory is not None:
+            raise ValueError("A directory resumes by itself: give resume or directory, not both.")
+        if not same(describe(resume.problem), describe(problem)):
+            raise ValueError("resume is the result of a problem with another prior, y or noise.")
+        campaign._ledger.history = resume._history
+    return warn_if_failed(campaign._complete(progress))

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 from cesjax.execution.vectorised import over_members
 from cesjax.problem.arrays import PyTree, check_count, in_float64
 from cesjax.problem.prior import Prior
+from cesjax.storage.tables import write_table
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -47,9 +50,14 @@ class Posterior:
         try:
             return jax.device_get(jax.jit(lambda rows: over_members(one, rows))(latent))
         except (TypeError, IndexError):  # JAX's tracing errors are of these kinds
-            values = self.unknowns.unpack(self.unknowns.physical_rows(latent))
-            results = [function(self.unknowns.pack(list(row))) for row in zip(*values)]
+            results = map(function, self.unknowns.members(latent))
             return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each draw, in physical units."""
+        values = self.unknowns.flatten(self.samples)
+        rows = ([*index, *values[index].tolist()] for index in np.ndindex(values.shape[:2]))
+        write_table(Path(path), ["chain", "draw", *self.unknowns.labels], rows)
 
     def table(self, truth: PyTree = None) -> str:
         """A row for each parameter, beside its true value if that is given."""

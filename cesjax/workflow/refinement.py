@@ -65,7 +65,7 @@ class Refinement:
         return jax.random.split(jax.random.fold_in(self.key, history.batches), 4)
 
     def advance(self, history: History) -> Plan | Result:
-        problem, runs = self.problem, history.runs
+        problem, runs = self.problem.observing(history.runs.outputs), history.runs
         noisy = evidence.is_noisy(problem, history)
         count = self._count(len(runs), noisy)
         survey_key, design_key, _, sample_key = self.keys(history)
@@ -82,7 +82,7 @@ class Refinement:
                     runs,
                 )
 
-        training = _training(problem, runs, noisy)
+        training = training_runs(problem, runs, noisy)
         survey = survey_runs(survey_key, problem, training, self.emulator, noisy)
         faults = refinement_faults(problem, history, survey, last=count <= 0)
 
@@ -104,7 +104,7 @@ class Refinement:
         )
 
 
-def _training(problem: Problem, runs: Runs, noisy: bool) -> Runs:
+def training_runs(problem: Problem, runs: Runs, noisy: bool) -> Runs:
     """The runs to emulate, best first."""
     if noisy:  # choosing these by their misfit would choose their noise
         return best_first(problem, runs[-_MOST_NOISY_RUNS:])

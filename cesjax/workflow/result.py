@@ -1,7 +1,9 @@
 """A checked posterior, with the runs and the emulator behind it."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -28,10 +30,14 @@ _MOST_THINNING = 64
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result(Posterior):
     problem: Problem
-    emulator: Emulator
     check: Check
     noisy: bool  # whether the emulator smooths the runs as noisy
     _history: History
+    _emulator: Callable[[], Emulator]
+
+    @functools.cached_property
+    def emulator(self) -> Emulator:
+        return self._emulator()
 
     @property
     def runs(self) -> Runs:
@@ -59,7 +65,9 @@ class Result(Posterior):
         random, latent = generator(key), self.spaced(draws)
         expected = forecast(EmulatedPosterior(self.emulator, data), latent)
         if simulator:
-            outputs = runner_for(self.problem)(key, latent[:, : self.problem.prior.size])
+            outputs = runner_for(self.problem).batch(key, latent[:, : self.problem.prior.size], 0)[
+                0
+            ]
         else:
             components = random.normal(expected.components, np.sqrt(expected.variance))
             outputs = self.emulator.offset + components @ self.emulator.loadings
@@ -71,6 +79,8 @@ class Result(Posterior):
         cost = f"{self.n_runs} runs in {self.n_batches} batch{'es' * (self.n_batches != 1)}"
         cost += f", of which {self.n_failed} failed" * (self.n_failed > 0)
         cost += "; the runs are noisy, and were smoothed" * self.noisy
+        if unused := np.flatnonzero(~self.problem.data.noise.observed).tolist():
+            cost += f".\nOutputs {unused} were left out: they are NaN in y or in every run"
         return f"{super().table(truth)}\n\n{cost}.\n{self.check}"
 
 
@@ -112,11 +122,15 @@ def conclude(
     return Result(
         **vars(posterior),
         problem=problem,
-        emulator=survey.emulator,
+        _emulator=functools.partial(_same, survey.emulator),
         check=check,
         noisy=noisy,
         _history=history,
     )
+
+
+def _same(emulator: Emulator) -> Emulator:
+    return emulator
 
 
 def warn_if_failed(result: Result) -> Result:

@@ -1,6 +1,7 @@
 """The record of simulator runs."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ class Runs:
     outputs: np.ndarray  # (runs, d)
     batch: np.ndarray  # the iteration of each run, from zero
     failed: np.ndarray
+    errors: np.ndarray  # what a run raised, as text; empty if nothing
 
     @classmethod
     def from_arrays(cls, problem: Problem, parameters: PyTree, outputs: ArrayLike) -> "Runs":
@@ -38,16 +40,32 @@ class Runs:
     @classmethod
     def empty(cls, problem: Problem) -> "Runs":
         latent, outputs = np.zeros((0, problem.prior.size)), np.zeros((0, problem.data.y.size))
-        return cls(problem.prior, latent, outputs, np.zeros(0, int), np.zeros(0, bool))
+        return cls(
+            problem.prior, latent, outputs, np.zeros(0, int), np.zeros(0, bool), np.zeros(0, object)
+        )
 
-    def extended(self, problem: Problem, latent: np.ndarray, outputs: np.ndarray) -> "Runs":
+    def extended(
+        self, problem: Problem, latent: np.ndarray, outputs: np.ndarray, errors: Sequence[str] = ()
+    ) -> "Runs":
         """These runs and one more batch."""
-        if len(latent) == 0:
+        count = len(latent)
+        if count == 0:
             raise ValueError("There are no runs.")
+        batch = np.full(count, self.batch.max(initial=-1) + 1)
+        new = (
+            latent,
+            outputs,
+            batch,
+            np.zeros(count, bool),
+            np.array(errors or [""] * count, object),
+        )
+        runs = Runs(self.prior, *map(np.concatenate, zip(self._columns, new)))
+        # Earlier runs are judged again: an output that seemed always NaN may now have a value.
         with np.errstate(invalid="ignore", over="ignore"):
-            failed = ~usable(problem.residuals(outputs))
-        new = latent, outputs, np.full(len(latent), self.batch.max(initial=-1) + 1), failed
-        return Runs(self.prior, *map(np.concatenate, zip(self._columns, new)))
+            residuals = problem.observing(runs.outputs).residuals(runs.outputs)
+        for rows in np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs.batch)) + 1):
+            runs.failed[rows] = ~usable(residuals[rows])
+        return runs
 
     @property
     def parameters(self) -> PyTree:
@@ -65,7 +83,7 @@ class Runs:
 
     @property
     def _columns(self) -> tuple[np.ndarray, ...]:
-        return self.latent, self.outputs, self.batch, self.failed
+        return self.latent, self.outputs, self.batch, self.failed, self.errors
 
     def __getitem__(self, index: Any) -> "Runs":
         rows = np.atleast_1d(np.arange(len(self))[index])
@@ -81,13 +99,17 @@ class Runs:
 
 def require_survivors(runs: Runs, recent: int) -> None:
     """Stop if the `recent` latest runs leave nothing to learn from."""
+    if len(runs) < 2:
+        raise ValueError("One run is too few to learn from.")
     latest = runs[-recent:]
-    survivors = runs.outputs[~runs.failed]
+    survivors = np.nan_to_num(runs.outputs[~runs.failed])
     if (~latest.failed).sum() < 2:
+        first = latest[latest.failed][0]
+        cause = first.errors[0] or "its output was NaN, infinite or absurdly large"
         raise SimulatorError(
-            f"{latest.failed.sum()} of the last {len(latest)} runs gave NaN, infinite or absurdly "
-            f"large outputs, the first at {latest[latest.failed][0].parameters}. Check the "
-            "simulator there, or narrow the prior. The runs are in this error's `runs`.",
+            f"{latest.failed.sum()} of the last {len(latest)} runs failed. The first was at "
+            f"{first.parameters}: {cause}\nCheck the simulator there, or narrow the prior. "
+            "The runs are in this error's `runs`.",
             runs,
         )
     if (survivors == survivors[0]).all():

@@ -69,7 +69,12 @@ def _log_density(
         check_instance("emulator", emulator, Emulator)
         if not eqx.tree_equal(emulator.prior, problem.prior):
             raise ValueError("The emulator was fitted under another prior. Fit it again.")
-        return EmulatedPosterior(emulator, problem.data, misfit)
+        if emulator.offset.shape != problem.data.y.shape:
+            raise ValueError(
+                f"The emulator has {emulator.offset.size} outputs, y has {problem.data.y.size}."
+            )
+        data = problem.observing(emulator.offset[None]).data
+        return EmulatedPosterior(emulator, data, misfit)
     if not isinstance(problem.simulator, Simulator):
         raise ValueError("Sampling without an emulator needs a simulator written in JAX.")
     density = TruePosterior(problem.simulator, problem.prior, problem.data, key)

@@ -42,6 +42,7 @@ def from_runs(
     check_sampling(sampler, effective_draws)
     runs = Runs.from_arrays(problem, parameters, outputs)
     require_survivors(runs, len(runs))
+    problem = problem.observing(runs.outputs)
     survey = survey_runs(survey_key, problem, _training(survey_key, problem, runs), emulator, True)
     history = History(runs, Plan.blind(problem, runs.latent, Role.STORED))
     faults, noisy = stored_faults(problem, runs, survey), evidence.looks_noisy(survey)

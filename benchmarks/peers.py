@@ -1,0 +1,95 @@
+"""Runs that ES-MDA and emcee need to match the same references: python -m benchmarks.peers
+
+Each gets the cheapest setting, from a ladder, that matches in four seeds of five. That choice
+uses the reference, which a user would not have, so it flatters them.
+"""
+
+import argparse
+import itertools
+from collections.abc import Callable
+
+import emcee
+import jax
+import numpy as np
+from iterative_ensemble_smoother import ESMDA
+
+from benchmarks import cases
+from benchmarks.catalogue import CATALOGUE
+from benchmarks.scoring import Score, print_table, score
+
+PROBLEMS = ["lotka_volterra", "Misra1a", "BoxBOD", "Rat43", "darcy", "two_modes"]
+SEEDS = range(5)
+WALKERS = 32
+Residuals = Callable[[np.ndarray], np.ndarray]
+
+
+def esmda(residuals: Residuals, size: int, members: int, steps: int, seed: int) -> np.ndarray:
+    random = np.random.default_rng(seed)
+    ensemble = random.standard_normal((members, size))
+    width = residuals(ensemble[:1]).shape[1]
+    # Falling inflation, the usual choice for a nonlinear model.
+    smoother = ESMDA(np.ones(width), np.zeros(width), np.geomspace(1e3, 1, steps), random)
+    for _ in range(steps):
+        smoother.prepare_assimilation(Y=residuals(ensemble).T, truncation=1.0)
+        ensemble = smoother.assimilate_batch(X=ensemble.T).T
+    return ensemble
+
+
+def walkers(residuals: Residuals, size: int, seed: int) -> emcee.EnsembleSampler:
+    """Started from eight steps of ES-MDA, since walkers from the prior get stranded."""
+
+    def log_density(u: np.ndarray) -> np.ndarray:
+        return -(np.sum(residuals(u) ** 2, axis=1) + np.sum(u**2, axis=1)) / 2
+
+    sampler = emcee.EnsembleSampler(WALKERS, size, log_density, vectorize=True)
+    start = esmda(residuals, size, WALKERS, 8, seed)
+    sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(seed).get_state()), 16)
+    return sampler
+
+
+def compare(name: str) -> list[object]:
+    problem, reference, _ = CATALOGUE[name].build()
+    prior = problem.prior
+    simulate = jax.jit(jax.vmap(lambda u: problem.simulator.function(prior.to_physical(u))))
+
+    def residuals(latent: np.ndarray) -> np.ndarray:
+        blocks = np.resize(latent, (-(-len(latent) // 16), 16, prior.size))
+        outputs = np.concatenate([simulate(block) for block in blocks])[: len(latent)]
+        return np.nan_to_num(problem.residuals(outputs), nan=1e6)
+
+    def verdict(runs: int, batches: int, draws: list[np.ndarray]) -> tuple[bool, str]:
+        scores = [score(prior.flatten(prior.physical_rows(x)), reference) for x in draws]
+        matches = sum(s.matches for s in scores) >= 4
+        cost = f"{runs:,} / {batches:,} / {Score(*np.median(scores, axis=0))}"
+        return matches, cost if matches else f"no match at {cost}"
+
+    for members, steps in sorted(itertools.product([64, 256, 1024], [4, 16]), key=np.prod):
+        draws = [esmda(residuals, prior.size, members, steps, seed) for seed in SEEDS]
+        matches, smoothed = verdict(members * steps, steps, draws)
+        if matches:
+            break
+    samplers = [walkers(residuals, prior.size, seed) for seed in SEEDS]
+    for steps in 2 ** np.arange(5, 12):
+        for sampler in samplers:
+            sampler.run_mcmc(None, steps - sampler.iteration)
+        draws = [sampler.get_chain(discard=steps // 2, flat=True) for sampler in samplers]
+        matches, walked = verdict(WALKERS * (steps + 9), 2 * steps + 9, draws)
+        if matches:
+            break
+    return [name, smoothed, walked]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=PROBLEMS, nargs="+", default=PROBLEMS)
+    jax.config.update("jax_enable_x64", True)
+    names = parser.parse_args().only
+    if not cases.available():
+        print(cases.MISSING)
+        names = [name for name in names if not CATALOGUE[name].public]
+    cells = "runs / batches / error"
+    print_table(["problem", f"ES-MDA: {cells}", f"emcee: {cells}"], [compare(n) for n in names])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+"""The interface between a loop that wants runs and whatever makes them."""
+
+import abc
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+
+class Outcome(NamedTuple):
+    member: int
+    output: np.ndarray  # NaN if the run raised
+    error: str
+
+
+def collected(outcomes: Sequence[Outcome]) -> tuple[np.ndarray, list[str]]:
+    """Outputs and errors in the members' order."""
+    ordered = sorted(outcomes, key=lambda outcome: outcome.member)
+    return np.stack([outcome.output for outcome in ordered]), [outcome.error for outcome in ordered]
+
+
+class Runner(abc.ABC):
+    @abc.abstractmethod
+    def stream(
+        self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
+    ) -> Iterator[Outcome]:
+        """Run these rows of `latent`, giving each outcome as soon as it is known."""
+
+    def batch(self, key: Array, latent: np.ndarray, batch: int) -> tuple[np.ndarray, list[str]]:
+        return collected(list(self.stream(key, latent, batch, range(len(latent)))))
+
+    def carried(self) -> dict[str, np.ndarray]:
+        """What the members take into the next batch."""
+        return {}
+
+    def carry(self, arrays: dict[str, np.ndarray]) -> None:  # noqa: B027
+        """Take up what `carried` gave."""

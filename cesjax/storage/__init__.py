@@ -1,0 +1,1 @@
+"""Files: run directories, prior files and tables."""
