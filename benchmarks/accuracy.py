@@ -26,7 +26,11 @@ class Outcome(NamedTuple):
 
 
 def attempt(name: str, case: cases.Case, seed: int, budget: int) -> Outcome:
-    result = cesjax.run(jax.random.key(seed), case.problem, budget)
+    try:
+        result = cesjax.run(jax.random.key(seed), case.problem, budget)
+    except cesjax.SimulatorError as refusal:  # nearly the whole prior fails: scored as wrong
+        print(name, f"seed {seed}:", refusal, file=sys.stderr)
+        return Outcome(len(refusal.runs), 1, False, Score(np.inf, 1, 1))
     error = score(case.comparable(draws_of(result)), case.reference)
     outcome = Outcome(result.n_runs, result.n_batches, result.check.passed, error)
     reasons = [reason.split(". ")[0] for reason in result.check.reasons]

@@ -47,6 +47,7 @@ def table(path):
         CLEAN.replace(",", ";").replace(".", ","),
         CLEAN.replace(",", "\t"),
         CLEAN.replace(",", "   "),
+        CLEAN.replace("\n", ",note\n"),
         "Runs of May, 2 in all\n\n" + CLEAN.replace("\n", "\n,,\n\n"),
         ',Y2, "RATE" ,y1\n0,-2.25,0.5,1.0D-03\n1,+3.,1.5,1.25E+1\n'.replace('" ,', '",'),
     ],
@@ -70,6 +71,11 @@ def test_tables_as_people_save_them(content, saved):
 def test_doubtful_tables_are_refused_with_the_place_and_cause(content, message, saved):
     with pytest.raises(ValueError, match=f"file.txt.*{message}"):
         table(saved(content))
+
+
+def test_a_spreadsheet_error_is_a_gap_and_not_a_comment(saved):
+    values = table(saved(CLEAN.replace("0.5", "#DIV/0!") + "# the end"))
+    np.testing.assert_array_equal(values[:, 0], [np.nan, 1.5])
 
 
 def test_plain_numbers(saved):

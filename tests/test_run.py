@@ -83,6 +83,12 @@ def test_hard_shapes_match_their_known_answer(kind, key):
     assert result.noisy == (kind == "noisy")
 
 
+def test_one_scalar_parameter_and_one_datum(key):
+    result = cesjax.run(key, cesjax.Problem(jnp.log, cesjax.LogNormal(0, 1), 0.5, noise_sd=0.5))
+    assert result.samples.shape == (16, 500)
+    assert_gaussian(np.log(result.samples), [0.4], [[0.2]], 0.06)
+
+
 def test_a_discontinuity_is_not_mistaken_for_noise():
     problem = standard(lambda theta: MATRIX @ theta + 0.3 * (theta[0] > 0.9), Y)
     result, reasons = failed_check(cesjax.run, problem, budget=96)

@@ -72,6 +72,23 @@ def test_an_unusable_simulator_is_reported(simulator, message, key):
         cesjax.calibrate(key, standard(simulator, Y), members=30)
 
 
+def test_a_new_problem_sees_changed_globals(key):
+    def simulator(theta):
+        return scale * MATRIX @ theta
+
+    for scale in (1.0, 2.0):
+        runs = cesjax.calibrate(key, standard(simulator, Y), members=30, iterations=1).runs
+        np.testing.assert_allclose(runs.outputs, scale * runs.parameters @ MATRIX.T)
+
+
+def test_a_simulator_bound_to_float32_runs_in_it_with_a_warning(key):
+    start = jnp.zeros(3, "float32")
+    problem = standard(lambda t: jax.lax.fori_loop(0, 2, lambda _, x: x + MATRIX @ t, start), Y)
+    with pytest.warns(UserWarning, match="runs in float32"):
+        runs = cesjax.calibrate(key, problem, members=30, iterations=2).runs
+    np.testing.assert_allclose(runs.outputs, 2 * runs.parameters @ MATRIX.T, atol=1e-5)
+
+
 def test_bad_arguments_are_refused_before_any_run(key):
     problem = standard(lambda theta: pytest.fail("the simulator was run"), Y)
     for call, error in [

@@ -9,7 +9,6 @@ import numpy as np
 
 from cesjax.cli.config import Config
 from cesjax.cli.starter import write_starter
-from cesjax.problem.arrays import PyTree
 from cesjax.storage.descriptions import rebuild
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.members import member_folder
@@ -21,8 +20,8 @@ from cesjax.workflow.result import Result
 CHECK_FAILED = 3
 
 
-def report(result: Result, export: Path | None = None, truth: PyTree = None) -> int:
-    print(result.table(truth))
+def report(result: Result, export: Path | None) -> int:
+    print(result)
     if export is not None:
         result.to_csv(export)
     return 0 if result.check.passed else CHECK_FAILED

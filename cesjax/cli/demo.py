@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 import jax
 
-from cesjax.cli.commands import report
 from cesjax.cli.recipes import RECIPES
 from cesjax.models import Example, darcy, linear, lorenz63, lorenz96
 from cesjax.workflow.loop import run
@@ -18,8 +17,11 @@ DEMOS: dict[str, Callable[..., Example]] = {
     "lorenz63": lorenz63.example,
     "lorenz96": lorenz96.example,
 }
-# The paper averages Lorenz '96 over 100 time units, which takes many minutes.
-_QUICK = DEMOS | {"lorenz96": functools.partial(lorenz96.example, window=10.0, windows=49)}
+# A simulator as noisy as its data needs hundreds of runs, so these average for longer than theirs.
+_QUICK = DEMOS | {
+    "lorenz63": functools.partial(lorenz63.example, longer=30),
+    "lorenz96": functools.partial(lorenz96.example, window=3.0, windows=63, longer=10),
+}
 
 
 def demo(options: Namespace) -> int:
@@ -35,4 +37,5 @@ def demo(options: Namespace) -> int:
         print(recipe.sample(key, problem, emulator, calibration).table(truth))
         print(f"\n{len(calibration.runs)} runs in {len(calibration.step_sizes)} batches.")
         return 0
-    return report(run(key, problem, budget=512, progress=True), truth=truth)
+    print(run(key, problem, budget=256, progress=True).table(truth))
+    return 0

@@ -1,6 +1,7 @@
 """Running a JAX simulator on a batch of members."""
 
 import contextlib
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -30,20 +31,41 @@ class VectorisedRunner(Runner):
     def __init__(self, simulator: Simulator, prior: Prior, shape: tuple[int, ...]) -> None:
         self.simulator, self.prior, self.shape = simulator, prior, shape
         self.states: PyTree = None
+        self.x64 = True
         self.healthy: AnyArray = np.zeros(0, bool)
 
     def stream(
         self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
     ) -> Iterator[Outcome]:
-        init_key, run_key = jax.random.split(key)
         with explained_errors():
-            states = self._starting_states(init_key, len(latent))
-            outputs, self.states = _run(self.simulator, self.prior, run_key, latent, states)
+            outputs, self.states = self._evaluate(key, latent)
         check_output(outputs.shape[1:], outputs.dtype, self.shape)
         outputs = np.asarray(outputs, float)
         dead = np.isnan(outputs).all(axis=0)  # outputs that no member gives
         self.healthy = (np.isfinite(outputs) | dead).all(axis=1) & ~dead.all()
         return (Outcome(member, outputs[member], "") for member in members)
+
+    def _evaluate(self, key: Array, latent: np.ndarray) -> tuple[AnyArray, PyTree]:
+        init_key, run_key = jax.random.split(key)
+
+        def attempt(x64: bool) -> tuple[AnyArray, PyTree]:
+            with jax.enable_x64(x64):
+                states = self._starting_states(init_key, len(latent))
+                return _run(self.simulator, self.prior, run_key, latent, states)
+
+        try:
+            return attempt(self.x64)
+        except (TypeError, ValueError) as error:
+            # A loop that starts from a float32 array made earlier cannot take float64 parameters.
+            if not (self.x64 and "float32" in str(error)):
+                raise
+        result, self.x64 = attempt(False), False
+        warnings.warn(
+            "The simulator holds float32 arrays that clash with float64, so it runs in float32. "
+            "Call jax.config.update('jax_enable_x64', True) before they are made.",
+            stacklevel=2,
+        )
+        return result
 
     def carried(self) -> dict[str, np.ndarray]:
         if self.states is None:

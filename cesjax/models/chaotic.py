@@ -55,11 +55,17 @@ def averaged_example(
     prior: Mapping[str, Distribution],
     truth: dict[str, float],
     windows: int,
+    longer: float,
 ) -> Example:
-    """Data from one window at the truth, and noise from `windows` independent others."""
+    """Data from one window at the truth, and noise from `windows` independent others.
+
+    The simulator averages over `longer` windows, which makes it less noisy than the data.
+    """
     check_count("windows", windows, 2)
     one_window = jax.jit(jax.vmap(lambda key: model(truth, model.initial_state(key))[0]))
     averages = np.asarray(one_window(jax.random.split(key, windows + 1)))
-    simulator = stateful(model, model.initial_state)
+    simulator = stateful(
+        dataclasses.replace(model, window=longer * model.window), model.initial_state
+    )
     problem = Problem(simulator, prior, averages[0], noise_cov=np.cov(averages[1:].T))
     return Example(problem, truth, model)

@@ -39,7 +39,7 @@ class Lorenz63(AveragedModel):
 
 
 @in_float64
-def example(key: Array, *, windows: int = 36) -> Example:
+def example(key: Array, *, windows: int = 36, longer: float = 1) -> Example:
     """Infer r = 28 and b = 8/3 from one window of length 10."""
     prior = {"r": LogNormal(3.3, 0.15), "b": LogNormal(1.2, 0.5)}
-    return averaged_example(key, Lorenz63(), prior, {"r": 28.0, "b": 8 / 3}, windows)
+    return averaged_example(key, Lorenz63(), prior, {"r": 28.0, "b": 8 / 3}, windows, longer)

@@ -59,7 +59,7 @@ class Lorenz96(AveragedModel):
 
 
 @in_float64
-def example(key: Array, *, window: float = 100.0, windows: int = 400) -> Example:
+def example(key: Array, *, window: float = 100.0, windows: int = 400, longer: float = 1) -> Example:
     """Infer h = 1, F = 10, c = 10 and b = 10 from one window."""
     prior = {
         "h": Normal(0.0, 1.0),
@@ -68,4 +68,4 @@ def example(key: Array, *, window: float = 100.0, windows: int = 400) -> Example
         "b": Normal(5.0, 10**0.5),
     }
     truth = {"h": 1.0, "F": 10.0, "c": 10.0, "b": 10.0}
-    return averaged_example(key, Lorenz96(window=window), prior, truth, windows)
+    return averaged_example(key, Lorenz96(window=window), prior, truth, windows, longer)

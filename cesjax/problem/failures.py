@@ -1,5 +1,7 @@
 """What counts as a failed run."""
 
+from typing import Any
+
 import numpy as np
 
 from cesjax.problem.arrays import AnyArray
@@ -11,7 +13,7 @@ _NOISE_SDS = 1e15  # beyond this, the noise itself is
 class SimulatorError(RuntimeError):
     """The simulator cannot be used. `runs` holds the runs made so far, if there are any."""
 
-    def __init__(self, message: str, runs: object = None) -> None:
+    def __init__(self, message: str, runs: Any = None) -> None:
         super().__init__(message)
         self.runs = runs
 

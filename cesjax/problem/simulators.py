@@ -40,7 +40,8 @@ def stateful(step: Callable[..., tuple[Array, PyTree]], init: Callable[[Array], 
     """
     if not callable(init):
         raise TypeError("init must be a function from a random key to a first state.")
-    return Simulator(_hashable(step), _hashable(init), _takes_key(step, "parameters", "state"))
+    takes_key = _takes_key(step, "parameters", "state")
+    return Simulator(_unshared(step), _unshared(init), takes_key)
 
 
 class Place(NamedTuple):
@@ -69,17 +70,13 @@ class External:
 def as_simulator(simulator: Any) -> Simulator | External | None:
     if simulator is None or isinstance(simulator, Simulator | External):
         return simulator
-    return Simulator(_hashable(simulator), None, _takes_key(simulator, "parameters"))
+    takes_key = _takes_key(simulator, "parameters")
+    return Simulator(_unshared(simulator), None, takes_key)
 
 
-def _hashable(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` hashes any function that is not a pytree, and a mutable callable may refuse."""
-    if not isinstance(function, eqx.Module):
-        try:
-            hash(function)
-        except TypeError:
-            return functools.partial(function) if callable(function) else function
-    return function
+def _unshared(function: Any) -> Callable[..., Any]:
+    """A new identity for `jit`, whose cache would otherwise keep the values of changed globals."""
+    return function if isinstance(function, eqx.Module) else functools.partial(function)
 
 
 def _takes_key(function: Any, *positional: str) -> bool:

@@ -12,7 +12,8 @@ import numpy as np
 from cesjax.storage.files import MOST_TABLE_BYTES, read_text, write_atomically
 
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
-_MISSING = {"", "nan", "+nan", "-nan", "na", "n/a", "#n/a", "null"}
+# Also a spreadsheet's errors, and the stars that Fortran prints when a field overflows.
+_MISSING = re.compile(r"|[+-]?nan|na|#?n/a|null|#[a-z/0]+[!?]|\*+")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _MOST_TITLE_LINES = 50
 
@@ -20,7 +21,7 @@ _MOST_TITLE_LINES = 50
 def _number(cell: str, decimal_comma: bool) -> float | None:
     """The value, or None if this is not a number."""
     cell = cell.strip().casefold().replace("−", "-")
-    if cell in _MISSING or set(cell) == {"*"}:  # Fortran prints stars when a field overflows
+    if _MISSING.fullmatch(cell):
         return np.nan
     if cell.lstrip("+-") in ("inf", "infinity"):
         return -np.inf if cell[0] == "-" else np.inf
@@ -63,7 +64,7 @@ def _plain(name: str) -> str:
 def read_columns(
     path: Path, names: Sequence[str], others: bool
 ) -> tuple[np.ndarray, list[tuple[str, np.ndarray]]]:
-    """The named columns, found in any order and letter case, and on request the others too.
+    """The named columns, found in any order and letter case, and on request numbered ones too.
 
     The header is the first row that holds all the names. Empty cells are NaN.
     """
@@ -78,6 +79,7 @@ def read_columns(
         chosen += found
     # A column without a name is a spreadsheet's margin or a data frame's index.
     rest = [i for i, cell in enumerate(header) if others and cell and i not in chosen]
+    rest = [i for i in rest if re.search(r"\d", header[i])] or rest  # notes are not outputs
     width, cells = max(chosen + rest) + 1, []
     for line, row in rows:
         if row[0].lstrip().startswith("#") and _number(row[0], False) is None:
