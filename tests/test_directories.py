@@ -77,6 +77,14 @@ def test_a_full_disk_leaves_it_resumable(whole, tmp_path, key, monkeypatch):
     assert_resumes(tmp_path, whole, 8)
 
 
+def test_a_mended_simulator_gets_another_try(tmp_path, key):
+    with pytest.raises(cesjax.SimulatorError, match="ZeroDivisionError"):
+        cesjax.run(key, standard(cesjax.external(lambda theta: 1 / 0), DATA), directory=tmp_path)
+    result = cesjax.run(key, counted([]), directory=tmp_path)
+    assert_linear_answer(result)
+    assert result.n_failed == 24
+
+
 def test_carried_states_survive_a_restart(tmp_path, key):
     step = cesjax.stateful(
         lambda t, age: (MATRIX @ t + 1e-4 * age, age + 1), lambda key: jnp.zeros(())

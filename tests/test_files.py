@@ -91,6 +91,17 @@ def test_plain_numbers(saved):
         read_numbers(saved("1,5\n2,5\n"))
 
 
+def test_huge_or_deep_files_are_refused(saved):
+    for content, message in [
+        (b" " * (16 * 2**20 + 1), "limit of 16 MiB"),
+        ("a = " + "[" * 100_000, "nested"),
+        ("a." * 100_000 + "a = 1", "nested"),
+        ("[" + "a." * 100_000 + "a]", "nested"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            cesjax.read_prior(saved(content))
+
+
 def test_names_stay_text_in_csv(tmp_path):
     names, path = ["=1+1", 'a,"b"'], tmp_path / "out.csv"
     write_table(path, names, [[0.1, 1e-300]])

@@ -83,6 +83,14 @@ def test_hard_shapes_match_their_known_answer(kind, key):
     assert result.noisy == (kind == "noisy")
 
 
+def test_a_steep_simulator_is_not_mistaken_for_a_noisy_one(key):
+    truth = np.array([0.7, -0.4])
+    result = cesjax.run(key, standard(wavy, wavy(truth), noise_sd=1e-7))
+    slope = jax.jacobian(wavy)(truth)
+    assert not result.noisy
+    assert_gaussian(result.samples, truth, 1e-14 * np.linalg.inv(slope.T @ slope), 0.1)
+
+
 def test_one_scalar_parameter_and_one_datum(key):
     result = cesjax.run(key, cesjax.Problem(jnp.log, cesjax.LogNormal(0, 1), 0.5, noise_sd=0.5))
     assert result.samples.shape == (16, 500)

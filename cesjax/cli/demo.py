@@ -37,5 +37,5 @@ def demo(options: Namespace) -> int:
         print(recipe.sample(key, problem, emulator, calibration).table(truth))
         print(f"\n{len(calibration.runs)} runs in {len(calibration.step_sizes)} batches.")
         return 0
-    print(run(key, problem, budget=256, progress=True).table(truth))
+    print(run(key, problem, progress=True).table(truth))
     return 0

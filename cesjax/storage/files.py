@@ -3,6 +3,7 @@
 import codecs
 import io
 import os
+import re
 import tomllib
 import zipfile
 from pathlib import Path
@@ -12,6 +13,8 @@ import numpy as np
 
 MOST_TABLE_BYTES = 512 * 2**20
 MOST_TOML_BYTES = 16 * 2**20
+
+_DEEP_KEY = re.compile(r"^(?:[^.=,#\n]*+\.){100}[^=\n]*+(?:=|(?<=\])$)", re.MULTILINE)
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -43,6 +46,10 @@ def read_text(path: Path, most_bytes: int) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MOST_TOML_BYTES)
+    # The parser's time is quadratic in the depth of a dotted key.
+    if deep := _DEEP_KEY.search(text):
+        line = text.count("\n", 0, deep.start()) + 1
+        raise ValueError(f"{path}, line {line}: a key is nested more than 100 deep.")
     try:
         return tomllib.loads(text)
     except RecursionError:

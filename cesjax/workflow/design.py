@@ -9,12 +9,11 @@ from cesjax.problem.problem import Problem
 from cesjax.workflow import evidence
 from cesjax.workflow.arguments import generator
 from cesjax.workflow.calibration import kalman_step
-from cesjax.workflow.history import History, Plan, Role
+from cesjax.workflow.history import TWIN_OFFSET, History, Plan, Role
 from cesjax.workflow.misfit import best_inflation, excess_misfit
 from cesjax.workflow.runs import Runs
 from cesjax.workflow.survey import Survey, best_first
 
-_TWIN_OFFSET = 1e-5  # in posterior sd: nothing to a smooth simulator, enough for a chaotic one
 _MOST_TWINS = 2
 
 
@@ -46,7 +45,7 @@ def refining_batch(
 
     originals = _runs_to_repeat(problem, history, survey)[: share(0.3)]
     steps = np.diff(random.choice(survey.particles, (len(originals), 2)), axis=1)[:, 0]
-    parts = {Role.TWIN: history.plan.latent[originals] + _TWIN_OFFSET * steps}
+    parts = {Role.TWIN: history.plan.latent[originals] + TWIN_OFFSET * steps}
     parts[Role.RIVAL] = evidence.rivals(problem, survey, runs)[0][: share(0.2)]
     if doubt > 10:
         parts[Role.KALMAN] = _kalman_points(key, problem, runs)[: share(0.3)]
@@ -102,7 +101,7 @@ def _runs_to_repeat(problem: Problem, history: History, survey: Survey) -> np.nd
     """One run to tell noise from roughness, and failed runs to tell chance from a region."""
     runs, chosen = history.runs, []
     closest = np.bincount(survey.nearest(runs, survey.particles), minlength=len(runs))
-    tried = (~history.twins(of_failed=False)[1].failed).sum()
+    tried = len(evidence.twin_verdicts(problem, history))
     if tried < _MOST_TWINS and evidence.looks_noisy(survey):
         chosen.append(np.where(runs.failed, -1, closest).argmax())
     if evidence.failures_are_sporadic(history) is None and closest[runs.failed].any():

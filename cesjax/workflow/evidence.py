@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from cesjax.emulators.influence import influence
 from cesjax.problem.problem import Problem
-from cesjax.workflow.history import History, Role
+from cesjax.workflow.history import TWIN_OFFSET, History, Role
 from cesjax.workflow.misfit import best_inflation, excess_misfit, group_squares
 from cesjax.workflow.runs import Runs
 from cesjax.workflow.survey import Survey, whitening
@@ -14,15 +14,28 @@ from cesjax.workflow.survey import Survey, whitening
 _NOTICEABLE = 0.01  # a squared length, in noise variances, that could affect the likelihood
 
 
+def twin_verdicts(problem: Problem, history: History) -> list[bool]:
+    """For each twin that settles the matter, whether its output showed noise.
+
+    A gap settles nothing if a steep but smooth simulator could have made it.
+    """
+    runs, verdicts = history.runs, []
+    for twin in np.flatnonzero((history.plan.role == Role.TWIN) & ~runs.failed):
+        if runs.failed[original := history.plan.twin[twin]]:
+            continue
+        inflation = best_inflation(problem, runs.outputs[~runs.failed])[problem.data.groups]
+        around = runs[max(twin - 6, 0) : twin + 12]
+        others = np.vstack([runs.outputs[original], around.outputs[~around.failed]])
+        gaps = np.sum(
+            problem.data.noise.whiten(others - runs.outputs[twin]) ** 2 / inflation, axis=1
+        )
+        if gaps[0] <= _NOTICEABLE or gaps[0] > (100 * TWIN_OFFSET) ** 2 * np.median(gaps[1:]):
+            verdicts.append(bool(gaps[0] > _NOTICEABLE))
+    return verdicts
+
+
 def is_noisy(problem: Problem, history: History) -> bool:
-    """Whether twins, runs at almost the same parameters, gave different outputs."""
-    originals, twins = history.twins(of_failed=False)
-    if twins.failed.all():
-        return False
-    gaps = problem.data.noise.whiten((twins.outputs - originals.outputs)[~twins.failed])
-    runs = history.runs[~history.runs.failed]
-    inflation = best_inflation(problem, runs.outputs)[problem.data.groups]
-    return bool(np.any(np.sum(gaps**2 / inflation, axis=1) > _NOTICEABLE))
+    return any(twin_verdicts(problem, history))
 
 
 def looks_noisy(survey: Survey) -> bool:
@@ -102,7 +115,8 @@ def failing_share(survey: Survey, runs: Runs) -> float:
 
 def failures_are_sporadic(history: History) -> bool | None:
     """Whether failed runs mostly succeed when almost repeated; None while that is not known."""
-    failed = history.twins(of_failed=True)[1].failed
+    twins = np.flatnonzero(history.plan.role == Role.TWIN)
+    failed = history.runs.failed[twins[history.runs.failed[history.plan.twin[twins]]]]
     if (~failed).sum() >= max(3, 0.4 * len(failed)):
         return True
     return False if len(failed) >= 6 + 4 * (~failed).sum() else None

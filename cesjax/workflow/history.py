@@ -9,6 +9,8 @@ import numpy as np
 from cesjax.problem.problem import Problem
 from cesjax.workflow.runs import Runs
 
+TWIN_OFFSET = 1e-5  # in posterior sd: little to a smooth simulator, enough for a chaotic one
+
 
 class Role(enum.IntEnum):
     PRIOR = 0
@@ -62,9 +64,3 @@ class History:
     @property
     def batches(self) -> int:
         return int(self.runs.batch.max(initial=-1)) + 1
-
-    def twins(self, of_failed: bool) -> tuple[Runs, Runs]:
-        """Originals that failed, or that did not, and their twins."""
-        twins = np.flatnonzero(self.plan.role == Role.TWIN)
-        twins = twins[self.runs.failed[self.plan.twin[twins]] == of_failed]
-        return self.runs[self.plan.twin[twins]], self.runs[twins]

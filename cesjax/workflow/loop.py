@@ -113,7 +113,7 @@ class Campaign:
             self._directory.claim(describe(self._problem) | {"key": key})
             yield Ledger.read(self._problem, self._directory)
 
-    def _plan(self, ledger: Ledger) -> Plan | None:
+    def _plan(self, ledger: Ledger, resumed: bool = False) -> Plan | None:
         """The batch in progress, planning one if need be; None once there is a result."""
         if ledger.spent + len(ledger.pending) > self._rounds.budget:
             raise ValueError(
@@ -121,7 +121,7 @@ class Campaign:
                 f"{ledger.spent + len(ledger.pending)} runs already made or begun."
             )
         if ledger.plan is None and self.result is None:
-            step = self._rounds.advance(ledger.history)
+            step = self._rounds.advance(ledger.history, resumed)
             if isinstance(step, Plan):
                 ledger.begin(step)
             else:
@@ -142,7 +142,8 @@ class Campaign:
         ):
             if store is not None and ledger.history.batches:
                 runner.carry(store.read("states", ledger.history.batches - 1))
-            while (plan := self._plan(ledger)) is not None:
+            earlier = ledger.spent
+            while (plan := self._plan(ledger, ledger.spent == earlier)) is not None:
                 key, batch = self._rounds.keys(ledger.history)[2], ledger.history.batches
                 outcomes = runner.stream(key, plan.latent[:, :size], batch, ledger.pending)
                 if store is not None and (states := runner.carried()):

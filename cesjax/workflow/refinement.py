@@ -64,14 +64,15 @@ class Refinement:
         """This round's keys: for the survey, the design, the simulator and the sampler."""
         return jax.random.split(jax.random.fold_in(self.key, history.batches), 4)
 
-    def advance(self, history: History) -> Plan | Result:
+    def advance(self, history: History, resumed: bool = False) -> Plan | Result:
+        """If the history is `resumed`, a simulator that had stopped working gets another try."""
         problem, runs = self.problem.observing(history.runs.outputs), history.runs
         noisy = evidence.is_noisy(problem, history)
         count = self._count(len(runs), noisy)
         survey_key, design_key, _, sample_key = self.keys(history)
         working, opening = int((~runs.failed).sum()), 2 * self._unit
         if len(runs) >= opening or count <= 0:
-            require_survivors(runs, opening)
+            require_survivors(runs, opening, forgive=resumed)
         if len(runs) < opening or working < self._least_runs:
             if count > 0:
                 return design.prior_batch(design_key, problem, count)

@@ -97,13 +97,13 @@ class Runs:
         return f"Runs({len(self)} in {batches} batches, {self.failed.sum()} failed)"
 
 
-def require_survivors(runs: Runs, recent: int) -> None:
-    """Stop if the `recent` latest runs leave nothing to learn from."""
+def require_survivors(runs: Runs, recent: int, forgive: bool = False) -> None:
+    """Stop if the `recent` latest runs failed, unless we `forgive` that, or if none differ."""
     if len(runs) < 2:
         raise ValueError("One run is too few to learn from.")
     latest = runs[-recent:]
     survivors = np.nan_to_num(runs.outputs[~runs.failed])
-    if (~latest.failed).sum() < 2:
+    if (~latest.failed).sum() < 2 and not forgive:
         first = latest[latest.failed][0]
         cause = first.errors[0] or "its output was NaN, infinite or absurdly large"
         raise SimulatorError(
@@ -112,7 +112,7 @@ def require_survivors(runs: Runs, recent: int) -> None:
             "The runs are in this error's `runs`.",
             runs,
         )
-    if (survivors == survivors[0]).all():
+    if len(survivors) > 1 and (survivors == survivors[0]).all():
         raise SimulatorError(
             f"All {len(survivors)} runs gave the same output: the simulator ignores its "
             "parameters. Check that it reads them, and that the prior is wide enough to matter.",
