@@ -72,7 +72,7 @@ def darcy_experiment() -> None:
 
 
 def _moments(draws: np.ndarray) -> list[str]:
-    return [f"{mean:.3f} ± {sd:.3f}" for mean, sd in zip(draws.mean(axis=0), draws.std(axis=0))]
+    return [f"{mean:.5g} ± {sd:.2g}" for mean, sd in zip(draws.mean(axis=0), draws.std(axis=0))]
 
 
 def lorenz63_experiment() -> None:
@@ -98,7 +98,7 @@ def lorenz96_experiment() -> None:
     problem = lorenz96.example(DATA_KEY).problem
     recipe = RECIPES["lorenz96"]
     calibration = recipe.calibrate(KEY, problem, progress=True)
-    print(calibration.runs, "; training on", calibration.runs.every(recipe.every))
+    print(calibration.runs, "; training on", recipe.training(calibration))
     rows = [["EKS ensemble", "", "", *_moments(problem.prior.flatten(calibration.ensemble))]]
     for decorrelate, mean in (("none", "zero"), ("noise", "zero"), ("svd", "linear")):
         method = cesjax.GaussianProcess("matern52", mean, shared=False, length_prior="gamma")

@@ -36,6 +36,15 @@ def test_every_run_is_kept_and_can_be_chosen(calibration):
     np.testing.assert_array_equal(runs[[3, 50]].outputs, runs.outputs[[3, 50]])
 
 
+def test_a_calibration_goes_on_by_another_method(calibration, key):
+    more = cesjax.calibrate(
+        key, correlated_linear(), cesjax.EKI(0.5), iterations=2, resume=calibration
+    )
+    np.testing.assert_array_equal(more.runs.outputs[:900], calibration.runs.outputs)
+    np.testing.assert_allclose(more.runs[more.runs.batch == 30].parameters, calibration.ensemble)
+    assert more.step_sizes[30:].tolist() == [0.5, 0.5]
+
+
 def test_random_simulators_get_a_new_key_for_every_run(key):
     problem = standard(lambda theta, key: MATRIX @ theta + jax.random.normal(key, (3,)), Y)
     runs = cesjax.calibrate(key, problem, members=30, iterations=20).runs

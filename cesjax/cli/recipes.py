@@ -5,12 +5,13 @@ from typing import NamedTuple
 from jax import Array
 
 from cesjax.emulators import Emulator, GaussianProcess
-from cesjax.kalman import EKS
+from cesjax.kalman import EKI, EKS
 from cesjax.problem.problem import Problem
 from cesjax.samplers import RandomWalk
 from cesjax.workflow.calibration import Calibration, calibrate
 from cesjax.workflow.emulation import emulate
 from cesjax.workflow.posterior import Posterior
+from cesjax.workflow.runs import Runs
 from cesjax.workflow.sampling import sample
 
 _CHAINS = 20
@@ -24,13 +25,22 @@ class Recipe(NamedTuple):
     steps: int  # of all the chains together
     decorrelate: str = "none"
     every: int | None = None  # train on every k-th iteration, or else on the last
+    eki_steps: int = 0  # the first iterations, where EKS would stall; they are not trained on
 
     def calibrate(self, key: Array, problem: Problem, progress: bool = False) -> Calibration:
-        sizes = {"members": self.members, "iterations": self.iterations + 1}
-        return calibrate(key, problem, EKS(max_step=0.25), progress=progress, **sizes)
+        start = None
+        if self.eki_steps:
+            sizes = {"members": self.members, "iterations": self.eki_steps}
+            start = calibrate(key, problem, EKI(1e-3), progress=progress, resume=None, **sizes)
+        sizes = {"members": self.members, "iterations": self.iterations + 1 - self.eki_steps}
+        return calibrate(key, problem, EKS(max_step=0.25), progress=progress, resume=start, **sizes)
+
+    def training(self, calibration: Calibration) -> Runs:
+        runs = calibration.runs[calibration.runs.batch >= self.eki_steps]
+        return runs.every(self.every) if self.every else runs.last()
 
     def emulate(self, key: Array, problem: Problem, calibration: Calibration) -> Emulator:
-        runs = calibration.runs.every(self.every) if self.every else calibration.runs.last()
+        runs = self.training(calibration)
         return emulate(key, problem, runs, self.emulator, decorrelate=self.decorrelate)
 
     def sample(
@@ -61,6 +71,7 @@ RECIPES = {
         "mean",
         100_000,
         "svd",
-        every=6,
+        every=5,
+        eki_steps=6,
     ),
 }

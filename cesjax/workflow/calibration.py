@@ -31,25 +31,33 @@ def calibrate(
     *,
     members: int = 100,
     iterations: int = 30,
+    resume: Calibration | None = None,
     progress: bool = False,
 ) -> Calibration:
     """Draw `members` from the prior; then run them all and update them, `iterations` times.
 
-    Unknown noise levels are held at their prior medians.
+    With `resume`, start from an earlier calibration's ensemble, perhaps by another method, and
+    keep its runs. Unknown noise levels are held at their prior medians.
     """
     key = checked_key(key, problem)
     check_instance("method", method, Calibrator)
     check_count("members", members, 2)
     check_count("iterations", iterations)
     simulate = runner_for(problem)
-    state = method.init(generator(key).standard_normal((members, problem.prior.size)))
-    runs, step_sizes = Runs.empty(problem), []
-    for iteration in tqdm(range(iterations), "calibrate", unit="iteration", disable=not progress):
+    if resume is None:
+        start = generator(key).standard_normal((members, problem.prior.size))
+        runs, step_sizes = Runs.empty(problem), []
+    else:
+        check_instance("resume", resume, Calibration)
+        start = problem.prior.latent_rows(resume.ensemble)
+        runs, step_sizes = resume.runs, resume.step_sizes.tolist()
+    state, rounds = method.init(start), range(len(step_sizes), len(step_sizes) + iterations)
+    for iteration in tqdm(rounds, "calibrate", unit="iteration", disable=not progress):
         run_key, update_key = jax.random.split(jax.random.fold_in(key, iteration))
         latent = np.asarray(state.ensemble)
         outputs, errors = simulate.batch(run_key, latent, iteration)
         runs = runs.extended(problem, latent, outputs, errors)
-        require_survivors(runs, members)
+        require_survivors(runs, len(latent))
         with np.errstate(invalid="ignore", over="ignore"):
             residuals = problem.observing(runs.outputs).residuals(outputs)
         state, info = kalman_step(method, update_key, state, residuals)
