@@ -74,7 +74,7 @@ def as_simulator(simulator: Any) -> Simulator | External | None:
     return Simulator(_unshared(simulator), None, takes_key)
 
 
-def _unshared(function: Any) -> Callable[..., Any]:
+def _unshared(function: Any) -> Any:
     """A new identity for `jit`, whose cache would otherwise keep the values of changed globals."""
     return function if isinstance(function, eqx.Module) else functools.partial(function)
 
