@@ -13,7 +13,8 @@ PACKAGE = Path(cesjax.__file__).parent
 LAYERS = [
     {"problem"},
     {"kalman", "emulators", "samplers", "models"},
-    {"execution", "storage"},
+    {"storage"},
+    {"execution"},
     {"workflow"},
     {"cli", "plots"},
 ]
