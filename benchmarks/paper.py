@@ -94,9 +94,11 @@ def lorenz63_experiment() -> None:
     print_table(["outputs", "misfit", "accepted", "r (28)", "b (2.667)"], rows)
 
 
-def lorenz96_experiment() -> None:
+def lorenz96_experiment(start_with_eki: bool = False) -> None:
     problem = lorenz96.example(DATA_KEY).problem
     recipe = RECIPES["lorenz96"]
+    if not start_with_eki:  # exactly the paper's, which stalls
+        recipe = recipe._replace(eki_steps=0, every=6)
     calibration = recipe.calibrate(KEY, problem, progress=True)
     print(calibration.runs, "; training on", recipe.training(calibration))
     rows = [["EKS ensemble", "", "", *_moments(problem.prior.flatten(calibration.ensemble))]]
@@ -116,6 +118,7 @@ EXPERIMENTS = {
     "darcy": darcy_experiment,
     "lorenz63": lorenz63_experiment,
     "lorenz96": lorenz96_experiment,
+    "lorenz96_eki": lambda: lorenz96_experiment(start_with_eki=True),
 }
 
 
