@@ -58,6 +58,7 @@ def test_sigkill_loses_only_the_run_in_flight(whole, tmp_path):
 
 
 def test_ctrl_c_leaves_it_resumable(whole, tmp_path, key):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     with pytest.raises(KeyboardInterrupt):
         cesjax.run(
             key, counted([], 5, lambda: signal.raise_signal(signal.SIGINT)), directory=tmp_path
