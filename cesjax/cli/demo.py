@@ -37,5 +37,6 @@ def demo(options: Namespace) -> int:
         print(recipe.sample(key, problem, emulator, calibration).table(truth))
         print(f"\n{len(calibration.runs)} runs in {len(calibration.step_sizes)} batches.")
         return 0
-    print(run(key, problem, progress=True).table(truth))
+    budget = 128 if name == "lorenz96" else 500  # to pass its check, that one needs minutes more
+    print(run(key, problem, budget, progress=True).table(truth))
     return 0
