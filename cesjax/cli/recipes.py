@@ -1,5 +1,6 @@
 """The paper's settings for each of its four experiments."""
 
+import functools
 from typing import NamedTuple
 
 from jax import Array
@@ -28,12 +29,10 @@ class Recipe(NamedTuple):
     eki_steps: int = 0  # the first iterations, where EKS would stall; they are not trained on
 
     def calibrate(self, key: Array, problem: Problem, progress: bool = False) -> Calibration:
-        start = None
-        if self.eki_steps:
-            sizes = {"members": self.members, "iterations": self.eki_steps}
-            start = calibrate(key, problem, EKI(1e-3), progress=progress, resume=None, **sizes)
-        sizes = {"members": self.members, "iterations": self.iterations + 1 - self.eki_steps}
-        return calibrate(key, problem, EKS(max_step=0.25), progress=progress, resume=start, **sizes)
+        stage = functools.partial(calibrate, key, problem, members=self.members, progress=progress)
+        start = stage(EKI(1e-3), iterations=self.eki_steps) if self.eki_steps else None
+        remaining = self.iterations + 1 - self.eki_steps
+        return stage(EKS(max_step=0.25), iterations=remaining, resume=start)
 
     def training(self, calibration: Calibration) -> Runs:
         runs = calibration.runs[calibration.runs.batch >= self.eki_steps]

@@ -65,9 +65,8 @@ class Result(Posterior):
         random, latent = generator(key), self.spaced(draws)
         expected = forecast(EmulatedPosterior(self.emulator, data), latent)
         if simulator:
-            outputs = runner_for(self.problem).batch(key, latent[:, : self.problem.prior.size], 0)[
-                0
-            ]
+            members = latent[:, : self.problem.prior.size]
+            outputs, _ = runner_for(self.problem).batch(key, members, 0)
         else:
             components = random.normal(expected.components, np.sqrt(expected.variance))
             outputs = self.emulator.offset + components @ self.emulator.loadings
