@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import itertools
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,33 +56,49 @@ def two_modes_case() -> Case:
 def long_average_case(example: Example, points: int, times_longer: int) -> Case:
     """The posterior under a quadratic fitted to much longer averages, without any emulator.
 
-    The design is a Gaussian about the posterior, found in three passes from the truth: two of
-    ordinary averages with a linear fit, and then the long ones.
+    Passes of ordinary averages with a linear fit first widen the design from the truth to the
+    posterior. All is in physical units, in which the energy balances of Lorenz '96 are straight.
     """
     problem, truth, model = example
-    size, random = problem.prior.size, np.random.default_rng(0)
-    mean, factor = np.asarray(problem.prior.to_latent(truth)), 0.03 * np.eye(size)
-    for stage, (longer, degree) in enumerate([(1, 1), (1, 1), (times_longer, 2)]):
+    prior, random = problem.prior, np.random.default_rng(0)
+    latent = prior.to_latent(truth) + 0.03 * random.standard_normal((points, prior.size))
+    draws = prior.flatten(prior.physical_rows(np.asarray(latent)))
+    for stage, (longer, degree) in enumerate([(1, 1), (1, 1), (1, 1), (times_longer, 2)]):
         long_model = dataclasses.replace(model, window=longer * model.window)
         states = jax.vmap(model.initial_state)(jax.random.split(jax.random.key(stage), points))
-        design = random.standard_normal((points // 2, size))
-        design = np.vstack([design, -design])
-        parameters = problem.prior.physical_rows(mean + 1.5 * design @ factor.T)
-        outputs = np.asarray(jax.jit(jax.vmap(long_model))(parameters, states)[0])
-        fit = np.linalg.lstsq(_monomials(1.5 * design, degree), outputs)[0]
-        z = 2 * random.standard_normal((2_000_000, size))
-        latent = mean + z @ factor.T
-        cost = np.sum(problem.residuals(_monomials(z, degree) @ fit) ** 2, axis=1)
-        weights = softmax((np.sum(z**2 / 4 - latent**2, axis=1) - cost) / 2)
-        draws = random.choice(latent, 20_000, p=weights)
-        mean, factor = draws.mean(axis=0), np.linalg.cholesky(np.cov(draws.T))
-    return Case(problem, problem.prior.flatten(problem.prior.physical_rows(draws)))
+        design = 1.25 * random.choice(draws, points, replace=False) - 0.25 * draws.mean(axis=0)
+        outputs = jax.jit(jax.vmap(long_model))(prior.unflatten(design), states)[0]
+        fitted = _Polynomial.fit(prior.names, design, np.asarray(outputs), degree)
+        surrogate = cesjax.Problem(
+            fitted, dict(zip(prior.names, prior.blocks)), problem.y, **problem.noise_arguments
+        )
+        draws = gold_standard(surrogate, prior.unflatten(design), thin=400)
+    misses = problem.data.noise.whiten(jax.vmap(fitted)(prior.unflatten(design)) - outputs)
+    print(f"The quadratic misses by {np.sqrt(np.mean(misses**2)):.2f} noise sd.", file=sys.stderr)
+    return Case(problem, draws)
 
 
-def _monomials(z: np.ndarray, degree: int) -> np.ndarray:
-    columns = [np.ones(len(z)), *z.T]
-    products = itertools.combinations_with_replacement(columns, degree)
-    return np.stack([np.prod(factors, axis=0) for factors in products], axis=1)
+class _Polynomial(eqx.Module):
+    names: tuple[str, ...] = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    centre: np.ndarray
+    whiten: np.ndarray
+    coefficients: np.ndarray
+
+    @classmethod
+    def fit(cls, names: tuple, design: np.ndarray, outputs: np.ndarray, degree: int) -> Callable:
+        centre, whiten = design.mean(axis=0), np.linalg.inv(np.linalg.cholesky(np.cov(design.T))).T
+        terms = jax.vmap(lambda z: _monomials(z, degree))((design - centre) @ whiten)
+        return cls(names, degree, centre, whiten, np.linalg.lstsq(terms, outputs)[0])
+
+    def __call__(self, parameters: dict[str, jax.Array]) -> jax.Array:
+        z = (jnp.stack([parameters[name] for name in self.names]) - self.centre) @ self.whiten
+        return _monomials(z, self.degree) @ self.coefficients
+
+
+def _monomials(z: jax.Array, degree: int) -> jax.Array:
+    factors = np.array(list(itertools.combinations_with_replacement(range(len(z) + 1), degree)))
+    return jnp.append(z, 1)[factors].prod(axis=1)
 
 
 def _nist(name: str, budget: int) -> Entry:

@@ -139,6 +139,26 @@ def test_failures_by_chance_are_counted_and_do_no_harm(key):
     assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
 
 
+def test_failures_by_chance_do_not_hide_a_failing_region():
+    edge = standard_posterior(Y)[0][0]
+
+    def flaky(theta, key):
+        return jnp.where(
+            (theta[0] > edge) | jax.random.bernoulli(key, 0.2), jnp.nan, MATRIX @ theta
+        )
+
+    assert "fails inside the posterior" in failed_check(cesjax.run, standard(flaky, Y))[1]
+
+
+def test_no_round_compiles_again(key, caplog):
+    problem = standard(lambda theta: wavy(3 * theta), Y)
+    with jax.log_compiles():
+        result = cesjax.run(key, problem)
+    compiled = [text for text in caplog.messages if text.startswith("Compiling")]
+    assert result.n_batches > 2 and len(set(compiled)) == len(compiled)
+    assert sum("jit(_run)" in text for text in compiled) == 1
+
+
 def test_chains_that_cannot_cross_between_modes_are_reported():
     problem = standard(lambda t: jnp.array([t[0] ** 2, t[1], 0]), [2, 0, 0], noise_sd=0.002)
     sampler = cesjax.RandomWalk(step_size=1e-3, adapt=False)

@@ -2,13 +2,19 @@
 
 from cesjax.emulators.emulator import Emulator, LeaveOneOut, Prediction
 from cesjax.emulators.gp import GaussianProcess
+from cesjax.emulators.networks import NeuralEnsemble
+from cesjax.emulators.random_features import RandomFeatures
 from cesjax.emulators.regression import Regression, Regressor, TrainingSet
+from cesjax.emulators.subspace import InformedSubspace
 
 __all__ = [
     "Emulator",
     "GaussianProcess",
+    "InformedSubspace",
     "LeaveOneOut",
+    "NeuralEnsemble",
     "Prediction",
+    "RandomFeatures",
     "Regression",
     "Regressor",
     "TrainingSet",

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cesjax.emulators.posterior import EmulatedPosterior
 from cesjax.problem.arrays import AnyArray, PyTree
+from cesjax.problem.compiling import quick_jit
 
 _STEPS = 40
 
@@ -23,7 +23,7 @@ class Basins(NamedTuple):
     doubt: AnyArray  # the emulator's variance over the noise's, summed over the components
 
 
-@eqx.filter_jit
+@quick_jit(unoptimised_up_to=256)
 def find_basins(density: EmulatedPosterior, starts: AnyArray) -> Basins:
     """Levenberg–Marquardt from each start. The components must be orthonormal."""
     data, identity = density.data, jnp.eye(starts.shape[1])

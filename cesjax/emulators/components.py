@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cesjax.problem.data import Data
+from cesjax.problem.noise import DenseNoise, DiagonalNoise
 
 DECORRELATIONS = ("svd", "noise", "none")
 
-# Variation below this many noise standard deviations cannot move the posterior.
-_NEGLIGIBLE = 0.003
+# In noise sd. Smaller variation cannot move the posterior, so it has no say in a kernel's shape.
+_INFLUENTIAL = 0.003
+_NEGLIGIBLE = 1e-4
 
 
 class Components(NamedTuple):
@@ -18,6 +20,7 @@ class Components(NamedTuple):
     offset: np.ndarray  # (d,); NaN for outputs that are not observed
     loadings: np.ndarray  # (k, d)
     scores: np.ndarray  # (n, k)
+    influential: np.ndarray  # (k,)
 
 
 def decorrelate_outputs(
@@ -43,20 +46,22 @@ def decorrelate_outputs(
     else:
         if how == "svd":
             axes = _principal_axes(np.sqrt(shares)[:, None] * white, data.groups)
-        else:
+        elif isinstance(data.noise, DiagonalNoise | DenseNoise):
             axes = data.noise.principal_axes()
+        else:
+            raise ValueError("decorrelate='noise' would make this noise_cov dense. Use 'svd'.")
         loadings, scores, level = data.noise.colour(axes), white @ axes.T, axes @ white_offset
     spread = np.sqrt(shares @ scores**2)
-    least = _NEGLIGIBLE * noise_scale if how == "svd" else 0
-    varies = spread > max(least, 1e-14 * np.linalg.norm(white_offset))
-    varies[spread.argmax()] = True
+    unit = noise_scale if how == "svd" else 0
+    varies = spread > max(_NEGLIGIBLE * unit, 1e-14 * np.linalg.norm(white_offset))
+    influential = spread > _INFLUENTIAL * unit
+    varies[spread.argmax()] = influential[spread.argmax()] = True
     if how != "svd":
         # Only the SVD centres. Far from its runs a centred zero-mean process returns to their
         # average, which fits the data well and so draws the chains away.
         offset, scores = offset - (level * varies) @ loadings, scores + level
-    return Components(
-        np.where(observed, offset, np.nan), loadings[varies] * observed, scores[:, varies]
-    )
+    offset, loadings = np.where(observed, offset, np.nan), loadings[varies] * observed
+    return Components(offset, loadings, scores[:, varies], influential[varies])
 
 
 def _principal_axes(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:

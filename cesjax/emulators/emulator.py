@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from cesjax.emulators.regression import Regression
 from cesjax.problem.arrays import AnyArray, Jittable, PyTree, in_float64, require_float64
+from cesjax.problem.compiling import quick_jit
 from cesjax.problem.prior import Prior
 
 
@@ -74,4 +75,6 @@ def _predict(emulator: Emulator, parameters: PyTree) -> Prediction:
     return Prediction(emulator.offset + mean @ emulator.loadings, variance @ emulator.loadings**2)
 
 
-_leave_one_out = eqx.filter_jit(lambda regression: regression.leave_one_out())
+@quick_jit(unoptimised_up_to=256)
+def _leave_one_out(regression: Regression) -> tuple[Array, Array]:
+    return regression.leave_one_out()

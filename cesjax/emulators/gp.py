@@ -22,6 +22,7 @@ from cesjax.emulators.spectral import negative_log_evidence
 from cesjax.problem.arrays import check_choice, require_float64
 
 _EVALUATIONS = 80
+_SEARCH_RUNS = 512  # more runs than this hardly move the length scales, at a cubic cost
 _ONSETS = (0.0, 30.0)  # of the taper: at once, or never
 _TOLERANCE = 0.1  # in log evidence, for each component
 
@@ -37,10 +38,10 @@ class _Hyperparameters(NamedTuple):
         axes = identity + self.shear * (1 - identity) if self.shear.size else identity
         return axes * jnp.exp(-self.log_lengths)
 
-    def weights(self, training: TrainingSet, onset: Array) -> Array:
+    def weights(self, training: TrainingSet) -> Array:
         if training.remoteness is None:
             return training.rows.astype(float)
-        onset, log_power = onset + self.taper[0], self.taper[1]
+        onset, log_power = self.taper
         excess = jax.nn.softplus(training.remoteness - onset) - jax.nn.softplus(-onset)
         return training.rows * jnp.exp(-jnp.minimum(jnp.exp(log_power) * excess, 40))
 
@@ -70,15 +71,12 @@ class GaussianProcess(Regressor):
         check_choice("mean", self.mean, MEANS)
         check_choice("length_prior", self.length_prior, LENGTH_PRIORS)
 
-    def least_runs(self, parameters: int) -> int:
-        return parameters + 4
+    @property
+    def most_runs(self) -> int:
+        return 1024
 
     def fit(self, key: Array, training: TrainingSet) -> FittedGaussianProcess:
-        require_float64("Fitting a Gaussian process")
-        rows = training.rows[:, None]
-        centre = jnp.mean(training.inputs, axis=0, where=rows)
-        scale = jnp.std(training.inputs, axis=0, where=rows)
-        training = training._replace(inputs=jnp.where(rows, (training.inputs - centre) / scale, 0))
+        training, centre, scale = training.standardised()
         if self.shared:
             blocks = jax.tree.map(lambda x: x[None], self._fit_block(training))
         else:
@@ -88,12 +86,24 @@ class GaussianProcess(Regressor):
             )
         return FittedGaussianProcess(blocks, centre, scale)
 
+    def search(self, training: TrainingSet) -> tuple[Array, Array]:
+        """The kernel's metric and the runs' weights, for standardised inputs."""
+        hyper, _ = self._best(training.thinned(_SEARCH_RUNS))
+        return hyper.metric, hyper.weights(training)
+
     def _fit_block(self, training: TrainingSet) -> Kriging:
+        if len(training.rows) <= _SEARCH_RUNS:
+            return self._best(training)[1]
+        return Kriging(self.kernel, self.mean, training, *self.search(training))
+
+    def _best(self, training: TrainingSet) -> tuple[_Hyperparameters, Kriging]:
+        require_float64("Fitting a Gaussian process")
         if training.remoteness is None:
             return self._optimise(training, jnp.zeros(()))
         # The evidence favours discounting remote runs, since they are the hard ones. But they also
         # rule regions out, so they keep their weight unless that costs accuracy near the data.
-        fits = jax.lax.map(lambda onset: self._optimise(training, onset), jnp.array(_ONSETS))
+        both = jax.lax.map(lambda onset: self._optimise(training, onset), jnp.array(_ONSETS))
+        fits = both[1]
         remoteness = jnp.where(training.rows, training.remoteness, jnp.inf)
         near = remoteness <= jnp.sort(remoteness)[training.rows.sum() // 4]
         errors, variances = jax.vmap(Kriging.leave_one_out)(fits)
@@ -102,14 +112,15 @@ class GaussianProcess(Regressor):
         white = jnp.sum(fits.amplitude[1] * fits.ratio[1])
         noisy = white > 1e-3 + variances[1].sum(axis=1).mean(where=near) / 2
         chosen = ((losses[1] < losses[0] + 0.5) & ~noisy).astype(int)
-        return jax.tree.map(lambda x: x[chosen], fits)
+        return jax.tree.map(lambda x: x[chosen], both)
 
-    def _optimise(self, training: TrainingSet, onset: Array) -> Kriging:
+    def _optimise(self, training: TrainingSet, onset: Array) -> tuple[_Hyperparameters, Kriging]:
         guess, length_penalty = LENGTH_PRIORS[self.length_prior](training)
         basis = mean_basis(self.mean, training.inputs)
         shear = jnp.zeros((guess.size * self.rotate,) * 2)
+        taper = jnp.array([onset, 0])
         # From long length scales the fit tends to settle for calling the detail noise.
-        start = _Hyperparameters(guess - 0.7, shear, jnp.zeros(2))
+        start = _Hyperparameters(guess - 0.7, shear, taper)
         columns = training.columns.astype(float)
         # Components of one simulator are far from independent witnesses of its length scales.
         witnesses = jnp.sqrt(jnp.maximum(columns.sum(), 1))
@@ -117,12 +128,12 @@ class GaussianProcess(Regressor):
         def objective(hyper: _Hyperparameters) -> Array:
             points = training.inputs @ hyper.metric
             gram = correlation(self.kernel, points, points)
-            weights = hyper.weights(training, onset)
+            weights = hyper.weights(training)
             fit = negative_log_evidence(gram, basis, training.targets, weights, columns)
-            others = jnp.sum((hyper.taper / jnp.array([3.0, 0.5])) ** 2) + guess.size * jnp.sum(
-                hyper.shear**2
-            )
+            others = jnp.sum(
+                ((hyper.taper - taper) / jnp.array([3.0, 0.5])) ** 2
+            ) + guess.size * jnp.sum(hyper.shear**2)
             return fit / witnesses + length_penalty(hyper.log_lengths) + others / 2
 
         best = minimise(objective, start, _TOLERANCE * witnesses, _EVALUATIONS)
-        return Kriging(self.kernel, self.mean, training, best.metric, best.weights(training, onset))
+        return best, Kriging(self.kernel, self.mean, training, best.metric, best.weights(training))

@@ -1,15 +1,15 @@
 """How far the emulator's remaining uncertainty could move the posterior."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from cesjax.emulators.posterior import EmulatedPosterior
 from cesjax.problem.arrays import AnyArray
+from cesjax.problem.compiling import quick_jit
 
 
-@eqx.filter_jit
+@quick_jit(unoptimised_up_to=256)
 def influence(density: EmulatedPosterior, draws: AnyArray, statistics: AnyArray) -> Array:
     """The standard deviation that the emulator's uncertainty gives each statistic's mean.
 

@@ -41,11 +41,11 @@ class Kriging(eqx.Module):
     to_trend: Array  # R⁻¹
     trend: Array  # W Q
     trend_gram: Array  # Qᵀ W K W Q
-    trend_scores: Array  # Qᵀ W y
     vectors: Array  # W U
     cross: Array  # Qᵀ W K W U
     precision: Array
-    coefficients: Array  # the scores times the precision
+    near_slopes: Array  # the mean is linear in the correlations with the runs,
+    trend_slopes: Array  # and in the trend coordinates
     amplitude: Array
     ratio: Array
     kernel: str = eqx.field(static=True)
@@ -63,25 +63,31 @@ class Kriging(eqx.Module):
         self.vectors = weights[:, None] * spectrum.vectors
         self.trend_gram = self.trend.T @ gram @ self.trend
         self.cross = self.trend.T @ gram @ self.vectors
-        self.trend_scores = self.trend.T @ training.targets
         self.precision = spectrum.precision
-        self.coefficients = spectrum.scores * spectrum.precision
+        coefficients = spectrum.scores * spectrum.precision
+        self.near_slopes = self.vectors @ coefficients
+        self.trend_slopes = self.trend.T @ training.targets - self.cross @ coefficients
         self.amplitude, self.ratio = spectrum.amplitude, spectrum.ratio
 
-    def _project(self, x: Array) -> tuple[Array, Array, Array]:
-        """An input's trend coordinates, and its correlations with the trend and the residuals."""
+    def _coordinates(self, x: Array) -> tuple[Array, Array]:
+        """An input's trend coordinates, and its correlations with the runs."""
         near = correlation(self.kernel, (x @ self.metric)[None], self.points)[0]
-        t = mean_basis(self.mean, x) @ self.to_trend
-        return t, near @ self.trend, near @ self.vectors - t @ self.cross
+        return mean_basis(self.mean, x) @ self.to_trend, near
+
+    def _project(self, t: Array, near: Array) -> tuple[Array, Array]:
+        """Correlations with the trend and with the residuals, on the last axis."""
+        return near @ self.trend, near @ self.vectors - t @ self.cross
 
     def predict(self, x: Array) -> tuple[Array, Array]:
-        t, with_trend, with_residuals = self._project(x)
-        mean = t @ self.trend_scores + with_residuals @ self.coefficients
+        t, near = self._coordinates(x)
+        mean = t @ self.trend_slopes + near @ self.near_slopes
+        with_trend, with_residuals = self._project(t, near)
         detrended = 1 - 2 * t @ with_trend + t @ self.trend_gram @ t + self.ratio * (t @ t)
         return mean, self.amplitude * jnp.maximum(detrended - with_residuals**2 @ self.precision, 0)
 
     def variance_of_sum(self, xs: Array, weights: Array) -> Array:
-        t, with_trend, with_residuals = (x.T @ weights for x in jax.vmap(self._project)(xs))
+        t, near = jax.vmap(self._coordinates)(xs)
+        t, with_trend, with_residuals = (x.T @ weights for x in (t, *self._project(t, near)))
         own = correlation(self.kernel, xs @ self.metric, xs @ self.metric) @ weights
         variance = jnp.sum(weights * own, axis=0)
         variance += jnp.sum(t * (self.trend_gram @ t - 2 * with_trend + self.ratio * t), axis=0)
@@ -90,7 +96,7 @@ class Kriging(eqx.Module):
 
     def leave_one_out(self) -> tuple[Array, Array]:
         diagonal = jnp.where(self.weights[:, None] > 0, self.vectors**2 @ self.precision, 1)
-        return self.vectors @ self.coefficients / diagonal, self.amplitude / diagonal
+        return self.near_slopes / diagonal, self.amplitude / diagonal
 
 
 class FittedGaussianProcess(Regression):

@@ -4,6 +4,8 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from cesjax.problem.arrays import AnyArray
@@ -15,9 +17,29 @@ class TrainingSet(NamedTuple):
     inputs: AnyArray  # (n, p)
     targets: AnyArray  # (n, k), in noise standard deviations; zero where padded
     rows: AnyArray  # (n,): False for padding
-    columns: AnyArray  # (k,): False for padding
+    columns: AnyArray  # (k,): False for padding, and for components too small to matter
     latest: AnyArray  # (n,): the rows of the last batch
     remoteness: AnyArray  # (n,) or None: zero for runs near the data, more for poor fits
+
+    def standardised(self) -> tuple["TrainingSet", Array, Array]:
+        """With inputs of mean zero and variance one, and the centre and scale that give that."""
+        rows = self.rows[:, None]
+        centre = jnp.mean(self.inputs, axis=0, where=rows)
+        scale = jnp.std(self.inputs, axis=0, where=rows)
+        return (
+            self._replace(inputs=jnp.where(rows, (self.inputs - centre) / scale, 0)),
+            centre,
+            scale,
+        )
+
+    def thinned(self, most: int) -> "TrainingSet":
+        """At most this many rows, evenly spaced among the runs."""
+        if len(self.rows) <= most:
+            return self
+        places = jnp.arange(most) * jnp.maximum(self.rows.sum(), most) // most
+        chosen = jnp.argsort(~self.rows)[places]
+        rows = jax.tree.map(lambda x: jnp.asarray(x)[chosen], self._replace(columns=None))
+        return rows._replace(columns=self.columns)
 
 
 class Regression(eqx.Module):
@@ -27,9 +49,10 @@ class Regression(eqx.Module):
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean and the latent variance at one input, each of shape (k,)."""
 
-    @abc.abstractmethod
     def variance_of_sum(self, xs: Array, weights: Array) -> Array:
-        """The latent variance of Σ_ic weights[i, c] f_c(xs[i])."""
+        """The latent variance of Σ_ic weights[i, c] f_c(xs[i]); by default, its upper bound."""
+        sd = jnp.sqrt(jax.vmap(self.predict)(xs)[1])
+        return jnp.sum(jnp.sum(jnp.abs(weights) * sd, axis=0) ** 2)
 
     @property
     @abc.abstractmethod
@@ -44,8 +67,13 @@ class Regression(eqx.Module):
 class Regressor(eqx.Module):
     """A regression method."""
 
-    @abc.abstractmethod
-    def least_runs(self, parameters: int) -> int: ...
+    @property
+    def most_runs(self) -> int | None:
+        """The most that `run` and `from_runs` give it; None if its cost is linear in the runs."""
+        return None
+
+    def least_runs(self, parameters: int) -> int:
+        return parameters + 4
 
     @abc.abstractmethod
     def fit(self, key: Array, training: TrainingSet) -> Regression: ...

@@ -50,24 +50,27 @@ def decompose(gram: Array, basis: Array, targets: Array, weights: Array) -> Spec
     scores = vectors.T @ detrend(weighted)
     # An exactly linear component leaves only rounding, which must not look like a signal.
     squares = scores**2 + live[:, None] * (1e-24 * jnp.mean(weighted**2, axis=0) + 1e-60)
-    ratio = _best_ratio(values, live, squares)
+    ratio = best_ratio(values, live, squares)
     amplitude = jnp.sum(squares / (values[:, None] + ratio), axis=0) / live.sum()
     return Spectrum(trend, triangle, vectors, values, live, scores, amplitude, ratio)
 
 
-def _best_ratio(values: Array, live: Array, squares: Array) -> Array:
-    """Each component's most likely noise ratio: the best of a grid, polished by Newton's method."""
-    count = live.sum()
+def best_ratio(values: Array, repeats: Array, squares: Array) -> Array:
+    """Each component's most likely noise ratio: the best of a grid, polished by Newton's method.
+
+    Each eigenvalue occurs `repeats` times, and `squares` sums the scores' squares over those.
+    """
+    count = repeats.sum()
     shifted = values + np.exp(_LOG_RATIOS)[:, None]
-    profile = count * jnp.log((1 / shifted) @ squares) + (jnp.log(shifted) @ live)[:, None]
+    profile = count * jnp.log((1 / shifted) @ squares) + (jnp.log(shifted) @ repeats)[:, None]
     start = jnp.asarray(_LOG_RATIOS)[profile.argmin(axis=0)]
     low = jnp.maximum(start - np.log(10) / 2, _LOG_RATIOS[0])
     high = jnp.minimum(start + np.log(10) / 2, _LOG_RATIOS[-1])
 
     def newton(_: int, log_ratio: Array) -> Array:
-        share = live[:, None] / (1 + values[:, None] * jnp.exp(-log_ratio))
+        share = 1 / (1 + values[:, None] * jnp.exp(-log_ratio))
         s1, s2, s3 = (jnp.sum(squares * share**power, axis=0) for power in (1, 2, 3))
-        t1, t2 = share.sum(axis=0), jnp.sum(share**2, axis=0)
+        t1, t2 = repeats @ share, repeats @ share**2
         slope = t1 - count * s2 / s1
         curvature = t1 - t2 + count * ((2 * s3 - s2) / s1 - (s2 / s1) ** 2)
         return jnp.clip(log_ratio - slope / jnp.maximum(curvature, 1e-3), low, high)

@@ -9,7 +9,7 @@ from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External
 
 
-def runner_for(problem: Problem, root: Path | None = None) -> Runner:
+def runner_for(problem: Problem, root: Path | None = None, unit: int | None = None) -> Runner:
     simulator, shape = problem.simulator, problem.data.y.shape
     if simulator is None:
         raise ValueError(
@@ -18,4 +18,4 @@ def runner_for(problem: Problem, root: Path | None = None) -> Runner:
         )
     if isinstance(simulator, External):
         return ExternalRunner(simulator, problem.prior, shape, root)
-    return VectorisedRunner(simulator, problem.prior, shape)
+    return VectorisedRunner(simulator, problem.prior, shape, unit)

@@ -1,22 +1,27 @@
 """Running a JAX simulator on a batch of members."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from cesjax.execution.runner import Outcome, Runner
 from cesjax.problem.arrays import AnyArray, PyTree
+from cesjax.problem.devices import all_devices, sharded, to_host
 from cesjax.problem.failures import SimulatorError, check_output
 from cesjax.problem.prior import Prior
 from cesjax.problem.simulators import Simulator
 
 _CHUNK = 1024  # members in flight at once, which bounds the simulator's working memory
+
+_MOST_SLICES = 4
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -26,9 +31,15 @@ _UNTRACEABLE = (
 
 
 class VectorisedRunner(Runner):
-    """Runs batches under `vmap`, handing each member the state of its place in the last batch."""
+    """Runs batches under `vmap`, handing each member the state of its place in the last batch.
 
-    def __init__(self, simulator: Simulator, prior: Prior, shape: tuple[int, ...]) -> None:
+    On a CPU, a batch that is a small multiple of `unit` runs in slices that share one compilation.
+    """
+
+    def __init__(
+        self, simulator: Simulator, prior: Prior, shape: tuple[int, ...], unit: int | None = None
+    ) -> None:
+        self.unit = unit if jax.default_backend() == "cpu" else None
         self.simulator, self.prior, self.shape = simulator, prior, shape
         self.states: PyTree = None
         self.x64 = True
@@ -51,7 +62,14 @@ class VectorisedRunner(Runner):
         def attempt(x64: bool) -> tuple[AnyArray, PyTree]:
             with jax.enable_x64(x64):
                 states = self._starting_states(init_key, len(latent))
-                return _run(self.simulator, self.prior, run_key, latent, states)
+                parts = [part(rows, states) for rows in self._slices(len(latent))]
+                return jax.tree.map(_joined, *parts)
+
+        def part(rows: np.ndarray, states: PyTree) -> tuple[AnyArray, PyTree]:
+            states = jax.tree.map(lambda x: x[rows], states)
+            with all_devices():
+                done = _run(self.simulator, self.prior, run_key, rows, latent[rows], states)
+            return to_host(done)
 
         try:
             return attempt(self.x64)
@@ -66,6 +84,10 @@ class VectorisedRunner(Runner):
             stacklevel=2,
         )
         return result
+
+    def _slices(self, members: int) -> list[np.ndarray]:
+        count, left = divmod(members, self.unit or members)
+        return np.split(np.arange(members), 1 if left or count > _MOST_SLICES else count)
 
     def carried(self) -> dict[str, np.ndarray]:
         if self.states is None:
@@ -85,10 +107,15 @@ class VectorisedRunner(Runner):
         if self.simulator.init is None or (len(self.healthy) == members and self.healthy.all()):
             return self.states
         fresh = _initial_states(self.simulator, key, members)
-        if self.states is None:
-            return fresh
-        kept = np.flatnonzero(self.healthy[:members])
-        return jax.tree.map(lambda new, old: new.at[kept].set(old[kept]), fresh, self.states)
+        if self.states is not None:
+            kept = np.flatnonzero(self.healthy[:members])
+            fresh = jax.tree.map(lambda new, old: new.at[kept].set(old[kept]), fresh, self.states)
+        return jax.device_get(fresh)
+
+
+def _joined(*parts: AnyArray) -> AnyArray:
+    """A state may hold random keys, which NumPy cannot."""
+    return (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)
 
 
 @contextlib.contextmanager
@@ -113,12 +140,13 @@ def _initial_states(simulator: Simulator, key: Array, members: int) -> PyTree:
 
 @eqx.filter_jit
 def _run(
-    simulator: Simulator, prior: Prior, key: Array, latent: AnyArray, states: PyTree
+    simulator: Simulator, prior: Prior, key: Array, rows: AnyArray, latent: AnyArray, states: PyTree
 ) -> tuple[AnyArray, PyTree]:
     def member(key: Array, latent: Array, state: PyTree) -> tuple[Array, PyTree]:
         return simulator(key, prior.to_physical(latent), state)
 
-    return over_members(member, jax.random.split(key, len(latent)), latent, states)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
+    return sharded(functools.partial(over_members, member))(keys, latent, states)
 
 
 def over_members(function: Callable[..., PyTree], first: Array, *others: PyTree) -> PyTree:

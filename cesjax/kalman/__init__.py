@@ -7,5 +7,23 @@ A kernel sees an ensemble of latent vectors, whose prior is N(0, I), and the whi
 from cesjax.kalman.eki import EKI
 from cesjax.kalman.eks import EKS
 from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState
+from cesjax.kalman.etki import ETKI
+from cesjax.kalman.gnki import GNKI
+from cesjax.kalman.inflated import Inflated
+from cesjax.kalman.localised import LocalisedEKI
+from cesjax.kalman.nesterov import Nesterov
+from cesjax.kalman.uki import UKI
 
-__all__ = ["EKI", "EKS", "Calibrator", "KalmanInfo", "KalmanState"]
+__all__ = [
+    "EKI",
+    "EKS",
+    "ETKI",
+    "GNKI",
+    "UKI",
+    "Calibrator",
+    "Inflated",
+    "KalmanInfo",
+    "KalmanState",
+    "LocalisedEKI",
+    "Nesterov",
+]

@@ -12,8 +12,9 @@ from cesjax.kalman.ensemble import (
     advance,
     anomalies,
     gaussian_like,
-    masked,
 )
+from cesjax.kalman.residuals import compress
+from cesjax.kalman.time_steps import coupling_step
 from cesjax.problem.failures import usable
 
 
@@ -46,27 +47,13 @@ class EKS(Calibrator):
     ) -> tuple[KalmanState, KalmanInfo]:
         noise_key, redraw_key = jax.random.split(key)
         alive = usable(residuals)
-        members, parameters = alive.sum(), state.ensemble.shape[1]
-        spread = anomalies(state.ensemble, alive)
-        drift, norm = _drift(masked(residuals, alive), anomalies(residuals, alive), spread)
-        step_size = jnp.minimum(jnp.sqrt(members) / norm, self.max_step)
+        outputs, spread = compress(residuals, alive), anomalies(state.ensemble, alive)
+        parameters = spread.shape[1]
+        step_size = jnp.fmin(coupling_step(outputs), self.max_step)
+        drift = outputs.residuals @ (outputs.spread.T @ spread)
         if self.aldi:
-            drift -= (parameters + 1) / jnp.sqrt(members) * spread
+            drift -= (parameters + 1) / jnp.sqrt(outputs.members) * spread
         implicit = jnp.eye(parameters, dtype=spread.dtype) + step_size * spread.T @ spread
         damped = jnp.linalg.solve(implicit, (state.ensemble - step_size * drift).T).T
         moved = damped + jnp.sqrt(2 * step_size) * gaussian_like(noise_key, spread)
         return advance(redraw_key, state, moved, alive, step_size)
-
-
-def _drift(residuals: Array, output_spread: Array, spread: Array) -> tuple[Array, Array]:
-    """R Eᵀ A and ‖R Eᵀ‖_F, through the smaller of the two square matrices."""
-    scale = jnp.maximum(jnp.abs(residuals).max(), 1)  # fourth powers overflow in float32
-    residuals, output_spread = residuals / scale, output_spread / scale
-    members, outputs = residuals.shape
-    if members <= outputs:
-        coupling = residuals @ output_spread.T
-        drift, square = coupling @ spread, jnp.sum(coupling**2)
-    else:
-        drift = residuals @ (output_spread.T @ spread)
-        square = jnp.sum((residuals.T @ residuals) * (output_spread.T @ output_spread))
-    return scale**2 * drift, scale**2 * jnp.sqrt(jnp.maximum(square, 0))

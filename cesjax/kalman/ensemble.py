@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray
+from cesjax.problem.arrays import AnyArray, PyTree
 
 
 class KalmanState(NamedTuple):
     ensemble: Array  # (members, parameters)
     time: Array  # the sum of the steps so far
+    memory: PyTree = None  # whatever else a method carries between steps
 
 
 class KalmanInfo(NamedTuple):
@@ -35,9 +36,16 @@ class Calibrator(eqx.Module):
         if members < (least := self.least_members(parameters)):
             raise ValueError(
                 f"{type(self).__name__} needs at least {least} members for {parameters} "
-                f"parameters, not {members}. Only EKI works with fewer members than parameters."
+                f"parameters, not {members}. EKI, ETKI and LocalisedEKI work with fewer."
             )
         return KalmanState(ensemble, jnp.zeros((), ensemble.dtype))
+
+    def estimate(self, state: KalmanState) -> Array:
+        """The ensemble that stands for the answer, where that is not the one to run next."""
+        return state.ensemble
+
+    def finished(self, state: KalmanState) -> Array:
+        return jnp.zeros((), bool)
 
     @abc.abstractmethod
     def step(
@@ -46,17 +54,39 @@ class Calibrator(eqx.Module):
         """Move the ensemble, given residuals of shape (members, outputs)."""
 
 
+class Modifier(Calibrator):
+    """A calibrator that adjusts the steps of another."""
+
+    method: Calibrator
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.method, Calibrator):
+            raise TypeError(f"method must be a Calibrator, such as EKI(), not {self.method!r:.60}.")
+
+    def least_members(self, parameters: int) -> int:
+        return self.method.least_members(parameters)
+
+    def init(self, ensemble: AnyArray) -> KalmanState:
+        return self.method.init(ensemble)
+
+    def estimate(self, state: KalmanState) -> Array:
+        return self.method.estimate(state)
+
+    def finished(self, state: KalmanState) -> Array:
+        return self.method.finished(state)
+
+
 def masked(rows: Array, alive: Array) -> Array:
     return jnp.where(alive[:, None], rows, 0)
 
 
 def masked_mean(rows: Array, alive: Array) -> Array:
-    return masked(rows, alive).sum(axis=0) / alive.sum()
+    return masked(rows, alive).sum(axis=0) / alive.sum(dtype=rows.dtype)
 
 
 def anomalies(rows: Array, alive: Array) -> Array:
     """A such that AᵀA is the covariance of the living rows, normalised by their number."""
-    return masked(rows - masked_mean(rows, alive), alive) / jnp.sqrt(alive.sum())
+    return masked(rows - masked_mean(rows, alive), alive) / jnp.sqrt(alive.sum(dtype=rows.dtype))
 
 
 def gaussian_like(key: Array, spread: Array) -> Array:
@@ -81,5 +111,7 @@ def advance(
     enough = alive.sum() >= 2
     ensemble = jnp.where(enough, jnp.where(alive[:, None], moved, redrawn), state.ensemble)
     step_size = jnp.where(enough, step_size, 0).astype(state.time.dtype)
-    new = KalmanState(ensemble.astype(state.ensemble.dtype), state.time + step_size)
+    new = state._replace(
+        ensemble=ensemble.astype(state.ensemble.dtype), time=state.time + step_size
+    )
     return new, KalmanInfo(step_size, ~alive)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from cesjax.problem.arrays import PyTree
+from cesjax.problem.devices import sharded
 
 _VECTOR_LANES = 16  # XLA does not vectorise a shorter innermost loop
 
@@ -15,8 +16,8 @@ _VECTOR_LANES = 16  # XLA does not vectorise a shorter innermost loop
 def in_chunks(function: Callable[..., Any], chunk: int, axis: int = 0) -> Callable[..., Any]:
     """Make `vmap(function)` work through `chunk` members at a time on a CPU, to stay in cache.
 
-    Other devices take all members at once. With `axis=-1`, `function` is not vmapped but handed
-    arrays with a trailing axis of members, which it must broadcast over.
+    Other devices take all their members at once. With `axis=-1`, `function` is not vmapped but
+    handed arrays with a trailing axis of members, which it must broadcast over.
     """
     wrapped = custom_vmap(lambda *arguments: function(*arguments))  # hides default arguments
 
@@ -26,22 +27,26 @@ def in_chunks(function: Callable[..., Any], chunk: int, axis: int = 0) -> Callab
         results = function(*jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), arguments))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), results)
 
+    def chunked(arguments: PyTree) -> PyTree:
+        if chunk == 1 and axis == 0:
+            return jax.lax.map(lambda member: function(*member), arguments)
+        members = len(jax.tree.leaves(arguments)[0])
+        lanes, count = 1 if axis == 0 else _VECTOR_LANES, -(-members // chunk)
+        width = lanes * -(-members // (count * lanes))
+        # Repeats fill the last chunk, so that all have one shape.
+        rows = jnp.arange(count * width).reshape(count, width) % members
+        results = jax.lax.map(together, jax.tree.map(lambda x: x[rows], arguments))
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:members], results)
+
     @wrapped.def_vmap
     def rule(members: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
         def expand(x: jax.Array, has_members: bool) -> jax.Array:
             return x if has_members else jnp.broadcast_to(x, (members, *jnp.shape(x)))
 
-        def chunked(arguments: PyTree) -> PyTree:
-            count = -(-members // chunk)
-            lanes = 1 if axis == 0 else _VECTOR_LANES
-            width = lanes * -(-members // (count * lanes))
-            # Repeats fill the last chunk, so that all have one shape.
-            rows = jnp.arange(count * width).reshape(count, width) % members
-            results = jax.lax.map(together, jax.tree.map(lambda x: x[rows], arguments))
-            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:members], results)
+        def on_device(arguments: PyTree) -> PyTree:
+            return jax.lax.platform_dependent(arguments, cpu=chunked, default=together)
 
-        arguments = jax.tree.map(expand, arguments, tuple(batched))
-        results = jax.lax.platform_dependent(arguments, cpu=chunked, default=together)
+        results = sharded(on_device)(jax.tree.map(expand, arguments, tuple(batched)))
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped

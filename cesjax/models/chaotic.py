@@ -23,7 +23,7 @@ from cesjax.problem.simulators import stateful
 class AveragedModel(abc.ABC):
     """`model(parameters, state)` gives the statistics over one window, and the final state.
 
-    `vector_field` and `statistics` must broadcast over a trailing axis of members.
+    `vector_field` and `_moments` must broadcast over a trailing axis of members.
     """
 
     window: float
@@ -38,12 +38,20 @@ class AveragedModel(abc.ABC):
     def vector_field(self, t: Any, state: PyTree, parameters: PyTree) -> PyTree: ...
 
     @abc.abstractmethod
-    def statistics(self, state: PyTree) -> Array: ...
+    def _moments(self, state: PyTree) -> tuple[Array, ...]:
+        """The statistics before any mean over space. Stacking them at each step would be slow."""
+
+    def _collect(self, moments: tuple[Array, ...]) -> Array:
+        return jnp.stack(moments)
+
+    def statistics(self, state: PyTree) -> Array:
+        return self._collect(self._moments(state))
 
     def __call__(self, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
         def average(parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
             times = {"window": self.window, "spin_up": self.spin_up, "step": self.step}
-            return time_average(self.vector_field, self.statistics, state, parameters, **times)
+            sums, state = time_average(self.vector_field, self._moments, state, parameters, **times)
+            return self._collect(sums), state
 
         parameters = jax.tree.map(jnp.asarray, parameters)
         return in_chunks(average, self._members_in_cache, axis=-1)(parameters, state)

@@ -16,7 +16,7 @@ from cesjax.problem.problem import Problem
 
 __all__ = ["Darcy", "example", "solve_pressure"]
 
-_NODES_IN_CACHE = 8192
+_NODES_IN_CACHE = 4096
 
 
 class Darcy(Jittable):

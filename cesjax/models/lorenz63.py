@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from cesjax.models.chaotic import AveragedModel, averaged_example
@@ -23,7 +22,7 @@ class Lorenz63(AveragedModel):
     spin_up: float = 30.0
     step: float = 0.01
     sigma: float = 10.0
-    _members_in_cache: ClassVar[int] = 1024
+    _members_in_cache: ClassVar[int] = 512
 
     def initial_state(self, key: Array) -> PyTree:
         x, y, z = 5 * jax.random.normal(key, (3,))
@@ -33,9 +32,9 @@ class Lorenz63(AveragedModel):
         x, y, z = state
         return self.sigma * (y - x), parameters["r"] * x - y - x * z, x * y - parameters["b"] * z
 
-    def statistics(self, state: PyTree) -> Array:
+    def _moments(self, state: PyTree) -> tuple[Array, ...]:
         x, y, z = state
-        return jnp.stack([x, y, z, x * x, y * y, z * z, x * y, y * z, z * x])
+        return x, y, z, x * x, y * y, z * z, x * y, y * z, z * x
 
 
 @in_float64

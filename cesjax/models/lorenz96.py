@@ -52,10 +52,13 @@ class Lorenz96(AveragedModel):
             c * (b * fast_advection - y + h / self.fast * jnp.repeat(x, self.fast, axis=0)),
         )
 
-    def statistics(self, state: PyTree) -> Array:
+    def _moments(self, state: PyTree) -> tuple[Array, ...]:
         x, y = state
         y_mean = self._block_mean(y)
-        return jnp.stack([x, y_mean, x * x, x * y_mean, self._block_mean(y * y)]).mean(axis=1)
+        return x, y_mean, x * x, x * y_mean, y * y
+
+    def _collect(self, moments: tuple[Array, ...]) -> Array:
+        return jnp.stack([moment.mean(axis=0) for moment in moments])
 
 
 @in_float64

@@ -8,6 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from cesjax.problem.arrays import AnyArray, cholesky_factor, positive_array, real_array
+from cesjax.problem.covariances import Structured
 from cesjax.problem.distributions import Distribution
 from cesjax.problem.noise import DenseNoise, DiagonalNoise, Noise
 from cesjax.problem.prior import Prior
@@ -33,7 +34,7 @@ class Data(eqx.Module):
         self,
         y: ArrayLike,
         noise_sd: ArrayLike | Distribution | None,
-        noise_cov: ArrayLike | None,
+        noise_cov: ArrayLike | Structured | None,
         noise_groups: ArrayLike | None,
     ) -> None:
         observations = np.atleast_2d(real_array("y", y))
@@ -46,7 +47,11 @@ class Data(eqx.Module):
         self.y = np.where(observed, observations.mean(axis=0), 0)
         self.level_prior = noise_sd if isinstance(noise_sd, Distribution) else None
         self.groups = _check_groups(noise_groups, self.level_prior, size)
-        if noise_cov is not None:
+        if isinstance(noise_cov, Structured):
+            if noise_cov.size != size:
+                raise ValueError(f"noise_cov is for {noise_cov.size} outputs, but y has {size}.")
+            self.noise = noise_cov._noise(observed, self.repeats)
+        elif noise_cov is not None:
             factor = cholesky_factor("noise_cov", noise_cov, size)
             self.noise = DenseNoise(factor / np.sqrt(self.repeats), observed)
         else:
@@ -61,7 +66,7 @@ class Data(eqx.Module):
         """Γ^(−1/2) (outputs − y), on the last axis."""
         return self.noise.whiten(outputs - self.y)
 
-    def inflation(self, level_latent: Array) -> Array:
+    def inflation(self, level_latent: AnyArray) -> Array:
         """Each group's inflation, from the latent coordinates of the unknown levels."""
         if self.level_prior is None:
             return jnp.ones(1)
@@ -75,9 +80,9 @@ class Data(eqx.Module):
 
     def log_likelihood(self, squares: Array, inflation: Array) -> Array:
         """The normalised log density of all the observations, given `squares`."""
-        variances = 2 * np.pi * self.repeats * self.noise.factor_diagonal() ** 2
-        misfit = jnp.sum(squares / inflation + self.counts * jnp.log(inflation))
-        return -(misfit + self.repeats * jnp.sum(jnp.log(variances), where=self.noise.observed)) / 2
+        variances = 2 * np.pi * self.repeats * inflation
+        misfit = jnp.sum(squares / inflation + self.counts * jnp.log(variances))
+        return -(misfit + self.repeats * self.noise.log_determinant()) / 2
 
 
 def _check_missing(observations: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from cesjax.problem.arrays import AnyArray, Jittable, PyTree, in_float64, real_array
+from cesjax.problem.compiling import quick_jit
 from cesjax.problem.distributions import Distribution
 
 # A value on a bound lies at infinity in latent coordinates; here Φ(u) is within rounding of it.
@@ -141,5 +142,11 @@ class Prior(Jittable):
         return [latent[..., start:end].reshape(lead + block.shape) for block, start, end in parts]
 
 
-_physical_rows = eqx.filter_jit(lambda prior, rows: jax.vmap(prior.to_physical)(rows))
-_latent_rows = eqx.filter_jit(lambda prior, rows: jax.vmap(prior.to_latent)(rows))
+@quick_jit(unoptimised_up_to=10_000)
+def _physical_rows(prior: Prior, rows: AnyArray) -> PyTree:
+    return jax.vmap(prior.to_physical)(rows)
+
+
+@quick_jit(unoptimised_up_to=10_000)
+def _latent_rows(prior: Prior, rows: PyTree) -> Array:
+    return jax.vmap(prior.to_latent)(rows)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cesjax.problem.arrays import AnyArray
+from cesjax.problem.covariances import Structured
 from cesjax.problem.data import Data
 from cesjax.problem.distributions import Distribution
 from cesjax.problem.prior import Prior
@@ -25,7 +26,7 @@ class Problem:
         y: shape (d,), or (observations, d) for independent observations of the same outputs.
             NaN marks an output that was not observed.
         noise_sd: a number, shape (d,), or a distribution if the level is unknown.
-        noise_cov: shape (d, d), in place of `noise_sd`.
+        noise_cov: shape (d, d), a `BlockDiagonal` or a `LowRank`, in place of `noise_sd`.
         noise_groups: for a vector of unknown levels, the index of each output's level.
     """
 
@@ -36,7 +37,7 @@ class Problem:
         y: ArrayLike,
         *,
         noise_sd: ArrayLike | Distribution | None = None,
-        noise_cov: ArrayLike | None = None,
+        noise_cov: ArrayLike | Structured | None = None,
         noise_groups: ArrayLike | None = None,
     ) -> None:
         self.simulator = as_simulator(simulator)

@@ -2,7 +2,8 @@
 
 from cesjax.samplers.chains import Chains, Sampler
 from cesjax.samplers.nuts import NUTS
+from cesjax.samplers.pcn import PCN
 from cesjax.samplers.random_walk import RandomWalk
 from cesjax.samplers.smc import SMC
 
-__all__ = ["NUTS", "SMC", "Chains", "RandomWalk", "Sampler"]
+__all__ = ["NUTS", "PCN", "SMC", "Chains", "RandomWalk", "Sampler"]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cesjax.problem.arrays import AnyArray, PyTree
+from cesjax.problem.devices import sharded
 
 LogDensity = Callable[[Array], Array]
 # (key, state) -> (state, acceptance probability), for one chain; states have a `position`.
@@ -72,7 +73,8 @@ def starting_points(key: Array, log_density: LogDensity, ensemble: AnyArray, cha
 
 def advance(key: Array, transition: Transition, states: PyTree) -> tuple[PyTree, Array]:
     """One step of every chain, and the mean acceptance probability."""
-    states, acceptance = jax.vmap(transition)(jax.random.split(key, len(states.position)), states)
+    keys = jax.random.split(key, len(states.position))
+    states, acceptance = sharded(jax.vmap(transition))(keys, states)
     return states, jnp.nan_to_num(acceptance).mean()
 
 

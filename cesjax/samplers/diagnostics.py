@@ -1,12 +1,13 @@
 """Whether chains have mixed."""
 
-import jax
 import jax.numpy as jnp
 from blackjax import diagnostics
 from jax import Array
 
+from cesjax.problem.compiling import quick_jit
 
-@jax.jit
+
+@quick_jit(unoptimised_up_to=1000)
 def mixing(positions: Array) -> tuple[Array, Array]:
     """Rank-normalised split R-hat and bulk ESS for each parameter of (chains, draws, parameters).
 

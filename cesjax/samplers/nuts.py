@@ -8,6 +8,7 @@ from blackjax.mcmc import nuts
 from jax import Array
 
 from cesjax.problem.arrays import AnyArray, PyTree, check_count
+from cesjax.problem.compiling import quick_jit
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -39,7 +40,7 @@ class NUTS(Sampler):
         check_count("warmup", self.warmup, 10 * WINDOWS)
         check_count("max_doublings", self.max_doublings)
 
-    @eqx.filter_jit
+    @quick_jit()
     def run(
         self,
         key: Array,
@@ -66,7 +67,5 @@ class NUTS(Sampler):
         states = jax.vmap(lambda u: nuts.init(u, log_density))(starts)
         step = ensemble.shape[1] ** -0.25
         factor = step * covariance_factor(ensemble)
-        states, factor = warm_up(
-            warmup_key, transition_for, states, factor, self.warmup, (0.9, step)
-        )
+        states, factor = warm_up(warmup_key, transition_for, states, factor, self.warmup, 0.9, step)
         return record(draw_key, transition_for(factor), states, draws, thin)

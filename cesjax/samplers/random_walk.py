@@ -8,6 +8,7 @@ from blackjax.mcmc import random_walk
 from jax import Array
 
 from cesjax.problem.arrays import AnyArray, PyTree, check_count
+from cesjax.problem.compiling import quick_jit
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -40,7 +41,7 @@ class RandomWalk(Sampler):
         if not 0 < self.step_size < float("inf"):
             raise ValueError(f"step_size must be positive and finite, not {self.step_size}.")
 
-    @eqx.filter_jit
+    @quick_jit()
     def run(
         self,
         key: Array,
@@ -57,8 +58,8 @@ class RandomWalk(Sampler):
         states = jax.vmap(lambda u: random_walk.init(u, log_density))(starts)
         factor = self.step_size * covariance_factor(ensemble)
         transition_for = functools.partial(_metropolis, log_density)
-        tuning = (0.27, 2.38 / len(factor) ** 0.5) if self.adapt else None
-        states, factor = warm_up(warmup_key, transition_for, states, factor, self.warmup, tuning)
+        tuning = (0.27, 2.38 / len(factor) ** 0.5) if self.adapt else (None, None)
+        states, factor = warm_up(warmup_key, transition_for, states, factor, self.warmup, *tuning)
         return record(draw_key, transition_for(factor), states, draws, thin)
 
 

@@ -12,6 +12,7 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from cesjax.problem.arrays import AnyArray, PyTree, check_count
+from cesjax.problem.compiling import quick_jit
 from cesjax.samplers.chains import Chains, LogDensity, Sampler, Transition, advance, guarded, record
 from cesjax.samplers.mixture import Mixture, fit_mixture
 
@@ -61,7 +62,7 @@ class SMC(Sampler):
         tempering = self.temper(temper_key, log_density, ensemble)
         return _run_chains(chain_key, log_density, tempering, chains, draws, thin)
 
-    @eqx.filter_jit
+    @quick_jit()
     def temper(self, key: Array, log_density: LogDensity, ensemble: AnyArray) -> Tempering:
         log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
         guides = jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
@@ -155,7 +156,7 @@ def _mixed_moves(log_density: LogDensity, mixture: Mixture, cloud: Array) -> Tra
     return transition
 
 
-@eqx.filter_jit
+@quick_jit(unoptimised_up_to=512)
 def _run_chains(
     key: Array,
     log_density: LogDensity,

@@ -8,6 +8,7 @@ import numpy as np
 
 from cesjax.problem import distributions as laws
 from cesjax.problem.constrained import Constrained
+from cesjax.problem.covariances import BlockDiagonal, LowRank
 from cesjax.problem.distributions import Distribution
 from cesjax.problem.problem import Problem
 
@@ -22,6 +23,7 @@ _KINDS: dict[str, Any] = {
     "MultivariateNormal": laws.MultivariateNormal,
     "Stack": laws.Stack,
     "Constrained": Constrained,
+    "LowRank": LowRank,
 }
 
 
@@ -57,7 +59,9 @@ def same(stored: Any, new: Any) -> bool:
 def _encode(value: Any) -> Any:
     if value is None:
         return None
-    if isinstance(value, Distribution):
+    if isinstance(value, BlockDiagonal):
+        return {"kind": "BlockDiagonal", "blocks": list(map(_encode, value.blocks))}
+    if isinstance(value, Distribution | LowRank):
         kind = next((name for name, law in _KINDS.items() if type(value) is law), None)
         if kind is None:
             return {
@@ -80,6 +84,8 @@ def _decode(value: Any) -> Any:
         return tuple(map(_decode, value))
     if not isinstance(value, dict):
         return np.array(value, float)
+    if value["kind"] == "BlockDiagonal":
+        return BlockDiagonal(value["blocks"])
     if value["kind"] not in _KINDS:
         raise ValueError(f"The prior has a {value['kind']}: pass the problem to cesjax.load.")
     fields = {name: _decode(field) for name, field in value.items() if name != "kind"}

@@ -14,9 +14,12 @@ from cesjax.storage.files import MOST_TOML_BYTES, read_text, read_toml, write_at
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]{1,200}?)\s*\}\}")
 
+AFTERWARDS = -1  # the batch of runs made from a finished posterior
+
 
 def member_folder(root: Path, batch: int, member: int) -> Path:
-    return root / f"iteration_{batch:03d}" / f"member_{member + 1:03d}"
+    name = "posterior" if batch == AFTERWARDS else f"iteration_{batch:03d}"
+    return root / name / f"member_{member + 1:03d}"
 
 
 def inner_name(name: str) -> str:

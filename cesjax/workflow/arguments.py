@@ -11,6 +11,12 @@ from cesjax.problem.problem import Problem
 
 def checked_key(key: Any, problem: Any) -> Array:
     """The key in JAX's typed form, once it and the problem are known to be what they should."""
+    key = typed_key(key)
+    check_instance("problem", problem, Problem)
+    return key
+
+
+def typed_key(key: Any) -> Array:
     if getattr(key, "dtype", None) == "uint32" and key.shape == (2,):
         key = jax.random.wrap_key_data(key)
     if not (isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
@@ -19,7 +25,6 @@ def checked_key(key: Any, problem: Any) -> Array:
         )
     if key.shape != ():
         raise ValueError(f"Give one key, not an array of shape {key.shape}.")
-    check_instance("problem", problem, Problem)
     return key
 
 

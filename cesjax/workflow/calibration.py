@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -11,6 +10,7 @@ from tqdm.auto import tqdm
 from cesjax.execution import runner_for
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
 from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.compiling import quick_jit
 from cesjax.problem.problem import Problem
 from cesjax.workflow.arguments import check_instance, checked_key, generator
 from cesjax.workflow.runs import Runs, require_survivors
@@ -37,7 +37,8 @@ def calibrate(
     """Draw `members` from the prior; then run them all and update them, `iterations` times.
 
     With `resume`, start from an earlier calibration's ensemble, perhaps by another method, and
-    keep its runs. Unknown noise levels are held at their prior medians.
+    keep its runs. It ends early if the method has a `stop_time`. Unknown noise levels are held at
+    their prior medians.
     """
     key = checked_key(key, problem)
     check_instance("method", method, Calibrator)
@@ -62,11 +63,13 @@ def calibrate(
             residuals = problem.observing(runs.outputs).residuals(outputs)
         state, info = kalman_step(method, update_key, state, residuals)
         step_sizes.append(float(info.step_size))
-    ensemble = problem.prior.physical_rows(np.asarray(state.ensemble))
+        if method.finished(state):
+            break
+    ensemble = problem.prior.physical_rows(np.asarray(method.estimate(state)))
     return Calibration(runs, ensemble, np.array(step_sizes))
 
 
-@eqx.filter_jit
+@quick_jit(unoptimised_up_to=256)
 def kalman_step(
     method: Calibrator, key: Array, state: KalmanState, residuals: Array
 ) -> tuple[KalmanState, KalmanInfo]:

@@ -1,6 +1,7 @@
 """The verdict on a posterior: the limits that it must meet, and what to say when it does not."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 
@@ -22,8 +23,11 @@ _UNCOVERED = 0.1
 _MISFIT_TAIL = 1e-4
 _FAILING_SHARE = 0.02
 _RHAT = 1.02
+_PARETO_K = 0.7
+_EFFECTIVE_WEIGHTS = 100
 
 _INACCURATE = "The emulator is not yet accurate"
+_SPENT = "The budget of"
 _MORE_RUNS = "Make more runs near this posterior."
 
 # A name for each kind of fault that was found, and its description.
@@ -51,11 +55,16 @@ class Check:
         return "\n- ".join(["Check passed." if self.passed else "Check FAILED:", *self.reasons])
 
 
+def warn_if_failed(check: Check) -> None:
+    if not check.passed:
+        # Above this frame are the public function and its float64 wrapper.
+        warnings.warn(f"Do not trust this posterior. {check}", CheckWarning, stacklevel=4)
+
+
 def refinement_faults(problem: Problem, history: History, survey: Survey, last: bool) -> Faults:
     """Judge by runs whose outputs were forecast before they were made."""
-    faults = _common_faults(problem, history.runs, survey)
-    if evidence.failures_are_sporadic(history):
-        faults.pop("failures", None)
+    sporadic = bool(evidence.failures_are_sporadic(history))
+    faults = _common_faults(problem, history.runs, survey, sporadic)
     detail = _forecast_detail(problem, history, survey)
     detail = detail or _shift_detail(
         evidence.posterior_shift(survey), _SHIFT if last else _SHIFT_AIM
@@ -104,7 +113,7 @@ def _shift_detail(shift: float, limit: float) -> str:
     return "" if shift <= limit else f"its uncertainty could move the posterior by {shift:.2g} sd"
 
 
-def _common_faults(problem: Problem, runs: Runs, survey: Survey) -> Faults:
+def _common_faults(problem: Problem, runs: Runs, survey: Survey, sporadic: bool = False) -> Faults:
     faults = {}
     chi_square, tail = evidence.misfit_tail(problem, survey)
     if not tail >= _MISFIT_TAIL:
@@ -113,7 +122,7 @@ def _common_faults(problem: Problem, runs: Runs, survey: Survey) -> Faults:
             f"chi-square is {chi_square:.4g} for {problem.data.counts.sum():.0f} values. Check the "
             "model, the data, the noise and the prior, or let noise_sd be a distribution."
         )
-    if (share := evidence.failing_share(survey, runs)) > _FAILING_SHARE:
+    if (share := evidence.failing_share(survey, runs, sporadic)) > _FAILING_SHARE:
         faults["failures"] = (
             f"The simulator fails inside the posterior: about {share:.0%} of the draws are next to "
             "failed runs and rest on extrapolation. Look at result.runs[result.runs.failed], and "
@@ -141,8 +150,19 @@ def mixing_faults(posterior: Posterior, effective_draws: int) -> Faults:
     }
 
 
+def reweighting_reasons(before: Check, pareto_k: float, effective: float) -> tuple[str, ...]:
+    """Weights mend the emulator's error inside the posterior, and no other fault."""
+    reasons = [text for text in before.reasons if not text.startswith((f"{_INACCURATE}:", _SPENT))]
+    if not (pareto_k <= _PARETO_K and effective >= _EFFECTIVE_WEIGHTS):
+        reasons.append(
+            f"The weights are too uneven: Pareto k is {pareto_k:.2f}, with {effective:.0f} "
+            "effective draws. Improve the emulator with a larger budget, or reweight more runs."
+        )
+    return tuple(reasons)
+
+
 def budget_fault(budget: int) -> Faults:
     return {
-        "budget": f"The budget of {budget} runs is spent. To go on without repeating any, call "
+        "budget": f"{_SPENT} {budget} runs is spent. To go on without repeating any, call "
         "cesjax.run again with a larger budget and resume=result."
     }

@@ -81,9 +81,9 @@ def _spread(survey: Survey, runs: Runs, candidates: np.ndarray, count: int) -> n
 
 def _flatter(survey: Survey, least: float, most: float) -> np.ndarray:
     """Particles from the stages with powers in this range, or else from the stage before it."""
-    first, end = np.searchsorted(survey.tempering.powers, [least, most])
+    first, end = np.searchsorted(survey.exploration.powers, [least, most])
     end = max(end, 1)
-    return np.concatenate(survey.tempering.path[min(first, end - 1) : end])
+    return np.concatenate(survey.exploration.path[min(first, end - 1) : end])
 
 
 def _kalman_points(key: Array, problem: Problem, runs: Runs) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Emulate: learn the simulator from its runs."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -8,6 +7,7 @@ from jax import Array
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
 from cesjax.problem.arrays import check_choice, in_float64
+from cesjax.problem.compiling import quick_jit
 from cesjax.problem.prior import Prior
 from cesjax.problem.problem import Problem
 from cesjax.workflow.arguments import check_instance, checked_key
@@ -54,18 +54,18 @@ def emulate(
     if focus:
         remoteness = np.log(np.maximum(excess_misfit(problem, runs) / fit_margin(problem), 1)) / 2
     noise_scale = min(1.0, np.sqrt(best_inflation(problem, runs.outputs).min()))
-    offset, loadings, scores = decorrelate_outputs(
+    offset, loadings, scores, influential = decorrelate_outputs(
         decorrelate, problem.data, runs.outputs, np.exp(-remoteness), noise_scale
     )
     rows, columns = scores.shape
     if pad:
-        rows = 128 if rows <= 128 and size <= 5 else _round_up(rows, 256)
-        columns = min(_round_up(columns, 64), width)
+        rows = _doubled_up(128 if size <= 5 else 256, rows)
+        columns = min(_doubled_up(64, columns), width)
     training = TrainingSet(
         inputs=_padded(runs.latent, rows),
         targets=_padded(_padded(scores.T, columns).T, rows),
         rows=np.arange(rows) < len(runs),
-        columns=np.arange(columns) < len(loadings),
+        columns=_padded(influential, columns),
         latest=_padded(runs.batch == runs.batch.max(), rows),
         remoteness=_padded(remoteness, rows) if focus else None,
     )
@@ -75,7 +75,7 @@ def emulate(
     return Emulator(problem.prior, regression, offset, _padded(loadings, columns), training.rows)
 
 
-@eqx.filter_jit
+@quick_jit(unoptimised_up_to=256)
 def _fit(method: Regressor, key: Array, prior: Prior, training: TrainingSet) -> Regression:
     return method.fit(key, training._replace(inputs=jax.vmap(prior.features)(training.inputs)))
 
@@ -93,8 +93,8 @@ def _require_spread(prior: Prior, latent: np.ndarray) -> None:
         )
 
 
-def _round_up(count: int, multiple: int) -> int:
-    return -(-count // multiple) * multiple
+def _doubled_up(least: int, count: int) -> int:
+    return max(least, 2 ** (count - 1).bit_length())
 
 
 def _padded(array: np.ndarray, length: int) -> np.ndarray:

@@ -7,10 +7,11 @@ from scipy.spatial.distance import cdist
 from cesjax.emulators.influence import influence
 from cesjax.problem.problem import Problem
 from cesjax.workflow.history import TWIN_OFFSET, History, Role
-from cesjax.workflow.misfit import best_inflation, excess_misfit, group_squares
+from cesjax.workflow.misfit import best_inflation, excess_misfit, log_likelihoods
 from cesjax.workflow.runs import Runs
 from cesjax.workflow.survey import Survey, whitening
 
+_WATCHED = 12
 _NOTICEABLE = 0.01  # a squared length, in noise variances, that could affect the likelihood
 
 
@@ -61,11 +62,9 @@ def likelihood_error(problem: Problem, history: History, survey: Survey, rows: n
 
     Errors deep in the tails count less, in step with how little mass they could move.
     """
-    plan, data = history.plan, problem.data
+    plan = history.plan
     inflation = survey.forecast(plan.latent[rows]).inflation
-    squares = group_squares(problem, history.runs.outputs[rows])
-    true = float(data.log_likelihood(0 * data.counts, np.ones_like(data.counts)))
-    true -= np.sum(squares / inflation + data.counts * np.log(inflation), axis=1) / 2
+    true = log_likelihoods(problem, history.runs.outputs[rows], inflation)
     expected = plan.log_likelihood[rows]
 
     log_prior = -np.sum(plan.latent[rows] ** 2, axis=1) / 2
@@ -95,7 +94,11 @@ def posterior_shift(survey: Survey) -> float:
     """How far the emulator's uncertainty could move a mean, in sd, or an sd, in proportion."""
     draws = survey.particles[::2]
     centred = draws - draws.mean(axis=0)
-    scores = np.hstack([centred @ whitening(draws), centred / centred.std(axis=0)]).T
+    if draws.shape[1] <= 2 * _WATCHED:
+        scores = np.hstack([centred @ whitening(draws), centred]).T
+    else:  # the directions and the parameters that the data inform most
+        axes = np.linalg.eigh(survey.basins.curvature[0]).eigenvectors[:, -_WATCHED:]
+        scores = np.hstack([centred @ axes, centred[:, centred.std(axis=0).argsort()[:_WATCHED]]]).T
     normal = special.ndtri((scores.argsort(axis=1).argsort(axis=1) + 0.5) / len(draws))
     return float(
         np.max(np.asarray(influence(survey.density, draws, np.vstack([normal, normal**2 / 2]))))
@@ -108,9 +111,16 @@ def misfit_tail(problem: Problem, survey: Survey) -> tuple[float, float]:
     return least, float(special.chdtrc(problem.data.counts.sum(), least))
 
 
-def failing_share(survey: Survey, runs: Runs) -> float:
-    """The share of the posterior that is nearer to a failed run than to any other."""
-    return float(runs.failed[survey.nearest(runs, survey.particles)].mean())
+def failing_share(survey: Survey, runs: Runs, sporadic: bool) -> float:
+    """The share of the posterior whose nearest run failed.
+
+    Where runs also fail by chance, so many of the nearest must have failed that it is no chance.
+    """
+    if not runs.failed.any():
+        return 0.0
+    count = int(np.ceil(np.log(5e-4) / np.log(runs.failed.mean()))) if sporadic else 1
+    nearest = survey.distances(survey.particles, runs.latent).argsort(axis=1)[:, :count]
+    return float(runs.failed[nearest].all(axis=1).mean())
 
 
 def failures_are_sporadic(history: History) -> bool | None:

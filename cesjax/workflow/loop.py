@@ -16,16 +16,16 @@ from cesjax.execution.dispatch import as_output
 from cesjax.execution.runner import Outcome
 from cesjax.problem.arrays import PyTree, check_count, in_float64
 from cesjax.problem.problem import Problem
-from cesjax.samplers import SMC, Sampler
+from cesjax.samplers import Sampler
 from cesjax.storage.descriptions import describe, same
 from cesjax.storage.directory import RunDirectory
 from cesjax.workflow.arguments import check_instance, checked_key
+from cesjax.workflow.check import warn_if_failed
 from cesjax.workflow.history import History, Plan
 from cesjax.workflow.ledger import Ledger
 from cesjax.workflow.refinement import Refinement
-from cesjax.workflow.result import Result, warn_if_failed
+from cesjax.workflow.result import Result
 from cesjax.workflow.saved import save_result
-from cesjax.workflow.survey import chosen_emulator
 
 
 class Request(NamedTuple):
@@ -52,11 +52,11 @@ class Campaign:
         *,
         batch_size: int | None = None,
         emulator: Regressor | None = None,
-        sampler: Sampler = SMC(),
+        sampler: Sampler | None = None,
         effective_draws: int = 2000,
         directory: str | os.PathLike[str] | None = None,
     ) -> None:
-        key, emulator = checked_key(key, problem), chosen_emulator(problem, emulator)
+        key = checked_key(key, problem)
         self._rounds = Refinement(
             key, problem, budget, batch_size, emulator, sampler, effective_draws
         )
@@ -70,7 +70,7 @@ class Campaign:
         with self._opened() as ledger:
             if (plan := self._plan(ledger)) is None:
                 assert self.result is not None
-                warn_if_failed(self.result)
+                warn_if_failed(self.result.check)
                 return []
             prior, history = self._problem.prior, ledger.history
             members = prior.members(plan.latent[:, : prior.size])
@@ -133,7 +133,7 @@ class Campaign:
     def _complete(self, progress: bool) -> Result:
         """Make every run with the problem's own simulator."""
         store, size = self._directory, self._problem.prior.size
-        runner = runner_for(self._problem, None if store is None else store.path)
+        runner = runner_for(self._problem, None if store is None else store.path, self._rounds.unit)
         with (
             self._opened() as ledger,
             tqdm(
@@ -163,7 +163,7 @@ def run(
     *,
     batch_size: int | None = None,
     emulator: Regressor | None = None,
-    sampler: Sampler = SMC(),
+    sampler: Sampler | None = None,
     effective_draws: int = 2000,
     resume: Result | None = None,
     directory: str | os.PathLike[str] | None = None,
@@ -174,8 +174,8 @@ def run(
     Args:
         batch_size: runs in each round. By default it is 2p + 6, at least 12, and twice that in
             the first round; it doubles as the runs mount up.
-        emulator: by default a `GaussianProcess`, with `rotate=True` for up to 12 parameters.
-        sampler: `SMC()`, `RandomWalk()` or `NUTS()`, for the final draws.
+        emulator, sampler: by default they are chosen from the problem's size, and
+            `result.methods` says which they were. The sampler makes the final draws.
         effective_draws: the least effective sample size of any parameter.
         resume: an earlier result for this problem. Its runs are kept, and count in `budget`.
         directory: where each run is stored as it finishes. The same call resumes from it.
@@ -198,4 +198,6 @@ def run(
         if not same(describe(resume.problem), describe(problem)):
             raise ValueError("resume is the result of a problem with another prior, y or noise.")
         campaign._ledger.history = resume._history
-    return warn_if_failed(campaign._complete(progress))
+    result = campaign._complete(progress)
+    warn_if_failed(result.check)
+    return result

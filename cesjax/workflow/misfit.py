@@ -1,15 +1,34 @@
 """How well each run fits the data."""
 
+import jax
 import numpy as np
+from jax import Array
 
+from cesjax.problem.compiling import quick_jit
+from cesjax.problem.data import Data
 from cesjax.problem.problem import Problem
 from cesjax.workflow.runs import Runs
+
+_ROWS = 256  # at a time, so that they compile once
 
 
 def group_squares(problem: Problem, outputs: np.ndarray) -> np.ndarray:
     """`Data.squares` for rows of outputs, on the host: (runs, groups)."""
     data = problem.data
     return data.scatter + data.residuals(outputs) ** 2 @ np.eye(data.scatter.size)[data.groups]
+
+
+def log_likelihoods(problem: Problem, outputs: np.ndarray, inflation: np.ndarray) -> np.ndarray:
+    """Of rows of outputs, each with its own noise inflation."""
+    squares = group_squares(problem, outputs)
+    blocks = [np.resize(x, (-(-len(x) // _ROWS), _ROWS, x.shape[1])) for x in (squares, inflation)]
+    parts = [_log_likelihoods(problem.data, *block) for block in zip(*blocks)]
+    return np.concatenate(parts)[: len(outputs)]
+
+
+@quick_jit(unoptimised_up_to=1000)
+def _log_likelihoods(data: Data, squares: Array, inflation: Array) -> Array:
+    return jax.vmap(data.log_likelihood)(squares, inflation)
 
 
 def best_inflation(problem: Problem, outputs: np.ndarray) -> np.ndarray:

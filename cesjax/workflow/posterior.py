@@ -31,13 +31,15 @@ class Posterior:
 
     def spaced(self, draws: int | None) -> np.ndarray:
         """Latent draws taken evenly from all the chains: (draws, unknowns)."""
-        flat = self.latent.reshape(-1, self.latent.shape[-1])
-        if draws is None:
-            return flat
+        return self.latent.reshape(-1, self.unknowns.size)[self._spaced_rows(draws)]
+
+    def _spaced_rows(self, draws: int | None) -> np.ndarray:
+        count = self.latent[..., 0].size
+        draws = count if draws is None else draws
         check_count("draws", draws)
-        if draws > len(flat):
-            raise ValueError(f"There are only {len(flat)} draws, not {draws}.")
-        return flat[np.linspace(0, len(flat) - 1, draws).astype(int)]
+        if draws > count:
+            raise ValueError(f"There are only {count} draws, not {draws}.")
+        return np.arange(draws) * count // draws
 
     @in_float64
     def push(self, function: Callable[[PyTree], PyTree], draws: int | None = None) -> PyTree:

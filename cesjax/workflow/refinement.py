@@ -14,12 +14,10 @@ from cesjax.samplers import Sampler
 from cesjax.workflow import design, evidence
 from cesjax.workflow.check import budget_fault, refinement_faults
 from cesjax.workflow.history import History, Plan, Role
+from cesjax.workflow.methods import chosen_emulator
 from cesjax.workflow.result import Result, check_sampling, conclude
 from cesjax.workflow.runs import Runs, require_survivors
 from cesjax.workflow.survey import best_first, survey_runs
-
-_MOST_EXACT_RUNS = 512  # that one emulator learns from
-_MOST_NOISY_RUNS = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,35 +28,35 @@ class Refinement:
     problem: Problem
     budget: int
     batch_size: int | None
-    emulator: Regressor
-    sampler: Sampler
+    emulator: Regressor | None
+    sampler: Sampler | None
     effective_draws: int
 
     def __post_init__(self) -> None:
-        check_sampling(self.sampler, self.effective_draws)
+        check_sampling(self.problem, self.sampler, self.effective_draws)
         check_count("budget", self.budget)
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
         if self.budget < self._least_runs:
             raise ValueError(
                 f"A budget of {self.budget} is too small to start: {self.problem.prior.size} "
-                f"parameters need at least {self._least_runs} runs, and usually {10 * self._unit}."
+                f"parameters need at least {self._least_runs} runs, and usually {10 * self.unit}."
             )
 
     @property
     def _least_runs(self) -> int:
-        return self.emulator.least_runs(self.problem.prior.size)
+        return chosen_emulator(self.problem, self.emulator).least_runs(self.problem.prior.size)
 
     @property
-    def _unit(self) -> int:
+    def unit(self) -> int:
         """The default size of a batch."""
         return max(12, 2 * self.problem.prior.size + 6)
 
     def _count(self, spent: int, noisy: bool) -> int:
         """Twice the unit at first; then the unit, doubling so that long calls have few rounds."""
-        units = spent / self._unit / (1.5 if noisy else 5)
+        units = spent / self.unit / (1.5 if noisy else 5)
         growth = 2 if spent == 0 else 2 ** int(np.log2(max(1, units)))
-        return min(self.batch_size or growth * self._unit, self.budget - spent)
+        return min(self.batch_size or growth * self.unit, self.budget - spent)
 
     def keys(self, history: History) -> Array:
         """This round's keys: for the survey, the design, the simulator and the sampler."""
@@ -70,7 +68,7 @@ class Refinement:
         noisy = evidence.is_noisy(problem, history)
         count = self._count(len(runs), noisy)
         survey_key, design_key, _, sample_key = self.keys(history)
-        working, opening = int((~runs.failed).sum()), 2 * self._unit
+        working, opening = int((~runs.failed).sum()), 2 * self.unit
         if len(runs) >= opening or count <= 0:
             require_survivors(runs, opening, forgive=resumed)
         if len(runs) < opening or working < self._least_runs:
@@ -83,8 +81,8 @@ class Refinement:
                     runs,
                 )
 
-        training = training_runs(problem, runs, noisy)
-        survey = survey_runs(survey_key, problem, training, self.emulator, noisy)
+        training, method = training_for(problem, runs, self.emulator, noisy)
+        survey = survey_runs(survey_key, problem, training, method, noisy)
         faults = refinement_faults(problem, history, survey, last=count <= 0)
 
         if faults.keys() & {"emulator", "rival"} or (
@@ -105,11 +103,15 @@ class Refinement:
         )
 
 
-def training_runs(problem: Problem, runs: Runs, noisy: bool) -> Runs:
-    """The runs to emulate, best first."""
+def training_for(
+    problem: Problem, runs: Runs, emulator: Regressor | None, noisy: bool
+) -> tuple[Runs, Regressor]:
+    """The runs to emulate, best first, and the method."""
+    method = chosen_emulator(problem, emulator, noisy * len(runs))
     if noisy:  # choosing these by their misfit would choose their noise
-        return best_first(problem, runs[-_MOST_NOISY_RUNS:])
-    runs, most = best_first(problem, runs), max(_MOST_EXACT_RUNS, 32 * problem.prior.size)
+        return best_first(problem, runs[-(method.most_runs or len(runs)) :]), method
+    runs, most = best_first(problem, runs), max(512, 32 * problem.prior.size)
+    most = min(most, method.most_runs) if method.most_runs else 4 * most
     # The latest poor runs stay too, or the emulator would keep proposing the same poor places.
     recency = np.where(np.arange(len(runs)) < 0.6 * most, np.inf, runs.batch)
-    return runs[np.sort(np.argsort(-recency, kind="stable")[:most])]
+    return runs[np.sort(np.argsort(-recency, kind="stable")[:most])], method

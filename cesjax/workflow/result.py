@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 
 import jax
@@ -15,9 +14,11 @@ from cesjax.execution import runner_for
 from cesjax.problem.arrays import PyTree, check_count, in_float64
 from cesjax.problem.problem import Problem
 from cesjax.samplers import Sampler
-from cesjax.workflow.arguments import check_instance, checked_key, generator
-from cesjax.workflow.check import Check, CheckWarning, Faults, mixing_faults
+from cesjax.storage.members import AFTERWARDS
+from cesjax.workflow.arguments import checked_key, generator
+from cesjax.workflow.check import Check, Faults, mixing_faults
 from cesjax.workflow.history import History
+from cesjax.workflow.methods import chosen_sampler, named
 from cesjax.workflow.posterior import Posterior
 from cesjax.workflow.runs import Runs
 from cesjax.workflow.sampling import sample_density
@@ -32,8 +33,10 @@ class Result(Posterior):
     problem: Problem
     check: Check
     noisy: bool  # whether the emulator smooths the runs as noisy
+    methods: dict[str, str]  # the "emulator" and the "sampler" that were used
     _history: History
     _emulator: Callable[[], Emulator]
+    _log_likelihood: np.ndarray | None  # the emulator's, at each draw
 
     @functools.cached_property
     def emulator(self) -> Emulator:
@@ -65,8 +68,7 @@ class Result(Posterior):
         random, latent = generator(key), self.spaced(draws)
         expected = forecast(EmulatedPosterior(self.emulator, data), latent)
         if simulator:
-            members = latent[:, : self.problem.prior.size]
-            outputs, _ = runner_for(self.problem).batch(key, members, 0)
+            outputs = run_afterwards(key, self.problem, latent).outputs
         else:
             components = random.normal(expected.components, np.sqrt(expected.variance))
             outputs = self.emulator.offset + components @ self.emulator.loadings
@@ -78,13 +80,21 @@ class Result(Posterior):
         cost = f"{self.n_runs} runs in {self.n_batches} batch{'es' * (self.n_batches != 1)}"
         cost += f", of which {self.n_failed} failed" * (self.n_failed > 0)
         cost += "; the runs are noisy, and were smoothed" * self.noisy
+        cost += f".\nMethods: {' and '.join(self.methods.values())}" * bool(self.methods)
         if unused := np.flatnonzero(~self.problem.data.noise.observed).tolist():
             cost += f".\nOutputs {unused} were left out: they are NaN in y or in every run"
         return f"{super().table(truth)}\n\n{cost}.\n{self.check}"
 
 
-def check_sampling(sampler: Sampler, effective_draws: int) -> None:
-    check_instance("sampler", sampler, Sampler)
+def run_afterwards(key: Array, problem: Problem, latent: np.ndarray) -> Runs:
+    """Runs that belong to no batch of a result, and keep clear of their folders."""
+    members = latent[:, : problem.prior.size]
+    outputs, errors = runner_for(problem).batch(key, members, AFTERWARDS)
+    return Runs.empty(problem).extended(problem, members, outputs, errors)
+
+
+def check_sampling(problem: Problem, sampler: Sampler | None, effective_draws: int) -> None:
+    chosen_sampler(problem, sampler)
     check_count("effective_draws", effective_draws, 100)
 
 
@@ -95,10 +105,11 @@ def conclude(
     survey: Survey,
     faults: Faults,
     noisy: bool,
-    sampler: Sampler,
+    sampler: Sampler | None,
     effective_draws: int,
 ) -> Result:
     """Sample the survey's posterior, with longer chains until they mix."""
+    sampler = chosen_sampler(problem, sampler)
     # R-hat needs long chains, however few effective draws are wanted.
     thin, draws = 3, 4 * max(effective_draws, 2000) // _CHAINS
     while True:
@@ -107,7 +118,7 @@ def conclude(
             problem,
             survey.density,
             sampler,
-            survey.particles[::4],
+            survey.exploration.ensemble,
             _CHAINS,
             draws,
             thin,
@@ -124,16 +135,11 @@ def conclude(
         _emulator=functools.partial(_same, survey.emulator),
         check=check,
         noisy=noisy,
+        methods={"emulator": named(survey.method), "sampler": named(sampler)},
         _history=history,
+        _log_likelihood=survey.forecast(posterior.spaced(None)).log_likelihood,
     )
 
 
 def _same(emulator: Emulator) -> Emulator:
     return emulator
-
-
-def warn_if_failed(result: Result) -> Result:
-    if not result.check.passed:
-        # Above this frame are the public function and its float64 wrapper.
-        warnings.warn(f"Do not trust this posterior. {result.check}", CheckWarning, stacklevel=4)
-    return result

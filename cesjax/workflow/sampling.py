@@ -9,6 +9,7 @@ from cesjax.emulators import Emulator
 from cesjax.emulators.posterior import EmulatedPosterior
 from cesjax.execution.vectorised import explained_errors
 from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.devices import all_devices, to_host
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import Simulator
 from cesjax.samplers import RandomWalk, Sampler
@@ -93,8 +94,10 @@ def sample_density(
     draws: int,
     thin: int,
 ) -> Posterior:
-    # As an array, `thin` can change without a new compilation.
-    result = method.run(key, density, start, chains=chains, draws=draws, thin=np.asarray(thin))
+    with all_devices():
+        # As an array, `thin` can change without a new compilation.
+        result = method.run(key, density, start, chains=chains, draws=draws, thin=np.asarray(thin))
+    result = to_host(result)
     rhat, ess = map(problem.unknowns.unflatten, jax.device_get(mixing(result.positions)))
     evidence = None if result.log_evidence is None else float(result.log_evidence)
     positions, rate = np.asarray(result.positions), float(result.acceptance_rate)

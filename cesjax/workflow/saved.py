@@ -11,13 +11,12 @@ from cesjax.problem.arrays import in_float64
 from cesjax.problem.problem import Problem
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import RunDirectory
-from cesjax.workflow.check import Check
+from cesjax.workflow.check import Check, warn_if_failed
 from cesjax.workflow.emulation import emulate
 from cesjax.workflow.history import History
 from cesjax.workflow.ledger import Ledger
-from cesjax.workflow.refinement import training_runs
-from cesjax.workflow.result import Result, warn_if_failed
-from cesjax.workflow.survey import chosen_emulator
+from cesjax.workflow.refinement import training_for
+from cesjax.workflow.result import Result
 
 
 def save_result(directory: RunDirectory, result: Result) -> None:
@@ -30,7 +29,9 @@ def save_result(directory: RunDirectory, result: Result) -> None:
         "log_evidence": np.nan if result.log_evidence is None else result.log_evidence,
         "reasons": np.array(result.check.reasons, str),
         "noisy": result.noisy,
+        "log_likelihood": result._log_likelihood,
         "runs": result.n_runs,
+        "methods": np.array(list(result.methods.items()), str).reshape(-1, 2),
     }
     directory.write("result", arrays)
 
@@ -68,12 +69,15 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
         problem,
         Check(tuple(saved["reasons"].tolist())),
         noisy,
+        dict(np.asarray(saved.get("methods", [])).tolist()),
         history,
         functools.partial(_refit, problem, history, noisy),
+        saved.get("log_likelihood"),
     )
-    return warn_if_failed(result)
+    warn_if_failed(result.check)
+    return result
 
 
 def _refit(problem: Problem, history: History, noisy: bool) -> Emulator:
-    runs, method = training_runs(problem, history.runs, noisy), chosen_emulator(problem, None)
+    runs, method = training_for(problem, history.runs, None, noisy)
     return emulate(jax.random.key(0), problem, runs, method, focus=True, pad=True)

@@ -3,24 +3,25 @@
 import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from scipy.spatial.distance import cdist
 
-from cesjax.emulators import Emulator, GaussianProcess, Regressor
+from cesjax.emulators import Emulator, Regressor
 from cesjax.emulators.basins import Basins, find_basins
 from cesjax.emulators.posterior import EmulatedPosterior
+from cesjax.problem.compiling import quick_jit
 from cesjax.problem.problem import Problem
-from cesjax.samplers.smc import SMC, Tempering
-from cesjax.workflow.arguments import check_instance, generator
+from cesjax.workflow.arguments import generator
 from cesjax.workflow.emulation import emulate
+from cesjax.workflow.exploration import Exploration, by_laplace, by_tempering
+from cesjax.workflow.methods import can_temper
 from cesjax.workflow.misfit import best_inflation, excess_misfit, group_squares
 from cesjax.workflow.runs import Runs
 
 _STARTS = 64
-_GUIDES = 128
+_STARTS_WITH_MANY = 12  # each costs a Jacobian in all the unknowns
 _ROWS = 128  # forecasts are made this many at a time, so that they compile once
 
 
@@ -35,10 +36,11 @@ class Forecast(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Survey:
+    method: Regressor
     density: EmulatedPosterior
     training: Runs
     basins: Basins  # distinct ones, best first
-    tempering: Tempering
+    exploration: Exploration
     bulk: Forecast  # at the particles
 
     @property
@@ -47,7 +49,7 @@ class Survey:
 
     @property
     def particles(self) -> np.ndarray:
-        return np.asarray(self.tempering.particles)
+        return self.exploration.particles
 
     def forecast(self, latent: np.ndarray) -> Forecast:
         return forecast(self.density, latent)
@@ -69,14 +71,6 @@ def whitening(points: np.ndarray) -> np.ndarray:
     return axes.T * np.sqrt(len(points)) / np.maximum(spread, 1e-12) / scale[:, None]
 
 
-def chosen_emulator(problem: Problem, emulator: Regressor | None) -> Regressor:
-    if emulator is None:
-        # Rotating costs p² hyperparameters, which a few hundred runs support only for small p.
-        return GaussianProcess(rotate=problem.prior.size <= 12)
-    check_instance("emulator", emulator, Regressor)
-    return emulator
-
-
 def best_first(problem: Problem, runs: Runs) -> Runs:
     """The runs that did not fail, in order of falling posterior density."""
     runs = runs[~runs.failed]
@@ -89,8 +83,7 @@ def survey_runs(key: Array, problem: Problem, runs: Runs, method: Regressor, noi
     Unless the simulator is `noisy`, fitted white noise is structure that the emulator has not
     resolved, and counts as its error.
     """
-    fit_key, temper_key = jax.random.split(key)
-    random = generator(key)
+    fit_key, explore_key = jax.random.split(key)
     emulator = emulate(fit_key, problem, runs, method, focus=True, pad=True)
     # A region gets credit for an error of ten noise sd, or for about half the best run's.
     inflation = best_inflation(problem, runs.outputs)
@@ -99,13 +92,16 @@ def survey_runs(key: Array, problem: Problem, runs: Runs, method: Regressor, noi
     misfit = "latent" if noisy else "total"
     density = EmulatedPosterior(emulator, problem.data, misfit, most_variance)
 
-    starts = random.standard_normal((_STARTS, problem.unknowns.size))
-    ranks = np.linspace(0, 1, _STARTS // 2) ** 2 * (len(runs) - 1)
-    starts[: _STARTS // 2, : problem.prior.size] = runs.latent[ranks.astype(int)]
+    count = _STARTS if can_temper(problem) else _STARTS_WITH_MANY
+    starts = generator(fit_key).standard_normal((count, problem.unknowns.size))
+    ranks = np.linspace(0, 1, count // 2) ** 2 * (len(runs) - 1)
+    starts[: count // 2, : problem.prior.size] = runs.latent[ranks.astype(int)]
     basins = _distinct(jax.device_get(find_basins(density, starts)))
-    guides = _guides(random, density, basins)
-    tempering = jax.device_get(SMC().temper(temper_key, density, guides))
-    return Survey(density, runs, basins, tempering, forecast(density, tempering.particles))
+    explore = by_tempering if can_temper(problem) else by_laplace
+    exploration = explore(explore_key, density, _heavy(density, basins))
+    return Survey(
+        method, density, runs, basins, exploration, forecast(density, exploration.particles)
+    )
 
 
 def _distinct(basins: Basins) -> Basins:
@@ -119,15 +115,12 @@ def _distinct(basins: Basins) -> Basins:
     return Basins(*(field[kept] for field in basins))
 
 
-def _guides(random: np.random.Generator, density: EmulatedPosterior, basins: Basins) -> np.ndarray:
-    """Draws from the Laplace approximations at the heavy basins, lest SMC miss a narrow one."""
-    curvatures, axes = np.linalg.eigh(basins.curvature)
-    curvatures = np.maximum(curvatures, 1)
+def _heavy(density: EmulatedPosterior, basins: Basins) -> Basins:
+    """Those that, by Laplace's approximation, have a thousandth of the greatest mass or more."""
+    curvatures = np.maximum(np.linalg.eigvalsh(basins.curvature), 1)
     log_mass = forecast(density, basins.position).log_likelihood
     log_mass -= (np.sum(basins.position**2, axis=1) + np.log(curvatures).sum(axis=1)) / 2
-    heavy = np.resize(np.flatnonzero(log_mass >= np.nanmax(log_mass) - 7), _GUIDES)
-    steps = random.standard_normal(curvatures[heavy].shape) / np.sqrt(curvatures[heavy])
-    return basins.position[heavy] + np.einsum("kij,kj->ki", axes[heavy], steps)
+    return Basins(*(field[log_mass >= np.nanmax(log_mass) - 7] for field in basins))
 
 
 def forecast(density: EmulatedPosterior, latent: np.ndarray) -> Forecast:
@@ -137,7 +130,7 @@ def forecast(density: EmulatedPosterior, latent: np.ndarray) -> Forecast:
     return Forecast(*(np.concatenate(field)[: len(latent)] for field in zip(*parts)))
 
 
-@eqx.filter_jit
+@quick_jit(unoptimised_up_to=256)
 def _forecast(density: EmulatedPosterior, latent: Array) -> tuple[Array, ...]:
     def one(u: Array) -> tuple[Array, ...]:
         residual, variance, inflation = density.moments(u)

@@ -1,0 +1,111 @@
+"""Many parameters, many outputs and many runs, with default settings: python -m benchmarks.large"""
+
+import argparse
+import multiprocessing
+import resource
+import time
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import cesjax
+from benchmarks import accuracy, cases, high_dimension
+from benchmarks.catalogue import KEY
+from benchmarks.scoring import draws_of, print_table, score
+
+SEEDS = range(3)
+
+
+def _table(name: str, case: cases.Case, budget: int) -> None:
+    outcomes = [accuracy.attempt(name, case, seed, budget) for seed in SEEDS]
+    print_table(accuracy.HEADER, [accuracy.summary(name, outcomes)])
+
+
+def linear() -> None:
+    _table("linear, p = 200, d = 100", high_dimension.linear_case(), 1500)
+
+
+def darcy() -> None:
+    _table("Darcy, p = 256", high_dimension.darcy_case(), 3000)
+
+
+def outputs() -> None:
+    _table("p = 5, d = 100,000", high_dimension.long_signal_case(), 500)
+    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+
+
+def runs() -> None:
+    """Noisy runs from the prior of a curved model. Each size is timed again once it is compiled."""
+    random = np.random.default_rng(0)
+    matrix = random.normal(0, 0.4, (4, 12))
+    y = np.tanh(random.standard_normal(4) @ matrix) + 0.2 * random.standard_normal(12)
+    problem = cesjax.Problem(None, cesjax.Normal(np.zeros(4), 1), y, noise_sd=0.2)
+    prior = random.standard_normal((4_000_000, 4))
+    weights = np.exp(-np.sum((np.tanh(prior @ matrix) - y) ** 2, axis=1) / 0.08)
+    reference, rows = random.choice(prior, 20_000, p=weights / weights.sum()), []
+    for count in (5_000, 50_000):
+        made = np.tanh(prior[:count] @ matrix) + 0.2 * random.standard_normal((count, 12))
+        seconds = []
+        for _ in range(2):
+            start = time.perf_counter()
+            result = cesjax.from_runs(KEY, problem, prior[:count], made)
+            seconds.append(f"{time.perf_counter() - start:.1f}")
+        error = score(draws_of(result), reference)
+        rows.append([count, *seconds, result.methods["emulator"], error, result.check.passed])
+    print_table(["runs", "first call, s", "second, s", "emulator", "error", "passed"], rows)
+
+
+def ishigami() -> None:
+    def simulator(x: jax.Array) -> jax.Array:
+        return jnp.sin(x[0]) * (1 + 0.1 * x[2] ** 4) + 7 * jnp.sin(x[1]) ** 2
+
+    first, second, joint = (1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 8 * np.pi**8 / 22500
+    exact = np.array([first, second, 0, first + joint, second, joint]) / (first + second + joint)
+    problem = cesjax.Problem(simulator, cesjax.Uniform(-np.pi * np.ones(3), np.pi), [0], noise_sd=1)
+    rows = []
+    for seed in range(5):
+        key = jax.random.key(seed)
+        made = cesjax.calibrate(key, problem, members=300, iterations=1).runs
+        indices = cesjax.sobol_indices(key, cesjax.emulate(key, problem, made))
+        error = np.abs(np.append(indices.first_order, indices.total) - exact).max()
+        rows.append([seed, f"{error:.4f}", f"{indices.unresolved[0]:.1e}"])
+    print_table(["seed", "worst error of six indices", "unresolved"], rows)
+
+
+def poisson64() -> None:
+    if not cases.available():
+        return print(cases.MISSING)
+    (problem, means), result = high_dimension.poisson64(), None
+    for budget in (10_000, 100_000):
+        result = cesjax.run(KEY, problem, budget, resume=result)
+        errors = np.abs(draws_of(result).mean(axis=0) / means - 1)
+        summary = (f"{x:.2f}" for x in (np.median(errors), errors.max(), np.linalg.norm(errors)))
+        header = ["runs", "batches", "relative error: median", "worst", "2-norm", "passed"]
+        print_table(header, [[result.n_runs, result.n_batches, *summary, result.check.passed]])
+        print(result.check, flush=True)
+
+
+PARTS = {part.__name__: part for part in (linear, darcy, outputs, runs, ishigami, poisson64)}
+
+
+def _part(name: str) -> None:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", cesjax.CheckWarning)
+    PARTS[name]()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
+    for name in parser.parse_args().only:  # a process each, so that peak memory is its own
+        child = multiprocessing.get_context("spawn").Process(target=_part, args=(name,))
+        child.start()
+        child.join()
+        if child.exitcode:
+            raise SystemExit(f"{name} failed.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Speed against other tools, and growth with size: python -m benchmarks.speed"""

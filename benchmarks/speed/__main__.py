@@ -1,0 +1,105 @@
+"""Speed against other tools, each in this run and at equal accuracy, and growth with size."""
+
+import argparse
+import importlib
+import json
+import os
+import platform
+import re
+import sys
+from pathlib import Path
+
+import jax
+
+import cesjax
+from benchmarks import cases
+from benchmarks.scoring import print_table
+
+# The module of each comparison, and how many times faster than its peer it should be.
+TARGETS = {
+    "darcy_sparse": ("darcy", 20),
+    "darcy_banded": ("darcy", 8),
+    "lorenz96_scipy": ("lorenz", 100),
+    "lorenz96_numba": ("lorenz", 0.8),
+    "lorenz63_scipy": ("lorenz", 100),
+    "gp_fit": ("emulation", 30),
+    "gp_fit_per_output": ("emulation", 3),
+    "mcmc": ("emulation", 30),
+    "kalman_update": ("kalman", 2),
+    "cold_run": ("cold", 3),
+}
+HEADER = [
+    "name",
+    "ours, s",
+    "peer, s",
+    "ratio",
+    "target",
+    "compiling, s",
+    "MB, ours / peer",
+    "accuracy",
+]
+
+
+def _hardware(device: str) -> str:
+    os.environ["JAX_PLATFORMS"] = "cpu" if device == "cpu" else ""  # for child processes too
+    if device == "cpu" and "JAX_NUM_CPU_DEVICES" not in os.environ:
+        jax.config.update("jax_num_cpu_devices", os.cpu_count())
+    jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
+    if jax.default_backend() != device:
+        sys.exit(f"JAX finds no {device.upper()}. Install JAX with CUDA, or use --device cpu.")
+    info = Path("/proc/cpuinfo")
+    names = re.findall(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    processor = names[0] if names else platform.processor()
+    devices = f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+    return f"JAX {jax.__version__} on {devices}; {os.cpu_count()} cores of {processor}"
+
+
+def _obstacle(name: str, dtype: str) -> str:
+    if dtype == "float32" and TARGETS[name][0] in ("emulation", "cold"):
+        return "Gaussian processes need float64."
+    return cases.MISSING if name == "cold_run" and not cases.available() else ""
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
+    parts = [*TARGETS, "growth"]
+    parser.add_argument("--only", choices=parts, nargs="+", default=parts, metavar="NAME")
+    parser.add_argument("--json", type=Path, metavar="FILE")
+    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    options = parser.parse_args()
+    hardware = f"{_hardware(options.device)}; {options.dtype}"
+    jax.config.update("jax_enable_x64", options.dtype == "float64")
+    jax.config.update("jax_enable_compilation_cache", False)
+    print(hardware)
+
+    rows, records = [], []
+    for name in (name for name in options.only if name in TARGETS):
+        module, target = TARGETS[name]
+        if obstacle := _obstacle(name, options.dtype):
+            print(f"{name} is skipped: {obstacle}", file=sys.stderr)
+            continue
+        try:
+            compare = getattr(importlib.import_module(f"benchmarks.speed.{module}"), name)
+        except ModuleNotFoundError as error:
+            sys.exit(f"{name} needs {error.name}: pip install -e '.[peers]'")
+        # Members are worth sharding over cores. The rest already threads its linear algebra.
+        with cesjax.on_devices(jax.devices()[: None if module in ("darcy", "lorenz") else 1]):
+            ours, peer, accuracy = compare(options.dtype)
+        figures = ours.seconds, peer.seconds, peer.seconds / ours.seconds, target, ours.compilation
+        memory = f"{ours.megabytes:.0f} / {peer.megabytes:.0f}"
+        rows.append([name, *(f"{float(f'{x:.3g}'):g}" for x in figures), memory, accuracy])
+        print(*rows[-1], file=sys.stderr, flush=True)
+        records.append(
+            {"name": name, "ours_s": ours.seconds, "peer_s": peer.seconds, "hardware": hardware}
+        )
+        if options.json:
+            options.json.write_text(json.dumps(records, indent=1))
+    if rows:
+        print_table(HEADER, rows)
+    if "growth" in options.only:
+        importlib.import_module("benchmarks.speed.growth").print_growth(options.dtype)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,84 @@
+"""Time and memory at a usual size and at ten times it. Each size gets a process of its own."""
+
+import multiprocessing
+import resource
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import jax
+import numpy as np
+
+import cesjax
+from benchmarks.scoring import print_table
+from benchmarks.speed.timing import measure
+from cesjax.kalman import Calibrator
+from cesjax.models.lorenz96 import Lorenz96
+
+Work = Callable[[], object]
+
+
+def _step(method: Calibrator, members: int = 100, parameters: int = 10, outputs: int = 50) -> Work:
+    random, step = np.random.default_rng(0), jax.jit(method.step)
+    state = method.init(random.standard_normal((members, parameters)))
+    residuals = jax.device_put(random.standard_normal((members, outputs)))
+    return partial(step, jax.random.key(0), state, residuals)
+
+
+def _smooth_runs(count: int) -> tuple[cesjax.Problem, cesjax.Runs]:
+    random = np.random.default_rng(0)
+    latent = random.standard_normal((count, 5))
+    outputs = np.tanh(latent @ random.normal(0, 0.3, (5, 20)))
+    problem = cesjax.Problem(None, cesjax.Normal(np.zeros(5), 1), outputs[0], noise_sd=0.1)
+    return problem, cesjax.Runs.from_arrays(problem, latent, outputs)
+
+
+def _fit(runs: int) -> Work:
+    return partial(cesjax.emulate, jax.random.key(0), *_smooth_runs(runs))
+
+
+def _sample(draws: int) -> Work:
+    key, (problem, runs) = jax.random.key(0), _smooth_runs(200)
+    emulator = cesjax.emulate(key, problem, runs)
+    return partial(cesjax.sample, key, problem, emulator, ensemble=runs.parameters, draws=draws)
+
+
+def _average(window: int) -> Work:
+    model, truth = Lorenz96(window=window, spin_up=0), {"h": 1.0, "F": 10.0, "c": 10.0, "b": 10.0}
+    averages = jax.jit(jax.vmap(lambda key: model(truth, model.initial_state(key))[0]))
+    return partial(averages, jax.random.split(jax.random.key(0), 32))
+
+
+# What grows, the work, the name of its size, the usual size, and whether float32 will do.
+_ROWS = [
+    ("EKI step, J (p = 10, d = 50)", partial(_step, cesjax.EKI()), "members", 10_000, True),
+    ("EKS step, J", partial(_step, cesjax.EKS()), "members", 10_000, True),
+    ("EKI step, d (J = 100)", partial(_step, cesjax.EKI()), "outputs", 100_000, True),
+    ("EKS step, d", partial(_step, cesjax.EKS()), "outputs", 100_000, True),
+    ("EKI step, p", partial(_step, cesjax.EKI()), "parameters", 10_000, True),
+    ("GP fit, runs", _fit, "runs", 200, False),
+    ("32 chains, draws of each", _sample, "draws", 1000, False),
+    ("Lorenz '96, averaging time", _average, "window", 10, True),
+]
+
+
+def _child(build: Callable[[], Work], dtype: str) -> tuple[float, float]:
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    seconds = measure(build()).seconds
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def print_growth(dtype: str) -> None:
+    rows, spawn = [], multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        for title, build, name, usual, any_dtype in _ROWS:
+            if any_dtype or dtype == "float64":
+                (short, small), (long, large) = (
+                    pool.submit(_child, partial(build, **{name: size}), dtype).result()
+                    for size in (usual, 10 * usual)
+                )
+                sizes, times = f"{usual:,} → {10 * usual:,}", f"{short:.2g} → {long:.2g}"
+                rows.append(
+                    [title, sizes, times, f"{long / short:.1f}", f"{small:.1f} → {large:.1f}"]
+                )
+    print_table(["work and what grows", "size", "seconds", "ratio", "peak GB"], rows)

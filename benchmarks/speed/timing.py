@@ -1,0 +1,64 @@
+"""Timing one piece of work, with its compilation and its memory apart."""
+
+import statistics
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import psutil
+
+_REPEATS = 5
+_PATIENCE = 30.0  # seconds of repeats
+
+
+class Timing(NamedTuple):
+    seconds: float  # the median
+    compilation: float  # how much longer the first call took
+    megabytes: float  # the rise in memory during the first call
+    value: Any
+
+    def scaled(self, factor: float) -> "Timing":
+        return self._replace(seconds=factor * self.seconds)
+
+
+class Comparison(NamedTuple):
+    ours: Timing
+    peer: Timing
+    accuracy: str  # what was asserted
+
+
+def measure(work: Callable[[], Any], compiles: bool = True) -> Timing:
+    """Slow work that needs no compilation is timed once."""
+
+    def once() -> tuple[float, Any]:
+        start = time.perf_counter()
+        value = jax.block_until_ready(work())
+        return time.perf_counter() - start, value
+
+    process, done = psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            sizes.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        first, value = once()
+    finally:
+        done.set()
+    times = [] if compiles else [first]
+    while len(times) < _REPEATS and sum(times) < _PATIENCE:
+        times.append(once()[0])
+    median = statistics.median(times)
+    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
+    peak = max(max(sizes) - sizes[0], on_device)
+    return Timing(median, compiles * max(first - median, 0), peak / 1e6, value)
+
+
+def require(condition: Any, accuracy: str) -> str:
+    if not condition:
+        raise AssertionError(f"The two sides are not equally accurate: {accuracy}")
+    return accuracy

@@ -1,0 +1,122 @@
+"""Random Fourier features: a Gaussian process at a cost linear in the number of runs."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from cesjax.emulators.gp import GaussianProcess
+from cesjax.emulators.kriging import mean_basis
+from cesjax.emulators.regression import Regression, Regressor, TrainingSet
+from cesjax.emulators.spectral import best_ratio
+from cesjax.problem.arrays import check_count
+
+_LEAST_RATIO = 1e-7  # clear of rounding in the features' Gram matrix
+
+
+class FittedFeatures(Regression):
+    """A linear trend, plus features whose weights have the prior N(0, a I); the noise is a r.
+
+    With runs weighted by W, the trend's basis is W H = Q R, and the features' Gram matrix, once
+    the trend is taken out of them, is V Λ Vᵀ.
+    """
+
+    centre: Array
+    scale: Array
+    frequencies: Array
+    to_trend: Array  # R⁻¹
+    overlap: Array  # Qᵀ W Φ
+    axes: Array  # V
+    precision: Array  # 1/(λ + r), of shape (features, k)
+    trend_slopes: Array
+    feature_slopes: Array
+    noise: Array  # a r
+    errors: Array  # the two results of leave_one_out
+    error_variances: Array
+
+    def _bases(self, x: Array) -> tuple[Array, Array]:
+        standard = (x - self.centre) / self.scale
+        trend = mean_basis("linear", standard) @ self.to_trend
+        return trend, _waves(standard, self.frequencies) - trend @ self.overlap
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        trend, waves = self._bases(x)
+        mean = trend @ self.trend_slopes + waves @ self.feature_slopes
+        return mean, self.noise * (trend @ trend + (waves @ self.axes) ** 2 @ self.precision)
+
+    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+        trend, waves = self._bases(xs)
+        trend, waves = trend.T @ weights, (waves @ self.axes).T @ weights
+        return self.noise @ (jnp.sum(trend**2, axis=0) + jnp.sum(waves**2 * self.precision, axis=0))
+
+    @property
+    def white_variance(self) -> Array:
+        return self.noise
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        return self.errors, self.error_variances
+
+
+class RandomFeatures(Regressor):
+    """Bayesian linear regression on sines and cosines that approximate a squared exponential.
+
+    The length scales come from an exact `GaussianProcess` on some of the runs, and all of them
+    are then used. What the features cannot resolve counts as white noise.
+
+    Args:
+        features: how many. A fit costs runs × features², and a prediction features².
+        rotate: as for `GaussianProcess`.
+    """
+
+    features: int = eqx.field(static=True, default=512)
+    rotate: bool = eqx.field(static=True, default=False)
+
+    def __check_init__(self) -> None:
+        check_count("features", self.features, 2)
+
+    def fit(self, key: Array, training: TrainingSet) -> FittedFeatures:
+        training, centre, scale = training.standardised()
+        metric, weights = GaussianProcess(rotate=self.rotate).search(training)
+        frequencies = metric @ jax.random.normal(key, (len(metric), self.features // 2))
+        trend, triangle = jnp.linalg.qr(weights[:, None] * mean_basis("linear", training.inputs))
+        waves = weights[:, None] * _waves(training.inputs, frequencies)
+        weighted = weights[:, None] * training.targets
+        overlap, trend_slopes = trend.T @ waves, trend.T @ weighted
+        waves, targets = waves - trend @ overlap, weighted - trend @ trend_slopes
+        values, axes = jnp.linalg.eigh(waves.T @ waves)
+        live = values > 1e-13 * values[-1]
+        values, waves = jnp.where(live, values, 0), waves @ axes
+        products = live[:, None] * (waves.T @ targets)
+
+        # The runs' other directions have eigenvalue zero, and share what no feature explains.
+        exact = products / jnp.where(live, values, 1)[:, None]
+        rest = jnp.sum((targets - waves @ exact) ** 2 + 1e-24 * weighted**2, axis=0) + 1e-60
+        counts = jnp.append(live, jnp.maximum(training.rows.sum() - len(triangle) - live.sum(), 0))
+        spectrum, squares = jnp.append(values, 0), jnp.vstack([exact * products, rest])
+        ratio = jnp.maximum(best_ratio(spectrum, counts, squares), _LEAST_RATIO)
+        noise = ratio * jnp.sum(squares / (spectrum[:, None] + ratio), axis=0) / counts.sum()
+
+        precision = 1 / (values[:, None] + ratio)
+        unexplained = 1 - jnp.sum(trend**2, axis=1, keepdims=True) - waves**2 @ precision
+        weights = jnp.where(training.rows, weights, 1)[:, None]
+        unexplained = weights * jnp.maximum(unexplained, 1e-12)
+        return FittedFeatures(
+            centre=centre,
+            scale=scale,
+            frequencies=frequencies,
+            to_trend=solve_triangular(triangle, jnp.eye(len(triangle))),
+            overlap=overlap,
+            axes=axes,
+            precision=precision,
+            trend_slopes=trend_slopes,
+            feature_slopes=axes @ (products * precision),
+            noise=noise,
+            errors=(targets - waves @ (products * precision)) / unexplained,
+            error_variances=noise / (weights * unexplained),
+        )
+
+
+def _waves(x: Array, frequencies: Array) -> Array:
+    phases = x @ frequencies
+    return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)], axis=-1) / phases.shape[-1] ** 0.5

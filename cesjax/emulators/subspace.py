@@ -1,0 +1,107 @@
+"""Many parameters, of which the data inform a few combinations."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax.emulators.kriging import mean_basis
+from cesjax.emulators.random_features import RandomFeatures
+from cesjax.emulators.regression import Regression, Regressor, TrainingSet
+from cesjax.emulators.trend import least_squares
+from cesjax.problem.arrays import PyTree, check_count
+
+_PASSES = 2
+
+
+class FittedSubspace(Regression):
+    inner: Regression
+    directions: Array  # (p, r), orthonormal, the most informed first
+    coefficients: Array  # (1 + p, k)
+    to_trend: (
+        Array  # the coefficients of a component have covariance scatter × this × its transpose
+    )
+    scatter: Array  # (k,)
+    errors: Array  # the two results of leave_one_out
+    error_variances: Array
+
+    def predict(self, x: Array) -> tuple[Array, Array]:
+        mean, variance = self.inner.predict(x @ self.directions)
+        basis = mean_basis("linear", x)
+        leverage = jnp.sum((basis @ self.to_trend) ** 2)
+        return mean + basis @ self.coefficients, variance + self.scatter * leverage
+
+    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+        trend = (mean_basis("linear", xs) @ self.to_trend).T @ weights
+        inner = self.inner.variance_of_sum(xs @ self.directions, weights)
+        return inner + self.scatter @ jnp.sum(trend**2, axis=0)
+
+    @property
+    def white_variance(self) -> Array:
+        return self.inner.white_variance
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        return self.errors, self.error_variances
+
+
+class InformedSubspace(Regressor):
+    """Linear in all the parameters, and `method` along the directions that the data inform most.
+
+    Those are the leading singular vectors of the slopes of the whitened outputs, which come from
+    regression on the runs. The two parts are fitted in turn, each to what the other leaves. Along
+    a direction with no slope the emulator is flat, so the posterior there is the prior.
+
+    A direction that acts only through curvature is missed, and its effect counts as white noise.
+
+    Args:
+        directions: how many `method` sees.
+    """
+
+    method: Regressor = RandomFeatures(1024)
+    directions: int = eqx.field(static=True, default=24)
+
+    def __check_init__(self) -> None:
+        check_count("directions", self.directions)
+        if not isinstance(self.method, Regressor):
+            raise TypeError(f"method must be a Regressor, not {self.method!r:.60}.")
+
+    @property
+    def most_runs(self) -> int | None:
+        return self.method.most_runs
+
+    def least_runs(self, parameters: int) -> int:
+        return max(parameters + 4, self.method.least_runs(min(parameters, self.directions)))
+
+    def fit(self, key: Array, training: TrainingSet) -> FittedSubspace:
+        linear, basis = least_squares(training), mean_basis("linear", training.inputs)
+        rows, weights = training.rows[:, None], linear.weights[:, None]
+        freedom = rows.sum() - basis.shape[1]
+
+        def refit(coefficients: Array) -> FittedSubspace:
+            slopes = coefficients[1:]
+            directions = jnp.linalg.eigh(slopes @ slopes.T)[1][:, ::-1][:, : self.directions]
+            targets = rows * (training.targets - basis @ coefficients)
+            reduced = training._replace(inputs=training.inputs @ directions, targets=targets)
+            inner = self.method.fit(key, reduced)
+            errors, variances = inner.leave_one_out()
+            correction = linear.coefficients(errors)
+            errors = rows * (errors - basis @ correction)
+            scatter = jnp.sum((weights * errors) ** 2, axis=0) / freedom
+            kept = 1 - linear.leverage
+            return FittedSubspace(
+                inner,
+                directions,
+                coefficients + correction,
+                linear.inverse,
+                scatter,
+                errors / kept,
+                variances / kept**2,
+            )
+
+        def improve(carry: PyTree, _: None) -> tuple[PyTree, None]:
+            fitted = refit(carry[0])
+            return (fitted.coefficients, fitted), None
+
+        start = linear.coefficients(training.targets)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(refit, start))
+        return jax.lax.scan(improve, (start, blank), length=_PASSES)[0][1]

@@ -1,0 +1,34 @@
+"""Weighted linear regression, which other emulators take out of the runs first."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from cesjax.emulators.kriging import mean_basis
+from cesjax.emulators.regression import TrainingSet
+
+
+class LeastSquares(NamedTuple):
+    """W H = Q R, where H holds a constant and the inputs, and W the runs' weights."""
+
+    weights: Array
+    orthogonal: Array  # Q
+    inverse: Array  # R⁻¹
+
+    def coefficients(self, targets: Array) -> Array:
+        """Of the constant, then of each input: (1 + p, k)."""
+        return self.inverse @ (self.orthogonal.T @ (self.weights[:, None] * targets))
+
+    @property
+    def leverage(self) -> Array:
+        return jnp.sum(self.orthogonal**2, axis=1, keepdims=True)
+
+
+def least_squares(training: TrainingSet) -> LeastSquares:
+    weights = training.rows.astype(float)
+    if training.remoteness is not None:  # a linear fit's error grows as the distance squared
+        weights *= jnp.exp(-jnp.minimum(2 * training.remoteness, 12))
+    orthogonal, triangle = jnp.linalg.qr(weights[:, None] * mean_basis("linear", training.inputs))
+    return LeastSquares(weights, orthogonal, solve_triangular(triangle, jnp.eye(len(triangle))))

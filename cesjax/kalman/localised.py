@@ -1,0 +1,46 @@
+"""EKI with localisation by sampling-error correction."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies, masked
+from cesjax.kalman.residuals import compress
+from cesjax.kalman.time_steps import Tempered
+from cesjax.problem.failures import usable
+
+
+class LocalisedEKI(Tempered):
+    """EKI in which each sample correlation ρ becomes ρ |ρ|^power (Lee, 2021).
+
+    That damps the weak correlations that a small ensemble has by chance, and frees the members
+    from the span of the first ensemble. It pays when J < p and each output depends on a few
+    parameters; where correlations are truly weak and many, it harms. A step costs O(p d + d³).
+    """
+
+    power: float = eqx.field(static=True, default=1.0)
+
+    def __check_init__(self) -> None:
+        if not 0 <= self.power < float("inf"):
+            raise ValueError(f"power must be finite and not negative, not {self.power}.")
+
+    def _corrected(self, left: Array, right: Array) -> Array:
+        covariance = left.T @ right
+        scales = jnp.outer(jnp.linalg.norm(left, axis=0), jnp.linalg.norm(right, axis=0))
+        return covariance * jnp.abs(covariance / jnp.where(scales > 0, scales, 1)) ** self.power
+
+    def step(
+        self, key: Array, state: KalmanState, residuals: Array
+    ) -> tuple[KalmanState, KalmanInfo]:
+        noise_key, redraw_key = jax.random.split(key)
+        alive = usable(residuals)
+        step = self._next_step(state, residuals, alive, compress(residuals, alive))
+        spread, outputs = anomalies(state.ensemble, alive), anomalies(residuals, alive)
+        # The correction can cost the covariance its positive definiteness.
+        variances, axes = jnp.linalg.eigh(self._corrected(outputs, outputs))
+        noise = jax.random.normal(noise_key, residuals.shape, residuals.dtype)
+        innovations = (step * masked(residuals, alive) + jnp.sqrt(step) * noise) @ axes
+        innovations /= 1 + step * jnp.abs(variances)
+        shift = innovations @ axes.T @ self._corrected(outputs, spread)
+        return advance(redraw_key, state, state.ensemble - shift, alive, step)
