@@ -2,21 +2,21 @@
 
 import dataclasses
 import functools
-import itertools
 import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 from scipy.special import softmax
 
 import cesjax
 from benchmarks import cases
 from benchmarks.cases import Case, gold_standard
 from cesjax.models import Example, darcy, lorenz63, lorenz96
+from cesjax.models.chaotic import AveragedModel
 
 DATA_KEY, KEY = jax.random.split(jax.random.key(0))
 
@@ -54,51 +54,65 @@ def two_modes_case() -> Case:
 
 
 def long_average_case(example: Example, points: int, times_longer: int) -> Case:
-    """The posterior under a quadratic fitted to much longer averages, without any emulator.
+    """The posterior under a regression on much longer averages, without any emulator.
 
-    Passes of ordinary averages with a linear fit first widen the design from the truth to the
-    posterior. All is in physical units, in which the energy balances of Lorenz '96 are straight.
+    Passes of shorter averages first widen the design from the truth to the posterior. All is in
+    physical units, in which the energy balances of Lorenz '96 are straight.
     """
     problem, truth, model = example
     prior, random = problem.prior, np.random.default_rng(0)
     latent = prior.to_latent(truth) + 0.03 * random.standard_normal((points, prior.size))
     draws = prior.flatten(prior.physical_rows(np.asarray(latent)))
-    for stage, (longer, degree) in enumerate([(1, 1), (1, 1), (1, 1), (times_longer, 2)]):
+    for longer, curved in [(1, False), (1, False), (2, False), (times_longer, True)]:
+        design = 1.4 * random.choice(draws, points, replace=False) - 0.4 * draws.mean(axis=0)
         long_model = dataclasses.replace(model, window=longer * model.window)
-        states = jax.vmap(model.initial_state)(jax.random.split(jax.random.key(stage), points))
-        design = 1.25 * random.choice(draws, points, replace=False) - 0.25 * draws.mean(axis=0)
-        outputs = jax.jit(jax.vmap(long_model))(prior.unflatten(design), states)[0]
-        fitted = _Polynomial.fit(prior.names, design, np.asarray(outputs), degree)
-        surrogate = cesjax.Problem(
-            fitted, dict(zip(prior.names, prior.blocks)), problem.y, **problem.noise_arguments
-        )
-        draws = gold_standard(surrogate, prior.unflatten(design), thin=400)
-    misses = problem.data.noise.whiten(jax.vmap(fitted)(prior.unflatten(design)) - outputs)
-    print(f"The quadratic misses by {np.sqrt(np.mean(misses**2)):.2f} noise sd.", file=sys.stderr)
+        outputs = _averages(long_model, prior.unflatten(design), random.integers(2**30))
+        draws = _regression_posterior(random, problem, design, outputs, curved)
     return Case(problem, draws)
 
 
-class _Polynomial(eqx.Module):
-    names: tuple[str, ...] = eqx.field(static=True)
-    degree: int = eqx.field(static=True)
-    centre: np.ndarray
-    whiten: np.ndarray
-    coefficients: np.ndarray
-
-    @classmethod
-    def fit(cls, names: tuple, design: np.ndarray, outputs: np.ndarray, degree: int) -> Callable:
-        centre, whiten = design.mean(axis=0), np.linalg.inv(np.linalg.cholesky(np.cov(design.T))).T
-        terms = jax.vmap(lambda z: _monomials(z, degree))((design - centre) @ whiten)
-        return cls(names, degree, centre, whiten, np.linalg.lstsq(terms, outputs)[0])
-
-    def __call__(self, parameters: dict[str, jax.Array]) -> jax.Array:
-        z = (jnp.stack([parameters[name] for name in self.names]) - self.centre) @ self.whiten
-        return _monomials(z, self.degree) @ self.coefficients
+def _averages(model: AveragedModel, parameters: dict[str, np.ndarray], seed: int) -> np.ndarray:
+    keys = jax.random.split(jax.random.key(seed), len(next(iter(parameters.values()))))
+    return np.asarray(jax.jit(jax.vmap(model))(parameters, jax.vmap(model.initial_state)(keys))[0])
 
 
-def _monomials(z: jax.Array, degree: int) -> jax.Array:
-    factors = np.array(list(itertools.combinations_with_replacement(range(len(z) + 1), degree)))
-    return jnp.append(z, 1)[factors].prod(axis=1)
+def _regression_posterior(
+    random: np.random.Generator,
+    problem: cesjax.Problem,
+    design: np.ndarray,
+    outputs: np.ndarray,
+    curved: bool,
+) -> np.ndarray:
+    """By importance sampling from Student's t, refitted a few times.
+
+    A `curved` regression is quadratic, and also linear in the prior's latent coordinates.
+    """
+    prior, whiten = problem.prior, np.linalg.inv(np.linalg.cholesky(np.cov(design.T))).T
+
+    @jax.jit
+    @jax.vmap
+    def terms_and_log_prior(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # The parameters are independent, so the Jacobian is diagonal.
+        u, slopes = jax.jvp(
+            lambda x: prior.to_latent(prior.unflatten(x)), (x,), (jnp.ones_like(x),)
+        )
+        z = jnp.append((x - design.mean(axis=0)) @ whiten, 1)
+        terms = jnp.append(jnp.outer(z, z)[np.triu_indices(len(z))], u) if curved else z
+        return terms, jnp.sum(jnp.log(slopes) - u**2 / 2)
+
+    terms = np.asarray(terms_and_log_prior(design)[0])
+    fit, draws = np.linalg.lstsq(terms, outputs, rcond=1e-9)[0], design
+    miss = np.sqrt(np.mean(problem.data.noise.whiten(terms @ fit - outputs) ** 2))
+    for _ in range(4):
+        proposal = stats.multivariate_t(draws.mean(axis=0), np.cov(draws.T), df=4, seed=random)
+        tried = proposal.rvs(500_000)
+        terms, log_prior = jax.device_get(terms_and_log_prior(tried))
+        log_weights = log_prior - np.sum(problem.residuals(terms @ fit) ** 2, axis=1) / 2
+        weights = softmax(np.nan_to_num(log_weights - proposal.logpdf(tried), nan=-np.inf))
+        draws = random.choice(tried, 20_000, p=weights)
+    effective = 1 / np.sum(weights**2)
+    print(f"Regression misses by {miss:.2f} noise sd; {effective:.0f} draws.", file=sys.stderr)
+    return draws
 
 
 def _nist(name: str, budget: int) -> Entry:

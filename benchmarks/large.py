@@ -15,7 +15,7 @@ from benchmarks import accuracy, cases, high_dimension
 from benchmarks.catalogue import KEY
 from benchmarks.scoring import draws_of, print_table, score
 
-SEEDS = range(3)
+SEEDS = range(2)
 
 
 def _table(name: str, case: cases.Case, budget: int) -> None:

@@ -1,5 +1,6 @@
 """Derivative-free Bayesian inversion on JAX: calibrate, emulate, sample."""
 
+from cesjax import plots
 from cesjax.emulators import GaussianProcess, InformedSubspace, NeuralEnsemble, RandomFeatures
 from cesjax.execution.functions import external, umbridge
 from cesjax.execution.programs import executable
@@ -76,6 +77,7 @@ __all__ = [
     "from_runs",
     "load",
     "on_devices",
+    "plots",
     "read_prior",
     "reweight",
     "run",

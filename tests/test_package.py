@@ -16,7 +16,8 @@ LAYERS = [
     {"storage"},
     {"execution"},
     {"workflow"},
-    {"cli", "plots"},
+    {"plots"},
+    {"cli"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
@@ -32,10 +33,11 @@ def test_imports_run_downward():
                 assert other == own or HEIGHT[other] < HEIGHT[own], f"{path} imports {other}"
 
 
-def test_importing_changes_no_jax_setting():
+def test_importing_changes_no_jax_setting_and_loads_no_extra():
     code = (
         "import jax; before = dict(jax.config.values); import cesjax; "
-        "assert before.items() <= jax.config.values.items()"
+        "assert before.items() <= jax.config.values.items(); import sys, cesjax.cli; "
+        "assert not {'matplotlib', 'arviz', 'distributed', 'umbridge'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)
 

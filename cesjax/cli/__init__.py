@@ -28,6 +28,7 @@ def _parser() -> argparse.ArgumentParser:
         ("tell", commands.tell, "record the runs that have finished"),
         ("status", commands.status, "say how far a problem has got"),
         ("summary", commands.summary, "print the stored result"),
+        ("report", commands.report, "write the stored result as one HTML page"),
         ("from-runs", commands.from_runs, "a posterior from a CSV of finished runs"),
     ]:
         made[name] = group.add_parser(name, help=text, description=text)
@@ -38,10 +39,11 @@ def _parser() -> argparse.ArgumentParser:
     made["init"].add_argument("folder", nargs="?", type=Path, default=Path())
     for name in ("run", "ask", "tell", "from-runs"):
         made[name].add_argument("problem", type=Path, help="a problem.toml")
-    for name in ("status", "summary"):
+    for name in ("status", "summary", "report"):
         made[name].add_argument("place", type=Path, help="a problem.toml, or its run directory")
     for name in ("run", "summary", "from-runs"):
         made[name].add_argument("--csv", type=Path, help="write the posterior draws to this file")
+    made["report"].add_argument("-o", "--output", type=Path, help="by default, in the directory")
     made["from-runs"].add_argument("table", type=Path, help="a column per parameter and output")
     made["tell"].add_argument(
         "table", nargs="?", type=Path, help="id and outputs, if not in folders"
@@ -55,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings(action="ignore", category=CheckWarning):  # the table says it
             return options.action(options)
-    except (ValueError, OSError, SimulatorError) as error:
+    except (ValueError, OSError, ImportError, SimulatorError) as error:
         print(f"cesjax: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -8,9 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from cesjax.cli.config import Config
+from cesjax.cli.report import page
 from cesjax.cli.starter import write_starter
+from cesjax.problem.extras import optional
 from cesjax.storage.descriptions import rebuild
 from cesjax.storage.directory import RunDirectory
+from cesjax.storage.files import write_atomically
 from cesjax.storage.members import member_folder
 from cesjax.storage.tables import numbered_columns, read_columns, read_numbers
 from cesjax.workflow import loop, saved, stored
@@ -20,7 +23,7 @@ from cesjax.workflow.result import Result
 CHECK_FAILED = 3
 
 
-def report(result: Result, export: Path | None) -> int:
+def _printed(result: Result, export: Path | None) -> int:
     print(result)
     if export is not None:
         result.to_csv(export)
@@ -36,7 +39,7 @@ def init(options: Namespace) -> int:
 def run(options: Namespace) -> int:
     config = Config.read(options.problem)
     problem = config.problem(config.simulator())
-    return report(loop.run(config.key, problem, progress=True, **config.settings), options.csv)
+    return _printed(loop.run(config.key, problem, progress=True, **config.settings), options.csv)
 
 
 def ask(options: Namespace) -> int:
@@ -100,7 +103,16 @@ def status(options: Namespace) -> int:
 
 
 def summary(options: Namespace) -> int:
-    return report(saved.load(_directory(options.place)), options.csv)
+    return _printed(saved.load(_directory(options.place)), options.csv)
+
+
+def report(options: Namespace) -> int:
+    optional("matplotlib", "plots").use("agg")
+    directory = _directory(options.place)
+    result, path = saved.load(directory), options.output or directory / "report.html"
+    write_atomically(path, page(result, directory.absolute().name).encode())
+    print(f"Wrote {path}\n{result.check}")
+    return 0 if result.check.passed else CHECK_FAILED
 
 
 def from_runs(options: Namespace) -> int:
@@ -108,7 +120,7 @@ def from_runs(options: Namespace) -> int:
     problem = config.problem()
     prior = problem.prior
     columns, outputs = _named_and_outputs(options.table, prior.labels, config, problem.data.y.size)
-    return report(
+    return _printed(
         stored.from_runs(config.key, problem, prior.unflatten(columns), outputs), options.csv
     )
 

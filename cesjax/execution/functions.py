@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cesjax.problem.arrays import PyTree, positive_array
+from cesjax.problem.extras import optional
 from cesjax.problem.failures import SimulatorError
 from cesjax.problem.simulators import External, Place
 
@@ -68,12 +69,7 @@ def umbridge(
     The parameters, flattened in declared order, fill its input vectors in turn, and its output
     vectors are joined. `executor` and `timeout` are those of `external`.
     """
-    try:
-        import umbridge as client
-    except ImportError as error:
-        raise ImportError(
-            "UM-Bridge models need the extra: pip install 'cesjax[umbridge]'."
-        ) from error
+    client = optional("umbridge", "umbridge")
     settings = dict(config or {})
     try:
         model = client.HTTPModel(url, name)

@@ -5,14 +5,17 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 from cesjax.execution.vectorised import over_members
 from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.extras import optional
 from cesjax.problem.prior import Prior
 from cesjax.storage.tables import write_table
+from cesjax.workflow.summary import Columns, as_html, as_text, moment_columns
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -63,27 +66,36 @@ class Posterior:
 
     def table(self, truth: PyTree = None) -> str:
         """A row for each parameter, beside its true value if that is given."""
+        return as_text(self._columns(truth))
+
+    def _columns(self, truth: PyTree = None) -> Columns:
         flatten = self.unknowns.flatten
         draws = flatten(self.samples).reshape(-1, self.unknowns.size)
-        low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-        mean, sd = draws.mean(axis=0), draws.std(axis=0)
-        # Enough digits to show a narrow posterior that lies far from zero.
-        digits = np.clip(3 + np.log10((np.abs(mean) + sd + 1e-300) / (sd + 1e-300)), 3, 12).astype(
-            int
-        )
-        values = {"mean": mean, "sd": sd, "2.5%": low, "97.5%": high}
-        if truth is not None:
-            values = {"truth": flatten(truth)} | values
-        columns = {"parameter": self.unknowns.labels}
-        for name, column in values.items():
-            columns[name] = [f"{x:.{3 if name == 'sd' else n}g}" for x, n in zip(column, digits)]
-        columns["R-hat"] = [f"{x:.3f}" for x in flatten(self.rhat)]
-        columns["ESS"] = [f"{x:.0f}" for x in flatten(self.ess)]
-        widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]
-        return "\n".join(
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in [tuple(columns), *zip(*columns.values())]
-        )
+        return {
+            "parameter": self.unknowns.labels,
+            **moment_columns(draws, None if truth is None else flatten(truth)),
+            "R-hat": [f"{x:.3f}" for x in flatten(self.rhat)],
+            "ESS": [f"{x:.0f}" for x in flatten(self.ess)],
+        }
+
+    def to_arviz(self) -> Any:
+        """With the `arviz` extra: an InferenceData under ArviZ 0.23, a DataTree under 1.x."""
+        arviz = optional("arviz", "arviz")
+        if arviz.__version__.startswith("0."):
+            converted = arviz.from_dict(**self._groups())
+        else:
+            converted = arviz.from_dict(self._groups())
+        converted.posterior.attrs.update(self._attributes())
+        return converted
+
+    def _groups(self) -> dict[str, dict[str, np.ndarray]]:
+        return {"posterior": dict(zip(self.unknowns.names, self.unknowns.unpack(self.samples)))}
+
+    def _attributes(self) -> dict[str, Any]:
+        return {"inference_library": "cesjax", "acceptance_rate": self.acceptance_rate}
 
     def __repr__(self) -> str:
         return self.table()
+
+    def _repr_html_(self) -> str:
+        return as_html(self._columns())

@@ -54,7 +54,8 @@ class Refinement:
 
     def _count(self, spent: int, noisy: bool) -> int:
         """Twice the unit at first; then the unit, doubling so that long calls have few rounds."""
-        units = spent / self.unit / (1.5 if noisy else 5)
+        rounds_per_doubling = 1.5 if noisy else 5 if spent < 40 * self.unit else 2.5
+        units = spent / self.unit / rounds_per_doubling
         growth = 2 if spent == 0 else 2 ** int(np.log2(max(1, units)))
         return min(self.batch_size or growth * self.unit, self.budget - spent)
 

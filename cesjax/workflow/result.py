@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ from cesjax.workflow.methods import chosen_sampler, named
 from cesjax.workflow.posterior import Posterior
 from cesjax.workflow.runs import Runs
 from cesjax.workflow.sampling import sample_density
+from cesjax.workflow.summary import tagged
 from cesjax.workflow.survey import Survey, forecast
 
 _CHAINS = 16
@@ -77,13 +79,32 @@ class Result(Posterior):
 
     def table(self, truth: PyTree = None) -> str:
         """The parameters, the cost and the verdict."""
+        return "\n".join([super().table(truth), "", *self._cost(), str(self.check)])
+
+    def _cost(self) -> list[str]:
         cost = f"{self.n_runs} runs in {self.n_batches} batch{'es' * (self.n_batches != 1)}"
         cost += f", of which {self.n_failed} failed" * (self.n_failed > 0)
-        cost += "; the runs are noisy, and were smoothed" * self.noisy
-        cost += f".\nMethods: {' and '.join(self.methods.values())}" * bool(self.methods)
+        lines = [cost + "; the runs are noisy, and were smoothed" * self.noisy + "."]
+        if self.methods:
+            lines.append(f"Methods: {' and '.join(self.methods.values())}.")
         if unused := np.flatnonzero(~self.problem.data.noise.observed).tolist():
-            cost += f".\nOutputs {unused} were left out: they are NaN in y or in every run"
-        return f"{super().table(truth)}\n\n{cost}.\n{self.check}"
+            lines.append(f"Outputs {unused} were left out: they are NaN in y or in every run.")
+        return lines
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + tagged("p", *self._cost(), *str(self.check).splitlines())
+
+    def _groups(self) -> dict[str, dict[str, np.ndarray]]:
+        groups = super()._groups() | {"observed_data": {"y": self.problem.y}}
+        if self._log_likelihood is not None:
+            likelihood = self._log_likelihood.reshape(self.latent.shape[:2])
+            log_prior = -np.sum(self.latent**2 + np.log(2 * np.pi), axis=2) / 2
+            statistics = {"lp": likelihood + log_prior, "emulated_log_likelihood": likelihood}
+            groups["sample_stats"] = statistics
+        return groups
+
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"check": str(self.check), "simulator_runs": self.n_runs}
 
 
 def run_afterwards(key: Array, problem: Problem, latent: np.ndarray) -> Runs:

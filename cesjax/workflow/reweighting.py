@@ -15,6 +15,7 @@ from cesjax.workflow.misfit import log_likelihoods
 from cesjax.workflow.posterior import Posterior
 from cesjax.workflow.result import Result, run_afterwards
 from cesjax.workflow.runs import Runs, require_survivors
+from cesjax.workflow.summary import tagged
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +29,9 @@ class Reweighted(Posterior):
 
     def __repr__(self) -> str:
         return f"{self.table()}\n\n{len(self.runs)} further runs.\n{self.check}"
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + tagged("p", *str(self.check).splitlines())
 
 
 @in_float64

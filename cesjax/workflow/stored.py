@@ -55,7 +55,9 @@ def _training(problem: Problem, runs: Runs, emulator: Regressor | None) -> tuple
     """The best runs, and the method. All that fit well are kept, lest we choose their noise."""
     runs = best_first(problem, runs)
     good = int(np.sum(excess_misfit(problem, runs) < fit_margin(problem)))
-    method = chosen_emulator(problem, emulator, good)
-    runs = runs[: max(good, _LEAST_KEPT, 32 * problem.prior.size)]
+    method = chosen_emulator(problem, emulator, min(2 * good, len(runs)))
+    # Beyond the good runs come some that fit badly only by their noise.
+    wanted = good if method.most_runs else 4 * good
+    runs = runs[: max(wanted, _LEAST_KEPT, 32 * problem.prior.size)]
     most = method.most_runs or len(runs)
     return (runs[np.arange(most) * good // most] if good > most else runs[:most]), method

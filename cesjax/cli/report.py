@@ -1,0 +1,88 @@
+"""A result as one HTML page that needs no other file."""
+
+import base64
+import html
+import io
+
+import numpy as np
+
+from cesjax import plots
+from cesjax.plots.layout import Figure
+from cesjax.problem.extras import optional
+from cesjax.workflow.result import Result
+from cesjax.workflow.runs import Runs
+from cesjax.workflow.summary import as_html, tagged
+
+_MOST_FAILURES = 200
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 60rem; margin: 1rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere }
+header { border-left: 8px solid; padding: .1rem 1rem }
+.passed { border-color: #2e7d32; background: #edf7ed }
+.failed { border-color: #c62828; background: #fdecea }
+.wide { overflow-x: auto; overflow-wrap: normal }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #ddd }
+tr > :first-child, .failures tr > * { text-align: left }
+figure { margin: 1.5rem 0 } img { max-width: 100% } figcaption { color: #555 }
+"""
+
+
+def page(result: Result, title: str) -> str:
+    check = result.check
+    verdict = (
+        tagged("h1", "Check passed")
+        if check.passed
+        else tagged("h1", "Check failed: do not trust this posterior")
+        + f"<ul>{tagged('li', *check.reasons)}</ul>"
+    )
+    figures = {
+        "The posterior beside the prior.": plots.corner(result),
+        "Each parameter on the scale of its prior.": plots.forest(result),
+        "The data, and the intervals expected of a new observation.": plots.predictive(result),
+        "The runs, batch by batch.": plots.ensemble(result.problem, result.runs),
+        "Each run against the emulator's prediction from the others.": plots.held_out(
+            result.emulator
+        ),
+        "The chains.": plots.traces(result),
+    }
+    return "\n".join(
+        [
+            '<!doctype html><html lang="en"><meta charset="utf-8">',
+            '<meta name="viewport" content="width=device-width">',
+            f"{tagged('title', title)}<style>{_STYLE}</style>",
+            f'<header class="{"passed" if check.passed else "failed"}">{verdict}</header>',
+            tagged("h2", f"The posterior of {title}"),
+            f'<div class="wide">{as_html(result._columns())}</div>',
+            tagged("h2", "Plots"),
+            *(_embedded(figure, caption) for caption, figure in figures.items()),
+            tagged("h2", "Cost") + tagged("p", *result._cost()),
+            tagged("h2", "Failed runs") + _failures(result.runs),
+            "</html>",
+        ]
+    )
+
+
+def _embedded(figure: Figure, caption: str) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150)
+    optional("matplotlib.pyplot", "plots").close(figure)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    attributes = f'width="{100 * figure.get_figwidth():.0f}" alt="{html.escape(caption)}"'
+    return f'<figure>{tagged("figcaption", caption)}<img {attributes} src="{source}"></figure>'
+
+
+def _failures(runs: Runs) -> str:
+    ids = np.flatnonzero(runs.failed)
+    if ids.size == 0:
+        return tagged("p", "None.")
+    shown = runs[ids[:_MOST_FAILURES]]
+    columns = {
+        "run": list(map(str, ids)),
+        "batch": list(map(str, shown.batch)),
+        "what went wrong": [text or "NaN, infinite or absurdly large" for text in shown.errors],
+    }
+    for label, values in zip(runs.prior.labels, runs.prior.flatten(shown.parameters).T):
+        columns[f" {label}"] = [f"{x:.6g}" for x in values]  # the space keeps "run" a free name
+    more = tagged("p", f"The first {len(shown)} of {ids.size}.") * (len(shown) < ids.size)
+    return f'{more}<div class="wide failures">{as_html(columns)}</div>'

@@ -1,0 +1,81 @@
+"""What the figures share: colours, grids of panels, and the choice of parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cesjax.problem.arrays import PyTree
+from cesjax.problem.extras import optional
+from cesjax.problem.prior import Prior
+
+Figure: TypeAlias = Any
+Names: TypeAlias = Sequence[str] | None
+Units: TypeAlias = Mapping[str, str] | None
+
+POSTERIOR, PRIOR, TRUTH = "#1f6fb2", "#8c8c8c", "#d95f02"
+
+
+def subplots(rows: int, columns: int, width: float, height: float) -> tuple[Figure, np.ndarray]:
+    """`width` and `height` are of the whole figure, in inches."""
+    figure, axes = optional("matplotlib.pyplot", "plots").subplots(
+        rows, columns, figsize=(width, height), squeeze=False, layout="constrained"
+    )
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=8)
+    return figure, axes
+
+
+def panels(count: int) -> tuple[Figure, np.ndarray]:
+    columns = min(count, 2 if count == 4 else 3)
+    rows = -(-count // columns)
+    figure, axes = subplots(rows, columns, 3.2 * columns + 0.4, 2 * rows + 0.6)
+    for spare in axes.ravel()[count:]:
+        spare.remove()
+    return figure, axes.ravel()[:count]
+
+
+def legend(figure: Figure, panel: Any) -> None:
+    entries = panel.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+
+
+def titles(prior: Prior, units: Units) -> list[str]:
+    given = {
+        column: unit for name, unit in (units or {}).items() for column in _columns(prior, name)
+    }
+    return [f"{text} ({given[i]})" if i in given else text for i, text in enumerate(prior.labels)]
+
+
+def choose(prior: Prior, names: Names, rank: np.ndarray, most: int) -> list[int]:
+    """The columns that `names` asks for, or else the `most` of lowest `rank`, in their order."""
+    if names is None:
+        return sorted(np.argsort(rank, kind="stable")[:most].tolist())
+    if isinstance(names, str) or not names:
+        raise TypeError('parameters must be a list of names, such as ["a", "k[0]"].')
+    return [column for name in names for column in _columns(prior, name)]
+
+
+def note_choice(figure: Figure, prior: Prior, names: Names, shown: int, which: str) -> None:
+    if names is None and shown < prior.size:
+        figure.suptitle(f"The {shown} of {prior.size} parameters {which}", fontsize=10)
+
+
+def true_values(prior: Prior, truth: PyTree) -> np.ndarray:
+    """NaN for those that are not given, as a noise level often is not."""
+    if not isinstance(truth, Mapping):
+        truth = {} if truth is None else {prior.names[0]: truth}
+    values = np.full(prior.size, np.nan)
+    for name, value in truth.items():
+        values[_columns(prior, name)] = np.ravel(value)
+    return values
+
+
+def _columns(prior: Prior, name: str) -> list[int]:
+    found = [
+        i for i, text in enumerate(prior.labels) if name == text or text.startswith(f"{name}[")
+    ]
+    if not found:
+        raise ValueError(f"There is no parameter {name!r}; the names are {list(prior.names)}.")
+    return found

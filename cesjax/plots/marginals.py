@@ -1,0 +1,117 @@
+"""The posterior, one or two parameters at a time."""
+
+from typing import Any
+
+import numpy as np
+from scipy.ndimage import gaussian_filter
+from scipy.special import ndtri
+
+from cesjax.plots import layout
+from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure, Names, Units
+from cesjax.problem.arrays import PyTree
+from cesjax.problem.prior import Prior
+from cesjax.workflow.arguments import check_instance
+from cesjax.workflow.posterior import Posterior
+from cesjax.workflow.summary import moment_columns
+
+_BINS = 40
+
+
+def corner(
+    posterior: Posterior, truth: PyTree = None, *, parameters: Names = None, units: Units = None
+) -> Figure:
+    """Each parameter's density beside its prior's, and each pair's 50%, 90% and 99% regions."""
+    check_instance("posterior", posterior, Posterior)
+    unknowns = posterior.unknowns
+    shown = layout.choose(unknowns, parameters, posterior.spaced(None).std(axis=0), 6)
+    draws = unknowns.flatten(posterior.samples).reshape(-1, unknowns.size)[:, shown]
+    true, names = layout.true_values(unknowns, truth)[shown], layout.titles(unknowns, units)
+    edges = [_edges(values, mark) for values, mark in zip(draws.T, true)]
+    prior, side = _prior_draws(unknowns)[:, shown], 2.2 + 1.2 * len(shown)
+    figure, axes = layout.subplots(len(shown), len(shown), side, side)
+    for (row, column), panel in np.ndenumerate(axes):
+        if column > row:
+            panel.remove()
+            continue
+        if row == column:
+            _densities(panel, draws[:, row], prior[:, row], edges[row])
+            if np.isfinite(true[row]):
+                panel.axvline(true[row], color=TRUTH, label="truth")
+        else:
+            _regions(panel, draws[:, column], draws[:, row], [edges[column], edges[row]])
+            panel.plot(true[column], true[row], "o", color=TRUTH, markersize=5)
+            panel.set(ylim=edges[row][[0, -1]], ylabel=names[shown[row]])
+        panel.set(xlim=edges[column][[0, -1]], xlabel=names[shown[column]])
+        panel.locator_params(nbins=3)
+        panel.label_outer()
+    layout.legend(figure, axes[0, 0])
+    layout.note_choice(figure, unknowns, parameters, len(shown), "that the data narrow most")
+    return figure
+
+
+def forest(
+    posterior: Posterior, truth: PyTree = None, *, parameters: Names = None, units: Units = None
+) -> Figure:
+    """50% and 95% intervals on the common scale of the priors, and physical values beside them."""
+    check_instance("posterior", posterior, Posterior)
+    unknowns, latent = posterior.unknowns, posterior.spaced(None)
+    shown = layout.choose(unknowns, parameters, latent.std(axis=0), 64)
+    rows, names = np.arange(len(shown)), layout.titles(unknowns, units)
+    draws = unknowns.flatten(posterior.samples).reshape(-1, unknowns.size)
+    true = layout.true_values(unknowns, truth)
+    # Normal scores under each parameter's own prior, which latent coordinates are only if the
+    # parameters are independent.
+    marks = np.vstack([np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0), true])
+    prior = np.sort(_prior_draws(unknowns), axis=0)
+    normal = ndtri((np.arange(len(prior)) + 0.5) / len(prior))
+    scores = np.array([np.interp(marks[:, i], prior[:, i], normal) for i in shown]).T
+
+    figure, axes = layout.subplots(1, 1, 7, 1.5 + 0.19 * len(shown))
+    panel = axes[0, 0]
+    panel.axvspan(-1.96, 1.96, color=PRIOR, alpha=0.15, linewidth=0, label="prior 95%")
+    panel.hlines(rows, scores[0], scores[4], POSTERIOR, linewidth=1, label="posterior 95%")
+    panel.hlines(rows, scores[1], scores[3], POSTERIOR, linewidth=4, label="posterior 50%")
+    panel.plot(scores[2], rows, "|", color=POSTERIOR)
+    if truth is not None:
+        panel.plot(scores[5], rows, "o", color=TRUTH, markersize=3, label="truth")
+    panel.set_yticks(rows, [names[i] for i in shown])
+    panel.set(ylim=(len(shown) - 0.3, -0.7), xlabel="normal score under the prior")
+    moments, right = moment_columns(draws[:, shown], None), panel.secondary_yaxis("right")
+    right.set_yticks(rows, map(" ± ".join, zip(moments["mean"], moments["sd"])), fontsize=8)
+    layout.legend(figure, panel)
+    layout.note_choice(figure, unknowns, parameters, len(shown), "that the data narrow most")
+    return figure
+
+
+def _prior_draws(prior: Prior) -> np.ndarray:
+    """A Latin hypercube, so that independent parameters' histograms are smooth."""
+    normal = np.tile(ndtri((np.arange(20_000) + 0.5) / 20_000)[:, None], prior.size)
+    return prior.flatten(prior.physical_rows(np.random.default_rng(0).permuted(normal, axis=0)))
+
+
+def _edges(values: np.ndarray, truth: float) -> np.ndarray:
+    low, high = np.quantile(values, [0.002, 0.998])
+    low, high = np.fmin(low, truth), np.fmax(high, truth)
+    margin = 0.12 * (high - low) or 1e-9 * abs(high) or 1.0
+    return np.linspace(low - margin, high + margin, _BINS + 1)
+
+
+def _densities(panel: Any, draws: np.ndarray, prior: np.ndarray, edges: np.ndarray) -> None:
+    shares = [np.histogram(values, edges)[0] / len(values) for values in (draws, prior)]
+    panel.stairs(shares[0], edges, fill=True, color=POSTERIOR, alpha=0.6, label="posterior")
+    panel.plot((edges[1:] + edges[:-1]) / 2, shares[1], color=PRIOR, label="prior")
+    panel.set_yticks([])
+    panel.spines["left"].set_visible(False)
+
+
+def _regions(panel: Any, x: np.ndarray, y: np.ndarray, edges: list[np.ndarray]) -> None:
+    if abs(np.corrcoef(x, y)[0, 1]) > 0.98:  # thinner than a bin, so smoothing would fatten it
+        every = -(-len(x) // 1500)
+        panel.plot(x[::every], y[::every], ".", color=POSTERIOR, markersize=1, alpha=0.4)
+        return
+    counts = gaussian_filter(np.histogram2d(x, y, edges)[0], 0.9)
+    ordered = np.sort(counts.ravel())
+    levels = ordered[np.searchsorted(ordered.cumsum(), np.array([0.01, 0.1, 0.5]) * ordered.sum())]
+    centres = [(side[1:] + side[:-1]) / 2 for side in edges]
+    for level in levels:
+        panel.contourf(*centres, counts.T, [level, np.inf], colors=POSTERIOR, alpha=0.3)

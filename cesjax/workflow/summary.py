@@ -1,0 +1,37 @@
+"""Tables for people, as text or as HTML."""
+
+import html
+
+import numpy as np
+
+Columns = dict[str, list[str]]
+
+
+def moment_columns(draws: np.ndarray, truth: np.ndarray | None) -> Columns:
+    """Of (draws, parameters), with enough digits to show a narrow posterior far from zero."""
+    low, high = np.quantile(draws, [0.025, 0.975], axis=0)
+    mean, sd = draws.mean(axis=0), draws.std(axis=0)
+    digits = np.clip(3 + np.log10((np.abs(mean) + sd + 1e-300) / (sd + 1e-300)), 3, 12).astype(int)
+    values = {"truth": truth, "mean": mean, "sd": sd, "2.5%": low, "97.5%": high}
+    return {
+        name: [f"{x:.{3 if name == 'sd' else n}g}" for x, n in zip(column, digits)]
+        for name, column in values.items()
+        if column is not None
+    }
+
+
+def as_text(columns: Columns) -> str:
+    widths = [max(map(len, [name, *cells])) for name, cells in columns.items()]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in [tuple(columns), *zip(*columns.values())]
+    )
+
+
+def as_html(columns: Columns) -> str:
+    body = "".join(f"<tr>{tagged('td', *row)}</tr>" for row in zip(*columns.values()))
+    return f"<table><thead><tr>{tagged('th', *columns)}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def tagged(tag: str, *texts: str) -> str:
+    return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
