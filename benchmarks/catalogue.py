@@ -63,10 +63,16 @@ def long_average_case(example: Example, points: int, times_longer: int) -> Case:
     prior, random = problem.prior, np.random.default_rng(0)
     latent = prior.to_latent(truth) + 0.03 * random.standard_normal((points, prior.size))
     draws = prior.flatten(prior.physical_rows(np.asarray(latent)))
-    for longer, curved in [(1, False), (1, False), (2, False), (times_longer, True)]:
+    long_runs = []
+    for longer in (1, 1, 2, times_longer, times_longer):
         design = 1.4 * random.choice(draws, points, replace=False) - 0.4 * draws.mean(axis=0)
         long_model = dataclasses.replace(model, window=longer * model.window)
         outputs = _averages(long_model, prior.unflatten(design), random.integers(2**30))
+        if curved := longer == times_longer:
+            # A run far from the data would bend the fit where the posterior is.
+            near = np.sum(problem.residuals(outputs) ** 2, axis=1) < 200
+            long_runs.append((design[near], outputs[near]))
+            design, outputs = map(np.vstack, zip(*long_runs))
         draws = _regression_posterior(random, problem, design, outputs, curved)
     return Case(problem, draws)
 
@@ -85,7 +91,7 @@ def _regression_posterior(
 ) -> np.ndarray:
     """By importance sampling from Student's t, refitted a few times.
 
-    A `curved` regression is quadratic, and also linear in the prior's latent coordinates.
+    A `curved` regression is quadratic in the parameters, and in each latent coordinate.
     """
     prior, whiten = problem.prior, np.linalg.inv(np.linalg.cholesky(np.cov(design.T))).T
 
@@ -97,7 +103,7 @@ def _regression_posterior(
             lambda x: prior.to_latent(prior.unflatten(x)), (x,), (jnp.ones_like(x),)
         )
         z = jnp.append((x - design.mean(axis=0)) @ whiten, 1)
-        terms = jnp.append(jnp.outer(z, z)[np.triu_indices(len(z))], u) if curved else z
+        terms = jnp.hstack([jnp.outer(z, z)[np.triu_indices(len(z))], u, u**2]) if curved else z
         return terms, jnp.sum(jnp.log(slopes) - u**2 / 2)
 
     terms = np.asarray(terms_and_log_prior(design)[0])

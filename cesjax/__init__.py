@@ -30,7 +30,7 @@ from cesjax.workflow.loop import Campaign, run
 from cesjax.workflow.result import Result
 from cesjax.workflow.reweighting import reweight
 from cesjax.workflow.runs import Runs
-from cesjax.workflow.sampling import sample
+from cesjax.workflow.sampling import log_density, sample
 from cesjax.workflow.saved import load
 from cesjax.workflow.sensitivity import sobol_indices
 from cesjax.workflow.stored import from_runs
@@ -76,6 +76,7 @@ __all__ = [
     "external",
     "from_runs",
     "load",
+    "log_density",
     "on_devices",
     "plots",
     "read_prior",

@@ -5,6 +5,7 @@ import warnings
 
 import emcee
 import jax
+import joblib
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
@@ -17,7 +18,7 @@ from cesjax.models import darcy
 
 KEY = jax.random.key(1)
 EFFECTIVE_DRAWS = 2000
-WALKERS, STEPS = 64, 1200
+WALKERS, STEPS = 64, 800
 
 
 @functools.cache
@@ -47,12 +48,13 @@ def _peer_fit() -> Timing:
     kernel = kernels.ConstantKernel() * kernels.RBF(np.full(10, 3.0))
     kernel += kernels.WhiteKernel(1e-2, (1e-10, 1))
 
-    def fit(output: np.ndarray) -> GaussianProcessRegressor:
-        regressor = GaussianProcessRegressor(kernel, normalize_y=True)
-        return regressor.fit(_standard(training.latent), output)
+    fit = joblib.delayed(functools.partial(_fitted, kernel, _standard(training.latent)))
+    return measure(lambda: joblib.Parallel(-1)(map(fit, training.outputs.T)), compiles=False)
 
+
+def _fitted(kernel: object, inputs: np.ndarray, output: np.ndarray) -> GaussianProcessRegressor:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return measure(lambda: list(map(fit, training.outputs.T)), compiles=False)
+        return GaussianProcessRegressor(kernel, normalize_y=True).fit(inputs, output)
 
 
 def _emulator(**options: object) -> Emulator:

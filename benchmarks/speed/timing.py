@@ -37,12 +37,15 @@ def measure(work: Callable[[], Any], compiles: bool = True) -> Timing:
         value = jax.block_until_ready(work())
         return time.perf_counter() - start, value
 
+    def size() -> int:
+        return sum(each.memory_info().rss for each in [process, *process.children()])
+
     process, done = psutil.Process(), threading.Event()
-    sizes = [process.memory_info().rss]
+    sizes = [size()]
 
     def watch() -> None:
-        while not done.wait(0.02):
-            sizes.append(process.memory_info().rss)
+        while not done.wait(0.05):
+            sizes.append(size())
 
     threading.Thread(target=watch, daemon=True).start()
     try:

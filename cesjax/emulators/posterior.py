@@ -1,6 +1,5 @@
 """The posterior density with an emulator in place of the simulator."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,13 +7,13 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from cesjax.emulators.emulator import Emulator
-from cesjax.problem.arrays import AnyArray, check_choice
+from cesjax.problem.arrays import AnyArray, Jittable, check_choice, require_float64
 from cesjax.problem.data import Data
 
 MISFITS = ("latent", "total", "mean", "gp")
 
 
-class EmulatedPosterior(eqx.Module):
+class EmulatedPosterior(Jittable):
     """The log density, up to the evidence, of latent parameters followed by any noise levels.
 
     The likelihood is Gaussian about the emulator's mean. `misfit` chooses its covariance:
@@ -94,4 +93,5 @@ class EmulatedPosterior(eqx.Module):
         return self.data.log_likelihood(self.outside, inflation) - misfit / 2
 
     def __call__(self, latent: Array) -> Array:
+        require_float64("An emulated density")
         return self.log_likelihood(latent) + jax.scipy.stats.norm.logpdf(latent).sum()

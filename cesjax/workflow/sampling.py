@@ -59,23 +59,32 @@ def sample(
         raise ValueError(f"{type(method).__name__} needs an emulator: simulators have no gradient.")
     levels = problem.unknowns.size - problem.prior.size
     start = np.hstack([start, generator(key).standard_normal((len(start), levels))])
-    density = _log_density(density_key, problem, emulator, misfit, start[0])
+    if emulator is None:
+        density = _true_density(density_key, problem, start[0])
+    else:
+        density = log_density(problem, emulator, misfit)
     return sample_density(key, problem, density, method, start, chains, draws, thin)
 
 
-def _log_density(
-    key: Array, problem: Problem, emulator: Emulator | None, misfit: str, example: np.ndarray
-) -> LogDensity:
-    if emulator is not None:
-        check_instance("emulator", emulator, Emulator)
-        if not eqx.tree_equal(emulator.prior, problem.prior):
-            raise ValueError("The emulator was fitted under another prior. Fit it again.")
-        if emulator.offset.shape != problem.data.y.shape:
-            raise ValueError(
-                f"The emulator has {emulator.offset.size} outputs, y has {problem.data.y.size}."
-            )
-        data = problem.observing(emulator.offset[None]).data
-        return EmulatedPosterior(emulator, data, misfit)
+@in_float64
+def log_density(problem: Problem, emulator: Emulator, misfit: str = "latent") -> LogDensity:
+    """The emulated log posterior, up to the evidence, for a sampler of your own.
+
+    It is a pytree, and a function of one latent vector: the parameters, then any unknown noise
+    levels. `problem.unknowns.to_physical` converts such a vector. `misfit` is that of `sample`.
+    """
+    check_instance("problem", problem, Problem)
+    check_instance("emulator", emulator, Emulator)
+    if not eqx.tree_equal(emulator.prior, problem.prior):
+        raise ValueError("The emulator was fitted under another prior. Fit it again.")
+    if emulator.offset.shape != problem.data.y.shape:
+        raise ValueError(
+            f"The emulator has {emulator.offset.size} outputs, y has {problem.data.y.size}."
+        )
+    return EmulatedPosterior(emulator, problem.observing(emulator.offset[None]).data, misfit)
+
+
+def _true_density(key: Array, problem: Problem, example: np.ndarray) -> LogDensity:
     if not isinstance(problem.simulator, Simulator):
         raise ValueError("Sampling without an emulator needs a simulator written in JAX.")
     density = TruePosterior(problem.simulator, problem.prior, problem.data, key)
