@@ -66,6 +66,16 @@ def test_a_continued_result_is_the_uninterrupted_one(key):
         cesjax.run(key, standard(wavy, Y + 1), resume=short)
 
 
+def test_a_large_batch_is_spent_near_the_posterior(linear, key):
+    campaign = cesjax.Campaign(key, linear.problem, 24)
+    campaign.tell_all({run.id: MATRIX @ run.parameters for run in campaign.ask()})
+    larger = cesjax.Campaign(key, linear.problem, 5000, batch_size=2000)
+    larger._ledger = campaign._ledger
+    mean, cov = standard_posterior(Y)
+    distances = np.abs([run.parameters - mean for run in larger.ask()]) / np.sqrt(np.diag(cov))
+    assert len(distances) == 2000 and np.mean(distances > 10) < 0.01
+
+
 def test_batches_and_budgets_are_kept_to(key):
     problem = standard(wavy, Y)
     small, large = (cesjax.run(key, problem, batch_size=size) for size in (3, 30))

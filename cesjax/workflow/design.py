@@ -56,7 +56,7 @@ def refining_batch(
         powers = 0.15 / max(1, doubt) ** 0.5, 1
     parts[Role.DRAW] = choose(survey.particles, share(draws))
     missing = max(count - sum(map(len, parts.values())), 0)
-    parts[Role.PROBE] = choose(_flatter(survey, *powers), missing)
+    parts[Role.PROBE] = choose(_topped_up(random, _flatter(survey, *powers), missing), missing)
     parts[Role.PRIOR] = random.standard_normal((count, problem.unknowns.size))
 
     latent = np.vstack(list(parts.values()))[:count]
@@ -84,6 +84,14 @@ def _flatter(survey: Survey, least: float, most: float) -> np.ndarray:
     first, end = np.searchsorted(survey.exploration.powers, [least, most])
     end = max(end, 1)
     return np.concatenate(survey.exploration.path[min(first, end - 1) : end])
+
+
+def _topped_up(random: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
+    """At least `count` points: these, and others a short step from them."""
+    if len(points) >= count:
+        return points
+    start, towards, away = random.choice(points, (3, 2 * count - len(points)))
+    return np.vstack([points, start + random.uniform(0.1, 0.3, (len(start), 1)) * (towards - away)])
 
 
 def _kalman_points(key: Array, problem: Problem, runs: Runs) -> np.ndarray:
