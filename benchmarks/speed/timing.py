@@ -10,7 +10,7 @@ import jax
 import psutil
 
 _REPEATS = 5
-_PATIENCE = 30.0  # seconds of repeats
+_PATIENCE = 15.0  # seconds of repeats
 
 
 class Timing(NamedTuple):

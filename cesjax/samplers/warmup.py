@@ -40,6 +40,8 @@ def warm_up(
 
         keys = jax.random.split(key, -(-steps // WINDOWS))
         (states, _), (path, log_scales) = jax.lax.scan(step, (states, jnp.zeros(())), keys)
+        if acceptance is None:
+            return (states, factor), None
         half = len(keys) // 2
         scaled = factor * jnp.exp(log_scales[half:].mean())
         if standard_factor is None:
