@@ -12,7 +12,6 @@ from pathlib import Path
 import jax
 
 import cesjax
-from benchmarks import cases
 from benchmarks.scoring import print_table
 
 # The module of each comparison, and how many times faster than its peer it should be.
@@ -57,6 +56,8 @@ def _hardware(device: str) -> str:
 def _obstacle(name: str, dtype: str) -> str:
     if dtype == "float32" and TARGETS[name][0] in ("emulation", "cold"):
         return "Gaussian processes need float64."
+    from benchmarks import cases  # importing diffrax would fix the devices before they are chosen
+
     return cases.MISSING if name == "cold_run" and not cases.available() else ""
 
 
