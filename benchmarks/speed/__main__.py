@@ -11,7 +11,6 @@ from pathlib import Path
 
 import jax
 
-import cesjax
 from benchmarks.scoring import print_table
 
 # The module of each comparison, and how many times faster than its peer it should be.
@@ -56,7 +55,7 @@ def _hardware(device: str) -> str:
 def _obstacle(name: str, dtype: str) -> str:
     if dtype == "float32" and TARGETS[name][0] in ("emulation", "cold"):
         return "Gaussian processes need float64."
-    from benchmarks import cases  # importing diffrax would fix the devices before they are chosen
+    from benchmarks import cases  # late, as cesjax is in main
 
     return cases.MISSING if name == "cold_run" and not cases.available() else ""
 
@@ -73,6 +72,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     jax.config.update("jax_enable_compilation_cache", False)
     print(hardware)
+    import cesjax  # importing it starts JAX's backend, so the devices are chosen first
 
     rows, records = [], []
     for name in (name for name in options.only if name in TARGETS):
