@@ -14,8 +14,9 @@ from cesjax.problem.prior import Prior
 from cesjax.storage.descriptions import describe, rebuild, same
 from cesjax.storage.expressions import parse
 from cesjax.storage.members import ParameterFiles
+from cesjax.storage.numbers import read_numbers
 from cesjax.storage.priors import prior_from_tables
-from cesjax.storage.tables import numbered_columns, read_columns, read_numbers, write_table
+from cesjax.storage.tables import numbered_columns, read_columns, write_table
 from tests.problems import NOISE_COV, PRIOR_COV, Y
 
 CLEAN = "rate,y1,y2\n0.5,0.001,-2.25\n1.5,12.5,3\n"

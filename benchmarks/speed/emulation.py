@@ -67,7 +67,7 @@ def _compare_fits(**options: object) -> Comparison:
     ours, peer = measure(lambda: _emulator(**options)), _peer_fit()
     error = _error(np.asarray(jax.vmap(ours.value.predict)(held_out.parameters).mean))
     other = _error(np.column_stack([gp.predict(_standard(held_out.latent)) for gp in peer.value]))
-    accuracy = f"held-out error {error:.2g} noise sd, the peer's {other:.2g}"
+    accuracy = f"held-out error {error:.3g} noise sd, the peer's {other:.3g}"
     return Comparison(ours, peer, require(error <= other, accuracy))
 
 
@@ -76,15 +76,18 @@ def gp_fit(dtype: str) -> Comparison:
 
 
 def gp_fit_per_output(dtype: str) -> Comparison:
-    return _compare_fits(method=cesjax.GaussianProcess(shared=False))
+    return _compare_fits(method=cesjax.GaussianProcess(shared=False), decorrelate="none")
 
 
 def mcmc(dtype: str) -> Comparison:
-    """Both sides count the emulator's variance. The peer's time is scaled to 2,000 draws."""
+    """Each side counts the emulator's variance, and has its best move for a single mode.
+
+    The peer's time is scaled to 2,000 effective draws.
+    """
     (problem, training, _), emulator, processes = _runs(), _emulator(), _peer_fit().value
-    ensemble = training.parameters
+    sampler, ensemble = cesjax.PCN("ensemble"), training.parameters
     ours = measure(
-        lambda: cesjax.sample(KEY, problem, emulator, ensemble=ensemble, draws=800, thin=4)
+        lambda: cesjax.sample(KEY, problem, emulator, sampler, ensemble=ensemble, draws=250)
     )
     require(ours.value.ess.min() >= EFFECTIVE_DRAWS, f"{ours.value.ess.min():.0f} effective draws")
 

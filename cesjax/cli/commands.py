@@ -15,7 +15,8 @@ from cesjax.storage.descriptions import rebuild
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.files import write_atomically
 from cesjax.storage.members import member_folder
-from cesjax.storage.tables import numbered_columns, read_columns, read_numbers
+from cesjax.storage.numbers import read_numbers
+from cesjax.storage.tables import numbered_columns, read_columns
 from cesjax.workflow import loop, saved, stored
 from cesjax.workflow.ledger import Ledger
 from cesjax.workflow.result import Result

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from cesjax.execution.programs import executable
-from cesjax.problem.arrays import check_count
 from cesjax.problem.distributions import HalfCauchy
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External
+from cesjax.problem.validation import check_count
 from cesjax.storage.files import read_toml
 from cesjax.storage.members import ParameterFiles, inner_name
+from cesjax.storage.numbers import read_numbers
 from cesjax.storage.priors import read_prior
-from cesjax.storage.tables import read_numbers
 
 _NUMBER = (int, float)
 _KEYS: dict[str, dict[str, Any]] = {

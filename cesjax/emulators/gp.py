@@ -19,11 +19,14 @@ from cesjax.emulators.length_priors import LENGTH_PRIORS
 from cesjax.emulators.minimise import minimise
 from cesjax.emulators.regression import Regressor, TrainingSet
 from cesjax.emulators.spectral import negative_log_evidence
-from cesjax.problem.arrays import check_choice, require_float64
+from cesjax.problem.arrays import require_float64
+from cesjax.problem.validation import check_choice
 
 _EVALUATIONS = 80
 _SEARCH_RUNS = 512  # more runs than this hardly move the length scales, at a cubic cost
+_MOST_ROTATED = 12  # rotating costs p² hyperparameters
 _ONSETS = (0.0, 30.0)  # of the taper: at once, or never
+_TAPER_SD = (3.0, 0.5)  # of the priors on its onset and its log power
 _TOLERANCE = 0.1  # in log evidence, for each component
 
 
@@ -57,14 +60,15 @@ class GaussianProcess(Regressor):
         shared: one set of length scales for all components, or one for each, which costs as
             many times more as there are components.
         length_prior: "broad", or the paper's "gamma".
-        rotate: also fit the directions along which the length scales apply.
+        rotate: also fit the directions along which the length scales apply. By default a shared
+            kernel does so for up to 12 parameters.
     """
 
     kernel: str = eqx.field(static=True, default="squared_exponential")
     mean: str = eqx.field(static=True, default="linear")
     shared: bool = eqx.field(static=True, default=True)
     length_prior: str = eqx.field(static=True, default="broad")
-    rotate: bool = eqx.field(static=True, default=False)
+    rotate: bool | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         check_choice("kernel", self.kernel, KERNELS)
@@ -80,29 +84,38 @@ class GaussianProcess(Regressor):
         if self.shared:
             blocks = jax.tree.map(lambda x: x[None], self._fit_block(training))
         else:
+            # Each search is shorter from the length scales that suit all the components.
+            start = self._best(training.thinned(_SEARCH_RUNS))[0].log_lengths
+
+            def fit_one(column: tuple[Array, Array]) -> Kriging:
+                return self._fit_block(
+                    training._replace(targets=column[0], columns=column[1]), start
+                )
+
             blocks = jax.lax.map(
-                lambda one: self._fit_block(training._replace(targets=one[0], columns=one[1])),
-                (training.targets.T[:, :, None], training.columns[:, None]),
+                fit_one, (training.targets.T[:, :, None], training.columns[:, None])
             )
         return FittedGaussianProcess(blocks, centre, scale)
 
-    def search(self, training: TrainingSet) -> tuple[Array, Array]:
+    def _search(self, training: TrainingSet, start: Array | None = None) -> tuple[Array, Array]:
         """The kernel's metric and the runs' weights, for standardised inputs."""
-        hyper, _ = self._best(training.thinned(_SEARCH_RUNS))
+        hyper, _ = self._best(training.thinned(_SEARCH_RUNS), start)
         return hyper.metric, hyper.weights(training)
 
-    def _fit_block(self, training: TrainingSet) -> Kriging:
+    def _fit_block(self, training: TrainingSet, start: Array | None = None) -> Kriging:
         if len(training.rows) <= _SEARCH_RUNS:
-            return self._best(training)[1]
-        return Kriging(self.kernel, self.mean, training, *self.search(training))
+            return self._best(training, start)[1]
+        return Kriging(self.kernel, self.mean, training, *self._search(training, start))
 
-    def _best(self, training: TrainingSet) -> tuple[_Hyperparameters, Kriging]:
+    def _best(
+        self, training: TrainingSet, start: Array | None = None
+    ) -> tuple[_Hyperparameters, Kriging]:
         require_float64("Fitting a Gaussian process")
         if training.remoteness is None:
-            return self._optimise(training, jnp.zeros(()))
+            return self._optimise(training, start, jnp.zeros(()))
         # The evidence favours discounting remote runs, since they are the hard ones. But they also
         # rule regions out, so they keep their weight unless that costs accuracy near the data.
-        both = jax.lax.map(lambda onset: self._optimise(training, onset), jnp.array(_ONSETS))
+        both = jax.lax.map(lambda onset: self._optimise(training, start, onset), jnp.array(_ONSETS))
         fits = both[1]
         remoteness = jnp.where(training.rows, training.remoteness, jnp.inf)
         near = remoteness <= jnp.sort(remoteness)[training.rows.sum() // 4]
@@ -114,13 +127,16 @@ class GaussianProcess(Regressor):
         chosen = ((losses[1] < losses[0] + 0.5) & ~noisy).astype(int)
         return jax.tree.map(lambda x: x[chosen], both)
 
-    def _optimise(self, training: TrainingSet, onset: Array) -> tuple[_Hyperparameters, Kriging]:
+    def _optimise(
+        self, training: TrainingSet, start: Array | None, onset: Array
+    ) -> tuple[_Hyperparameters, Kriging]:
         guess, length_penalty = LENGTH_PRIORS[self.length_prior](training)
         basis = mean_basis(self.mean, training.inputs)
-        shear = jnp.zeros((guess.size * self.rotate,) * 2)
+        by_default = self.shared and guess.size <= _MOST_ROTATED
+        shear = jnp.zeros((guess.size * (by_default if self.rotate is None else self.rotate),) * 2)
         taper = jnp.array([onset, 0])
         # From long length scales the fit tends to settle for calling the detail noise.
-        start = _Hyperparameters(guess - 0.7, shear, taper)
+        first = _Hyperparameters(guess - 0.7 if start is None else start, shear, taper)
         columns = training.columns.astype(float)
         # Components of one simulator are far from independent witnesses of its length scales.
         witnesses = jnp.sqrt(jnp.maximum(columns.sum(), 1))
@@ -130,10 +146,9 @@ class GaussianProcess(Regressor):
             gram = correlation(self.kernel, points, points)
             weights = hyper.weights(training)
             fit = negative_log_evidence(gram, basis, training.targets, weights, columns)
-            others = jnp.sum(
-                ((hyper.taper - taper) / jnp.array([3.0, 0.5])) ** 2
-            ) + guess.size * jnp.sum(hyper.shear**2)
-            return fit / witnesses + length_penalty(hyper.log_lengths) + others / 2
+            tapering = jnp.sum(((hyper.taper - taper) / jnp.array(_TAPER_SD)) ** 2) / 2
+            shearing = guess.size * jnp.sum(hyper.shear**2) / 2
+            return fit / witnesses + length_penalty(hyper.log_lengths) + (tapering + shearing)
 
-        best = minimise(objective, start, _TOLERANCE * witnesses, _EVALUATIONS)
+        best = minimise(objective, first, _TOLERANCE * witnesses, _EVALUATIONS)
         return best, Kriging(self.kernel, self.mean, training, best.metric, best.weights(training))

@@ -7,9 +7,10 @@ import optax
 from jax import Array
 
 from cesjax.emulators.kriging import mean_basis
-from cesjax.emulators.regression import Regression, Regressor, TrainingSet
-from cesjax.emulators.trend import least_squares
-from cesjax.problem.arrays import PyTree, check_count
+from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
+from cesjax.emulators.trend import least_squares, linear_weights
+from cesjax.problem.arrays import PyTree
+from cesjax.problem.validation import check_count
 
 _BATCH = 128
 _CHECKS = 50  # of a network against the runs that it leaves out
@@ -17,15 +18,13 @@ _CHECKS = 50  # of a network against the runs that it leaves out
 Layers = list[tuple[Array, Array]]
 
 
-class FittedNetworks(Regression):
+class FittedNetworks(CrossValidated):
     layers: Layers  # with a leading axis of networks
     centre: Array
     scale: Array
     coefficients: Array  # of the linear trend
     unit: Array  # (k,): the size of what the trend leaves
     noise: Array
-    errors: Array  # the two results of leave_one_out
-    error_variances: Array
 
     def _each(self, x: Array) -> Array:
         standard = (x - self.centre) / self.scale
@@ -42,9 +41,6 @@ class FittedNetworks(Regression):
     @property
     def white_variance(self) -> Array:
         return self.noise
-
-    def leave_one_out(self) -> tuple[Array, Array]:
-        return self.errors, self.error_variances
 
 
 class NeuralEnsemble(Regressor):
@@ -74,7 +70,8 @@ class NeuralEnsemble(Regressor):
 
     def fit(self, key: Array, training: TrainingSet) -> FittedNetworks:
         training, centre, scale = training.standardised()
-        linear, inputs = least_squares(training), training.inputs
+        inputs = training.inputs
+        linear = least_squares(inputs, linear_weights(training))
         coefficients = linear.coefficients(training.targets)
         detail = training.targets - mean_basis("linear", inputs) @ coefficients
         shares = linear.weights / linear.weights.sum()
@@ -93,16 +90,8 @@ class NeuralEnsemble(Regressor):
         # The others saw the run, and agree there more closely than they would at a new point.
         errors, spread = detail - blind, (blind - each.mean(axis=0)) ** 2
         noise = jnp.maximum(shares @ (errors**2 - spread), 0)
-        return FittedNetworks(
-            layers,
-            centre,
-            scale,
-            coefficients,
-            unit,
-            noise,
-            errors,
-            noise + (spread + shares @ spread) / 2,
-        )
+        variances = noise + (spread + shares @ spread) / 2
+        return FittedNetworks(errors, variances, layers, centre, scale, coefficients, unit, noise)
 
     def _train(
         self, key: Array, inputs: Array, targets: Array, emphasis: Array, seen: Array, unseen: Array

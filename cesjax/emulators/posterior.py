@@ -7,8 +7,9 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from cesjax.emulators.emulator import Emulator
-from cesjax.problem.arrays import AnyArray, Jittable, check_choice, require_float64
+from cesjax.problem.arrays import AnyArray, Jittable, require_float64
 from cesjax.problem.data import Data
+from cesjax.problem.validation import check_choice
 
 MISFITS = ("latent", "total", "mean", "gp")
 

@@ -4,18 +4,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from cesjax.emulators.gp import GaussianProcess
 from cesjax.emulators.kriging import mean_basis
-from cesjax.emulators.regression import Regression, Regressor, TrainingSet
+from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
 from cesjax.emulators.spectral import best_ratio
-from cesjax.problem.arrays import check_count
+from cesjax.emulators.trend import least_squares
+from cesjax.problem.validation import check_count
 
 _LEAST_RATIO = 1e-7  # clear of rounding in the features' Gram matrix
 
 
-class FittedFeatures(Regression):
+class FittedFeatures(CrossValidated):
     """A linear trend, plus features whose weights have the prior N(0, a I); the noise is a r.
 
     With runs weighted by W, the trend's basis is W H = Q R, and the features' Gram matrix, once
@@ -32,8 +32,6 @@ class FittedFeatures(Regression):
     trend_slopes: Array
     feature_slopes: Array
     noise: Array  # a r
-    errors: Array  # the two results of leave_one_out
-    error_variances: Array
 
     def _bases(self, x: Array) -> tuple[Array, Array]:
         standard = (x - self.centre) / self.scale
@@ -54,9 +52,6 @@ class FittedFeatures(Regression):
     def white_variance(self) -> Array:
         return self.noise
 
-    def leave_one_out(self) -> tuple[Array, Array]:
-        return self.errors, self.error_variances
-
 
 class RandomFeatures(Regressor):
     """Bayesian linear regression on sines and cosines that approximate a squared exponential.
@@ -70,16 +65,17 @@ class RandomFeatures(Regressor):
     """
 
     features: int = eqx.field(static=True, default=512)
-    rotate: bool = eqx.field(static=True, default=False)
+    rotate: bool | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         check_count("features", self.features, 2)
 
     def fit(self, key: Array, training: TrainingSet) -> FittedFeatures:
         training, centre, scale = training.standardised()
-        metric, weights = GaussianProcess(rotate=self.rotate).search(training)
+        metric, weights = GaussianProcess(rotate=self.rotate)._search(training)
         frequencies = metric @ jax.random.normal(key, (len(metric), self.features // 2))
-        trend, triangle = jnp.linalg.qr(weights[:, None] * mean_basis("linear", training.inputs))
+        linear = least_squares(training.inputs, weights)
+        trend = linear.orthogonal
         waves = weights[:, None] * _waves(training.inputs, frequencies)
         weighted = weights[:, None] * training.targets
         overlap, trend_slopes = trend.T @ waves, trend.T @ weighted
@@ -92,20 +88,20 @@ class RandomFeatures(Regressor):
         # The runs' other directions have eigenvalue zero, and share what no feature explains.
         exact = products / jnp.where(live, values, 1)[:, None]
         rest = jnp.sum((targets - waves @ exact) ** 2 + 1e-24 * weighted**2, axis=0) + 1e-60
-        counts = jnp.append(live, jnp.maximum(training.rows.sum() - len(triangle) - live.sum(), 0))
+        counts = jnp.append(live, jnp.maximum(training.rows.sum() - trend.shape[1] - live.sum(), 0))
         spectrum, squares = jnp.append(values, 0), jnp.vstack([exact * products, rest])
         ratio = jnp.maximum(best_ratio(spectrum, counts, squares), _LEAST_RATIO)
         noise = ratio * jnp.sum(squares / (spectrum[:, None] + ratio), axis=0) / counts.sum()
 
         precision = 1 / (values[:, None] + ratio)
-        unexplained = 1 - jnp.sum(trend**2, axis=1, keepdims=True) - waves**2 @ precision
+        unexplained = 1 - linear.leverage - waves**2 @ precision
         weights = jnp.where(training.rows, weights, 1)[:, None]
         unexplained = weights * jnp.maximum(unexplained, 1e-12)
         return FittedFeatures(
             centre=centre,
             scale=scale,
             frequencies=frequencies,
-            to_trend=solve_triangular(triangle, jnp.eye(len(triangle))),
+            to_trend=linear.inverse,
             overlap=overlap,
             axes=axes,
             precision=precision,

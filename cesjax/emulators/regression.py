@@ -64,6 +64,16 @@ class Regression(eqx.Module):
         """Each run less its prediction from the others, and that error's variance: (n, k)."""
 
 
+class CrossValidated(Regression):
+    """A regression that works out its leave-one-out errors while it is fitted."""
+
+    errors: Array
+    error_variances: Array
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        return self.errors, self.error_variances
+
+
 class Regressor(eqx.Module):
     """A regression method."""
 

@@ -7,23 +7,20 @@ from jax import Array
 
 from cesjax.emulators.kriging import mean_basis
 from cesjax.emulators.random_features import RandomFeatures
-from cesjax.emulators.regression import Regression, Regressor, TrainingSet
-from cesjax.emulators.trend import least_squares
-from cesjax.problem.arrays import PyTree, check_count
+from cesjax.emulators.regression import CrossValidated, Regression, Regressor, TrainingSet
+from cesjax.emulators.trend import least_squares, linear_weights
+from cesjax.problem.arrays import PyTree
+from cesjax.problem.validation import check_count, check_instance
 
 _PASSES = 2
 
 
-class FittedSubspace(Regression):
+class FittedSubspace(CrossValidated):
     inner: Regression
     directions: Array  # (p, r), orthonormal, the most informed first
     coefficients: Array  # (1 + p, k)
-    to_trend: (
-        Array  # the coefficients of a component have covariance scatter × this × its transpose
-    )
+    to_trend: Array  # T: a component's coefficients have covariance scatter × T Tᵀ
     scatter: Array  # (k,)
-    errors: Array  # the two results of leave_one_out
-    error_variances: Array
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         mean, variance = self.inner.predict(x @ self.directions)
@@ -39,9 +36,6 @@ class FittedSubspace(Regression):
     @property
     def white_variance(self) -> Array:
         return self.inner.white_variance
-
-    def leave_one_out(self) -> tuple[Array, Array]:
-        return self.errors, self.error_variances
 
 
 class InformedSubspace(Regressor):
@@ -62,8 +56,7 @@ class InformedSubspace(Regressor):
 
     def __check_init__(self) -> None:
         check_count("directions", self.directions)
-        if not isinstance(self.method, Regressor):
-            raise TypeError(f"method must be a Regressor, not {self.method!r:.60}.")
+        check_instance("method", self.method, Regressor)
 
     @property
     def most_runs(self) -> int | None:
@@ -73,7 +66,8 @@ class InformedSubspace(Regressor):
         return max(parameters + 4, self.method.least_runs(min(parameters, self.directions)))
 
     def fit(self, key: Array, training: TrainingSet) -> FittedSubspace:
-        linear, basis = least_squares(training), mean_basis("linear", training.inputs)
+        linear = least_squares(training.inputs, linear_weights(training))
+        basis = mean_basis("linear", training.inputs)
         rows, weights = training.rows[:, None], linear.weights[:, None]
         freedom = rows.sum() - basis.shape[1]
 
@@ -89,13 +83,13 @@ class InformedSubspace(Regressor):
             scatter = jnp.sum((weights * errors) ** 2, axis=0) / freedom
             kept = 1 - linear.leverage
             return FittedSubspace(
-                inner,
-                directions,
-                coefficients + correction,
-                linear.inverse,
-                scatter,
-                errors / kept,
-                variances / kept**2,
+                errors=errors / kept,
+                error_variances=variances / kept**2,
+                inner=inner,
+                directions=directions,
+                coefficients=coefficients + correction,
+                to_trend=linear.inverse,
+                scatter=scatter,
             )
 
         def improve(carry: PyTree, _: None) -> tuple[PyTree, None]:

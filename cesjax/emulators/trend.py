@@ -26,9 +26,13 @@ class LeastSquares(NamedTuple):
         return jnp.sum(self.orthogonal**2, axis=1, keepdims=True)
 
 
-def least_squares(training: TrainingSet) -> LeastSquares:
-    weights = training.rows.astype(float)
-    if training.remoteness is not None:  # a linear fit's error grows as the distance squared
-        weights *= jnp.exp(-jnp.minimum(2 * training.remoteness, 12))
-    orthogonal, triangle = jnp.linalg.qr(weights[:, None] * mean_basis("linear", training.inputs))
+def least_squares(inputs: Array, weights: Array) -> LeastSquares:
+    orthogonal, triangle = jnp.linalg.qr(weights[:, None] * mean_basis("linear", inputs))
     return LeastSquares(weights, orthogonal, solve_triangular(triangle, jnp.eye(len(triangle))))
+
+
+def linear_weights(training: TrainingSet) -> Array:
+    """A linear fit's error grows as the distance squared."""
+    if training.remoteness is None:
+        return training.rows.astype(float)
+    return training.rows * jnp.exp(-jnp.minimum(2 * training.remoteness, 12))

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cesjax.problem.arrays import PyTree, positive_array
+from cesjax.problem.arrays import PyTree
 from cesjax.problem.extras import optional
 from cesjax.problem.failures import SimulatorError
 from cesjax.problem.simulators import External, Place
+from cesjax.problem.validation import positive_array
 
 
 def external(

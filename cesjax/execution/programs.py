@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from cesjax.execution.processes import evict, execute
-from cesjax.problem.arrays import PyTree, check_count, positive_array
+from cesjax.problem.arrays import PyTree
 from cesjax.problem.failures import SimulatorError
 from cesjax.problem.simulators import External, Place
+from cesjax.problem.validation import check_count, positive_array
 from cesjax.storage.members import ParameterFiles, inner_name, member_folder
-from cesjax.storage.tables import read_numbers
+from cesjax.storage.numbers import read_numbers
 
 StrPath = str | os.PathLike[str]
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from cesjax.problem.arrays import AnyArray, PyTree
+from cesjax.problem.validation import check_instance
 
 
 class KalmanState(NamedTuple):
@@ -60,8 +61,7 @@ class Modifier(Calibrator):
     method: Calibrator
 
     def __check_init__(self) -> None:
-        if not isinstance(self.method, Calibrator):
-            raise TypeError(f"method must be a Calibrator, such as EKI(), not {self.method!r:.60}.")
+        check_instance("method", self.method, Calibrator)
 
     def least_members(self, parameters: int) -> int:
         return self.method.least_members(parameters)

@@ -1,4 +1,4 @@
-"""How the built-in models behave under `vmap`."""
+"""How the built-in models are laid out for a CPU's caches, without holding back other devices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,11 +6,27 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from cesjax.problem.arrays import PyTree
 from cesjax.problem.devices import sharded
 
 _VECTOR_LANES = 16  # XLA does not vectorise a shorter innermost loop
+
+
+def as_one_kernel(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """On a CPU, compile `function` and its loops to one native routine. It must be elementwise.
+
+    XLA otherwise schedules each operation in a loop by itself, which costs more than the arithmetic
+    on arrays small enough for the nearest cache. The attributes are those that XLA gives to tiny
+    loops of its own accord; a version that ignored them would only be slower.
+    """
+    call = jax.jit(function)
+
+    def marked(*arguments: PyTree) -> PyTree:
+        return set_xla_metadata(call(*arguments), xla_cpu_small_call=True, inlineable=False)
+
+    return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=marked, default=call)
 
 
 def in_chunks(function: Callable[..., Any], chunk: int, axis: int = 0) -> Callable[..., Any]:

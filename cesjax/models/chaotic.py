@@ -2,34 +2,31 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, ClassVar
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax.models.averaging import time_average
-from cesjax.models.batching import in_chunks
+from cesjax.models.averaging import VectorField, time_average
+from cesjax.models.batching import as_one_kernel
 from cesjax.models.example import Example
-from cesjax.problem.arrays import PyTree, check_count
+from cesjax.problem.arrays import PyTree
 from cesjax.problem.distributions import Distribution
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import stateful
+from cesjax.problem.validation import check_count
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AveragedModel(abc.ABC):
-    """`model(parameters, state)` gives the statistics over one window, and the final state.
-
-    `vector_field` and `_moments` must broadcast over a trailing axis of members.
-    """
+    """`model(parameters, state)` gives the statistics over one window, and the final state."""
 
     window: float
     spin_up: float
     step: float
-    _members_in_cache: ClassVar[int]
 
     @abc.abstractmethod
     def initial_state(self, key: Array) -> PyTree: ...
@@ -38,23 +35,15 @@ class AveragedModel(abc.ABC):
     def vector_field(self, t: Any, state: PyTree, parameters: PyTree) -> PyTree: ...
 
     @abc.abstractmethod
-    def _moments(self, state: PyTree) -> tuple[Array, ...]:
-        """The statistics before any mean over space. Stacking them at each step would be slow."""
+    def statistics(self, state: PyTree) -> Array: ...
 
-    def _collect(self, moments: tuple[Array, ...]) -> Array:
-        return jnp.stack(moments)
+    @abc.abstractmethod
+    def __call__(self, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]: ...
 
-    def statistics(self, state: PyTree) -> Array:
-        return self._collect(self._moments(state))
-
-    def __call__(self, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
-        def average(parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
-            times = {"window": self.window, "spin_up": self.spin_up, "step": self.step}
-            sums, state = time_average(self.vector_field, self._moments, state, parameters, **times)
-            return self._collect(sums), state
-
-        parameters = jax.tree.map(jnp.asarray, parameters)
-        return in_chunks(average, self._members_in_cache, axis=-1)(parameters, state)
+    def _averaging(self, field: VectorField, moments: Callable[[PyTree], PyTree]) -> Callable:
+        """(state, parameters) -> (the averages of `moments`, the final state)."""
+        times = {"window": self.window, "spin_up": self.spin_up, "step": self.step}
+        return as_one_kernel(functools.partial(time_average, field, moments, **times))
 
 
 def averaged_example(

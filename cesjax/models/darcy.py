@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from cesjax.models.batching import in_chunks
 from cesjax.models.elliptic import solve_pressure
 from cesjax.models.example import Example
-from cesjax.problem.arrays import AnyArray, Jittable, check_count, in_float64
+from cesjax.problem.arrays import AnyArray, Jittable, in_float64
 from cesjax.problem.distributions import Normal
 from cesjax.problem.problem import Problem
+from cesjax.problem.validation import check_count
 
 __all__ = ["Darcy", "example", "solve_pressure"]
 

@@ -1,17 +1,21 @@
 """Lorenz '63, observed through its first and second moments."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from cesjax.models.batching import in_chunks
 from cesjax.models.chaotic import AveragedModel, averaged_example
 from cesjax.models.example import Example
 from cesjax.problem.arrays import PyTree, in_float64
 from cesjax.problem.distributions import LogNormal
 
 __all__ = ["Lorenz63", "example"]
+
+_MEMBERS_IN_CACHE = 512
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,7 +26,6 @@ class Lorenz63(AveragedModel):
     spin_up: float = 30.0
     step: float = 0.01
     sigma: float = 10.0
-    _members_in_cache: ClassVar[int] = 512
 
     def initial_state(self, key: Array) -> PyTree:
         x, y, z = 5 * jax.random.normal(key, (3,))
@@ -32,9 +35,19 @@ class Lorenz63(AveragedModel):
         x, y, z = state
         return self.sigma * (y - x), parameters["r"] * x - y - x * z, x * y - parameters["b"] * z
 
-    def _moments(self, state: PyTree) -> tuple[Array, ...]:
-        x, y, z = state
-        return x, y, z, x * x, y * y, z * z, x * y, y * z, z * x
+    def statistics(self, state: PyTree) -> Array:
+        return jnp.stack(_moments(state))
+
+    def __call__(self, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
+        average = in_chunks(self._averaging(self.vector_field, _moments), _MEMBERS_IN_CACHE, -1)
+        moments, state = average(state, jax.tree.map(jnp.asarray, parameters))
+        return jnp.stack(moments), state
+
+
+def _moments(state: PyTree) -> tuple[Array, ...]:
+    """Apart, since stacking them at each step would be slow."""
+    x, y, z = state
+    return x, y, z, x * x, y * y, z * z, x * y, y * z, z * x
 
 
 @in_float64

@@ -1,12 +1,13 @@
 """Two-scale Lorenz '96, observed through five moments averaged over space and time."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax.models.batching import in_chunks
 from cesjax.models.chaotic import AveragedModel, averaged_example
 from cesjax.models.example import Example
 from cesjax.problem.arrays import PyTree, in_float64
@@ -31,34 +32,56 @@ class Lorenz96(AveragedModel):
     step: float = 0.005
     slow: int = 36
     fast: int = 10
-    _members_in_cache: ClassVar[int] = 16
 
     def initial_state(self, key: Array) -> PyTree:
         normal = jax.random.normal(key, (self.slow * (1 + self.fast),))
         return normal[: self.slow], 0.1 * normal[self.slow :]
 
-    def _block_mean(self, y: Array) -> Array:
-        return y.reshape(self.slow, self.fast, *y.shape[1:]).mean(axis=1)
-
     def vector_field(self, t: Any, state: PyTree, parameters: PyTree) -> PyTree:
-        x, y = state
-        h, forcing, c, b = (parameters[name] for name in ("h", "F", "c", "b"))
-        # One copy with the ring's ends wrapped round is cheaper than three rolls.
-        xs, ys = jnp.concatenate([x[-2:], x, x[:1]]), jnp.concatenate([y[-1:], y, y[:2]])
-        slow_advection = xs[1:-2] * (xs[3:] - xs[:-3])
-        fast_advection = ys[2:-1] * (ys[:-3] - ys[3:])
-        return (
-            slow_advection - x + forcing - h * c * self._block_mean(y),
-            c * (b * fast_advection - y + h / self.fast * jnp.repeat(x, self.fast, axis=0)),
-        )
+        return _on_ring(_field(t, _in_rows(state), parameters))
 
-    def _moments(self, state: PyTree) -> tuple[Array, ...]:
-        x, y = state
-        y_mean = self._block_mean(y)
-        return x, y_mean, x * x, x * y_mean, y * y
+    def statistics(self, state: PyTree) -> Array:
+        return jnp.stack(_moments(_in_rows(state))).mean(axis=1)
 
-    def _collect(self, moments: tuple[Array, ...]) -> Array:
-        return jnp.stack([moment.mean(axis=0) for moment in moments])
+    def __call__(self, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
+        average = in_chunks(self._averaging(_field, _moments), 1)
+        moments, state = average(_in_rows(state), jax.tree.map(jnp.asarray, parameters))
+        return jnp.stack(moments).mean(axis=1), _on_ring(state)
+
+
+def _in_rows(state: PyTree) -> PyTree:
+    """Y with shape (L, K), so that its neighbours, and its sums over l, are whole rows."""
+    x, y = state
+    return x, y.reshape(len(x), -1).T
+
+
+def _on_ring(state: PyTree) -> PyTree:
+    x, y = state
+    return x, y.T.ravel()
+
+
+def _field(t: Any, state: PyTree, parameters: PyTree) -> PyTree:
+    x, y = state
+    h, forcing, c, b = (parameters[name] for name in ("h", "F", "c", "b"))
+    # Copies with the rings' ends wrapped round. Unless they are stored, XLA would work each of
+    # their entries out again wherever it is used.
+    stored = jax.lax.optimization_barrier
+    ends = (-1, len(y), len(y) + 1)
+    before, *after = (stored(jnp.roll(y[row % len(y)], -(row // len(y)))) for row in ends)
+    xs = stored(jnp.concatenate([x[-2:], x, x[:1]]))
+    ys = stored(jnp.vstack([before, y, *after]))
+    x, y = xs[2:-1], ys[1:-2]
+    return (
+        xs[1:-2] * (xs[3:] - xs[:-3]) - x + forcing - h * c / len(y) * sum(y),
+        c * b * ys[2:-1] * (ys[:-3] - ys[3:]) - c * y + h * c / len(y) * x,
+    )
+
+
+def _moments(state: PyTree) -> PyTree:
+    """The statistics before their mean over k."""
+    x, y = state
+    y_mean = sum(y) / len(y)
+    return x, y_mean, x * x, x * y_mean, sum(row * row for row in y) / len(y)
 
 
 @in_float64

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from cesjax.plots import layout
 from cesjax.plots.layout import Figure
 from cesjax.problem.arrays import in_float64
-from cesjax.workflow.arguments import check_instance
+from cesjax.problem.validation import check_instance
 from cesjax.workflow.posterior import Posterior
 
 if TYPE_CHECKING:  # the models load diffrax, which `import cesjax` does without

@@ -10,7 +10,7 @@ from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure, Names, Units
 from cesjax.problem.arrays import PyTree
 from cesjax.problem.prior import Prior
-from cesjax.workflow.arguments import check_instance
+from cesjax.problem.validation import check_instance
 from cesjax.workflow.posterior import Posterior
 from cesjax.workflow.summary import moment_columns
 

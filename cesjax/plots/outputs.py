@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from cesjax.emulators import Emulator
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, Figure
-from cesjax.problem.arrays import finite_array, in_float64
-from cesjax.workflow.arguments import check_instance
+from cesjax.problem.arrays import in_float64
+from cesjax.problem.validation import check_instance, finite_array
 from cesjax.workflow.result import Result
 from cesjax.workflow.runs import Runs
 

@@ -8,7 +8,7 @@ from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, TRUTH, Figure, Names, Units
 from cesjax.problem.arrays import PyTree
 from cesjax.problem.problem import Problem
-from cesjax.workflow.arguments import check_instance
+from cesjax.problem.validation import check_instance
 from cesjax.workflow.misfit import best_inflation, group_squares
 from cesjax.workflow.posterior import Posterior
 from cesjax.workflow.runs import Runs

@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from cesjax.problem.arrays import PyTree
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LARGE = 300_000  # elements; an argument of this size is always worth optimising for
@@ -43,6 +45,14 @@ def quick_jit(*, unoptimised_up_to: float = 0) -> Callable[[F], F]:
         return cast(F, call)
 
     return decorate
+
+
+def in_blocks(kernel: Callable[..., PyTree], rows: int, *arrays: np.ndarray) -> PyTree:
+    """Apply a row-wise kernel to so many `rows` at a time, so that it compiles only once."""
+    count = len(arrays[0])
+    blocks = [np.resize(x, (-(-count // rows), rows, *x.shape[1:])) for x in arrays]
+    parts = [jax.device_get(kernel(*block)) for block in zip(*blocks)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
 @functools.cache

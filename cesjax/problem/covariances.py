@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cesjax.problem.arrays import cholesky_factor, finite_array, positive_array
 from cesjax.problem.noise import BlockNoise, LowRankNoise
+from cesjax.problem.validation import cholesky_factor, finite_array, positive_array
 
 
 @dataclasses.dataclass(init=False, eq=False)

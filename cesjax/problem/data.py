@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax.problem.arrays import AnyArray, cholesky_factor, positive_array, real_array
+from cesjax.problem.arrays import AnyArray
 from cesjax.problem.covariances import Structured
 from cesjax.problem.distributions import Distribution
 from cesjax.problem.noise import DenseNoise, DiagonalNoise, Noise
 from cesjax.problem.prior import Prior
+from cesjax.problem.validation import cholesky_factor, positive_array, real_array
 
 
 class Data(eqx.Module):

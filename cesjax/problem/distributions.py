@@ -11,13 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammainc, gammaincc, ndtr, ndtri
 from numpy.typing import ArrayLike
 
-from cesjax.problem.arrays import (
-    AnyArray,
-    cholesky_factor,
-    finite_array,
-    positive_array,
-    real_array,
-)
+from cesjax.problem.arrays import AnyArray
+from cesjax.problem.validation import cholesky_factor, finite_array, positive_array, real_array
 
 
 class Distribution(eqx.Module):

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray, Jittable, PyTree, in_float64, real_array
+from cesjax.problem.arrays import AnyArray, Jittable, PyTree, in_float64
 from cesjax.problem.compiling import quick_jit
 from cesjax.problem.distributions import Distribution
+from cesjax.problem.validation import real_array
 
 # A value on a bound lies at infinity in latent coordinates; here Φ(u) is within rounding of it.
 _LATENT_BOUND = 8.0

@@ -7,8 +7,9 @@ from blackjax.mcmc import random_walk
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax.problem.arrays import AnyArray, PyTree, check_choice, check_count
+from cesjax.problem.arrays import AnyArray, PyTree
 from cesjax.problem.compiling import quick_jit
+from cesjax.problem.validation import check_choice, check_count
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,

@@ -7,8 +7,9 @@ import jax
 from blackjax.mcmc import random_walk
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray, PyTree, check_count
+from cesjax.problem.arrays import AnyArray, PyTree
 from cesjax.problem.compiling import quick_jit
+from cesjax.problem.validation import check_count
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,

@@ -11,8 +11,9 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
-from cesjax.problem.arrays import AnyArray, PyTree, check_count
+from cesjax.problem.arrays import AnyArray, PyTree
 from cesjax.problem.compiling import quick_jit
+from cesjax.problem.validation import check_count
 from cesjax.samplers.chains import Chains, LogDensity, Sampler, Transition, advance, guarded, record
 from cesjax.samplers.mixture import Mixture, fit_mixture
 

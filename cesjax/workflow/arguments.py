@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from cesjax.problem.problem import Problem
+from cesjax.problem.validation import check_instance
 
 
 def checked_key(key: Any, problem: Any) -> Array:
@@ -26,12 +27,6 @@ def typed_key(key: Any) -> Array:
     if key.shape != ():
         raise ValueError(f"Give one key, not an array of shape {key.shape}.")
     return key
-
-
-def check_instance(name: str, value: Any, kind: type) -> None:
-    if not isinstance(value, kind):
-        hint = " Did you leave out the parentheses?" if isinstance(value, type) else ""
-        raise TypeError(f"{name} must be a {kind.__name__}, not {value!r:.60}.{hint}")
 
 
 def generator(key: Array) -> np.random.Generator:

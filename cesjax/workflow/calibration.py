@@ -9,10 +9,11 @@ from tqdm.auto import tqdm
 
 from cesjax.execution import runner_for
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
-from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.arrays import PyTree, in_float64
 from cesjax.problem.compiling import quick_jit
 from cesjax.problem.problem import Problem
-from cesjax.workflow.arguments import check_instance, checked_key, generator
+from cesjax.problem.validation import check_count, check_instance
+from cesjax.workflow.arguments import checked_key, generator
 from cesjax.workflow.runs import Runs, require_survivors
 
 

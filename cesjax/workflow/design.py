@@ -10,9 +10,9 @@ from cesjax.workflow import evidence
 from cesjax.workflow.arguments import generator
 from cesjax.workflow.calibration import kalman_step
 from cesjax.workflow.history import TWIN_OFFSET, History, Plan, Role
-from cesjax.workflow.misfit import best_inflation, excess_misfit
+from cesjax.workflow.misfit import best_first, best_inflation, excess_misfit
 from cesjax.workflow.runs import Runs
-from cesjax.workflow.survey import Survey, best_first
+from cesjax.workflow.survey import Survey
 
 _MOST_TWINS = 2
 

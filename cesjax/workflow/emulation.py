@@ -6,11 +6,12 @@ from jax import Array
 
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
-from cesjax.problem.arrays import check_choice, in_float64
+from cesjax.problem.arrays import in_float64
 from cesjax.problem.compiling import quick_jit
 from cesjax.problem.prior import Prior
 from cesjax.problem.problem import Problem
-from cesjax.workflow.arguments import check_instance, checked_key
+from cesjax.problem.validation import check_choice, check_instance
+from cesjax.workflow.arguments import checked_key
 from cesjax.workflow.misfit import best_inflation, excess_misfit, fit_margin
 from cesjax.workflow.runs import Runs
 

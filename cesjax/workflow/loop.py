@@ -14,12 +14,13 @@ from cesjax.emulators import Regressor
 from cesjax.execution import runner_for
 from cesjax.execution.dispatch import as_output
 from cesjax.execution.runner import Outcome
-from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.arrays import PyTree, in_float64
 from cesjax.problem.problem import Problem
+from cesjax.problem.validation import check_count, check_instance
 from cesjax.samplers import Sampler
 from cesjax.storage.descriptions import describe, same
 from cesjax.storage.directory import RunDirectory
-from cesjax.workflow.arguments import check_instance, checked_key
+from cesjax.workflow.arguments import checked_key
 from cesjax.workflow.check import warn_if_failed
 from cesjax.workflow.history import History, Plan
 from cesjax.workflow.ledger import Ledger

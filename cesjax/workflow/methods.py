@@ -4,10 +4,9 @@ import dataclasses
 
 from cesjax.emulators import GaussianProcess, InformedSubspace, RandomFeatures, Regressor
 from cesjax.problem.problem import Problem
+from cesjax.problem.validation import check_instance
 from cesjax.samplers import PCN, SMC, Sampler
-from cesjax.workflow.arguments import check_instance
 
-_MOST_ROTATED = 12  # rotating costs p² hyperparameters
 _MOST_IN_KERNEL = 40
 _MOST_TEMPERED = 24  # beyond this, SMC's particles are too few to shape their own proposals
 _MANY_RUNS = 2048
@@ -26,8 +25,7 @@ def chosen_emulator(
         return emulator
     if problem.prior.size > _MOST_IN_KERNEL:
         return InformedSubspace()
-    rotate = problem.prior.size <= _MOST_ROTATED
-    return (RandomFeatures if useful_runs > _MANY_RUNS else GaussianProcess)(rotate=rotate)
+    return RandomFeatures() if useful_runs > _MANY_RUNS else GaussianProcess()
 
 
 def chosen_sampler(problem: Problem, sampler: Sampler | None) -> Sampler:

@@ -1,15 +1,15 @@
 """How well each run fits the data."""
 
+import functools
+
 import jax
 import numpy as np
 from jax import Array
 
-from cesjax.problem.compiling import quick_jit
+from cesjax.problem.compiling import in_blocks, quick_jit
 from cesjax.problem.data import Data
 from cesjax.problem.problem import Problem
 from cesjax.workflow.runs import Runs
-
-_ROWS = 256  # at a time, so that they compile once
 
 
 def group_squares(problem: Problem, outputs: np.ndarray) -> np.ndarray:
@@ -20,10 +20,8 @@ def group_squares(problem: Problem, outputs: np.ndarray) -> np.ndarray:
 
 def log_likelihoods(problem: Problem, outputs: np.ndarray, inflation: np.ndarray) -> np.ndarray:
     """Of rows of outputs, each with its own noise inflation."""
-    squares = group_squares(problem, outputs)
-    blocks = [np.resize(x, (-(-len(x) // _ROWS), _ROWS, x.shape[1])) for x in (squares, inflation)]
-    parts = [_log_likelihoods(problem.data, *block) for block in zip(*blocks)]
-    return np.concatenate(parts)[: len(outputs)]
+    kernel = functools.partial(_log_likelihoods, problem.data)
+    return in_blocks(kernel, 256, group_squares(problem, outputs), inflation)
 
 
 @quick_jit(unoptimised_up_to=1000)
@@ -50,6 +48,12 @@ def excess_misfit(problem: Problem, runs: Runs) -> np.ndarray:
         1 / best_inflation(problem, outputs)
     )
     return chi_square - chi_square.min()
+
+
+def best_first(problem: Problem, runs: Runs) -> Runs:
+    """The runs that did not fail, in order of falling posterior density."""
+    runs = runs[~runs.failed]
+    return runs[np.argsort(excess_misfit(problem, runs) + np.sum(runs.latent**2, axis=1))]
 
 
 def fit_margin(problem: Problem) -> int:

@@ -11,9 +11,10 @@ import jax
 import numpy as np
 
 from cesjax.execution.vectorised import over_members
-from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.arrays import PyTree, in_float64
 from cesjax.problem.extras import optional
 from cesjax.problem.prior import Prior
+from cesjax.problem.validation import check_count
 from cesjax.storage.tables import write_table
 from cesjax.workflow.summary import Columns, as_html, as_text, moment_columns
 

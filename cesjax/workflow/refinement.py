@@ -7,17 +7,18 @@ import numpy as np
 from jax import Array
 
 from cesjax.emulators import Regressor
-from cesjax.problem.arrays import check_count
 from cesjax.problem.failures import SimulatorError
 from cesjax.problem.problem import Problem
+from cesjax.problem.validation import check_count
 from cesjax.samplers import Sampler
 from cesjax.workflow import design, evidence
 from cesjax.workflow.check import budget_fault, refinement_faults
 from cesjax.workflow.history import History, Plan, Role
 from cesjax.workflow.methods import chosen_emulator
 from cesjax.workflow.result import Result, check_sampling, conclude
-from cesjax.workflow.runs import Runs, require_survivors
-from cesjax.workflow.survey import best_first, survey_runs
+from cesjax.workflow.runs import require_survivors
+from cesjax.workflow.survey import survey_runs
+from cesjax.workflow.training import training_in_rounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Refinement:
                     runs,
                 )
 
-        training, method = training_for(problem, runs, self.emulator, noisy)
+        training, method = training_in_rounds(problem, runs, self.emulator, noisy)
         survey = survey_runs(survey_key, problem, training, method, noisy)
         faults = refinement_faults(problem, history, survey, last=count <= 0)
 
@@ -102,17 +103,3 @@ class Refinement:
         return conclude(
             sample_key, problem, history, survey, faults, noisy, self.sampler, self.effective_draws
         )
-
-
-def training_for(
-    problem: Problem, runs: Runs, emulator: Regressor | None, noisy: bool
-) -> tuple[Runs, Regressor]:
-    """The runs to emulate, best first, and the method."""
-    method = chosen_emulator(problem, emulator, noisy * len(runs))
-    if noisy:  # choosing these by their misfit would choose their noise
-        return best_first(problem, runs[-(method.most_runs or len(runs)) :]), method
-    runs, most = best_first(problem, runs), max(512, 32 * problem.prior.size)
-    most = min(most, method.most_runs) if method.most_runs else 4 * most
-    # The latest poor runs stay too, or the emulator would keep proposing the same poor places.
-    recency = np.where(np.arange(len(runs)) < 0.6 * most, np.inf, runs.batch)
-    return runs[np.sort(np.argsort(-recency, kind="stable")[:most])], method

@@ -12,8 +12,9 @@ from jax import Array
 from cesjax.emulators import Emulator
 from cesjax.emulators.posterior import EmulatedPosterior
 from cesjax.execution import runner_for
-from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.arrays import PyTree, in_float64
 from cesjax.problem.problem import Problem
+from cesjax.problem.validation import check_count
 from cesjax.samplers import Sampler
 from cesjax.storage.members import AFTERWARDS
 from cesjax.workflow.arguments import checked_key, generator

@@ -8,8 +8,9 @@ from blackjax.diagnostics import psis_weights
 from jax import Array
 from scipy.special import softmax
 
-from cesjax.problem.arrays import check_count, in_float64
-from cesjax.workflow.arguments import check_instance, checked_key, generator
+from cesjax.problem.arrays import in_float64
+from cesjax.problem.validation import check_count, check_instance
+from cesjax.workflow.arguments import checked_key, generator
 from cesjax.workflow.check import Check, reweighting_reasons, warn_if_failed
 from cesjax.workflow.misfit import log_likelihoods
 from cesjax.workflow.posterior import Posterior

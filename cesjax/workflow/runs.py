@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cesjax.problem.arrays import PyTree, check_count, real_array
+from cesjax.problem.arrays import PyTree
 from cesjax.problem.failures import SimulatorError, usable
 from cesjax.problem.prior import Prior
 from cesjax.problem.problem import Problem
+from cesjax.problem.validation import check_count, real_array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -8,14 +8,15 @@ from jax import Array
 from cesjax.emulators import Emulator
 from cesjax.emulators.posterior import EmulatedPosterior
 from cesjax.execution.vectorised import explained_errors
-from cesjax.problem.arrays import PyTree, check_count, in_float64
+from cesjax.problem.arrays import PyTree, in_float64
 from cesjax.problem.devices import all_devices, to_host
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import Simulator
+from cesjax.problem.validation import check_count, check_instance
 from cesjax.samplers import RandomWalk, Sampler
 from cesjax.samplers.chains import LogDensity
 from cesjax.samplers.diagnostics import mixing
-from cesjax.workflow.arguments import check_instance, checked_key, generator
+from cesjax.workflow.arguments import checked_key, generator
 from cesjax.workflow.posterior import Posterior
 from cesjax.workflow.true_posterior import TruePosterior
 

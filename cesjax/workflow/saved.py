@@ -15,8 +15,8 @@ from cesjax.workflow.check import Check, warn_if_failed
 from cesjax.workflow.emulation import emulate
 from cesjax.workflow.history import History
 from cesjax.workflow.ledger import Ledger
-from cesjax.workflow.refinement import training_for
 from cesjax.workflow.result import Result
+from cesjax.workflow.training import training_in_rounds
 
 
 def save_result(directory: RunDirectory, result: Result) -> None:
@@ -79,5 +79,5 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
 
 
 def _refit(problem: Problem, history: History, noisy: bool) -> Emulator:
-    runs, method = training_for(problem, history.runs, None, noisy)
+    runs, method = training_in_rounds(problem, history.runs, None, noisy)
     return emulate(jax.random.key(0), problem, runs, method, focus=True, pad=True)

@@ -9,9 +9,10 @@ from jax import Array
 from scipy.special import ndtri
 
 from cesjax.emulators import Emulator
-from cesjax.problem.arrays import AnyArray, check_count, in_float64
+from cesjax.problem.arrays import AnyArray, in_float64
 from cesjax.problem.prior import Prior
-from cesjax.workflow.arguments import check_instance, generator, typed_key
+from cesjax.problem.validation import check_count, check_instance
+from cesjax.workflow.arguments import generator, typed_key
 
 _OUTPUTS_AT_ONCE = 64
 

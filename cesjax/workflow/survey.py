@@ -1,6 +1,7 @@
 """What the runs so far say: an emulator, its tempered posteriors, and its other basins."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,18 +12,17 @@ from scipy.spatial.distance import cdist
 from cesjax.emulators import Emulator, Regressor
 from cesjax.emulators.basins import Basins, find_basins
 from cesjax.emulators.posterior import EmulatedPosterior
-from cesjax.problem.compiling import quick_jit
+from cesjax.problem.compiling import in_blocks, quick_jit
 from cesjax.problem.problem import Problem
 from cesjax.workflow.arguments import generator
 from cesjax.workflow.emulation import emulate
 from cesjax.workflow.exploration import Exploration, by_laplace, by_tempering
 from cesjax.workflow.methods import can_temper
-from cesjax.workflow.misfit import best_inflation, excess_misfit, group_squares
+from cesjax.workflow.misfit import best_inflation, group_squares
 from cesjax.workflow.runs import Runs
 
 _STARTS = 64
 _STARTS_WITH_MANY = 12  # each costs a Jacobian in all the unknowns
-_ROWS = 128  # forecasts are made this many at a time, so that they compile once
 
 
 class Forecast(NamedTuple):
@@ -69,12 +69,6 @@ def whitening(points: np.ndarray) -> np.ndarray:
     scale = points.std(axis=0) + 1e-300
     _, spread, axes = np.linalg.svd((points - points.mean(axis=0)) / scale, full_matrices=False)
     return axes.T * np.sqrt(len(points)) / np.maximum(spread, 1e-12) / scale[:, None]
-
-
-def best_first(problem: Problem, runs: Runs) -> Runs:
-    """The runs that did not fail, in order of falling posterior density."""
-    runs = runs[~runs.failed]
-    return runs[np.argsort(excess_misfit(problem, runs) + np.sum(runs.latent**2, axis=1))]
 
 
 def survey_runs(key: Array, problem: Problem, runs: Runs, method: Regressor, noisy: bool) -> Survey:
@@ -124,10 +118,7 @@ def _heavy(density: EmulatedPosterior, basins: Basins) -> Basins:
 
 
 def forecast(density: EmulatedPosterior, latent: np.ndarray) -> Forecast:
-    count = -(-len(latent) // _ROWS)
-    blocks = np.resize(latent, (count, _ROWS, latent.shape[1]))
-    parts = [jax.device_get(_forecast(density, block)) for block in blocks]
-    return Forecast(*(np.concatenate(field)[: len(latent)] for field in zip(*parts)))
+    return Forecast(*in_blocks(functools.partial(_forecast, density), 128, latent))
 
 
 @quick_jit(unoptimised_up_to=256)
