@@ -11,6 +11,9 @@ from benchmarks.high_dimension import linear_case
 from benchmarks.scoring import draws_of, score
 from cesjax.emulators.posterior import EmulatedPosterior
 from cesjax.storage.descriptions import describe, rebuild, same
+from cesjax.workflow.approach import kalman_points
+from cesjax.workflow.design import prior_batch
+from cesjax.workflow.history import History, Plan, Role
 from tests.problems import DATA, MATRIX, assert_gaussian, standard, standard_posterior
 
 RANDOM = np.random.default_rng(0)
@@ -154,3 +157,20 @@ def test_sobol_indices_of_a_product_and_a_correlated_block(key):
     assert indices.labels == ["a", "b", "c"] and indices.unresolved.max() < 0.01
     np.testing.assert_allclose(indices.first_order.T, [[0, 0.2, 0.6], [1, 0, 0]], atol=0.01)
     np.testing.assert_allclose(indices.total.T, [[0.2, 0.4, 0.6], [1, 0, 0]], atol=0.01)
+
+
+def test_with_many_parameters_one_ensemble_is_walked_off_a_plateau(key):
+    # Under the prior the outputs are all but zero, so the best runs are hardly better than others.
+    matrix = np.random.default_rng(0).dirichlet(np.ones(30), 20)
+    y = np.ones(20)
+    problem = cesjax.Problem(None, cesjax.Normal(np.full(30, 3.0), 2), y, noise_sd=0.02)
+    history, plan = History.empty(problem), prior_batch(key, problem, 132)
+    for step_key in jax.random.split(key, 20):
+        outputs = np.exp(-(3 + 2 * plan.latent) @ matrix.T)
+        history = history.extended(problem, plan, outputs, [])
+        points, share = kalman_points(step_key, problem, history)
+        if share < 0.5:
+            break
+        plan = Plan.blind(problem, points, Role.KALMAN)
+    assert np.abs(history.runs.outputs[:132] - y).mean() > 0.9
+    assert share < 0.5 and np.abs(outputs - y).mean() < 0.1

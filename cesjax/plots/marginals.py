@@ -1,5 +1,6 @@
 """The posterior, one or two parameters at a time."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ def corner(
     shown = layout.choose(unknowns, parameters, posterior.spaced(None).std(axis=0), 6)
     draws = unknowns.flatten(posterior.samples).reshape(-1, unknowns.size)[:, shown]
     true, names = layout.true_values(unknowns, truth)[shown], layout.titles(unknowns, units)
+    names = [textwrap.fill(name, 16, break_long_words=False) for name in names]
     edges = [_edges(values, mark) for values, mark in zip(draws.T, true)]
     prior, side = _prior_draws(unknowns)[:, shown], 2.2 + 1.2 * len(shown)
     figure, axes = layout.subplots(len(shown), len(shown), side, side)

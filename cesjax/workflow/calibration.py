@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from cesjax.execution import runner_for
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState

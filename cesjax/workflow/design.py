@@ -4,17 +4,16 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from cesjax.kalman import EKI
 from cesjax.problem.problem import Problem
 from cesjax.workflow import evidence
+from cesjax.workflow.approach import kalman_points
 from cesjax.workflow.arguments import generator
-from cesjax.workflow.calibration import kalman_step
 from cesjax.workflow.history import TWIN_OFFSET, History, Plan, Role
-from cesjax.workflow.misfit import best_first, best_inflation, excess_misfit
 from cesjax.workflow.runs import Runs
 from cesjax.workflow.survey import Survey
 
 _MOST_TWINS = 2
+_MOST_SPREAD = 1000  # more points fill the gaps by their number, and spreading them is slow
 
 
 def prior_batch(key: Array, problem: Problem, count: int) -> Plan:
@@ -37,18 +36,21 @@ def refining_batch(
         return int(fraction * count + random.random())
 
     def choose(candidates: np.ndarray, wanted: int) -> np.ndarray:
-        if avoid_failures:
+        if avoid_failures and runs.failed.any():
             candidates = candidates[~runs.failed[survey.nearest(runs, candidates)]]
         candidates = random.permutation(candidates)
         # Against noise, runs help by their number; otherwise by filling gaps.
-        return candidates[:wanted] if noisy else _spread(survey, runs, candidates, wanted)
+        if noisy or wanted > _MOST_SPREAD:
+            return candidates[:wanted]
+        return _spread(survey, runs, candidates, wanted)
 
     originals = _runs_to_repeat(problem, history, survey)[: share(0.3)]
     steps = np.diff(random.choice(survey.particles, (len(originals), 2)), axis=1)[:, 0]
     parts = {Role.TWIN: history.plan.latent[originals] + TWIN_OFFSET * steps}
     parts[Role.RIVAL] = evidence.rivals(problem, survey, runs)[0][: share(0.2)]
     if doubt > 10:
-        parts[Role.KALMAN] = _kalman_points(key, problem, runs)[: share(0.3)]
+        points, deserved = kalman_points(key, problem, history)
+        parts[Role.KALMAN] = points[: share(deserved)]
     if noisy:  # the emulator's slopes limit the accuracy, and wide designs pin them down best
         draws, powers = 0.25, (0.03, 0.25)
     else:
@@ -71,11 +73,11 @@ def refining_batch(
 def _spread(survey: Survey, runs: Runs, candidates: np.ndarray, count: int) -> np.ndarray:
     """Of a few candidates for each place, those farthest from the runs and from each other."""
     candidates = candidates[: 6 * count]
-    between = survey.distances(candidates, candidates)
-    gaps, chosen = survey.distances(candidates, runs.latent).min(axis=1), []
+    points, chosen = survey.in_posterior_sd(candidates), []
+    gaps = survey.neighbours(runs.latent, candidates)[0][:, 0]
     for _ in range(min(count, len(candidates))):
         chosen.append(gaps.argmax())
-        gaps = np.minimum(gaps, between[chosen[-1]])
+        gaps = np.minimum(gaps, np.linalg.norm(points - points[chosen[-1]], axis=1))
     return candidates[chosen]
 
 
@@ -92,17 +94,6 @@ def _topped_up(random: np.random.Generator, points: np.ndarray, count: int) -> n
         return points
     start, towards, away = random.choice(points, (3, 2 * count - len(points)))
     return np.vstack([points, start + random.uniform(0.1, 0.3, (len(start), 1)) * (towards - away)])
-
-
-def _kalman_points(key: Array, problem: Problem, runs: Runs) -> np.ndarray:
-    """One EKI step from the best runs, which makes progress where the emulator is lost."""
-    size, method = problem.prior.size, EKI(step_size=1.0)
-    best = best_first(problem, runs)[: 3 * size + 4]
-    step = 3 * size / max(3 * size, np.median(excess_misfit(problem, best)))
-    inflation = best_inflation(problem, best.outputs)[problem.data.groups]
-    residuals = problem.residuals(best.outputs) * np.sqrt(step / inflation)
-    state, _ = kalman_step(method, key, method.init(best.latent), residuals)
-    return Plan.blind(problem, np.asarray(state.ensemble), Role.KALMAN).latent
 
 
 def _runs_to_repeat(problem: Problem, history: History, survey: Survey) -> np.ndarray:

@@ -119,7 +119,7 @@ def failing_share(survey: Survey, runs: Runs, sporadic: bool) -> float:
     if not runs.failed.any():
         return 0.0
     count = int(np.ceil(np.log(5e-4) / np.log(runs.failed.mean()))) if sporadic else 1
-    nearest = survey.distances(survey.particles, runs.latent).argsort(axis=1)[:, :count]
+    nearest = survey.neighbours(runs.latent, survey.particles, count)[1]
     return float(runs.failed[nearest].all(axis=1).mean())
 
 
@@ -157,7 +157,7 @@ def rivals(problem: Problem, survey: Survey, runs: Runs) -> tuple[np.ndarray, in
 def cross_validation(survey: Survey) -> float:
     """`standardised_rms` of the leave-one-out errors of the runs nearest the posterior."""
     errors, sd = survey.emulator.leave_one_out()
-    distances = survey.distances(survey.training.latent, survey.particles).min(axis=1)
+    distances = survey.neighbours(survey.particles, survey.training.latent)[0][:, 0]
     near = np.argsort(distances)[: max(20, np.sum(distances < 1))]
     return standardised_rms(errors[near], sd[near])
 

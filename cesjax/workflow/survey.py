@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy.spatial.distance import cdist
+from scipy.spatial import KDTree
 
 from cesjax.emulators import Emulator, Regressor
 from cesjax.emulators.basins import Basins, find_basins
@@ -54,14 +54,20 @@ class Survey:
     def forecast(self, latent: np.ndarray) -> Forecast:
         return forecast(self.density, latent)
 
-    def distances(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """Between the simulator's parameters in two sets of points, in posterior sd."""
+    def in_posterior_sd(self, latent: np.ndarray) -> np.ndarray:
+        """The simulator's parameters, in coordinates that the posterior leaves uncorrelated."""
         size = self.emulator.prior.size
-        whiten = whitening(self.particles[:, :size])
-        return cdist(left[:, :size] @ whiten, right[:, :size] @ whiten)
+        return latent[:, :size] @ whitening(self.particles[:, :size])
+
+    def neighbours(
+        self, points: np.ndarray, latent: np.ndarray, count: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of `latent`, the distances and indices of the `count` nearest `points`."""
+        tree = KDTree(self.in_posterior_sd(points))
+        return tree.query(self.in_posterior_sd(latent), np.arange(min(count, len(points))) + 1)
 
     def nearest(self, runs: Runs, latent: np.ndarray) -> np.ndarray:
-        return self.distances(latent, runs.latent).argmin(axis=1)
+        return self.neighbours(runs.latent, latent)[1][:, 0]
 
 
 def whitening(points: np.ndarray) -> np.ndarray:
