@@ -4,7 +4,7 @@ import argparse
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 import cesjax
 from benchmarks.catalogue import DATA_KEY
@@ -92,8 +92,30 @@ def localisation() -> None:
     print_table(["each output depends on", "EKI", "LocalisedEKI"], rows)
 
 
+def acceleration() -> None:
+    """The chi-square at the ensemble's mean after 20 small steps, less the least that it can be."""
+    random, rows = np.random.default_rng(0), []
+    model = Linear(random.standard_normal((30, 10)) * np.geomspace(1, 0.01, 10))
+    y = model(random.standard_normal(10)) + 0.1 * random.standard_normal(30)
+    problems = {
+        "linear, p = 10": cesjax.Problem(model, cesjax.Normal(np.zeros(10), 1), y, noise_sd=0.1),
+        "Darcy, prior sd 1": darcy.example(DATA_KEY, prior_sd=1.0).problem,
+    }
+    for name, problem in problems.items():
+        residuals = jax.jit(lambda x, p=problem: p.residuals(p.simulator.function(x)))
+        least = 2 * optimize.least_squares(residuals, np.zeros(10)).cost
+        rows.append([name])
+        for method in (cesjax.ETKI(0.05), cesjax.Nesterov(cesjax.ETKI(0.05))):
+            means = [
+                cesjax.calibrate(key, problem, method, members=30, iterations=20).ensemble.mean(0)
+                for key in jax.random.split(DATA_KEY, 5)
+            ]
+            rows[-1].append(f"{np.median([np.sum(residuals(x) ** 2) for x in means]) - least:.2f}")
+    print_table(["problem", "ETKI(0.05)", "with Nesterov"], rows)
+
+
 def main() -> None:
-    parts = {"localisation": localisation, "costs": costs}
+    parts = {"localisation": localisation, "acceleration": acceleration, "costs": costs}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     jax.config.update("jax_enable_x64", True)

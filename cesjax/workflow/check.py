@@ -120,7 +120,8 @@ def _common_faults(problem: Problem, runs: Runs, survey: Survey, sporadic: bool 
         faults["misfit"] = (
             f"No parameters were found that fit the data within the stated noise: the best "
             f"chi-square is {chi_square:.4g} for {problem.data.counts.sum():.0f} values. Check the "
-            "model, the data, the noise and the prior, or let noise_sd be a distribution."
+            "model, the data, the noise and the prior, or let noise_sd be a distribution, such as "
+            "cesjax.HalfCauchy(scale)."
         )
     if (share := evidence.failing_share(survey, runs, sporadic)) > _FAILING_SHARE:
         faults["failures"] = (
