@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from scipy.spatial import KDTree
 
 from cesjax.emulators import Emulator, Regressor
 from cesjax.emulators.basins import Basins, find_basins
@@ -21,6 +20,7 @@ from cesjax.workflow.methods import can_temper
 from cesjax.workflow.misfit import best_inflation, group_squares
 from cesjax.workflow.runs import Runs
 
+_PAIRS_AT_ONCE = 4_000_000
 _STARTS = 64
 _STARTS_WITH_MANY = 12  # each costs a Jacobian in all the unknowns
 
@@ -55,16 +55,24 @@ class Survey:
         return forecast(self.density, latent)
 
     def in_posterior_sd(self, latent: np.ndarray) -> np.ndarray:
-        """The simulator's parameters, in coordinates that the posterior leaves uncorrelated."""
-        size = self.emulator.prior.size
-        return latent[:, :size] @ whitening(self.particles[:, :size])
+        """The simulator's parameters, in coordinates that make the posterior standard."""
+        particles = self.particles[:, : self.emulator.prior.size]
+        return (latent[:, : particles.shape[1]] - particles.mean(axis=0)) @ whitening(particles)
 
     def neighbours(
         self, points: np.ndarray, latent: np.ndarray, count: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
-        """For each row of `latent`, the distances and indices of the `count` nearest `points`."""
-        tree = KDTree(self.in_posterior_sd(points))
-        return tree.query(self.in_posterior_sd(latent), np.arange(min(count, len(points))) + 1)
+        """For each row of `latent`, the distances and indices of the `count` nearest `points`.
+
+        By matrix products, since a k-d tree is far slower in tens of dimensions.
+        """
+        points, latent = self.in_posterior_sd(points), self.in_posterior_sd(latent)
+        halves, count = np.sum(points**2, axis=1) / 2, min(count, len(points))
+        blocks = np.array_split(latent, 1 + len(latent) * len(points) // _PAIRS_AT_ONCE)
+        indices = np.vstack(
+            [np.argpartition(halves - x @ points.T, count - 1)[:, :count].copy() for x in blocks]
+        )
+        return np.linalg.norm(points[indices] - latent[:, None], axis=2), indices
 
     def nearest(self, runs: Runs, latent: np.ndarray) -> np.ndarray:
         return self.neighbours(runs.latent, latent)[1][:, 0]
