@@ -18,7 +18,8 @@ from cesjax.workflow.posterior import Posterior
 from tests.problems import DATA, MATRIX
 
 matplotlib.use("agg")
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")  # as when a layout collapses
+# A collapsed layout only warns. So does a new pyparsing, about an old matplotlib's use of it.
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated - use")
 
 TRUTH = {"a<b>": 900.0, "k": -0.5}
 

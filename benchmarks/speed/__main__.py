@@ -74,6 +74,8 @@ def main() -> None:
     print(hardware)
     import cesjax  # importing it starts JAX's backend, so the devices are chosen first
 
+    if "growth" in options.only:  # first, since a child inherits this process's peak memory
+        importlib.import_module("benchmarks.speed.growth").print_growth(options.dtype)
     rows, records = [], []
     for name in (name for name in options.only if name in TARGETS):
         module, target = TARGETS[name]
@@ -98,8 +100,6 @@ def main() -> None:
             options.json.write_text(json.dumps(records, indent=1))
     if rows:
         print_table(HEADER, rows)
-    if "growth" in options.only:
-        importlib.import_module("benchmarks.speed.growth").print_growth(options.dtype)
 
 
 if __name__ == "__main__":

@@ -4,32 +4,27 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import cases
 from benchmarks.scoring import score
-from benchmarks.speed.timing import Comparison, Timing, require
+from benchmarks.speed.timing import Comparison, Timing, measure, require
 
 SEEDS = 3
 
 
 def _side(name: str, folder: Path) -> Timing:
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    files, seconds, peaks, draws = [folder / "y.npy", folder / "draws.npy"], [], [], []
+    files, timings, draws = [folder / "y.npy", folder / "draws.npy"], [], []
     for seed in range(SEEDS):
         command = [sys.executable, Path(__file__).with_name("cold_process.py"), name, str(seed)]
-        start = time.perf_counter()
-        child = subprocess.Popen(command + files, env=environment, stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(child.pid, 0)
-        seconds.append(time.perf_counter() - start)
-        if status:
-            raise RuntimeError(f"The process for {name} failed.")
-        peaks.append(usage.ru_maxrss / 1e3)
+        options = {"env": environment, "stdout": subprocess.DEVNULL, "check": True}
+        timings.append(measure(partial(subprocess.run, command + files, **options), compiles=False))
         draws.append(np.load(files[1]))
-    return Timing(float(np.median(seconds)), 0.0, max(peaks), draws)
+    return sorted(timings, key=lambda timing: timing.seconds)[SEEDS // 2]._replace(value=draws)
 
 
 def cold_run(dtype: str) -> Comparison:

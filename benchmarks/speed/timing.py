@@ -1,5 +1,6 @@
 """Timing one piece of work, with its compilation and its memory apart."""
 
+import contextlib
 import statistics
 import threading
 import time
@@ -38,7 +39,11 @@ def measure(work: Callable[[], Any], compiles: bool = True) -> Timing:
         return time.perf_counter() - start, value
 
     def size() -> int:
-        return sum(each.memory_info().rss for each in [process, *process.children()])
+        total = 0
+        for each in [process, *process.children()]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                total += each.memory_info().rss
+        return total
 
     process, done = psutil.Process(), threading.Event()
     sizes = [size()]

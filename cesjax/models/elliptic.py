@@ -49,11 +49,15 @@ def solve_pressure(
     def transform(x: Array) -> Array:
         return jnp.matmul(jnp.matmul(sines_x, x, precision="highest"), sines_y, precision="highest")
 
+    def inverse_laplacian(x: Array) -> Array:
+        padded = jnp.pad(x, [(0, len(sines_x) - x.shape[0]), (0, len(sines_y) - x.shape[1])])
+        return transform(transform(padded) * gains)[: x.shape[0], : x.shape[1]]
+
     def iterate(carry: PyTree) -> PyTree:
         count, p, residual, direction, previous = carry
         # The preconditioner only sets the direction, so float32 serves, at twice the speed.
         rough = (inward * residual).astype(jnp.float32)
-        smoothed = scale * transform(transform(rough) * gains)
+        smoothed = scale * inverse_laplacian(rough)
         energy = jnp.sum(residual * smoothed)
         direction = smoothed + energy / previous * direction
         image = operator(direction)
@@ -76,9 +80,14 @@ def solve_pressure(
 
 
 def _sine_basis(nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvectors, a symmetric orthogonal matrix, and eigenvalues of the 1-D −Δ."""
+    """Eigenvectors, a symmetric orthogonal matrix, and eigenvalues of the 1-D −Δ.
+
+    They are padded to whole vectors of the processor, for which matrix products are faster.
+    """
     cells = nodes - 1
     k = np.arange(1, cells)
     sines = np.sqrt(2 / cells) * np.sin(np.pi * np.outer(k, k) / cells)
     rates = (2 * cells * np.sin(np.pi * k / (2 * cells))) ** 2
+    padding = 0, -len(k) % 8
+    sines, rates = np.pad(sines, padding), np.pad(rates, padding, "edge")
     return sines.astype(np.float32), rates.astype(np.float32)

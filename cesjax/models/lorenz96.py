@@ -67,9 +67,12 @@ def _field(t: Any, state: PyTree, parameters: PyTree) -> PyTree:
     # their entries out again wherever it is used.
     stored = jax.lax.optimization_barrier
     ends = (-1, len(y), len(y) + 1)
-    before, *after = (stored(jnp.roll(y[row % len(y)], -(row // len(y)))) for row in ends)
+    wrapped = [stored(jnp.roll(y[row % len(y)], -(row // len(y)))) for row in ends]
     xs = stored(jnp.concatenate([x[-2:], x, x[:1]]))
-    ys = stored(jnp.vstack([before, y, *after]))
+    ys = jnp.pad(y, [(1, 2), (0, 0)])
+    for row, values in zip((0, -2, -1), wrapped):  # faster than a concatenation
+        ys = ys.at[row].set(values)
+    ys = stored(ys)
     x, y = xs[2:-1], ys[1:-2]
     return (
         xs[1:-2] * (xs[3:] - xs[:-3]) - x + forcing - h * c / len(y) * sum(y),
