@@ -59,18 +59,25 @@ class Darcy(Jittable):
         self.cosines = np.where(k > 0, np.sqrt(2), 1) * np.cos(np.pi * k * np.linspace(0, 1, grid))
         self.points = np.arange(grid**2)[slice(None) if points is None else np.asarray(points)]
 
-    def permeability(self, theta: AnyArray) -> Array:
+    def _spectrum(self, theta: AnyArray) -> Array:
         spectrum = jnp.zeros((len(self.cosines),) * 2, jnp.result_type(theta, float))
-        spectrum = spectrum.at[tuple(self.wavenumbers.T)].set(theta * self.weights)
-        return jnp.exp(self.cosines.T @ spectrum @ self.cosines)
+        return spectrum.at[tuple(self.wavenumbers.T)].set(theta * self.weights)
+
+    def permeability(self, theta: AnyArray) -> Array:
+        return _permeability(self._spectrum(theta), self.cosines)
 
     def pressure(self, theta: AnyArray) -> Array:
         """The pressure on the whole grid; NaN if the solve did not converge."""
-        permeability = self.permeability(theta)
-        return in_chunks(solve_pressure, max(1, _NODES_IN_CACHE // permeability.size))(permeability)
+        chunk = max(1, _NODES_IN_CACHE // self.cosines.shape[1] ** 2)
+        solve = in_chunks(lambda *field: solve_pressure(_permeability(*field)), chunk)
+        return solve(self._spectrum(theta), jnp.asarray(self.cosines))
 
     def __call__(self, theta: AnyArray) -> Array:
         return self.pressure(theta).ravel()[self.points]
+
+
+def _permeability(spectrum: Array, cosines: AnyArray) -> Array:
+    return jnp.exp(cosines.T @ spectrum @ cosines)
 
 
 @in_float64
