@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from cesjax.execution import runner_for
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
-from cesjax.problem.arrays import PyTree, in_float64
+from cesjax.problem.arrays import AnyArray, PyTree, in_float64
 from cesjax.problem.compiling import quick_jit
 from cesjax.problem.problem import Problem
 from cesjax.problem.validation import check_count, check_instance
@@ -72,6 +72,6 @@ def calibrate(
 
 @quick_jit(unoptimised_up_to=256)
 def kalman_step(
-    method: Calibrator, key: Array, state: KalmanState, residuals: Array
+    method: Calibrator, key: Array, state: KalmanState, residuals: AnyArray
 ) -> tuple[KalmanState, KalmanInfo]:
     return method.step(key, state, residuals)
