@@ -19,7 +19,7 @@ from tests.problems import DATA, MATRIX
 
 matplotlib.use("agg")
 # A collapsed layout only warns. So does a new pyparsing, about an old matplotlib's use of it.
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated - use")
+pytestmark = pytest.mark.filterwarnings("error:(?!.* deprecated):UserWarning")
 
 TRUTH = {"a<b>": 900.0, "k": -0.5}
 
