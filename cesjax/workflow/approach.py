@@ -7,7 +7,7 @@ from cesjax.kalman import EKI
 from cesjax.problem.problem import Problem
 from cesjax.workflow.calibration import kalman_step
 from cesjax.workflow.history import History, Plan, Role
-from cesjax.workflow.methods import can_temper
+from cesjax.workflow.methods import batch_unit, can_temper
 from cesjax.workflow.misfit import best_first, best_inflation, excess_misfit, fit_margin
 from cesjax.workflow.runs import Runs
 
@@ -23,13 +23,12 @@ def kalman_points(key: Array, problem: Problem, history: History) -> tuple[np.nd
     runs, size = history.runs, problem.prior.size
     if not can_temper(problem):
         lineage = runs[np.isin(history.plan.role, [Role.PRIOR, Role.KALMAN])]
-        members = lineage[-(2 * size + 6) :]
+        members = lineage[-batch_unit(problem) :]
         with np.errstate(invalid="ignore", over="ignore"):
             residuals = _residuals(problem, runs, members)
             chi_square = np.where(members.failed, np.inf, np.sum(residuals**2, axis=1))
-        if np.median(chi_square) > fit_margin(problem) and len(lineage) < _MOST_STEPS * len(
-            members
-        ):
+        has_steps_left = len(lineage) < _MOST_STEPS * len(members)
+        if has_steps_left and np.median(chi_square) > fit_margin(problem):
             # The oldest members come first, so a batch too small for all renews them in turn.
             return _stepped(key, problem, EKI(), members, residuals), 0.9
     best = best_first(problem, runs)[: 3 * size + 4]

@@ -1,4 +1,4 @@
-"""Which emulator and sampler suit a problem's size."""
+"""Which batch, emulator and sampler suit a problem's size."""
 
 import dataclasses
 
@@ -10,6 +10,11 @@ from cesjax.samplers import PCN, SMC, Sampler
 _MOST_IN_KERNEL = 40
 _MOST_TEMPERED = 24  # beyond this, SMC's particles are too few to shape their own proposals
 _MANY_RUNS = 2048
+
+
+def batch_unit(problem: Problem) -> int:
+    """The default size of a batch."""
+    return max(12, 2 * problem.prior.size + 6)
 
 
 def can_temper(problem: Problem) -> bool:

@@ -14,7 +14,7 @@ from cesjax.samplers import Sampler
 from cesjax.workflow import design, evidence
 from cesjax.workflow.check import budget_fault, refinement_faults
 from cesjax.workflow.history import History, Plan, Role
-from cesjax.workflow.methods import chosen_emulator
+from cesjax.workflow.methods import batch_unit, chosen_emulator
 from cesjax.workflow.result import Result, check_sampling, conclude
 from cesjax.workflow.runs import require_survivors
 from cesjax.workflow.survey import survey_runs
@@ -50,8 +50,7 @@ class Refinement:
 
     @property
     def unit(self) -> int:
-        """The default size of a batch."""
-        return max(12, 2 * self.problem.prior.size + 6)
+        return batch_unit(self.problem)
 
     def _count(self, spent: int, noisy: bool) -> int:
         """Twice the unit at first; then the unit, doubling so that long calls have few rounds."""

@@ -54,10 +54,15 @@ class Survey:
     def forecast(self, latent: np.ndarray) -> Forecast:
         return forecast(self.density, latent)
 
+    @functools.cached_property
+    def _standardising(self) -> tuple[np.ndarray, np.ndarray]:
+        particles = self.particles[:, : self.emulator.prior.size]
+        return particles.mean(axis=0), whitening(particles)
+
     def in_posterior_sd(self, latent: np.ndarray) -> np.ndarray:
         """The simulator's parameters, in coordinates that make the posterior standard."""
-        particles = self.particles[:, : self.emulator.prior.size]
-        return (latent[:, : particles.shape[1]] - particles.mean(axis=0)) @ whitening(particles)
+        centre, whiten = self._standardising
+        return (latent[:, : len(centre)] - centre) @ whiten
 
     def neighbours(
         self, points: np.ndarray, latent: np.ndarray, count: int = 1
