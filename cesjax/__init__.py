@@ -1,45 +1,95 @@
-"""Derivative-free Bayesian inversion on JAX: calibrate, emulate, sample."""
+"""Derivative-free Bayesian inversion on JAX: calibrate, emulate, sample.
 
-from cesjax import plots
-from cesjax.emulators import GaussianProcess, InformedSubspace, NeuralEnsemble, RandomFeatures
-from cesjax.execution.functions import external, umbridge
-from cesjax.execution.programs import executable
-from cesjax.kalman import EKI, EKS, ETKI, GNKI, UKI, Inflated, LocalisedEKI, Nesterov
-from cesjax.problem.constrained import constrained_gaussian
-from cesjax.problem.covariances import BlockDiagonal, LowRank, estimate_noise
-from cesjax.problem.devices import on_devices
-from cesjax.problem.distributions import (
-    Distribution,
-    Gamma,
-    HalfCauchy,
-    LogNormal,
-    MultivariateNormal,
-    Normal,
-    TruncatedNormal,
-    Uniform,
-)
-from cesjax.problem.failures import SimulatorError
-from cesjax.problem.problem import Problem
-from cesjax.problem.simulators import stateful
-from cesjax.samplers import NUTS, PCN, SMC, RandomWalk
-from cesjax.storage.priors import read_prior
-from cesjax.workflow.calibration import calibrate
-from cesjax.workflow.check import CheckWarning
-from cesjax.workflow.emulation import emulate
-from cesjax.workflow.loop import Campaign, run
-from cesjax.workflow.result import Result
-from cesjax.workflow.reweighting import reweight
-from cesjax.workflow.runs import Runs
-from cesjax.workflow.sampling import log_density, sample
-from cesjax.workflow.saved import load
-from cesjax.workflow.sensitivity import sobol_indices
-from cesjax.workflow.stored import from_runs
+Each name is imported when it is first used. So importing cesjax is quick and starts no JAX backend,
+and a worker that only runs a simulator claims no GPU.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cesjax import likelihoods, plots
+    from cesjax._core.devices import on_devices
+    from cesjax._core.errors import SimulatorError
+    from cesjax.adaptive.campaign import Campaign
+    from cesjax.adaptive.loading import load
+    from cesjax.adaptive.run import run
+    from cesjax.adaptive.stored import from_runs
+    from cesjax.checks.faults import CheckWarning
+    from cesjax.emulators import (
+        GaussianProcess,
+        InformedSubspace,
+        NeuralEnsemble,
+        NeuralNetwork,
+        RandomFeatures,
+    )
+    from cesjax.execution.functions import external
+    from cesjax.execution.pest import read_pest
+    from cesjax.execution.programs import executable
+    from cesjax.execution.servers import umbridge
+    from cesjax.kalman import EKI, EKS, ETKI, GNKI, UKI, Inflated, LocalisedEKI, Nesterov
+    from cesjax.likelihoods.covariances import BlockDiagonal, LowRank, estimate_noise
+    from cesjax.priors.constrained import constrained_gaussian
+    from cesjax.priors.distributions import (
+        Distribution,
+        Gamma,
+        HalfCauchy,
+        LogNormal,
+        MultivariateNormal,
+        Normal,
+        TruncatedNormal,
+        Uniform,
+    )
+    from cesjax.problem.problem import Problem
+    from cesjax.problem.simulators import stateful
+    from cesjax.results.result import Result
+    from cesjax.results.reweighting import reweight
+    from cesjax.samplers import HMC, NUTS, PCN, SMC, RandomWalk
+    from cesjax.stages.calibration import calibrate
+    from cesjax.stages.emulation import emulate
+    from cesjax.stages.runs import Runs
+    from cesjax.stages.sampling import log_density, sample
+    from cesjax.stages.sensitivity import sobol_indices
+    from cesjax.storage.priors import read_prior
+
+_HOMES = {
+    "_core.devices": "on_devices",
+    "_core.errors": "SimulatorError",
+    "adaptive.campaign": "Campaign",
+    "adaptive.loading": "load",
+    "adaptive.run": "run",
+    "adaptive.stored": "from_runs",
+    "checks.faults": "CheckWarning",
+    "emulators": "GaussianProcess InformedSubspace NeuralEnsemble NeuralNetwork RandomFeatures",
+    "execution.functions": "external",
+    "execution.pest": "read_pest",
+    "execution.programs": "executable",
+    "execution.servers": "umbridge",
+    "kalman": "EKI EKS ETKI GNKI UKI Inflated LocalisedEKI Nesterov",
+    "likelihoods.covariances": "BlockDiagonal LowRank estimate_noise",
+    "priors.constrained": "constrained_gaussian",
+    "priors.distributions": "Distribution Gamma HalfCauchy LogNormal MultivariateNormal Normal "
+    "TruncatedNormal Uniform",
+    "problem.problem": "Problem",
+    "problem.simulators": "stateful",
+    "results.result": "Result",
+    "results.reweighting": "reweight",
+    "samplers": "HMC NUTS PCN SMC RandomWalk",
+    "stages.calibration": "calibrate",
+    "stages.emulation": "emulate",
+    "stages.runs": "Runs",
+    "stages.sampling": "log_density sample",
+    "stages.sensitivity": "sobol_indices",
+    "storage.priors": "read_prior",
+}
+_MODULES = ("emulators", "kalman", "likelihoods", "models", "plots", "samplers")
 
 __all__ = [
     "EKI",
     "EKS",
     "ETKI",
     "GNKI",
+    "HMC",
     "NUTS",
     "PCN",
     "SMC",
@@ -59,6 +109,7 @@ __all__ = [
     "MultivariateNormal",
     "Nesterov",
     "NeuralEnsemble",
+    "NeuralNetwork",
     "Normal",
     "Problem",
     "RandomFeatures",
@@ -75,10 +126,12 @@ __all__ = [
     "executable",
     "external",
     "from_runs",
+    "likelihoods",
     "load",
     "log_density",
     "on_devices",
     "plots",
+    "read_pest",
     "read_prior",
     "reweight",
     "run",
@@ -87,3 +140,17 @@ __all__ = [
     "stateful",
     "umbridge",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"cesjax.{name}")
+    for home, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"cesjax.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'cesjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *_MODULES})

@@ -1,15 +1,15 @@
-"""The command line."""
+"""The command line. A command's module is imported when it is chosen, since JAX takes seconds."""
 
 import argparse
+import importlib
 import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from cesjax.cli import commands
-from cesjax.cli.demo import DEMOS, demo
-from cesjax.problem.failures import SimulatorError
-from cesjax.workflow.check import CheckWarning
+from cesjax._core.errors import SimulatorError
+
+_DEMOS = ("linear", "darcy", "lorenz63", "lorenz96")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -20,25 +20,25 @@ def _parser() -> argparse.ArgumentParser:
     )
     group = parser.add_subparsers(dest="command", required=True)
     made = {}
-    for name, action, text in [
-        ("demo", demo, "solve one of the paper's problems"),
-        ("init", commands.init, "write a working example"),
-        ("run", commands.run, "run the simulator until the check passes; resumes if stopped"),
-        ("ask", commands.ask, "make the folders of the runs wanted next; print id,folder for each"),
-        ("tell", commands.tell, "record the runs that have finished"),
-        ("status", commands.status, "say how far a problem has got"),
-        ("summary", commands.summary, "print the stored result"),
-        ("report", commands.report, "write the stored result as one HTML page"),
-        ("from-runs", commands.from_runs, "a posterior from a CSV of finished runs"),
+    for name, module, text in [
+        ("demo", "demo", "solve one of the paper's problems"),
+        ("init", "starter", "write a working example"),
+        ("run", "commands", "run the simulator until the check passes; resumes if stopped"),
+        ("ask", "commands", "make the folders of the runs wanted next; print id,folder for each"),
+        ("tell", "bookkeeping", "record the runs that have finished"),
+        ("status", "bookkeeping", "say how far a problem has got"),
+        ("summary", "commands", "print the stored result"),
+        ("report", "commands", "write the stored result as one HTML page"),
+        ("from-runs", "commands", "a posterior from a CSV of finished runs"),
     ]:
         made[name] = group.add_parser(name, help=text, description=text)
-        made[name].set_defaults(action=action)
-    made["demo"].add_argument("name", nargs="?", default="darcy", choices=DEMOS)
+        made[name].set_defaults(module=module)
+    made["demo"].add_argument("name", nargs="?", default="darcy", choices=_DEMOS)
     made["demo"].add_argument("--paper", action="store_true", help="the paper's method and sizes")
     made["demo"].add_argument("--seed", type=int, default=0, help="for the data and the method")
     made["init"].add_argument("folder", nargs="?", type=Path, default=Path())
     for name in ("run", "ask", "tell", "from-runs"):
-        made[name].add_argument("problem", type=Path, help="a problem.toml")
+        made[name].add_argument("problem", type=Path, help="a problem.toml, or a PEST control file")
     for name in ("status", "summary", "report"):
         made[name].add_argument("place", type=Path, help="a problem.toml, or its run directory")
     for name in ("run", "summary", "from-runs"):
@@ -49,14 +49,22 @@ def _parser() -> argparse.ArgumentParser:
         "table", nargs="?", type=Path, help="id and outputs, if not in folders"
     )
     made["tell"].add_argument("--failed", nargs="+", type=int, default=[], metavar="ID")
+    made["tell"].add_argument(
+        "--ids", nargs="+", type=int, default=[], metavar="ID", help="read only these runs' folders"
+    )
+    made["tell"].add_argument("--replace", action="store_true", help="correct runs already told")
+    made["run"].add_argument("--budget", type=int, help="the most runs, in place of the file's")
+    made["run"].add_argument("--workers", type=int, help="programs at once, in place of the file's")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings(action="ignore", category=CheckWarning):  # the table says it
-            return options.action(options)
+        module = importlib.import_module(f"cesjax.cli.{options.module}")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Do not trust this posterior")  # the table says it
+            return getattr(module, options.command.replace("-", "_"))(options)
     except (ValueError, OSError, ImportError, SimulatorError) as error:
         print(f"cesjax: {error}", file=sys.stderr)
         return 1

@@ -1,22 +1,15 @@
 """problem.toml: a problem, its simulator and its settings, for the command line."""
 
-import concurrent.futures
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
-from cesjax.execution.programs import executable
-from cesjax.problem.distributions import HalfCauchy
-from cesjax.problem.problem import Problem
-from cesjax.problem.simulators import External
-from cesjax.problem.validation import check_count
 from cesjax.storage.files import read_toml
-from cesjax.storage.members import ParameterFiles, inner_name
-from cesjax.storage.numbers import read_numbers
-from cesjax.storage.priors import read_prior
+from cesjax.storage.folders import inner_name
+from cesjax.storage.tables import numbered_columns, read_columns
 
 _NUMBER = (int, float)
 _KEYS: dict[str, dict[str, Any]] = {
@@ -31,50 +24,71 @@ _KEYS: dict[str, dict[str, Any]] = {
     "simulator": {
         "command": list,
         "output": str,
-        "template": str,
+        "template": (str, list),
+        "inputs": str,
+        "link": bool,
+        "clean": bool,
         "timeout": _NUMBER,
         "retries": int,
         "workers": int,
     },
-    "run": {"directory": str, "budget": int, "batch_size": int, "seed": int},
+    "run": {"directory": str, "budget": int, "batch_size": int, "seed": int, "start_from": str},
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """Paths in the file are relative to the file."""
+    """Paths in the file are relative to the file. A PEST control file has empty tables."""
 
     path: Path
     tables: dict[str, dict[str, Any]]
+    likelihood: dict[str, Any] | list[dict[str, Any]] | None = None
 
     @classmethod
     def read(cls, path: Path) -> "Config":
+        if (empty := cls(path, {name: {} for name in _KEYS})).is_pest:
+            return empty
         tables = read_toml(path)
+        likelihood = tables.pop("likelihood", None)
+        parts = likelihood if isinstance(likelihood, list) else [likelihood or {}]
+        if not all(isinstance(part, dict) for part in parts):
+            raise ValueError(f"{path}: likelihood must be a table, or several.")
         for name, table in tables.items():
             if name not in _KEYS or not isinstance(table, dict):
-                raise ValueError(f"{path}: {name!r} is not one of the tables {list(_KEYS)}.")
+                raise ValueError(
+                    f"{path}: {name!r} is not one of the tables {[*_KEYS, 'likelihood']}."
+                )
             for key, value in table.items():
                 if key not in _KEYS[name]:
                     raise ValueError(
                         f"{path}: [{name}] has no key {key!r}; it takes {list(_KEYS[name])}."
                     )
-                if isinstance(value, bool) or not isinstance(value, _KEYS[name][key]):
+                kinds = _KEYS[name][key]
+                if not isinstance(value, kinds) or isinstance(value, bool) != (kinds is bool):
                     raise ValueError(f"{path}: [{name}] {key} cannot be {value!r:.40}.")
         if not {"prior", "y"} <= tables.get("problem", {}).keys():
             raise ValueError(f"{path}: [problem] needs prior and y.")
-        return cls(path, {name: tables.get(name, {}) for name in _KEYS})
+        return cls(path, empty.tables | tables, likelihood)
 
-    def _file(self, table: str, key: str) -> Path | None:
+    def overridden(self, budget: int | None, workers: int | None) -> "Config":
+        """With the values that the command line gives."""
+        tables = {name: dict(table) for name, table in self.tables.items()}
+        for table, key, value in ("run", "budget", budget), ("simulator", "workers", workers):
+            if value is not None:
+                tables[table][key] = value
+        return dataclasses.replace(self, tables=tables)
+
+    @property
+    def is_pest(self) -> bool:
+        return self.path.suffix.lower() == ".pst"
+
+    def file(self, table: str, key: str) -> Path | None:
         name = self.tables[table].get(key)
         return None if name is None else self.path.parent / name
 
     @property
     def directory(self) -> Path:
-        return self._file("run", "directory") or self.path.with_suffix(".runs")
-
-    @property
-    def key(self) -> jax.Array:
-        return jax.random.key(self.tables["run"].get("seed", 0) % 2**31)
+        return self.file("run", "directory") or self.path.with_suffix(".runs")
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -85,50 +99,30 @@ class Config:
     def output(self) -> str:
         return inner_name(self.tables["simulator"].get("output", "output.txt"))
 
-    def parameter_files(self) -> ParameterFiles:
-        return ParameterFiles.read(
-            self._file("problem", "prior"), self._file("simulator", "template")
-        )
+    @property
+    def templates(self) -> list[Path]:
+        names = self.tables["simulator"].get("template", [])
+        return [
+            self.path.parent / str(name) for name in ([names] if isinstance(names, str) else names)
+        ]
 
-    def problem(self, simulator: External | None = None) -> Problem:
-        table, values = self.tables["problem"], {}
-        for key in table.keys() & {"y", "noise_sd", "noise_cov"}:
-            value = table[key]
-            values[key] = (
-                read_numbers(self.path.parent / value) if isinstance(value, str) else value
-            )
-        if (
-            isinstance(table.get("noise_cov"), str)
-            and values["noise_cov"].size == np.size(values["y"]) ** 2
-        ):
-            values["noise_cov"] = values["noise_cov"].reshape(np.size(values["y"]), -1)
-        prior = read_prior(self.path.parent / table["prior"])
-        try:
-            if "unknown_noise_scale" in table:
-                if values.keys() != {"y"}:
-                    raise ValueError(
-                        "unknown_noise_scale takes the place of noise_sd and noise_cov."
-                    )
-                values["noise_sd"] = HalfCauchy(table["unknown_noise_scale"])
-            return Problem(simulator, prior, **values)
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"{self.path}: {error}") from None
+    def output_names(self, size: int) -> list[str]:
+        names = [str(name) for name in self.tables["problem"].get("outputs", [])]
+        if names and len(names) != size:
+            raise ValueError(f"{self.path}: outputs has {len(names)} names for {size} values of y.")
+        return names
 
-    def simulator(self) -> External:
-        table = self.tables["simulator"]
-        words = table.get("command")
-        if not words or not all(isinstance(word, str) for word in words):
-            raise ValueError(f"{self.path}: [simulator] needs command, a list of strings.")
-        check_count("workers", workers := table.get("workers", 1))
-        # The program runs in the member's folder, so "./model" has to be made absolute.
-        here = self.path.parent.absolute()
-        command = [str(here / word) if word.startswith(("./", "../")) else word for word in words]
-        return executable(
-            command,
-            concurrent.futures.ThreadPoolExecutor(workers) if workers > 1 else None,
-            output=self.output,
-            template=self._file("simulator", "template"),
-            parameter_file=self._file("problem", "prior"),
-            timeout=table.get("timeout"),
-            retries=table.get("retries", 0),
-        )
+    def named_and_outputs(
+        self, path: Path, names: list[str], size: int, labels: Sequence[str] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A table's columns. Outputs are found by name, or else as y0, y1, … or y1, y2, …."""
+        listed = list(labels or self.output_names(size))
+        named, others = read_columns(path, names + listed, others=not listed)
+        if listed:
+            return named[:, : len(names)], named[:, len(names) :]
+        return named, numbered_columns(path, others, size)
+
+
+def directory_of(place: Path) -> Path:
+    """`place` is a run directory, or the problem file that names it."""
+    return Config.read(place).directory if place.is_file() else place

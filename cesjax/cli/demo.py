@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import jax
 
+from cesjax.adaptive.run import run
 from cesjax.cli.recipes import RECIPES
 from cesjax.models import Example, darcy, linear, lorenz63, lorenz96
-from cesjax.workflow.loop import run
 
 DEMOS: dict[str, Callable[..., Example]] = {
     "linear": linear.example,

@@ -9,11 +9,11 @@ from cesjax.emulators import Emulator, GaussianProcess
 from cesjax.kalman import EKI, EKS
 from cesjax.problem.problem import Problem
 from cesjax.samplers import RandomWalk
-from cesjax.workflow.calibration import Calibration, calibrate
-from cesjax.workflow.emulation import emulate
-from cesjax.workflow.posterior import Posterior
-from cesjax.workflow.runs import Runs
-from cesjax.workflow.sampling import sample
+from cesjax.stages.calibration import Calibration, calibrate
+from cesjax.stages.emulation import emulate
+from cesjax.stages.posterior import Posterior
+from cesjax.stages.runs import Runs
+from cesjax.stages.sampling import sample
 
 _CHAINS = 20
 

@@ -1,17 +1,18 @@
 """A result as one HTML page that needs no other file."""
 
 import base64
+import contextlib
 import html
 import io
 
 import numpy as np
 
 from cesjax import plots
+from cesjax._core.extras import optional
+from cesjax._core.summary import as_html, tagged
 from cesjax.plots.layout import Figure
-from cesjax.problem.extras import optional
-from cesjax.workflow.result import Result
-from cesjax.workflow.runs import Runs
-from cesjax.workflow.summary import as_html, tagged
+from cesjax.results.result import Result
+from cesjax.stages.runs import Runs
 
 _MOST_FAILURES = 200
 _STYLE = """
@@ -36,10 +37,15 @@ def page(result: Result, title: str) -> str:
         else tagged("h1", "Check failed: do not trust this posterior")
         + f"<ul>{tagged('li', *check.reasons)}</ul>"
     )
+    predictive = residuals = None
+    with contextlib.suppress(TypeError):  # a Custom likelihood has neither, and an old result one
+        predictive = plots.predictive(result)
+        residuals = plots.residuals(result)
     figures = {
         "The posterior beside the prior.": plots.corner(result),
         "Each parameter on the scale of its prior.": plots.forest(result),
-        "The data, and the intervals expected of a new observation.": plots.predictive(result),
+        "The data, and the intervals expected of a new observation.": predictive,
+        "The residuals, which are independent N(0, 1) if the likelihood is right.": residuals,
         "The runs, batch by batch.": plots.ensemble(result.problem, result.runs),
         "Each run against the emulator's prediction from the others.": plots.held_out(
             result.emulator
@@ -53,10 +59,11 @@ def page(result: Result, title: str) -> str:
             f"{tagged('title', title)}<style>{_STYLE}</style>",
             f'<header class="{"passed" if check.passed else "failed"}">{verdict}</header>',
             tagged("h2", f"The posterior of {title}"),
-            f'<div class="wide">{as_html(result._columns())}</div>',
+            f'<div class="wide">{as_html(result.columns())}</div>',
+            tagged("p", *result.remarks()),
             tagged("h2", "Plots"),
-            *(_embedded(figure, caption) for caption, figure in figures.items()),
-            tagged("h2", "Cost") + tagged("p", *result._cost()),
+            *(_embedded(figure, caption) for caption, figure in figures.items() if figure),
+            tagged("h2", "Cost") + tagged("p", *result.cost()),
             tagged("h2", "Failed runs") + _failures(result.runs),
             "</html>",
         ]

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from argparse import Namespace
 from pathlib import Path
 
 _PROBLEM = """\
@@ -48,7 +49,8 @@ with open("output.txt", "w") as file:
 '''
 
 
-def write_starter(folder: Path) -> None:
+def init(options: Namespace) -> int:
+    folder: Path = options.folder
     files = {
         "problem.toml": _PROBLEM.format(python=json.dumps(sys.executable, ensure_ascii=False)),
         "prior.toml": _PRIOR,
@@ -60,3 +62,5 @@ def write_starter(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
+    print(f"Wrote an example. Try: cesjax run {folder / 'problem.toml'}")
+    return 0

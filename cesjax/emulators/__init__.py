@@ -2,6 +2,7 @@
 
 from cesjax.emulators.emulator import Emulator, LeaveOneOut, Prediction
 from cesjax.emulators.gp import GaussianProcess
+from cesjax.emulators.network import NeuralNetwork
 from cesjax.emulators.networks import NeuralEnsemble
 from cesjax.emulators.random_features import RandomFeatures
 from cesjax.emulators.regression import Regression, Regressor, TrainingSet
@@ -13,6 +14,7 @@ __all__ = [
     "InformedSubspace",
     "LeaveOneOut",
     "NeuralEnsemble",
+    "NeuralNetwork",
     "Prediction",
     "RandomFeatures",
     "Regression",

@@ -4,71 +4,58 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cesjax.problem.data import Data
-from cesjax.problem.noise import DenseNoise, DiagonalNoise
+from cesjax._core.arrays import AnyArray
+from cesjax._core.tracing import is_traced, namespace
+from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
 
 DECORRELATIONS = ("svd", "noise", "none")
 
 # In noise sd. Smaller variation cannot move the posterior, so it has no say in a kernel's shape.
 _INFLUENTIAL = 0.003
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-4  # in noise sd: such a component is not emulated at all
+_ROUNDING = 1e-14  # of the outputs' own size
 
 
 class Components(NamedTuple):
     """outputs ≈ offset + scores @ loadings. A row of `loadings` has length one once whitened."""
 
-    offset: np.ndarray  # (d,); NaN for outputs that are not observed
-    loadings: np.ndarray  # (k, d)
-    scores: np.ndarray  # (n, k)
-    influential: np.ndarray  # (k,)
+    offset: AnyArray  # (d,); NaN for outputs that are not observed
+    loadings: AnyArray  # (k, d)
+    scores: AnyArray  # (n, k)
+    influential: AnyArray  # (k,)
 
 
-def decorrelate_outputs(
-    how: str, data: Data, outputs: np.ndarray, weights: np.ndarray, noise_scale: float
-) -> Components:
-    """Split outputs into components, leaving out those that do not vary.
+def decorrelate_outputs(how: str, noise: Noise, outputs: AnyArray, weights: AnyArray) -> Components:
+    """Split outputs into components. `weights` say how much each run counts in choosing them.
 
-    `weights` say how much each run counts in choosing the components, and `noise_scale` how
-    small the noise may be, relative to the level that whitens.
+    Components that do not vary are left out; or, if the arrays are traced, set to zero.
     """
-    shares = weights**2 / np.sum(weights**2)
-    observed = data.noise.observed
-    outputs = np.where(observed, outputs, 0)
+    xp, observed = namespace(noise, outputs, weights), noise.observed
+    shares = weights**2 / xp.sum(weights**2)
+    outputs = xp.where(observed & (weights[:, None] > 0), outputs, 0)
     offset = shares @ outputs
-    white, white_offset = data.noise.whiten(outputs - offset), data.noise.whiten(offset)
+    centred = (outputs - offset) * (weights[:, None] > 0)
+    white, white_offset = noise.whiten(centred), noise.whiten(offset)
     if how == "none":
-        lengths = np.linalg.norm(data.noise.whiten(np.eye(offset.size)), axis=1) + ~observed
-        loadings, scores, level = (
-            np.diag(1 / lengths),
-            (outputs - offset) * lengths,
-            offset * lengths,
-        )
+        lengths = xp.linalg.norm(noise.whiten(np.eye(offset.size)), axis=1) + ~observed
+        loadings, scores, level = xp.diag(1 / lengths), centred * lengths, offset * lengths
     else:
         if how == "svd":
-            axes = _principal_axes(np.sqrt(shares)[:, None] * white, data.groups)
-        elif isinstance(data.noise, DiagonalNoise | DenseNoise):
-            axes = data.noise.principal_axes()
+            axes = xp.linalg.svd(xp.sqrt(shares)[:, None] * white, full_matrices=False).Vh
+        elif isinstance(noise, DiagonalNoise | DenseNoise):
+            axes = noise.principal_axes()
         else:
             raise ValueError("decorrelate='noise' would make this noise_cov dense. Use 'svd'.")
-        loadings, scores, level = data.noise.colour(axes), white @ axes.T, axes @ white_offset
-    spread = np.sqrt(shares @ scores**2)
-    unit = noise_scale if how == "svd" else 0
-    varies = spread > max(_NEGLIGIBLE * unit, 1e-14 * np.linalg.norm(white_offset))
-    influential = spread > _INFLUENTIAL * unit
-    varies[spread.argmax()] = influential[spread.argmax()] = True
+        loadings, scores, level = noise.colour(axes), white @ axes.T, axes @ white_offset
+    spread, unit = xp.sqrt(shares @ scores**2), float(how == "svd")
+    largest = np.arange(spread.size) == spread.argmax()
+    varies = spread > xp.maximum(_NEGLIGIBLE * unit, _ROUNDING * xp.linalg.norm(white_offset))
+    varies, influential = varies | largest, varies & (spread > _INFLUENTIAL * unit) | largest
     if how != "svd":
         # Only the SVD centres. Far from its runs a centred zero-mean process returns to their
         # average, which fits the data well and so draws the chains away.
         offset, scores = offset - (level * varies) @ loadings, scores + level
-    offset, loadings = np.where(observed, offset, np.nan), loadings[varies] * observed
-    return Components(offset, loadings, scores[:, varies], influential[varies])
-
-
-def _principal_axes(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """Right singular vectors, group by group, so that each has a single noise level."""
-    blocks = []
-    for group in range(groups.max() + 1):
-        vectors = np.linalg.svd(rows[:, groups == group], full_matrices=False).Vh
-        blocks.append(np.zeros((len(vectors), groups.size)))
-        blocks[-1][:, groups == group] = vectors
-    return np.concatenate(blocks)
+    offset, loadings = xp.where(observed, offset, np.nan), loadings * observed * varies[:, None]
+    scores = scores * varies * (weights[:, None] > 0)
+    kept = slice(None) if is_traced(varies) else varies
+    return Components(offset, loadings[kept], scores[:, kept], influential[kept])

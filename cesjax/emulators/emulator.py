@@ -4,53 +4,104 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import tinygp
 from jax import Array
 from scipy.special import ndtri
 
+from cesjax._core.arrays import AnyArray, Jittable, PyTree, require_float64
+from cesjax._core.compiling import quick_jit
+from cesjax._core.tracing import is_traced, namespace
+from cesjax._core.validation import check_count
+from cesjax.emulators.kriging import FittedGaussianProcess
 from cesjax.emulators.regression import Regression
-from cesjax.problem.arrays import AnyArray, Jittable, PyTree, in_float64, require_float64
-from cesjax.problem.compiling import quick_jit
-from cesjax.problem.prior import Prior
+from cesjax.emulators.transforms import Transform
+from cesjax.priors.prior import Prior
 
 
 class Prediction(NamedTuple):
+    """What an emulator expects of a run.
+
+    Attributes:
+        mean: of each output, shape (d,).
+        variance: of the latent function, which is the simulator without its noise. One run also
+            has `Emulator.white_variance`.
+    """
+
     mean: AnyArray
-    variance: AnyArray  # of the latent function; one run also has `Emulator.white_variance`
+    variance: AnyArray
 
 
 class LeaveOneOut(NamedTuple):
-    """Each training run against its prediction from the others, with hyperparameters fixed."""
+    """Each training run against its prediction from the others, with hyperparameters fixed.
 
-    errors: np.ndarray  # (runs, outputs), in the outputs' units
-    sd: np.ndarray  # the predicted size of those errors
+    Attributes:
+        errors: shape (runs, d), in the outputs' units.
+        sd: the predicted size of those errors.
+    """
+
+    errors: AnyArray
+    sd: AnyArray
 
     def coverage(self, level: float = 0.95) -> float:
-        """The share of errors inside their central interval of this probability."""
+        """The share of errors inside their central interval of probability `level`."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}.")
         varies = self.sd > 0
-        return float(
-            np.mean(np.abs(self.errors[varies]) <= ndtri(0.5 + level / 2) * self.sd[varies])
-        )
+        share = (
+            (abs(self.errors) <= ndtri(0.5 + level / 2) * self.sd) & varies
+        ).sum() / varies.sum()
+        return share if is_traced(share) else float(share)
 
 
 class Emulator(Jittable):
-    """outputs = offset + components @ loadings, with the components regressed on the parameters."""
+    """A cheap stand-in for the simulator, made by `emulate`. It is a pytree.
+
+    The outputs, perhaps on a logarithmic scale, are offset + components @ loadings, and the
+    components are regressed on the parameters.
+
+    Attributes:
+        regression: the fitted `Regression` of the k components.
+        offset, loadings: of shapes (d,) and (k, d). Rows of zeros are padding.
+        error: (k, k), the covariance of the components' errors at the runs that fit the data best.
+    """
 
     prior: Prior
     regression: Regression
     offset: AnyArray
-    loadings: AnyArray  # (k, d); rows of zeros are padding
+    loadings: AnyArray
     rows: AnyArray  # which rows of the regression's training set are runs
+    scores: AnyArray  # their components
+    error: AnyArray
+    transform: Transform | None
 
     def components(self, latent: Array) -> tuple[Array, Array]:
         """The components' means and latent variances at one latent vector."""
         return self.regression.predict(self.prior.features(latent))
 
+    def outputs(self, components: AnyArray) -> AnyArray:
+        """Components, on the last axis, as outputs. Those that are not observed are NaN."""
+        xp = namespace(self, components)
+        values = xp.nan_to_num(self.offset) + components @ self.loadings
+        values = values if self.transform is None else self.transform.inverse(values)
+        return values + 0 * self.offset
+
+    def output_variance(self, outputs: AnyArray, variance: AnyArray) -> AnyArray:
+        """What this variance of the components gives the outputs, to first order."""
+        slope = 1 if self.transform is None else self.transform.slope(outputs)
+        return variance @ self.loadings**2 * slope**2
+
     def predict(self, parameters: PyTree) -> Prediction:
-        """The outputs for one member's parameters. It can be jitted, vmapped and differentiated."""
-        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((self, parameters))):
+        """It can be jitted, vmapped and differentiated.
+
+        Args:
+            parameters: one member's, with the structure of the prior.
+
+        Returns:
+            The mean and the latent variance of each output.
+        """
+        if is_traced(self, parameters):
             require_float64("A traced emulator")
             return _predict(self, parameters)
         with jax.enable_x64(True):
@@ -60,21 +111,57 @@ class Emulator(Jittable):
 
     @property
     def white_variance(self) -> AnyArray:
-        """The fitted variance (d,) of a single run about the latent function."""
+        """The fitted variance (d,) of a single run about the latent function, near the data."""
         return self.regression.white_variance @ self.loadings**2
 
-    @in_float64
     def leave_one_out(self) -> LeaveOneOut:
-        errors, variances = (np.asarray(x)[self.rows] for x in _leave_one_out(self.regression))
-        return LeaveOneOut(errors @ self.loadings, np.sqrt(variances @ self.loadings**2))
+        """The errors of the training runs. Under a trace, failed runs have rows of zeros."""
+        errors, variances = leave_components_out(self.regression)
+        outputs = self.outputs(self.scores)
+        if self.transform is None:
+            errors = errors @ self.loadings
+        else:
+            errors = namespace(self).nan_to_num(outputs - self.outputs(self.scores - errors))
+        both = errors, self.output_variance(namespace(self).nan_to_num(outputs), variances) ** 0.5
+        if is_traced(self):
+            return LeaveOneOut(*(jnp.where(self.rows[:, None], x, 0) for x in both))
+        return LeaveOneOut(*(np.asarray(x)[np.asarray(self.rows)] for x in both))
+
+    def to_tinygp(self, component: int, parameters: PyTree = None) -> tinygp.GaussianProcess:
+        """One component of a `GaussianProcess`, as tinygp's own object. It needs x64.
+
+        The linear trend is held at its estimate, so the variance leaves out its uncertainty.
+
+        Args:
+            component: its row in `loadings`.
+            parameters: with the prior's structure and a leading axis.
+
+        Returns:
+            With `parameters`, the process there given the runs, without its white noise. Without
+            them, the fitted process at the runs, ready for `log_probability` or `condition` on
+            `emulator.scores[emulator.rows, component]`.
+        """
+        require_float64("A tinygp process")
+        if not isinstance(self.regression, FittedGaussianProcess):
+            raise TypeError("Only an emulator fitted by GaussianProcess has tinygp processes.")
+        check_count("component", component, 0)
+        if component >= len(self.loadings):
+            raise ValueError(f"There are only {len(self.loadings)} components.")
+        rows = np.asarray(self.rows)
+        process = self.regression.to_tinygp(component, rows)
+        if parameters is None:
+            return process
+        inputs = jax.vmap(self.prior.features)(self.prior.latent_rows(parameters))
+        return process.condition(self.scores[rows, component], inputs, diag=jnp.zeros(())).gp
 
 
 @eqx.filter_jit
 def _predict(emulator: Emulator, parameters: PyTree) -> Prediction:
     mean, variance = emulator.components(emulator.prior.to_latent(parameters))
-    return Prediction(emulator.offset + mean @ emulator.loadings, variance @ emulator.loadings**2)
+    outputs = emulator.outputs(mean)
+    return Prediction(outputs, emulator.output_variance(jnp.nan_to_num(outputs), variance))
 
 
-@quick_jit(unoptimised_up_to=256)
-def _leave_one_out(regression: Regression) -> tuple[Array, Array]:
+@quick_jit(unoptimised_up_to=256, fetch=True)
+def leave_components_out(regression: Regression) -> tuple[AnyArray, AnyArray]:
     return regression.leave_one_out()

@@ -1,39 +1,44 @@
 """Gaussian-process regression, fitted by empirical Bayes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
+import tinygp
 from jax import Array
 
-from cesjax.emulators.kriging import (
-    KERNELS,
-    MEANS,
-    FittedGaussianProcess,
-    Kriging,
-    correlation,
-    mean_basis,
-)
+from cesjax._core.arrays import PyTree, require_float64
+from cesjax._core.minimise import minimise
+from cesjax._core.validation import check_choice
+from cesjax.emulators.kernels import as_kernel, hyperparameters, normalised, rescaled
+from cesjax.emulators.kriging import FittedGaussianProcess, Kriging
 from cesjax.emulators.length_priors import LENGTH_PRIORS
-from cesjax.emulators.minimise import minimise
 from cesjax.emulators.regression import Regressor, TrainingSet
 from cesjax.emulators.spectral import negative_log_evidence
-from cesjax.problem.arrays import require_float64
-from cesjax.problem.validation import check_choice
+from cesjax.emulators.trend import MEANS, mean_basis
 
-_EVALUATIONS = 80
+_EVALUATIONS = 80  # of the evidence, in one search
+_MOST_RUNS = 1024  # an eigendecomposition of more takes seconds
 _SEARCH_RUNS = 512  # more runs than this hardly move the length scales, at a cubic cost
+_FOCUSED_SEARCH_RUNS = 256  # a search with a taper is made twice, and again in every round
 _MOST_ROTATED = 12  # rotating costs p² hyperparameters
 _ONSETS = (0.0, 30.0)  # of the taper: at once, or never
 _TAPER_SD = (3.0, 0.5)  # of the priors on its onset and its log power
 _TOLERANCE = 0.1  # in log evidence, for each component
+_SHORTER_START = 0.7  # in log length: from long scales a fit tends to call the detail noise
+_KERNEL_SD = 2.0  # of the prior on the logarithm of each hyperparameter of a user's kernel
+_LEAST_LOG_WEIGHT = -40
+_HARMLESS_ERROR = 1e-3  # a squared error, in noise variances, below which no fit is better
+_TAPER_GAIN = 0.5  # in log squared error near the data: what discounting remote runs must earn
 
 
 class _Hyperparameters(NamedTuple):
     log_lengths: Array
     shear: Array  # (p, p), used off the diagonal; empty unless the axes may rotate
     taper: Array  # where, and how fast, weights fall with remoteness
+    kernel: PyTree  # the logarithms of factors on the hyperparameters of a user's kernel
 
     @property
     def metric(self) -> Array:
@@ -46,7 +51,7 @@ class _Hyperparameters(NamedTuple):
             return training.rows.astype(float)
         onset, log_power = self.taper
         excess = jax.nn.softplus(training.remoteness - onset) - jax.nn.softplus(-onset)
-        return training.rows * jnp.exp(-jnp.minimum(jnp.exp(log_power) * excess, 40))
+        return training.rows * jnp.exp(jnp.maximum(-jnp.exp(log_power) * excess, _LEAST_LOG_WEIGHT))
 
 
 class GaussianProcess(Regressor):
@@ -54,58 +59,72 @@ class GaussianProcess(Regressor):
 
         k_c(x, x′) = σ_c² ρ(‖(x − x′)/ℓ‖) + λ_c² δ(x, x′)
 
+    The hyperparameters maximise the marginal likelihood (Rasmussen and Williams, 2006, chapter 5),
+    times a weak prior. The inputs x are the parameters without units, standardised over the runs.
+
     Args:
-        kernel: ρ, "squared_exponential" or "matern52". There is a length scale per parameter.
+        kernel: ρ: "squared_exponential", "matern52", or any tinygp kernel, sums and products too.
+            It sees x/ℓ, with a fitted length scale ℓ for each parameter. The numbers in a tinygp
+            kernel are fitted too, from the values given, and keep their signs. Matérn and rational
+            quadratic kernels get the Euclidean distance, without which they are not valid.
         mean: "linear" or "zero". Principal components are centred, so with them use "linear".
         shared: one set of length scales for all components, or one for each, which costs as
             many times more as there are components.
         length_prior: "broad", or the paper's "gamma".
         rotate: also fit the directions along which the length scales apply. By default a shared
-            kernel does so for up to 12 parameters.
+            kernel that is given by name does so for up to 12 parameters.
     """
 
-    kernel: str = eqx.field(static=True, default="squared_exponential")
+    kernel: str | tinygp.kernels.Kernel = "squared_exponential"
     mean: str = eqx.field(static=True, default="linear")
     shared: bool = eqx.field(static=True, default=True)
     length_prior: str = eqx.field(static=True, default="broad")
     rotate: bool | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
-        check_choice("kernel", self.kernel, KERNELS)
+        as_kernel(self.kernel)
         check_choice("mean", self.mean, MEANS)
         check_choice("length_prior", self.length_prior, LENGTH_PRIORS)
 
     @property
     def most_runs(self) -> int:
-        return 1024
+        return _MOST_RUNS
 
     def fit(self, key: Array, training: TrainingSet) -> FittedGaussianProcess:
         training, centre, scale = training.standardised()
         if self.shared:
-            blocks = jax.tree.map(lambda x: x[None], self._fit_block(training))
+            block = self._fit_block(training)
+            blocks = jax.tree.map(lambda x: x[None] if eqx.is_array(x) else x, block)
         else:
             # Each search is shorter from the length scales that suit all the components.
-            start = self._best(training.thinned(_SEARCH_RUNS))[0].log_lengths
+            start = self._best(_searched(training))[0].log_lengths
 
             def fit_one(column: tuple[Array, Array]) -> Kriging:
                 return self._fit_block(
                     training._replace(targets=column[0], columns=column[1]), start
                 )
 
-            blocks = jax.lax.map(
-                fit_one, (training.targets.T[:, :, None], training.columns[:, None])
-            )
+            blocks = _mapped(fit_one, (training.targets.T[:, :, None], training.columns[:, None]))
         return FittedGaussianProcess(blocks, centre, scale)
 
-    def _search(self, training: TrainingSet, start: Array | None = None) -> tuple[Array, Array]:
+    def search(self, training: TrainingSet) -> tuple[Array, Array]:
         """The kernel's metric and the runs' weights, for standardised inputs."""
-        hyper, _ = self._best(training.thinned(_SEARCH_RUNS), start)
+        hyper, _ = self._best(_searched(training))
         return hyper.metric, hyper.weights(training)
 
     def _fit_block(self, training: TrainingSet, start: Array | None = None) -> Kriging:
-        if len(training.rows) <= _SEARCH_RUNS:
-            return self._best(training, start)[1]
-        return Kriging(self.kernel, self.mean, training, *self._search(training, start))
+        hyper, fitted = self._best(searched := _searched(training), start)
+        return fitted if searched is training else self._kriging(hyper, training)
+
+    def _correlation(self, hyper: _Hyperparameters, training: TrainingSet) -> tinygp.kernels.Kernel:
+        if isinstance(self.kernel, str):
+            return as_kernel(self.kernel)
+        kernel = rescaled(as_kernel(self.kernel), hyper.kernel)
+        return normalised(kernel, training.inputs @ hyper.metric, training.rows)
+
+    def _kriging(self, hyper: _Hyperparameters, training: TrainingSet) -> Kriging:
+        kernel = self._correlation(hyper, training)
+        return Kriging(kernel, self.mean, training, hyper.metric, hyper.weights(training))
 
     def _best(
         self, training: TrainingSet, start: Array | None = None
@@ -115,40 +134,63 @@ class GaussianProcess(Regressor):
             return self._optimise(training, start, jnp.zeros(()))
         # The evidence favours discounting remote runs, since they are the hard ones. But they also
         # rule regions out, so they keep their weight unless that costs accuracy near the data.
-        both = jax.lax.map(lambda onset: self._optimise(training, start, onset), jnp.array(_ONSETS))
+        both = _mapped(lambda onset: self._optimise(training, start, onset), jnp.array(_ONSETS))
         fits = both[1]
         remoteness = jnp.where(training.rows, training.remoteness, jnp.inf)
         near = remoteness <= jnp.sort(remoteness)[training.rows.sum() // 4]
-        errors, variances = jax.vmap(Kriging.leave_one_out)(fits)
-        losses = jnp.log(1e-3 + (errors**2 + variances).sum(axis=2)).mean(axis=1, where=near)
+        errors, variances = eqx.filter_vmap(Kriging.leave_one_out)(fits)
+        losses = jnp.log(_HARMLESS_ERROR + (errors**2 + variances).sum(axis=2)).mean(
+            axis=1, where=near
+        )
         # A simulator's noise is seldom the same everywhere, and the taper is our model of that.
         white = jnp.sum(fits.amplitude[1] * fits.ratio[1])
-        noisy = white > 1e-3 + variances[1].sum(axis=1).mean(where=near) / 2
-        chosen = ((losses[1] < losses[0] + 0.5) & ~noisy).astype(int)
-        return jax.tree.map(lambda x: x[chosen], both)
+        noisy = white > _HARMLESS_ERROR + variances[1].sum(axis=1).mean(where=near) / 2
+        chosen = ((losses[1] < losses[0] + _TAPER_GAIN) & ~noisy).astype(int)
+        return jax.tree.map(lambda x: x[chosen] if eqx.is_array(x) else x, both)
 
     def _optimise(
         self, training: TrainingSet, start: Array | None, onset: Array
     ) -> tuple[_Hyperparameters, Kriging]:
         guess, length_penalty = LENGTH_PRIORS[self.length_prior](training)
         basis = mean_basis(self.mean, training.inputs)
-        by_default = self.shared and guess.size <= _MOST_ROTATED
+        named = isinstance(self.kernel, str)
+        by_default = named and self.shared and guess.size <= _MOST_ROTATED
         shear = jnp.zeros((guess.size * (by_default if self.rotate is None else self.rotate),) * 2)
         taper = jnp.array([onset, 0])
-        # From long length scales the fit tends to settle for calling the detail noise.
-        first = _Hyperparameters(guess - 0.7 if start is None else start, shear, taper)
+        if start is None:  # a user's kernel starts at its own scale
+            start = guess - _SHORTER_START if named else 0 * guess
+        factors = optax.tree.zeros_like(hyperparameters(as_kernel(self.kernel)))
+        first = _Hyperparameters(start, shear, taper, factors)
         columns = training.columns.astype(float)
         # Components of one simulator are far from independent witnesses of its length scales.
         witnesses = jnp.sqrt(jnp.maximum(columns.sum(), 1))
 
         def objective(hyper: _Hyperparameters) -> Array:
             points = training.inputs @ hyper.metric
-            gram = correlation(self.kernel, points, points)
+            gram = self._correlation(hyper, training)(points, points)
             weights = hyper.weights(training)
             fit = negative_log_evidence(gram, basis, training.targets, weights, columns)
             tapering = jnp.sum(((hyper.taper - taper) / jnp.array(_TAPER_SD)) ** 2) / 2
             shearing = guess.size * jnp.sum(hyper.shear**2) / 2
-            return fit / witnesses + length_penalty(hyper.log_lengths) + (tapering + shearing)
+            straying = optax.tree.norm(hyper.kernel, squared=True) / (2 * _KERNEL_SD**2)
+            penalty = length_penalty(hyper.log_lengths) + (tapering + shearing + straying)
+            return fit / witnesses + penalty
 
         best = minimise(objective, first, _TOLERANCE * witnesses, _EVALUATIONS)
-        return best, Kriging(self.kernel, self.mean, training, best.metric, best.weights(training))
+        return best, self._kriging(best, training)
+
+
+def _searched(training: TrainingSet) -> TrainingSet:
+    return training.thinned(_SEARCH_RUNS if training.remoteness is None else _FOCUSED_SEARCH_RUNS)
+
+
+def _mapped(function: Any, arguments: PyTree) -> PyTree:
+    """`lax.map`, for results that also hold things other than arrays, as a kernel may."""
+    others = []
+
+    def arrays_of(argument: PyTree) -> PyTree:
+        arrays, rest = eqx.partition(function(argument), eqx.is_array)
+        others.append(rest)
+        return arrays
+
+    return eqx.combine(jax.lax.map(arrays_of, arguments), others[0])

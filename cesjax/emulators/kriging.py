@@ -3,29 +3,16 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import tinygp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from cesjax.emulators.regression import Regression, TrainingSet
 from cesjax.emulators.spectral import decompose
+from cesjax.emulators.trend import mean_basis
 
-KERNELS = {
-    "squared_exponential": tinygp.kernels.ExpSquared,
-    "matern52": tinygp.kernels.Matern52,
-}
-MEANS = ("zero", "linear")
-
-
-def correlation(kernel: str, left: Array, right: Array) -> Array:
-    # tinygp's Matérn kernels default to the L1 distance, which is not positive definite.
-    return KERNELS[kernel](scale=1.0, distance=tinygp.kernels.L2Distance())(left, right)
-
-
-def mean_basis(mean: str, x: Array) -> Array:
-    return (
-        jnp.concatenate([jnp.ones_like(x[..., :1]), x], axis=-1) if mean == "linear" else x[..., :0]
-    )
+_INDEFINITE = -1e-8  # an eigenvalue of the correlations below this is not rounding
 
 
 class Kriging(eqx.Module):
@@ -36,7 +23,8 @@ class Kriging(eqx.Module):
     """
 
     metric: Array  # (p, p): the kernel sees x @ metric
-    points: Array  # the training inputs, so transformed
+    inputs: Array
+    points: Array  # the inputs, so transformed
     weights: Array
     to_trend: Array  # R⁻¹
     trend: Array  # W Q
@@ -48,15 +36,20 @@ class Kriging(eqx.Module):
     trend_slopes: Array  # and in the trend coordinates
     amplitude: Array
     ratio: Array
-    kernel: str = eqx.field(static=True)
+    kernel: tinygp.kernels.Kernel
     mean: str = eqx.field(static=True)
 
     def __init__(
-        self, kernel: str, mean: str, training: TrainingSet, metric: Array, weights: Array
+        self,
+        kernel: tinygp.kernels.Kernel,
+        mean: str,
+        training: TrainingSet,
+        metric: Array,
+        weights: Array,
     ) -> None:
         self.kernel, self.mean, self.metric, self.weights = kernel, mean, metric, weights
-        self.points = training.inputs @ metric
-        gram = correlation(kernel, self.points, self.points)
+        self.inputs, self.points = training.inputs, training.inputs @ metric
+        gram = kernel(self.points, self.points)
         spectrum = decompose(gram, mean_basis(mean, training.inputs), training.targets, weights)
         self.to_trend = solve_triangular(spectrum.triangle, jnp.eye(len(spectrum.triangle)))
         self.trend = weights[:, None] * spectrum.trend
@@ -67,11 +60,12 @@ class Kriging(eqx.Module):
         coefficients = spectrum.scores * spectrum.precision
         self.near_slopes = self.vectors @ coefficients
         self.trend_slopes = self.trend.T @ training.targets - self.cross @ coefficients
-        self.amplitude, self.ratio = spectrum.amplitude, spectrum.ratio
+        self.amplitude = jnp.where(spectrum.least_value > _INDEFINITE, spectrum.amplitude, jnp.nan)
+        self.ratio = spectrum.ratio
 
     def _coordinates(self, x: Array) -> tuple[Array, Array]:
         """An input's trend coordinates, and its correlations with the runs."""
-        near = correlation(self.kernel, (x @ self.metric)[None], self.points)[0]
+        near = self.kernel((x @ self.metric)[None], self.points)[0]
         return mean_basis(self.mean, x) @ self.to_trend, near
 
     def _project(self, t: Array, near: Array) -> tuple[Array, Array]:
@@ -82,13 +76,14 @@ class Kriging(eqx.Module):
         t, near = self._coordinates(x)
         mean = t @ self.trend_slopes + near @ self.near_slopes
         with_trend, with_residuals = self._project(t, near)
-        detrended = 1 - 2 * t @ with_trend + t @ self.trend_gram @ t + self.ratio * (t @ t)
+        own = self.kernel.evaluate_diag(x @ self.metric)
+        detrended = own - 2 * t @ with_trend + t @ self.trend_gram @ t + self.ratio * (t @ t)
         return mean, self.amplitude * jnp.maximum(detrended - with_residuals**2 @ self.precision, 0)
 
     def variance_of_sum(self, xs: Array, weights: Array) -> Array:
         t, near = jax.vmap(self._coordinates)(xs)
         t, with_trend, with_residuals = (x.T @ weights for x in (t, *self._project(t, near)))
-        own = correlation(self.kernel, xs @ self.metric, xs @ self.metric) @ weights
+        own = self.kernel(xs @ self.metric, xs @ self.metric) @ weights
         variance = jnp.sum(weights * own, axis=0)
         variance += jnp.sum(t * (self.trend_gram @ t - 2 * with_trend + self.ratio * t), axis=0)
         variance -= jnp.sum(with_residuals**2 * self.precision, axis=0)
@@ -97,6 +92,11 @@ class Kriging(eqx.Module):
     def leave_one_out(self) -> tuple[Array, Array]:
         diagonal = jnp.where(self.weights[:, None] > 0, self.vectors**2 @ self.precision, 1)
         return self.near_slopes / diagonal, self.amplitude / diagonal
+
+
+def _block_axis(leaf: object) -> int | None:
+    """A kernel's constants are not stacked, though `jit` makes arrays of them."""
+    return 0 if getattr(leaf, "ndim", 0) else None
 
 
 class FittedGaussianProcess(Regression):
@@ -108,12 +108,13 @@ class FittedGaussianProcess(Regression):
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         standard = (x - self.centre) / self.scale
-        mean, variance = jax.vmap(lambda block: block.predict(standard))(self.blocks)
+        each = eqx.filter_vmap(Kriging.predict, in_axes=(_block_axis, None))
+        mean, variance = each(self.blocks, standard)
         return mean.ravel(), variance.ravel()
 
     def variance_of_sum(self, xs: Array, weights: Array) -> Array:
         by_block = weights.reshape(len(xs), *self.blocks.ratio.shape)
-        each = jax.vmap(Kriging.variance_of_sum, (0, None, 1))
+        each = eqx.filter_vmap(Kriging.variance_of_sum, in_axes=(_block_axis, None, 1))
         return each(self.blocks, (xs - self.centre) / self.scale, by_block).sum()
 
     @property
@@ -121,5 +122,25 @@ class FittedGaussianProcess(Regression):
         return (self.blocks.amplitude * self.blocks.ratio).ravel()
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        errors, variances = jax.vmap(Kriging.leave_one_out, out_axes=1)(self.blocks)
+        each = eqx.filter_vmap(Kriging.leave_one_out, in_axes=(_block_axis,), out_axes=1)
+        errors, variances = each(self.blocks)
         return errors.reshape(len(errors), -1), variances.reshape(len(errors), -1)
+
+    def to_tinygp(self, component: int, rows: np.ndarray) -> tinygp.GaussianProcess:
+        """The fitted process of one component at these `rows` of its training set."""
+        index, column = divmod(component, self.blocks.ratio.shape[1])
+        block = jax.tree.map(
+            lambda x: x if _block_axis(x) is None else jnp.asarray(x)[index], self.blocks
+        )
+        amplitude, slopes = block.amplitude[column], block.to_trend @ block.trend_slopes[:, column]
+
+        def standard(x: Array) -> Array:
+            return (x - self.centre) / self.scale
+
+        kernel = tinygp.transforms.Transform(lambda x: standard(x) @ block.metric, block.kernel)
+        return tinygp.GaussianProcess(
+            kernel * amplitude,
+            self.centre + self.scale * block.inputs[rows],
+            diag=amplitude * block.ratio[column] / block.weights[rows] ** 2,
+            mean=lambda x: mean_basis(block.mean, standard(x)) @ slopes,
+        )

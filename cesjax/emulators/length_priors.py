@@ -1,5 +1,6 @@
 """Priors on a kernel's length scales, as penalties on their logarithms."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -7,16 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammainc
 
+from cesjax._core.roots import bisect
 from cesjax.emulators.regression import TrainingSet
 
 Penalty = Callable[[Array], Array]
+
+_LENGTH = 1.5  # times √p, which is about the distance between two standardised runs
+_LOG_LENGTH_SD = 1.5  # a factor of twenty either way is within two sd
 
 
 def broad(training: TrainingSet) -> tuple[Array, Penalty]:
     """A first guess and a wide log-normal prior about it, for inputs of unit variance."""
     size = training.inputs.shape[1]
-    guess = jnp.full(size, jnp.log(1.5 * size**0.5))
-    return guess, lambda log_lengths: jnp.sum((log_lengths - guess) ** 2) / (2 * 1.5**2)
+    guess = jnp.full(size, jnp.log(_LENGTH * size**0.5))
+    return guess, lambda log_lengths: jnp.sum((log_lengths - guess) ** 2) / (2 * _LOG_LENGTH_SD**2)
 
 
 def gamma(training: TrainingSet) -> tuple[Array, Penalty]:
@@ -50,11 +55,7 @@ def elicit_gamma(values: Array, chosen: Array) -> tuple[Array, Array]:
 
 
 def _bisect_log(increasing: Callable[[Array], Array], low: float, high: float) -> Array:
-    def halve(_: int, bracket: Array) -> Array:
-        middle = bracket.mean()
-        return bracket.at[(increasing(jnp.exp(middle)) > 0).astype(int)].set(middle)
-
-    return jnp.exp(jax.lax.fori_loop(0, 40, halve, jnp.log(jnp.array([low, high]))).mean())
+    return jnp.exp(bisect(lambda t: increasing(jnp.exp(t)), math.log(low), math.log(high), 40))
 
 
 LENGTH_PRIORS = {"broad": broad, "gamma": gamma}

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cesjax.emulators.kriging import mean_basis
+from cesjax._core.arrays import PyTree
+from cesjax._core.validation import check_count
 from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
-from cesjax.emulators.trend import least_squares, linear_weights
-from cesjax.problem.arrays import PyTree
-from cesjax.problem.validation import check_count
+from cesjax.emulators.trend import least_squares, linear_weights, mean_basis
 
 _BATCH = 128
+_RATE = 0.01  # at first; it falls to zero
 _CHECKS = 50  # of a network against the runs that it leaves out
 
 Layers = list[tuple[Array, Array]]
@@ -48,6 +48,7 @@ class NeuralEnsemble(Regressor):
 
     Their disagreement is the latent variance. Each run's error under the network that never saw it
     stands for its leave-one-out error, and what the disagreement does not explain is white noise.
+    See Lakshminarayanan, Pritzel and Blundell (2017).
 
     Args:
         networks: how many.
@@ -103,7 +104,7 @@ class NeuralEnsemble(Regressor):
             jax.random.normal(k, (a + 1, b)) / a**0.5 for k, a, b in zip(keys, sizes, sizes[1:])
         ]
         layers = [(draw[1:], draw[0]) for draw in draws]
-        adam = optax.adam(optax.cosine_decay_schedule(0.01, self.steps))
+        adam = optax.adam(optax.cosine_decay_schedule(_RATE, self.steps))
 
         def loss(layers: Layers, rows: Array) -> Array:
             return jnp.mean((_forward(layers, inputs[rows]) - targets[rows]) ** 2 @ emphasis)

@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.validation import check_count
 from cesjax.emulators.gp import GaussianProcess
-from cesjax.emulators.kriging import mean_basis
 from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
 from cesjax.emulators.spectral import best_ratio
-from cesjax.emulators.trend import least_squares
-from cesjax.problem.validation import check_count
+from cesjax.emulators.trend import least_squares, mean_basis
 
 _LEAST_RATIO = 1e-7  # clear of rounding in the features' Gram matrix
+_RESOLVED = 1e-13  # of its largest eigenvalue
 
 
 class FittedFeatures(CrossValidated):
@@ -57,7 +57,8 @@ class RandomFeatures(Regressor):
     """Bayesian linear regression on sines and cosines that approximate a squared exponential.
 
     The length scales come from an exact `GaussianProcess` on some of the runs, and all of them
-    are then used. What the features cannot resolve counts as white noise.
+    are then used. What the features cannot resolve counts as white noise. See Rahimi and Recht
+    (2007).
 
     Args:
         features: how many. A fit costs runs × features², and a prediction features².
@@ -72,7 +73,7 @@ class RandomFeatures(Regressor):
 
     def fit(self, key: Array, training: TrainingSet) -> FittedFeatures:
         training, centre, scale = training.standardised()
-        metric, weights = GaussianProcess(rotate=self.rotate)._search(training)
+        metric, weights = GaussianProcess(rotate=self.rotate).search(training)
         frequencies = metric @ jax.random.normal(key, (len(metric), self.features // 2))
         linear = least_squares(training.inputs, weights)
         trend = linear.orthogonal
@@ -81,7 +82,7 @@ class RandomFeatures(Regressor):
         overlap, trend_slopes = trend.T @ waves, trend.T @ weighted
         waves, targets = waves - trend @ overlap, weighted - trend @ trend_slopes
         values, axes = jnp.linalg.eigh(waves.T @ waves)
-        live = values > 1e-13 * values[-1]
+        live = values > _RESOLVED * values[-1]
         values, waves = jnp.where(live, values, 0), waves @ axes
         products = live[:, None] * (waves.T @ targets)
 

@@ -8,18 +8,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray
+from cesjax._core.arrays import AnyArray
 
 
 class TrainingSet(NamedTuple):
-    """Runs without units. Rows and columns may be padded, so that shapes repeat."""
+    """Runs without units. Rows and columns may be padded, so that shapes repeat.
 
-    inputs: AnyArray  # (n, p)
-    targets: AnyArray  # (n, k), in noise standard deviations; zero where padded
-    rows: AnyArray  # (n,): False for padding
-    columns: AnyArray  # (k,): False for padding, and for components too small to matter
-    latest: AnyArray  # (n,): the rows of the last batch
-    remoteness: AnyArray  # (n,) or None: zero for runs near the data, more for poor fits
+    Attributes:
+        inputs: shape (n, p).
+        targets: shape (n, k), in noise standard deviations; zero where padded.
+        rows: shape (n,); False for padding and for failed runs.
+        columns: shape (k,); False for padding, and for components too small to matter.
+        latest: shape (n,); the rows of the last batch.
+        remoteness: shape (n,), or None; zero for runs near the data, and more for poor fits.
+    """
+
+    inputs: AnyArray
+    targets: AnyArray
+    rows: AnyArray
+    columns: AnyArray
+    latest: AnyArray
+    remoteness: AnyArray
 
     def standardised(self) -> tuple["TrainingSet", Array, Array]:
         """With inputs of mean zero and variance one, and the centre and scale that give that."""
@@ -75,7 +84,7 @@ class CrossValidated(Regression):
 
 
 class Regressor(eqx.Module):
-    """A regression method."""
+    """A regression method. Subclass it, and write `fit`."""
 
     @property
     def most_runs(self) -> int | None:
@@ -86,4 +95,5 @@ class Regressor(eqx.Module):
         return parameters + 4
 
     @abc.abstractmethod
-    def fit(self, key: Array, training: TrainingSet) -> Regression: ...
+    def fit(self, key: Array, training: TrainingSet) -> Regression:
+        """A pure function of a JAX key and a `TrainingSet`, which gives the fitted `Regression`."""

@@ -26,6 +26,7 @@ class Spectrum(NamedTuple):
     scores: Array  # Uᵀ W y (n, k)
     amplitude: Array  # a (k,)
     ratio: Array  # r (k,)
+    least_value: Array  # before rounding is cleared: negative if K is not positive definite
 
     @property
     def precision(self) -> Array:
@@ -44,7 +45,9 @@ def decompose(gram: Array, basis: Array, targets: Array, weights: Array) -> Spec
     values, vectors = jnp.linalg.eigh(
         detrend(detrend(weights[:, None] * gram * weights).T) - ignored
     )
-    live = values > -0.5
+    # An indefinite kernel may put others of its own below these.
+    live = jnp.arange(len(values)) >= trend.shape[1] + jnp.sum(weights == 0)
+    least = jnp.where(live, values, jnp.inf).min()
     values, vectors = jnp.where(live, jnp.maximum(values, 0), 1), vectors * live
     weighted = weights[:, None] * targets
     scores = vectors.T @ detrend(weighted)
@@ -52,7 +55,7 @@ def decompose(gram: Array, basis: Array, targets: Array, weights: Array) -> Spec
     squares = scores**2 + live[:, None] * (1e-24 * jnp.mean(weighted**2, axis=0) + 1e-60)
     ratio = best_ratio(values, live, squares)
     amplitude = jnp.sum(squares / (values[:, None] + ratio), axis=0) / live.sum()
-    return Spectrum(trend, triangle, vectors, values, live, scores, amplitude, ratio)
+    return Spectrum(trend, triangle, vectors, values, live, scores, amplitude, ratio, least)
 
 
 def best_ratio(values: Array, repeats: Array, squares: Array) -> Array:

@@ -5,12 +5,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.emulators.kriging import mean_basis
+from cesjax._core.arrays import PyTree
+from cesjax._core.validation import check_count, check_instance
 from cesjax.emulators.random_features import RandomFeatures
 from cesjax.emulators.regression import CrossValidated, Regression, Regressor, TrainingSet
-from cesjax.emulators.trend import least_squares, linear_weights
-from cesjax.problem.arrays import PyTree
-from cesjax.problem.validation import check_count, check_instance
+from cesjax.emulators.trend import least_squares, linear_weights, mean_basis
 
 _PASSES = 2
 
@@ -46,8 +45,10 @@ class InformedSubspace(Regressor):
     a direction with no slope the emulator is flat, so the posterior there is the prior.
 
     A direction that acts only through curvature is missed, and its effect counts as white noise.
+    The idea is that of active subspaces (Constantine, Dow and Wang, 2014).
 
     Args:
+        method: the regression along those directions.
         directions: how many `method` sees.
     """
 

@@ -6,8 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax.emulators.kriging import mean_basis
 from cesjax.emulators.regression import TrainingSet
+
+MEANS = ("zero", "linear")
+_LEAST_LOG_WEIGHT = -12  # remote runs still fix the directions that near ones do not span
+
+
+def mean_basis(mean: str, x: Array) -> Array:
+    """A constant and the inputs for a "linear" mean; nothing for a "zero" one."""
+    if mean == "zero":
+        return x[..., :0]
+    return jnp.concatenate([jnp.ones_like(x[..., :1]), x], axis=-1)
 
 
 class LeastSquares(NamedTuple):
@@ -35,4 +44,4 @@ def linear_weights(training: TrainingSet) -> Array:
     """A linear fit's error grows as the distance squared."""
     if training.remoteness is None:
         return training.rows.astype(float)
-    return training.rows * jnp.exp(-jnp.minimum(2 * training.remoteness, 12))
+    return training.rows * jnp.exp(jnp.maximum(-2 * training.remoteness, _LEAST_LOG_WEIGHT))

@@ -1,99 +1,113 @@
-"""Simulators that are Python functions, or UM-Bridge servers."""
+"""Simulators that are Python functions."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
+import functools
+import inspect
+import random
 import threading
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
-from cesjax.problem.arrays import PyTree
-from cesjax.problem.extras import optional
-from cesjax.problem.failures import SimulatorError
+from cesjax._core.arrays import PyTree
+from cesjax._core.validation import positive_array
 from cesjax.problem.simulators import External, Place
-from cesjax.problem.validation import positive_array
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def external(
-    fn: Callable[[PyTree], Any], executor: Any = None, *, timeout: float | None = None
+    fn: Callable[..., Any], executor: Any = None, *, timeout: float | None = None
 ) -> External:
     """Wrap a plain Python function of one member's parameters, which arrive as NumPy values.
 
     A call that raises is a failed run, and the others go on.
 
     Args:
+        fn: returns the outputs, of shape (d,) or with the labels of y. If it is random, give it an
+            argument named `seed` or `rng`: each run then gets an integer, or a NumPy generator, of
+            its own. A generator that `fn` holds is copied to other processes, where every run
+            would draw the same numbers.
         executor: a `concurrent.futures` executor or a Dask client. By default the members run
             one after another in this process.
         timeout: seconds after which a run counts as failed. Python cannot stop a function, so it
             is left running in a background thread; `executable` can stop a program.
+
+    Returns:
+        A simulator to give to `Problem`.
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function, not {fn!r:.60}.")
     if timeout is not None:
         positive_array("timeout", timeout)
-    return External(_Function(fn, timeout), executor)
+    wanted = _random_arguments(fn)
+    is_copied = not isinstance(executor, concurrent.futures.ThreadPoolExecutor | None)
+    if is_copied and not wanted and _holds_generator(fn):
+        warnings.warn(
+            "The simulator holds a random generator, of which each run gets the same copy, so all "
+            "may draw the same noise. Give it an argument named rng or seed, and use that.",
+            stacklevel=2,
+        )
+    return External(_Function(fn, wanted, timeout), executor)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Function:
-    fn: Callable[[PyTree], Any]
+    fn: Callable[..., Any]
+    wanted: frozenset[str]
     timeout: float | None
 
     def __call__(self, parameters: PyTree, place: Place) -> Any:
+        offered = {"seed": place.seed, "rng": np.random.default_rng(place.seed)}
+
+        def work() -> Any:
+            with jax.enable_x64(True):  # the caller's setting holds only in the caller's thread
+                return self.fn(parameters, **{name: offered[name] for name in self.wanted})
+
         if self.timeout is None:
-            return self.fn(parameters)
-        result: concurrent.futures.Future[Any] = concurrent.futures.Future()
-
-        def work() -> None:
-            try:
-                result.set_result(self.fn(parameters))
-            except BaseException as error:
-                result.set_exception(error)
-
-        threading.Thread(target=work, daemon=True).start()
+            return work()
+        result = in_background(work)
         if concurrent.futures.wait([result], self.timeout).not_done:
             raise TimeoutError(f"no result after {self.timeout:g} s")
         return result.result()
 
 
-def umbridge(
-    url: str,
-    name: str = "forward",
-    config: Mapping[str, Any] | None = None,
-    executor: Any = None,
-    *,
-    timeout: float | None = None,
-) -> External:
-    """A model on a UM-Bridge server.
+def in_background(work: Callable[[], Any]) -> concurrent.futures.Future[Any]:
+    """In a thread that can be abandoned: it does not keep the interpreter from exiting."""
+    result: concurrent.futures.Future[Any] = concurrent.futures.Future()
 
-    The parameters, flattened in declared order, fill its input vectors in turn, and its output
-    vectors are joined. `executor` and `timeout` are those of `external`.
-    """
-    client = optional("umbridge", "umbridge")
-    settings = dict(config or {})
+    def attempt() -> None:
+        try:
+            result.set_result(work())
+        except BaseException as error:
+            result.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
+    return result
+
+
+def _random_arguments(fn: Callable[..., Any]) -> frozenset[str]:
+    """Those of `seed` and `rng` that `fn` takes, unless `functools.partial` has fixed them."""
     try:
-        model = client.HTTPModel(url, name)
-        sizes = model.get_input_sizes(settings)
-    except Exception as error:  # the client raises plain Exception
-        raise SimulatorError(
-            f"The UM-Bridge model {name!r} at {url} cannot be used: {error}"
-        ) from error
-    return external(_Server(model, sizes, settings), executor, timeout=timeout)
+        later = list(inspect.signature(fn).parameters.values())[1:]
+    except ValueError:  # some built-in functions have no signature
+        return frozenset()
+    by_name = {p.name for p in later if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    fixed = fn.keywords if isinstance(fn, functools.partial) else {}
+    return frozenset({"seed", "rng"} & by_name - fixed.keys())
 
 
-@dataclasses.dataclass(frozen=True)
-class _Server:
-    model: Any
-    sizes: list[int]
-    config: dict[str, Any]
-
-    def __call__(self, parameters: PyTree) -> np.ndarray:
-        values = parameters.values() if isinstance(parameters, Mapping) else [parameters]
-        flat = np.concatenate([np.ravel(value) for value in values])
-        if flat.size != sum(self.sizes):
-            raise SimulatorError(
-                f"The model takes inputs of sizes {self.sizes}; the prior has {flat.size}."
-            )
-        inputs = [part.tolist() for part in np.split(flat, np.cumsum(self.sizes)[:-1])]
-        return np.concatenate(self.model(inputs, self.config)).astype(float)
+def _holds_generator(fn: Any) -> bool:
+    """In its closure, its globals, its attributes or its bound arguments. It looks no deeper."""
+    held = [*getattr(getattr(fn, "__self__", fn), "__dict__", {}).values()]
+    if isinstance(fn, functools.partial):
+        held += [*fn.args, *fn.keywords.values()]
+    with contextlib.suppress(TypeError, ValueError):  # not a plain function
+        variables = inspect.getclosurevars(fn)
+        held += [*variables.nonlocals.values(), *variables.globals.values()]
+    return any(isinstance(value, _GENERATORS) for value in held)

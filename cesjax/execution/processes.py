@@ -1,16 +1,21 @@
 """Running one program in a folder so that it can always be stopped, children and all."""
 
 import contextlib
+import itertools
 import os
 import platform
 import signal
 import subprocess
+import time
 from pathlib import Path
 
 _MARKER = ".running"
+_WATCH_SECONDS = 0.5  # between looks at the marker, which may be on a network file system
 
 
-def execute(command: list[str], folder: Path, timeout: float | None) -> int | None:
+def execute(
+    command: list[str], folder: Path, timeout: float | None, variables: dict[str, str]
+) -> int | None:
     """The exit status, or None if time ran out. Raises InterruptedError after `evict`."""
     import fcntl  # not on Windows, where the rest of the package still works
 
@@ -22,9 +27,18 @@ def execute(command: list[str], folder: Path, timeout: float | None) -> int | No
         # The program inherits this lock, so it is held exactly as long as the program lives.
         with contextlib.suppress(OSError):  # some network file systems have no locks
             fcntl.flock(marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        identity, start = os.fstat(marker.fileno()), time.monotonic()
+
+        def require_marker() -> None:
+            with contextlib.suppress(FileNotFoundError):
+                if os.path.samestat(identity, os.stat(folder / _MARKER)):
+                    return
+            raise InterruptedError("it was interrupted")
+
         process = subprocess.Popen(
             command,
             cwd=folder,
+            env=os.environ | variables,
             stdin=subprocess.DEVNULL,
             stdout=out,
             stderr=err,
@@ -33,33 +47,41 @@ def execute(command: list[str], folder: Path, timeout: float | None) -> int | No
         )
         try:
             print(process.pid, platform.node(), file=marker, flush=True)
-            status = process.wait(timeout)
-        except subprocess.TimeoutExpired:
-            status = None
+            status, end = None, start + (timeout or float("inf"))
+            while status is None and (left := end - time.monotonic()) > 0:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    status = process.wait(min(left, _WATCH_SECONDS))
+                require_marker()
         finally:
             if process.poll() is None:
                 _kill_group(process.pid)
                 process.wait()
-    try:
-        (folder / _MARKER).unlink()
-    except FileNotFoundError:
-        raise InterruptedError("it was interrupted") from None
+        (folder / _MARKER).unlink(missing_ok=True)
     return status
 
 
 def evict(folder: Path) -> None:
-    """Kill a program still running in `folder` on this host, perhaps one that lost its parent."""
+    """Stop any program that is running in `folder`, on whichever host.
+
+    One on this host is killed. One elsewhere is killed by its parent, which watches the marker. It
+    may have lost its parent, so its folder is moved aside, where it can overwrite nothing.
+    """
     import fcntl
 
     with contextlib.suppress(FileNotFoundError), open(folder / _MARKER) as marker:
         (folder / _MARKER).unlink()
         group, _, host = marker.read().strip().partition(" ")
-        with contextlib.suppress(OSError):
-            try:
-                fcntl.flock(marker, fcntl.LOCK_SH | fcntl.LOCK_NB)
-            except BlockingIOError:
-                if host == platform.node() and group.isdigit():
-                    _kill_group(int(group))
+        try:
+            fcntl.flock(marker, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            gone = host == platform.node()  # another host's lock may not show here
+        except BlockingIOError:
+            if gone := host == platform.node() and group.isdigit():
+                _kill_group(int(group))
+        except OSError:
+            gone = False
+        if not gone:
+            names = (folder.with_name(f"{folder.name}.stopped_{n}") for n in itertools.count(1))
+            folder.rename(next(name for name in names if not name.exists()))
 
 
 def _kill_group(group: int) -> None:

@@ -1,25 +1,31 @@
-"""Simulators that are programs: a folder for each member, files in, a file out."""
+"""Simulators that are programs: a folder for each member, files in, files out."""
 
 import contextlib
 import dataclasses
 import os
 import shutil
+import signal
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from cesjax._core.arrays import PyTree
+from cesjax._core.errors import Killed, Outage, SimulatorError
+from cesjax._core.validation import check_count, positive_array
 from cesjax.execution.processes import evict, execute
-from cesjax.problem.arrays import PyTree
-from cesjax.problem.failures import SimulatorError
 from cesjax.problem.simulators import External, Place
-from cesjax.problem.validation import check_count, positive_array
-from cesjax.storage.members import ParameterFiles, inner_name, member_folder
+from cesjax.storage.folders import inner_name, member_folder
+from cesjax.storage.members import InputFolder, ParameterFiles
 from cesjax.storage.numbers import read_numbers
 
 StrPath = str | os.PathLike[str]
+
+SEED_VARIABLE = "CESJAX_SEED"
+_NEARLY_FULL = 65536  # free bytes
+_SHELL_SIGNAL = 128  # a wrapper script reports its child's signal as this plus its number
 
 
 def executable(
@@ -27,84 +33,150 @@ def executable(
     executor: Any = None,
     *,
     output: str = "output.txt",
-    template: StrPath | None = None,
+    template: StrPath | Sequence[StrPath] | Mapping[str, StrPath] | None = None,
     parameter_file: StrPath | None = None,
+    inputs: StrPath | None = None,
+    link: bool = False,
     folder: StrPath | None = None,
+    clean: bool = False,
     timeout: float | None = None,
     retries: int = 0,
 ) -> External:
     """A program that runs in each member's own folder, such as iteration_000/member_001.
 
     It finds `parameters.toml` there, and must write its numbers to `output`. What it prints is
-    kept in `stdout.log` and `stderr.log`.
+    kept in `stdout.log` and `stderr.log`. The variable CESJAX_SEED holds a seed for this run alone.
+    A program that a queue or a shutdown stops, by SIGTERM, is run again and is not counted.
 
     Args:
         command: the program and its arguments, which never pass through a shell. Give files
-            among the arguments as absolute paths.
-        template: a file to copy into the folder, with each {{name}} replaced by its value.
+            among the arguments as absolute paths, unless they are among the `inputs`.
+        executor: as for `external`. Threads are enough.
+        output: the name of the file that the program writes.
+        template: a file to copy into the folder, with each {{name}} and {{seed}} filled in; or a
+            list of them; or a dict from the name that each gets there to its file. {{k:10.4f}} has
+            a format, and {{k:10}} fills ten columns with as many digits as fit.
         parameter_file: a prior file whose other tables and keys pass into `parameters.toml`.
+        inputs: a folder whose files are copied into each member's.
+        link: make symbolic links to the `inputs` instead. The program must not write to them.
         folder: where the members' folders go. By default they go in the `directory` of `run`,
             or else in a new temporary folder.
+        clean: remove a member's folder once its output is read. Those of failed runs stay.
         timeout: seconds after which the program and its whole process group are killed.
         retries: further attempts after a run fails.
+
+    Returns:
+        A simulator to give to `Problem`.
     """
     if isinstance(command, str | os.PathLike) or not command:
         raise TypeError('command must be a list, such as ["./model", "--fast"].')
-    program, *arguments = (os.fspath(word) for word in command)
-    found = shutil.which(program)
+    name, *arguments = (os.fspath(word) for word in command)
+    found = shutil.which(name)
     if found is None:
-        raise ValueError(f"The program {program!r} was not found, or is not executable.")
-    check_count("retries", retries, 0)
-    if timeout is not None:
-        positive_array("timeout", timeout)
-    files = ParameterFiles.read(parameter_file, template)
-    spare = Path(tempfile.gettempdir(), f"cesjax-{os.urandom(6).hex()}")
-    chosen = None if folder is None else Path(folder).absolute()
-    full = [os.path.abspath(found), *arguments]
-    return External(
-        _Program(full, inner_name(output), files, chosen, spare, timeout, retries), executor
+        raise ValueError(f"The program {name!r} was not found, or is not executable.")
+    files = _NumberFiles(ParameterFiles.read(parameter_file, template), inner_name(output))
+    given = None if inputs is None else InputFolder.at(inputs, link)
+    program = Program(
+        [os.path.abspath(found), *arguments], files, given, folder, clean, timeout, retries
     )
+    return External(program, executor)
+
+
+class Files(Protocol):
+    """How a program gets its parameters, and gives its outputs."""
+
+    @property
+    def outputs(self) -> Sequence[str]: ...
+
+    def write(self, folder: Path, parameters: PyTree, seed: int) -> None: ...
+
+    def read(self, folder: Path, size: int | None) -> np.ndarray: ...
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
-    command: list[str]
+class _NumberFiles:
+    parameter_files: ParameterFiles
     output: str
-    files: ParameterFiles
-    folder: Path | None
-    spare_folder: Path
-    timeout: float | None
-    retries: int
+
+    @property
+    def outputs(self) -> Sequence[str]:
+        return [self.output]
+
+    def write(self, folder: Path, parameters: PyTree, seed: int) -> None:
+        self.parameter_files.write(folder, parameters, seed)
+
+    def read(self, folder: Path, size: int | None) -> np.ndarray:
+        return read_numbers(folder / self.output, size)
+
+
+@dataclasses.dataclass
+class Program:
+    command: list[str]
+    files: Files
+    inputs: InputFolder | None = None
+    folder: StrPath | None = None
+    clean: bool = False
+    timeout: float | None = None
+    retries: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("retries", self.retries, 0)
+        if self.timeout is not None:
+            positive_array("timeout", self.timeout)
+        self.folder = self.folder and Path(self.folder).absolute()
+        self._spare = Path(tempfile.gettempdir(), f"cesjax-{os.urandom(6).hex()}")
 
     def _folder(self, place: Place) -> Path:
-        root = self.folder or place.root or self.spare_folder
-        return member_folder(root, place.batch, place.member)
+        return member_folder(
+            Path(self.folder or place.root or self._spare), place.batch, place.member
+        )
 
     def stop(self, place: Place) -> None:
         evict(self._folder(place))
 
     def __call__(self, parameters: PyTree, place: Place) -> np.ndarray:
-        folder = self._folder(place)
         for _ in range(self.retries):
             with contextlib.suppress(ChildProcessError, ValueError):
-                return self._attempt(parameters, folder)
-        return self._attempt(parameters, folder)
+                return self._attempt(parameters, place)
+        return self._attempt(parameters, place)
 
-    def _attempt(self, parameters: PyTree, folder: Path) -> np.ndarray:
+    def _attempt(self, parameters: PyTree, place: Place) -> np.ndarray:
+        folder = self._folder(place)
         try:
             evict(folder)
-            self.files.write(folder, parameters)
-            (folder / self.output).unlink(missing_ok=True)  # never read an earlier attempt's
-            status = execute(self.command, folder, self.timeout)
+            if self.inputs is not None:
+                self.inputs.place(folder)
+            self.files.write(folder, parameters, place.seed)
+            for name in self.files.outputs:  # never read an earlier attempt's
+                (folder / name).unlink(missing_ok=True)
+            status = execute(self.command, folder, self.timeout, {SEED_VARIABLE: str(place.seed)})
         except (OSError, ValueError) as error:
             raise SimulatorError(f"A run could not be made in {folder}: {error}") from error
-        if status == 0 and (folder / self.output).exists():
-            return read_numbers(folder / self.output)
-        if shutil.disk_usage(folder).free < 65536:
-            raise SimulatorError(f"The disk that holds {folder} is full.")
-        endings = {None: f"passed its limit of {self.timeout} s", 0: f"wrote no {self.output}"}
+        absent = [name for name in self.files.outputs if not (folder / name).is_file()]
+        try:
+            if status != 0 or absent:
+                raise self._complaint(folder, status, absent)
+            values = self.files.read(folder, place.size)
+        except (ChildProcessError, ValueError):
+            if shutil.disk_usage(folder).free < _NEARLY_FULL:
+                raise SimulatorError(f"The disk that holds {folder} is full.") from None
+            raise
+        if self.clean and np.isfinite(values).any():
+            shutil.rmtree(folder, ignore_errors=True)
+        return values
+
+    def _complaint(self, folder: Path, status: int | None, absent: list[str]) -> Exception:
+        number = -status if status and status < 0 else (status or 0) - _SHELL_SIGNAL
+        if number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+            return Outage(f"the program was stopped by {signal.Signals(number).name} in {folder}")
+        if number == signal.SIGKILL:  # by a queue, or for the memory that these parameters need
+            return Killed(f"the program was killed, perhaps for lack of memory, in {folder}")
+        endings = {
+            None: f"passed its limit of {self.timeout} s",
+            0: f"wrote no {', '.join(absent)}",
+        }
         ending = endings.get(status, f"exited with status {status}")
-        raise ChildProcessError(
+        return ChildProcessError(
             f"the program {ending} in {folder}. {_last_line(folder / 'stderr.log')}"
         )
 

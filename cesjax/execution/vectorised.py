@@ -4,7 +4,7 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.devices import all_devices, sharded, to_host
+from cesjax._core.errors import SimulatorError
+from cesjax._core.outputs import check_output
+from cesjax._core.tracing import namespace, tracing
 from cesjax.execution.runner import Outcome, Runner
-from cesjax.problem.arrays import AnyArray, PyTree
-from cesjax.problem.devices import all_devices, sharded, to_host
-from cesjax.problem.failures import SimulatorError, check_output
-from cesjax.problem.prior import Prior
+from cesjax.priors.prior import Prior
 from cesjax.problem.simulators import Simulator
 
 _CHUNK = 1024  # members in flight at once, which bounds the simulator's working memory
-
-_MOST_SLICES = 4
+_MOST_SLICES = 64  # beyond this, one more compilation costs less than so many small calls
 
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -30,10 +31,76 @@ _UNTRACEABLE = (
 )
 
 
-class VectorisedRunner(Runner):
-    """Runs batches under `vmap`, handing each member the state of its place in the last batch.
+class MemberStates(NamedTuple):
+    """What the members of a stateful simulator take into the next batch."""
 
-    On a CPU, a batch that is a small multiple of `unit` runs in slices that share one compilation.
+    states: PyTree
+    healthy: AnyArray  # the others start afresh
+
+
+def first_states(simulator: Simulator, prior: Prior, key: Array, latent: AnyArray) -> MemberStates:
+    """Placeholders with the types of the states after a run, as the carry of a `scan` needs."""
+
+    def states_after(latent: Array) -> PyTree:
+        states = _initial_states(simulator, key, len(latent))
+        return _run(simulator, prior, key, np.arange(len(latent)), latent, states)[1]
+
+    with explained_errors():
+        states = jax.tree.map(jnp.zeros_like, jax.eval_shape(states_after, latent))
+    return MemberStates(states, np.zeros(len(latent), bool))
+
+
+def simulate(
+    simulator: Simulator,
+    prior: Prior,
+    shape: tuple[int, ...],
+    key: Array,
+    latent: AnyArray,
+    before: MemberStates,
+    slices: int = 1,
+) -> tuple[AnyArray, MemberStates]:
+    """The outputs of one batch, made in so many equal `slices`. It can be traced."""
+    init_key, run_key = jax.random.split(key)
+
+    def part(rows: np.ndarray, states: PyTree) -> tuple[AnyArray, PyTree]:
+        states = jax.tree.map(lambda x: x[rows], states)
+        with all_devices():
+            return to_host(_run(simulator, prior, run_key, rows, latent[rows], states))
+
+    with explained_errors():
+        states = _starting_states(simulator, init_key, len(latent), before)
+        parts = [part(rows, states) for rows in np.split(np.arange(len(latent)), slices)]
+        outputs, states = jax.tree.map(_joined, *parts)
+    check_output(outputs.shape[1:], outputs.dtype, shape)
+    xp, outputs = namespace(outputs), outputs.astype(float)
+    dead = xp.isnan(outputs).all(axis=0)  # outputs that no member gives
+    return outputs, MemberStates(states, (xp.isfinite(outputs) | dead).all(axis=1) & ~dead.all())
+
+
+def _starting_states(
+    simulator: Simulator, key: Array, members: int, before: MemberStates
+) -> PyTree:
+    """Each member gets the state of its place in the last batch, if that run was healthy."""
+    if simulator.init is None:
+        return None
+    if not tracing() and len(before.healthy) == members and before.healthy.all():
+        return before.states
+    fresh = _initial_states(simulator, key, members)
+    if before.states is None:
+        return to_host(fresh)
+    rows = np.arange(members) % len(before.healthy)
+    kept = before.healthy[rows] & (rows == np.arange(members))
+
+    def chosen(old: AnyArray, new: Array) -> Array:
+        return jnp.where(kept.reshape(-1, *[1] * (new.ndim - 1)), old[rows], new)
+
+    return to_host(jax.tree.map(chosen, before.states, fresh))
+
+
+class VectorisedRunner(Runner):
+    """Runs batches under `vmap`, and keeps the members' states between them.
+
+    On a CPU, a batch that is a multiple of `unit` runs in slices that share one compilation.
     """
 
     def __init__(
@@ -41,41 +108,31 @@ class VectorisedRunner(Runner):
     ) -> None:
         self.unit = unit if jax.default_backend() == "cpu" else None
         self.simulator, self.prior, self.shape = simulator, prior, shape
-        self.states: PyTree = None
+        self.members = MemberStates(None, np.zeros(0, bool))
         self.x64 = True
-        self.healthy: AnyArray = np.zeros(0, bool)
 
     def stream(
         self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
     ) -> Iterator[Outcome]:
-        with explained_errors():
-            outputs, self.states = self._evaluate(key, latent)
-        check_output(outputs.shape[1:], outputs.dtype, self.shape)
-        outputs = np.asarray(outputs, float)
-        dead = np.isnan(outputs).all(axis=0)  # outputs that no member gives
-        self.healthy = (np.isfinite(outputs) | dead).all(axis=1) & ~dead.all()
+        outputs, self.members = self._evaluate(key, latent)
         return (Outcome(member, outputs[member], "") for member in members)
 
-    def _evaluate(self, key: Array, latent: np.ndarray) -> tuple[AnyArray, PyTree]:
-        init_key, run_key = jax.random.split(key)
+    def _evaluate(self, key: Array, latent: np.ndarray) -> tuple[np.ndarray, MemberStates]:
+        count, left = divmod(len(latent), self.unit or len(latent))
+        slices = 1 if left or count > _MOST_SLICES else count
 
-        def attempt(x64: bool) -> tuple[AnyArray, PyTree]:
+        def attempt(x64: bool) -> tuple[np.ndarray, MemberStates]:
             with jax.enable_x64(x64):
-                states = self._starting_states(init_key, len(latent))
-                parts = [part(rows, states) for rows in self._slices(len(latent))]
-                return jax.tree.map(_joined, *parts)
-
-        def part(rows: np.ndarray, states: PyTree) -> tuple[AnyArray, PyTree]:
-            states = jax.tree.map(lambda x: x[rows], states)
-            with all_devices():
-                done = _run(self.simulator, self.prior, run_key, rows, latent[rows], states)
-            return to_host(done)
+                return simulate(
+                    self.simulator, self.prior, self.shape, key, latent, self.members, slices
+                )
 
         try:
             return attempt(self.x64)
-        except (TypeError, ValueError) as error:
+        except SimulatorError as error:
             # A loop that starts from a float32 array made earlier cannot take float64 parameters.
-            if not (self.x64 and "float32" in str(error)):
+            clash = isinstance(error.__cause__, TypeError | ValueError) and "float32" in str(error)
+            if not (self.x64 and clash):
                 raise
         result, self.x64 = attempt(False), False
         warnings.warn(
@@ -85,32 +142,19 @@ class VectorisedRunner(Runner):
         )
         return result
 
-    def _slices(self, members: int) -> list[np.ndarray]:
-        count, left = divmod(members, self.unit or members)
-        return np.split(np.arange(members), 1 if left or count > _MOST_SLICES else count)
-
     def carried(self) -> dict[str, np.ndarray]:
-        if self.states is None:
+        if self.members.states is None:
             return {}
-        leaves = enumerate(jax.tree.leaves(self.states))
-        return {"healthy": self.healthy} | {f"state_{i}": np.asarray(x) for i, x in leaves}
+        leaves = enumerate(jax.tree.leaves(self.members.states))
+        return {"healthy": self.members.healthy} | {f"state_{i}": np.asarray(x) for i, x in leaves}
 
     def carry(self, arrays: dict[str, np.ndarray]) -> None:
         if arrays:
             tree: Any = jax.tree.structure(
                 jax.eval_shape(self.simulator.initial_state, jax.random.key(0))
             )
-            self.states = tree.unflatten(arrays[f"state_{i}"] for i in range(tree.num_leaves))
-            self.healthy = arrays["healthy"]
-
-    def _starting_states(self, key: Array, members: int) -> PyTree:
-        if self.simulator.init is None or (len(self.healthy) == members and self.healthy.all()):
-            return self.states
-        fresh = _initial_states(self.simulator, key, members)
-        if self.states is not None:
-            kept = np.flatnonzero(self.healthy[:members])
-            fresh = jax.tree.map(lambda new, old: new.at[kept].set(old[kept]), fresh, self.states)
-        return jax.device_get(fresh)
+            states = tree.unflatten(arrays[f"state_{i}"] for i in range(tree.num_leaves))
+            self.members = MemberStates(states, arrays["healthy"])
 
 
 def _joined(*parts: AnyArray) -> AnyArray:
@@ -143,7 +187,7 @@ def _run(
     simulator: Simulator, prior: Prior, key: Array, rows: AnyArray, latent: AnyArray, states: PyTree
 ) -> tuple[AnyArray, PyTree]:
     def member(key: Array, latent: Array, state: PyTree) -> tuple[Array, PyTree]:
-        return simulator(key, prior.to_physical(latent), state)
+        return simulator(key, prior.complete(prior.to_physical(latent)), state)
 
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
     return sharded(functools.partial(over_members, member))(keys, latent, states)

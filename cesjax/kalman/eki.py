@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import Tempered
-from cesjax.problem.failures import usable
 
 
 class EKI(Tempered):
@@ -16,10 +16,13 @@ class EKI(Tempered):
 
         u_j ← u_j − C_ur (C_rr + I/Δt)⁻¹ (r_j + ξ_j/√Δt)
 
-    Members stay in the affine span of the first ensemble.
+    Members stay in the affine span of the first ensemble. See Iglesias, Law and Stuart (2013).
 
     Args:
-        step_size, stop_time: see `Tempered`.
+        step_size: a constant Δt, or a rule whose steps are at most one: "misfit", the default
+            (Iglesias and Yang, 2021), or "eks", the step of `EKS`.
+        stop_time: the steps sum to at most this. At one, a linear model's ensemble is the
+            posterior; after that it collapses towards the best fit.
         perturb: include ξ. Without it, small steps follow the deterministic EKI flow.
     """
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -15,7 +16,6 @@ from cesjax.kalman.ensemble import (
 )
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import coupling_step
-from cesjax.problem.failures import usable
 
 
 class EKS(Calibrator):
@@ -25,6 +25,9 @@ class EKS(Calibrator):
 
         (I + Δt C) u*_j = u_j − Δt Σ_k D_jk u_k + Δt (p + 1)/J (u_j − ū)
         u_j ← u*_j + √(2 Δt C) ξ_j,        Δt = min(1/‖D‖_F, max_step).
+
+    The sampler is that of Garbuno-Inigo, Hoffmann, Li and Stuart (2020), and the correction that of
+    Garbuno-Inigo, Nüsken and Reich (2020).
 
     Args:
         aldi: include the last term of the first line, which corrects for a finite ensemble.

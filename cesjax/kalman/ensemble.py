@@ -8,19 +8,34 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray, PyTree
-from cesjax.problem.validation import check_instance
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.validation import check_instance
 
 
 class KalmanState(NamedTuple):
-    ensemble: Array  # (members, parameters)
-    time: Array  # the sum of the steps so far
-    memory: PyTree = None  # whatever else a method carries between steps
+    """What a calibrator takes from one step to the next.
+
+    Attributes:
+        ensemble: the latent vectors to run next, of shape (members, parameters).
+        time: the sum of the steps so far.
+        memory: whatever else the method carries.
+    """
+
+    ensemble: Array
+    time: Array
+    memory: PyTree = None
 
 
 class KalmanInfo(NamedTuple):
+    """What happened in one step.
+
+    Attributes:
+        step_size: its Δt; zero if fewer than two members worked.
+        failed: for each member, whether it was masked and redrawn.
+    """
+
     step_size: Array
-    failed: Array  # (members,): masked in this step, and redrawn
+    failed: Array
 
 
 class Calibrator(eqx.Module):
@@ -52,7 +67,16 @@ class Calibrator(eqx.Module):
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:
-        """Move the ensemble, given residuals of shape (members, outputs)."""
+        """Move the ensemble, given residuals of shape (members, outputs).
+
+        Args:
+            key: a JAX random key.
+            state: from `init` or the last step.
+            residuals: `problem.residuals` of the members' outputs. NaN marks a failed run.
+
+        Returns:
+            The new state, and a `KalmanInfo`.
+        """
 
 
 class Modifier(Calibrator):

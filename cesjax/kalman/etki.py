@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import Tempered
-from cesjax.problem.failures import usable
 
 
 class ETKI(Tempered):
@@ -15,7 +15,10 @@ class ETKI(Tempered):
         ū ← ū − C_ur (C_rr + I/Δt)⁻¹ r̄,        A ← (I + Δt E Eᵀ)^(−1/2) A
 
     E holds the anomalies of the residuals. For a linear model there is no sampling error beyond
-    that of the first ensemble. See Huang, Huang, Reich and Stuart (2022), and `Tempered`.
+    that of the first ensemble. See Huang, Huang, Reich and Stuart (2022).
+
+    Args:
+        step_size, stop_time: as for `EKI`.
     """
 
     def step(

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState, advance, anomalies
 from cesjax.kalman.residuals import compress
-from cesjax.problem.failures import usable
 
 
 class GNKI(Calibrator):

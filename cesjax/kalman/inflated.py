@@ -12,6 +12,12 @@ class Inflated(Modifier):
     """After each step of `method`, the covariance C becomes factor C + additive I.
 
     I is the prior's covariance. The added noise also frees the members from their first span.
+    See Anderson and Anderson (1999).
+
+    Args:
+        method: the calibrator whose ensemble is inflated.
+        factor: at least one.
+        additive: at least zero.
     """
 
     factor: float = eqx.field(static=True, default=1.1)

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies, masked
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import Tempered
-from cesjax.problem.failures import usable
 
 
 class LocalisedEKI(Tempered):
@@ -17,6 +17,10 @@ class LocalisedEKI(Tempered):
     That damps the weak correlations that a small ensemble has by chance, and frees the members
     from the span of the first ensemble. It pays when J < p and each output depends on a few
     parameters; where correlations are truly weak and many, it harms. A step costs O(p d + d³).
+
+    Args:
+        step_size, stop_time: as for `EKI`.
+        power: zero corrects nothing, and larger values damp more.
     """
 
     power: float = eqx.field(static=True, default=1.0)

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.arrays import AnyArray
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, Modifier
-from cesjax.problem.arrays import AnyArray
 
 
 class Nesterov(Modifier):
@@ -12,6 +12,9 @@ class Nesterov(Modifier):
 
     It speeds up the search for a best fit by small steps, and spoils the ensemble's spread as a
     posterior. See Vernon, Bach and Dunbar (2025).
+
+    Args:
+        method: the calibrator to accelerate.
     """
 
     def init(self, ensemble: AnyArray) -> KalmanState:

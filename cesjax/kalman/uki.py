@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from cesjax._core.arrays import AnyArray
+from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -12,8 +14,6 @@ from cesjax.kalman.ensemble import (
     masked,
     masked_mean,
 )
-from cesjax.problem.arrays import AnyArray
-from cesjax.problem.failures import usable
 
 
 class UKI(Calibrator):

@@ -1,5 +1,6 @@
 """Time averages along the solution of an ODE, accumulated without storing it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -10,9 +11,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cesjax.problem.arrays import PyTree
+from cesjax._core.arrays import PyTree
+from cesjax._core.validation import check_instance
 
 VectorField = Callable[[Any, PyTree, PyTree], PyTree]
+
+_MOST_REFINEMENT = 100  # an adaptive solve that needs so many times more steps has blown up
 
 
 class _SummingRK4(diffrax.Euler):
@@ -55,7 +59,7 @@ class _SummingRK4(diffrax.Euler):
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-def _average(
+def _by_rk4(
     field: VectorField,
     observable: Callable[[PyTree], PyTree],
     state: PyTree,
@@ -86,6 +90,42 @@ def _average(
     return state, jax.tree.map(lambda t, last: (t - last / 2) / steps, total, observable(state))
 
 
+def _by_diffrax(
+    solver: diffrax.AbstractSolver,
+    controller: diffrax.AbstractStepSizeController,
+    field: VectorField,
+    observable: Callable[[PyTree], PyTree],
+    state: PyTree,
+    args: PyTree,
+    start: Any,
+    duration: float,
+    step: float,
+) -> tuple[PyTree, PyTree]:
+    """The same, with the integral as further unknowns, so that it has the solver's accuracy."""
+    steps = max(1, math.ceil(duration / step - 1e-9))
+    dtype = jnp.result_type(*jax.tree.leaves(state))
+
+    def observed(state: PyTree) -> PyTree:
+        return jax.tree.map(lambda x: jnp.asarray(x, dtype), observable(state))
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, args: (field(start + t, y[0], args), observed(y[0]))),
+        solver,
+        t0=0.0,
+        t1=float(duration),
+        dt0=duration / steps,
+        y0=(state, optax.tree.zeros_like(observed(state))),
+        args=args,
+        stepsize_controller=controller,
+        max_steps=_MOST_REFINEMENT * steps,
+        adjoint=diffrax.ForwardMode(),
+        throw=False,  # or one member's blow-up would stop them all
+    )
+    solved = solution.result == diffrax.RESULTS.successful
+    state, total = jax.tree.map(lambda y: jnp.where(solved, y[0], jnp.nan), solution.ys)
+    return state, jax.tree.map(lambda x: x / duration, total)
+
+
 def window_averages(
     vector_field: VectorField,
     observable: Callable[[PyTree], PyTree],
@@ -96,22 +136,49 @@ def window_averages(
     windows: int,
     step: float,
     spin_up: float = 0.0,
+    solver: diffrax.AbstractSolver | None = None,
+    stepsize_controller: diffrax.AbstractStepSizeController | None = None,
 ) -> tuple[PyTree, PyTree]:
-    """Averages of the pytree `observable(state)` over consecutive windows, and the final state.
+    """Averages along the solution of an ODE, over consecutive windows of time.
 
-    The ODE is `vector_field(t, state, args)`, solved by RK4 with a step of at most `step`. The
-    covariance of the averages, `jnp.cov(averages.T)`, is the noise covariance of one window. A
-    solution that blows up gives averages that are not finite.
+    Their covariance, `jnp.cov(averages.T)`, is the noise covariance of one window. A solution that
+    blows up gives averages that are not finite.
+
+    Args:
+        vector_field: the ODE's right-hand side, `vector_field(t, state, args)`.
+        observable: what to average, a pytree `observable(state)`.
+        state: at time zero; any pytree.
+        args: passed on to `vector_field`.
+        window, windows: the length of each window, and how many.
+        step: the longest step. With a controller it is the first, and the solve fails if it needs
+            a hundred times as many steps as this implies.
+        spin_up: the time before the first window.
+        solver: any diffrax solver. The default is a fast classical Runge–Kutta, or `Tsit5` if
+            there is a controller.
+        stepsize_controller: any of diffrax's. By default the steps are constant.
+
+    Returns:
+        The averages, with a leading axis of windows, and the final state.
     """
     if not (window > 0 and step > 0 and spin_up >= 0 and windows >= 1):
         raise ValueError("window, windows and step must be positive, and spin_up not negative.")
 
+    average: Callable[..., tuple[PyTree, PyTree]] = _by_rk4
+    if solver is not None or stepsize_controller is not None:
+        solver, controller = (
+            solver or diffrax.Tsit5(),
+            stepsize_controller or diffrax.ConstantStepSize(),
+        )
+        check_instance("solver", solver, diffrax.AbstractSolver)
+        check_instance("stepsize_controller", controller, diffrax.AbstractStepSizeController)
+        average = functools.partial(_by_diffrax, solver, controller)
+
     def one_window(state: PyTree, start: Array) -> tuple[PyTree, PyTree]:
-        return _average(vector_field, observable, state, args, start, window, step)
+        return average(vector_field, observable, state, args, start, window, step)
 
     state = jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, float)), state)
     if spin_up > 0:
-        state, _ = _average(vector_field, lambda _: jnp.zeros(()), state, args, 0.0, spin_up, step)
+        state, _ = average(vector_field, lambda _: jnp.zeros(()), state, args, 0.0, spin_up, step)
     state, averages = jax.lax.scan(one_window, state, spin_up + window * jnp.arange(windows))
     return averages, state
 
@@ -125,9 +192,28 @@ def time_average(
     window: float,
     step: float,
     spin_up: float = 0.0,
+    solver: diffrax.AbstractSolver | None = None,
+    stepsize_controller: diffrax.AbstractStepSizeController | None = None,
 ) -> tuple[PyTree, PyTree]:
-    """`window_averages` for a single window: the pair that a `stateful` simulator returns."""
+    """The average along the solution of an ODE, over one window of time.
+
+    Args:
+        vector_field, observable, state, args: as for `window_averages`.
+        window, step, spin_up, solver, stepsize_controller: likewise.
+
+    Returns:
+        The average and the final state: the pair that a `stateful` simulator returns.
+    """
     averages, state = window_averages(
-        vector_field, observable, state, args, window=window, windows=1, step=step, spin_up=spin_up
+        vector_field,
+        observable,
+        state,
+        args,
+        window=window,
+        windows=1,
+        step=step,
+        spin_up=spin_up,
+        solver=solver,
+        stepsize_controller=stepsize_controller,
     )
     return jax.tree.map(lambda x: x[0], averages), state

@@ -6,18 +6,19 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import diffrax
 import jax
 import numpy as np
 from jax import Array
 
+from cesjax._core.arrays import PyTree
+from cesjax._core.validation import check_count
 from cesjax.models.averaging import VectorField, time_average
-from cesjax.models.batching import as_one_kernel
+from cesjax.models.batching import as_one_kernel, in_chunks
 from cesjax.models.example import Example
-from cesjax.problem.arrays import PyTree
-from cesjax.problem.distributions import Distribution
+from cesjax.priors.distributions import Distribution
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import stateful
-from cesjax.problem.validation import check_count
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,8 @@ class AveragedModel(abc.ABC):
     window: float
     spin_up: float
     step: float
+    solver: diffrax.AbstractSolver | None = None
+    stepsize_controller: diffrax.AbstractStepSizeController | None = None
 
     @abc.abstractmethod
     def initial_state(self, key: Array) -> PyTree: ...
@@ -40,10 +43,18 @@ class AveragedModel(abc.ABC):
     @abc.abstractmethod
     def __call__(self, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]: ...
 
-    def _averaging(self, field: VectorField, moments: Callable[[PyTree], PyTree]) -> Callable:
+    def _averaging(
+        self, field: VectorField, moments: Callable[[PyTree], PyTree], chunk: int, axis: int = 0
+    ) -> Callable:
         """(state, parameters) -> (the averages of `moments`, the final state)."""
-        times = {"window": self.window, "spin_up": self.spin_up, "step": self.step}
-        return as_one_kernel(functools.partial(time_average, field, moments, **times))
+        times: dict[str, Any] = {"window": self.window, "spin_up": self.spin_up, "step": self.step}
+        average = functools.partial(time_average, field, moments, **times)
+        if self.solver is None and self.stepsize_controller is None:
+            return in_chunks(as_one_kernel(average), chunk, axis)
+        # Each member then needs steps of its own.
+        return functools.partial(
+            average, solver=self.solver, stepsize_controller=self.stepsize_controller
+        )
 
 
 def averaged_example(

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from cesjax._core.arrays import AnyArray, Jittable, in_float64
+from cesjax._core.validation import check_count
 from cesjax.models.batching import in_chunks
 from cesjax.models.elliptic import solve_pressure
 from cesjax.models.example import Example
-from cesjax.problem.arrays import AnyArray, Jittable, in_float64
-from cesjax.problem.distributions import Normal
+from cesjax.priors.distributions import Normal
 from cesjax.problem.problem import Problem
-from cesjax.problem.validation import check_count
 
 __all__ = ["Darcy", "example", "solve_pressure"]
 
@@ -32,6 +32,7 @@ class Darcy(Jittable):
         grid: nodes along each side, the boundary included.
         modes: the length of θ.
         points: flat indices of the observed nodes; all of them by default.
+        alpha, tau: α, the field's smoothness, and τ, its inverse length scale.
     """
 
     cosines: AnyArray  # (wavenumbers, grid)
@@ -82,7 +83,16 @@ def _permeability(spectrum: Array, cosines: AnyArray) -> Array:
 
 @in_float64
 def example(key: Array, *, grid: int = 16, modes: int = 10, prior_sd: float = 10.0) -> Example:
-    """Infer the leading `modes` of a field with 256, from 50 pressures with noise sd 0.005."""
+    """Infer the leading `modes` of a field with 256, from 50 pressures with noise sd 0.005.
+
+    Args:
+        key: draws the true field, the points and the noise.
+        grid, modes: as for `Darcy`.
+        prior_sd: of each coefficient. The true ones have sd 1.
+
+    Returns:
+        An `Example`: the problem, the true parameters and the model.
+    """
     check_count("grid", grid, 10)
     truth_key, points_key, noise_key = jax.random.split(key, 3)
     truth = np.asarray(jax.random.normal(truth_key, (max(256, modes),)))

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from cesjax.problem.arrays import PyTree
+from cesjax._core.arrays import PyTree
 
 
 def solve_pressure(
@@ -21,6 +21,15 @@ def solve_pressure(
     Conjugate gradients, preconditioned by a^(−1/2) Δ⁻¹ a^(−1/2), run until the largest residual
     is `tolerance` times the largest source (1e-8, or 1e-3 in float32). The matrix has a positive
     inverse, so for a constant source this bounds the relative error at every node.
+
+    Args:
+        permeability: a, at the nodes.
+        source: f, a number or its values at the nodes.
+        tolerance: on the residual, as above.
+        max_iterations: by default, 50 for each node along a side.
+
+    Returns:
+        The pressure, with the shape of `permeability`.
     """
     a = jnp.asarray(permeability, dtype=jnp.result_type(permeability, float))
     if a.ndim != 2 or min(a.shape) < 3:

@@ -2,11 +2,19 @@
 
 from typing import Any, NamedTuple
 
-from cesjax.problem.arrays import PyTree
+from cesjax._core.arrays import PyTree
 from cesjax.problem.problem import Problem
 
 
 class Example(NamedTuple):
+    """One of the paper's experiments.
+
+    Attributes:
+        problem: with synthetic data.
+        truth: the parameters behind the data, in the prior's structure.
+        model: the object that made them.
+    """
+
     problem: Problem
-    truth: PyTree  # the parameters behind the data, in the prior's structure
+    truth: PyTree
     model: Any

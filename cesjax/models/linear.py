@@ -4,16 +4,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from cesjax._core.arrays import AnyArray, Jittable, in_float64
 from cesjax.models.example import Example
-from cesjax.problem.arrays import AnyArray, Jittable, in_float64
-from cesjax.problem.distributions import Normal
+from cesjax.priors.distributions import Normal
 from cesjax.problem.problem import Problem
 
 __all__ = ["Linear", "example"]
 
 
 class Linear(Jittable):
-    """G(θ) = matrix θ."""
+    """G(θ) = matrix θ.
+
+    Args:
+        matrix: shape (d, p).
+    """
 
     matrix: AnyArray
 
@@ -32,7 +36,14 @@ class Linear(Jittable):
 
 @in_float64
 def example(key: Array) -> Example:
-    """Two parameters, ten outputs with correlated rows, noise sd 0.1 and prior N(0, 10² I)."""
+    """Two parameters, ten outputs with correlated rows, noise sd 0.1 and prior N(0, 10² I).
+
+    Args:
+        key: draws the matrix and the data.
+
+    Returns:
+        An `Example`: the problem, the true parameters and the model.
+    """
     normal = np.asarray(jax.random.normal(key, (10, 3)))
     model = Linear(normal[:, :2] @ np.linalg.cholesky([[1, -0.9], [-0.9, 1]]).T)
     truth = np.array([-1.0, 2.0])

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.models.batching import in_chunks
+from cesjax._core.arrays import PyTree, in_float64
 from cesjax.models.chaotic import AveragedModel, averaged_example
 from cesjax.models.example import Example
-from cesjax.problem.arrays import PyTree, in_float64
-from cesjax.problem.distributions import LogNormal
+from cesjax.priors.distributions import LogNormal
 
 __all__ = ["Lorenz63", "example"]
 
@@ -20,7 +19,14 @@ _MEMBERS_IN_CACHE = 512
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Lorenz63(AveragedModel):
-    """ẋ = σ (y − x), ẏ = r x − y − x z, ż = x y − b z, with parameters {"r", "b"}."""
+    """ẋ = σ (y − x), ẏ = r x − y − x z, ż = x y − b z, with parameters {"r", "b"}.
+
+    `model(parameters, state)` gives nine moments averaged over one window, and the final state.
+
+    Args:
+        window, spin_up, step, solver, stepsize_controller: as for `time_average`.
+        sigma: σ.
+    """
 
     window: float = 10.0
     spin_up: float = 30.0
@@ -39,7 +45,7 @@ class Lorenz63(AveragedModel):
         return jnp.stack(_moments(state))
 
     def __call__(self, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
-        average = in_chunks(self._averaging(self.vector_field, _moments), _MEMBERS_IN_CACHE, -1)
+        average = self._averaging(self.vector_field, _moments, _MEMBERS_IN_CACHE, -1)
         moments, state = average(state, jax.tree.map(jnp.asarray, parameters))
         return jnp.stack(moments), state
 
@@ -52,6 +58,15 @@ def _moments(state: PyTree) -> tuple[Array, ...]:
 
 @in_float64
 def example(key: Array, *, windows: int = 36, longer: float = 1) -> Example:
-    """Infer r = 28 and b = 8/3 from one window of length 10."""
+    """Infer r = 28 and b = 8/3 from one window of length 10.
+
+    Args:
+        key: draws the data.
+        windows: how many others give the noise covariance.
+        longer: the simulator averages over this many windows, which makes it less noisy.
+
+    Returns:
+        An `Example`: the problem, the true parameters and the model.
+    """
     prior = {"r": LogNormal(3.3, 0.15), "b": LogNormal(1.2, 0.5)}
     return averaged_example(key, Lorenz63(), prior, {"r": 28.0, "b": 8 / 3}, windows, longer)

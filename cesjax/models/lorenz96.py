@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.models.batching import in_chunks
+from cesjax._core.arrays import PyTree, in_float64
 from cesjax.models.chaotic import AveragedModel, averaged_example
 from cesjax.models.example import Example
-from cesjax.problem.arrays import PyTree, in_float64
-from cesjax.problem.distributions import LogNormal, Normal
+from cesjax.priors.distributions import LogNormal, Normal
 
 __all__ = ["Lorenz96", "example"]
 
@@ -24,7 +23,11 @@ class Lorenz96(AveragedModel):
         Ẏ_l / c = −b Y_{l+1} (Y_{l+2} − Y_{l−1}) − Y_l + h X_k / L
 
     The state is (X, Y), with all K L fast variables on one ring. The statistics are the means of
-    X, Ȳ, X², X Ȳ and Y².
+    X, Ȳ, X², X Ȳ and Y². `model(parameters, state)` gives their averages, and the final state.
+
+    Args:
+        window, spin_up, step, solver, stepsize_controller: as for `time_average`.
+        slow, fast: K and L.
     """
 
     window: float = 100.0
@@ -44,7 +47,7 @@ class Lorenz96(AveragedModel):
         return jnp.stack(_moments(_in_rows(state))).mean(axis=1)
 
     def __call__(self, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
-        average = in_chunks(self._averaging(_field, _moments), 1)
+        average = self._averaging(_field, _moments, 1)
         moments, state = average(_in_rows(state), jax.tree.map(jnp.asarray, parameters))
         return jnp.stack(moments).mean(axis=1), _on_ring(state)
 
@@ -89,7 +92,17 @@ def _moments(state: PyTree) -> PyTree:
 
 @in_float64
 def example(key: Array, *, window: float = 100.0, windows: int = 400, longer: float = 1) -> Example:
-    """Infer h = 1, F = 10, c = 10 and b = 10 from one window."""
+    """Infer h = 1, F = 10, c = 10 and b = 10 from one window.
+
+    Args:
+        key: draws the data.
+        window: its length.
+        windows: how many others give the noise covariance.
+        longer: the simulator averages over this many windows, which makes it less noisy.
+
+    Returns:
+        An `Example`: the problem, the true parameters and the model.
+    """
     prior = {
         "h": Normal(0.0, 1.0),
         "F": Normal(10.0, 10**0.5),

@@ -6,11 +6,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cesjax._core.arrays import in_float64
+from cesjax._core.validation import check_instance
 from cesjax.plots import layout
 from cesjax.plots.layout import Figure
-from cesjax.problem.arrays import in_float64
-from cesjax.problem.validation import check_instance
-from cesjax.workflow.posterior import Posterior
+from cesjax.stages.posterior import Posterior
 
 if TYPE_CHECKING:  # the models load diffrax, which `import cesjax` does without
     from cesjax.models.darcy import Darcy
@@ -18,7 +18,16 @@ if TYPE_CHECKING:  # the models load diffrax, which `import cesjax` does without
 
 @in_float64
 def darcy_fields(posterior: Posterior, model: "Darcy", truth: ArrayLike | None = None) -> Figure:
-    """The mean and sd of the log permeability, with the points at which pressure is observed."""
+    """The mean and sd of the log permeability, with the points at which pressure is observed.
+
+    Args:
+        posterior: a `Result`, or what `sample` returns.
+        model: the `Darcy` model of its problem.
+        truth: the true coefficients, whose field is drawn beside them.
+
+    Returns:
+        The matplotlib figure.
+    """
     check_instance("posterior", posterior, Posterior)
     draws = posterior.unknowns.flatten(posterior.samples)[..., : len(model.weights)]
     draws = draws.reshape(-1, draws.shape[-1])

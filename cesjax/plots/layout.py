@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cesjax.problem.arrays import PyTree
-from cesjax.problem.extras import optional
-from cesjax.problem.prior import Prior
+from cesjax._core.arrays import PyTree
+from cesjax._core.extras import optional
+from cesjax.priors.prior import Prior
 
 Figure: TypeAlias = Any
 Names: TypeAlias = Sequence[str] | None
@@ -45,7 +45,13 @@ def titles(prior: Prior, units: Units) -> list[str]:
     given = {
         column: unit for name, unit in (units or {}).items() for column in _columns(prior, name)
     }
-    return [f"{text} ({given[i]})" if i in given else text for i, text in enumerate(prior.labels)]
+    labels = map(literal, prior.labels)
+    return [f"{text} ({given[i]})" if i in given else text for i, text in enumerate(labels)]
+
+
+def literal(name: str) -> str:
+    """matplotlib would read what lies between two dollar signs as mathematics."""
+    return name.replace("$", r"\$")
 
 
 def choose(prior: Prior, names: Names, rank: np.ndarray, most: int) -> list[int]:
@@ -68,7 +74,8 @@ def true_values(prior: Prior, truth: PyTree) -> np.ndarray:
         truth = {} if truth is None else {prior.names[0]: truth}
     values = np.full(prior.size, np.nan)
     for name, value in truth.items():
-        values[_columns(prior, name)] = np.ravel(value)
+        if name not in prior.fixed:
+            values[_columns(prior, name)] = np.ravel(value)
     return values
 
 

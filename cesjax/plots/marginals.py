@@ -7,13 +7,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtri
 
+from cesjax._core.arrays import PyTree
+from cesjax._core.summary import moment_columns
+from cesjax._core.validation import check_instance
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure, Names, Units
-from cesjax.problem.arrays import PyTree
-from cesjax.problem.prior import Prior
-from cesjax.problem.validation import check_instance
-from cesjax.workflow.posterior import Posterior
-from cesjax.workflow.summary import moment_columns
+from cesjax.priors.prior import Prior
+from cesjax.stages.posterior import Posterior
 
 _BINS = 40
 
@@ -21,7 +21,17 @@ _BINS = 40
 def corner(
     posterior: Posterior, truth: PyTree = None, *, parameters: Names = None, units: Units = None
 ) -> Figure:
-    """Each parameter's density beside its prior's, and each pair's 50%, 90% and 99% regions."""
+    """Each parameter's density beside its prior's, and each pair's 50%, 90% and 99% regions.
+
+    Args:
+        posterior: a `Result`, or what `sample` returns.
+        truth: parameters to mark, in the prior's structure.
+        parameters: the names, or labels such as "k[2]", to show. By default, the most telling.
+        units: for names or labels, such as {"k": "1/day"}.
+
+    Returns:
+        The matplotlib figure.
+    """
     check_instance("posterior", posterior, Posterior)
     unknowns = posterior.unknowns
     shown = layout.choose(unknowns, parameters, posterior.spaced(None).std(axis=0), 6)
@@ -54,7 +64,14 @@ def corner(
 def forest(
     posterior: Posterior, truth: PyTree = None, *, parameters: Names = None, units: Units = None
 ) -> Figure:
-    """50% and 95% intervals on the common scale of the priors, and physical values beside them."""
+    """50% and 95% intervals on the common scale of the priors, and physical values beside them.
+
+    Args:
+        posterior, truth, parameters, units: as for `corner`.
+
+    Returns:
+        The matplotlib figure.
+    """
     check_instance("posterior", posterior, Posterior)
     unknowns, latent = posterior.unknowns, posterior.spaced(None)
     shown = layout.choose(unknowns, parameters, latent.std(axis=0), 64)

@@ -1,24 +1,36 @@
 """The emulator against runs, and predictions against the data."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
+from cesjax._core.arrays import in_float64
+from cesjax._core.validation import check_instance, finite_array
 from cesjax.emulators import Emulator
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, Figure
-from cesjax.problem.arrays import in_float64
-from cesjax.problem.validation import check_instance, finite_array
-from cesjax.workflow.result import Result
-from cesjax.workflow.runs import Runs
+from cesjax.results.result import Result
+from cesjax.stages.runs import Runs
 
 _MOST_POINTS = 5000
+_MOST_TICKS = 12
 _MOST_PREDICTED = 20_000_000  # draws times outputs
 
 
 @in_float64
 def held_out(emulator: Emulator, runs: Runs | None = None) -> Figure:
-    """The emulator's errors on `runs` that it has not seen, or else in leave-one-out."""
+    """The emulator's errors, against the size that it states for them.
+
+    Args:
+        emulator: such as `result.emulator`.
+        runs: that it has not seen. By default, each of its own is left out in turn.
+
+    Returns:
+        The matplotlib figure.
+    """
     check_instance("emulator", emulator, Emulator)
     if runs is None:
         errors, sd = emulator.leave_one_out()
@@ -51,20 +63,23 @@ def predictive(
 ) -> Figure:
     """The data, and the intervals in which the emulated posterior expects a new observation.
 
-    `x` places the outputs, as times would.
+    Args:
+        result: from `run` or `from_runs`.
+        x: where to place each output, such as its time.
+        xlabel, ylabel: for the axes.
+
+    Returns:
+        The matplotlib figure.
     """
     check_instance("result", result, Result)
-    y = np.atleast_2d(result.problem.y)
-    places = np.arange(y.shape[1]) if x is None else finite_array("x", x)
-    if places.shape != y.shape[1:]:
-        raise ValueError(f"x must have shape {y.shape[1:]}, not {places.shape}.")
+    y, places = np.atleast_2d(result.problem.y), _places(result, x)
     draws = result.predictive(jax.random.key(0), int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
     order = np.argsort(places)[:: -(-len(places) // _MOST_POINTS)]
     places, y, draws = places[order], y[:, order], draws[:, order]
     quantiles = np.quantile(draws, [0.025, 0.25, 0.75, 0.975], axis=0)
 
     figure, axes = layout.subplots(2, 1, 7, 4.8)
-    views = [(0, 1, ylabel), (draws.mean(axis=0), draws.std(axis=0), "in predictive sd")]
+    views = [(0, 1, ylabel), (draws.mean(axis=0), draws.std(axis=0) + 1e-300, "in predictive sd")]
     for panel, (centre, scale, label) in zip(axes[:, 0], views):
         low, lower, upper, high = (quantiles - centre) / scale
         width = np.clip(200 / len(places), 0.3, 8)
@@ -73,7 +88,54 @@ def predictive(
         data = np.tile(places, len(y)), ((y - centre) / scale).ravel()
         panel.plot(*data, "o", color="black", markersize=np.clip(width, 1, 3), label="data")
         panel.set(xlabel=xlabel, ylabel=label)
-        panel.locator_params(axis="x", integer=x is None)
+        _mark_outputs(panel, result, x)
         panel.label_outer()
     layout.legend(figure, axes[0, 0])
     return figure
+
+
+def residuals(result: Result, x: ArrayLike | None = None, *, xlabel: str = "output") -> Figure:
+    """The standardised residuals in order, against the fitted outputs, and against N(0, 1).
+
+    If the likelihood is right, the first two show no pattern and the third a straight line.
+
+    Args:
+        result, x, xlabel: as for `predictive`.
+
+    Returns:
+        The matplotlib figure.
+    """
+    check_instance("result", result, Result)
+    scores, places = result.residuals, _places(result, x)
+    if scores is None or result.fitted is None or np.isnan(scores).all():
+        raise TypeError("This result has no residuals: its likelihood is Custom, or it is too old.")
+    figure, (along, against, quantiles) = layout.panels(3)
+    style = {"color": POSTERIOR, "markersize": 3, "alpha": 0.6, "markeredgewidth": 0}
+    for panel, across, label in (along, places, xlabel), (against, result.fitted, "fitted output"):
+        panel.plot(np.tile(across, len(scores)), scores.ravel(), "o", **style)
+        panel.axhspan(-1.96, 1.96, color=PRIOR, alpha=0.15, linewidth=0)
+        panel.set(xlabel=label, ylabel="standardised residual")
+    _mark_outputs(along, result, x)
+    ordered = np.sort(scores[np.isfinite(scores)])
+    normal = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    quantiles.plot(normal, normal, color=PRIOR)
+    quantiles.plot(normal, ordered, "o", **style)
+    quantiles.set(xlabel="normal quantile", ylabel="sorted residual")
+    return figure
+
+
+def _places(result: Result, x: ArrayLike | None) -> np.ndarray:
+    size = result.problem.likelihood.size
+    places = np.arange(size) if x is None else finite_array("x", x)
+    if places.shape != (size,):
+        raise ValueError(f"x must have shape {(size,)}, not {places.shape}.")
+    return places
+
+
+def _mark_outputs(panel: Any, result: Result, x: ArrayLike | None) -> None:
+    labels = result.problem.labels
+    if x is None and labels is not None:
+        shown = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
+        panel.set_xticks(shown, [layout.literal(labels[i]) for i in shown], rotation=45, ha="right")
+    else:
+        panel.locator_params(axis="x", integer=x is None)

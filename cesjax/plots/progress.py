@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from cesjax._core.arrays import PyTree
+from cesjax._core.validation import check_instance
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, TRUTH, Figure, Names, Units
-from cesjax.problem.arrays import PyTree
 from cesjax.problem.problem import Problem
-from cesjax.problem.validation import check_instance
-from cesjax.workflow.misfit import best_inflation, group_squares
-from cesjax.workflow.posterior import Posterior
-from cesjax.workflow.runs import Runs
+from cesjax.stages.misfit import best_fit
+from cesjax.stages.posterior import Posterior
+from cesjax.stages.runs import Runs
 
 _MOST_POINTS = 4000
 
@@ -24,14 +24,25 @@ def ensemble(
     parameters: Names = None,
     units: Units = None,
 ) -> Figure:
-    """The misfit and the parameters of `result.runs` or `calibration.runs`, by iteration."""
+    """The misfit and the parameters of `result.runs` or `calibration.runs`, by iteration.
+
+    Args:
+        problem: gives the data against which the misfit is taken.
+        runs: the runs to show.
+        truth, parameters, units: as for `corner`.
+
+    Returns:
+        The matplotlib figure.
+    """
     check_instance("problem", problem, Problem)
     check_instance("runs", runs, Runs)
     prior, problem, good = runs.prior, problem.observing(runs.outputs), runs[~runs.failed]
     shown = layout.choose(prior, parameters, runs.last().latent.std(axis=0), 8)
     figure, axes = layout.panels(1 + len(shown))
-    squares = group_squares(problem, good.outputs) @ (1 / best_inflation(problem, good.outputs))
-    _by_iteration(axes[0], good.batch, squares / problem.data.counts.sum())
+    residuals = problem.likelihood.residuals(good.outputs, best_fit(problem, good).nuisance.mode)
+    _by_iteration(
+        axes[0], good.batch, np.mean(residuals**2, axis=1) / problem.likelihood.observed.mean()
+    )
     axes[0].axhline(1, color="black", linestyle=":", linewidth=1)
     axes[0].set(yscale="log", ylabel="chi-square per datum")
 
@@ -51,7 +62,14 @@ def ensemble(
 
 
 def traces(posterior: Posterior, *, parameters: Names = None, units: Units = None) -> Figure:
-    """Four of the chains, with the R-hat and ESS of all."""
+    """Four of the chains, with the R-hat and ESS of all.
+
+    Args:
+        posterior, parameters, units: as for `corner`.
+
+    Returns:
+        The matplotlib figure.
+    """
     check_instance("posterior", posterior, Posterior)
     unknowns = posterior.unknowns
     draws, rhat, ess = map(unknowns.flatten, (posterior.samples, posterior.rhat, posterior.ess))

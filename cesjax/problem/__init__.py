@@ -1,1 +1,1 @@
-"""What is to be inferred, and from what: priors, data, noise and simulators."""
+"""The inverse problem, and the kinds of simulator that it takes."""

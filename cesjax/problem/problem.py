@@ -1,76 +1,162 @@
 """The inverse problem y = G(θ) + noise."""
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
+import equinox as eqx
 from numpy.typing import ArrayLike
 
-from cesjax.problem.arrays import AnyArray
-from cesjax.problem.covariances import Structured
-from cesjax.problem.data import Data
-from cesjax.problem.distributions import Distribution
-from cesjax.problem.prior import Prior
-from cesjax.problem.simulators import as_simulator
+from cesjax._core.arrays import AnyArray, Jittable
+from cesjax._core.labels import Labels, in_order, labelled, matrix_in_order
+from cesjax._core.tracing import is_traced, namespace, nan_unless, require
+from cesjax._core.validation import check_instance, real_array
+from cesjax.likelihoods.covariances import Structured
+from cesjax.likelihoods.gaussian import GaussianLikelihood
+from cesjax.likelihoods.general import bind
+from cesjax.likelihoods.likelihood import Likelihood
+from cesjax.likelihoods.model import ErrorModel
+from cesjax.priors.distributions import Distribution
+from cesjax.priors.foreign import as_distribution
+from cesjax.priors.prior import Prior
+from cesjax.problem.simulators import External, Simulator, as_simulator
 
 
-class Problem:
-    """A simulator, a prior on its parameters, and data with Gaussian noise.
+class Problem(Jittable):
+    """A simulator, a prior on its parameters, and data with their noise.
+
+    It is a pytree, and can be built under `jit`, `vmap` and `scan` from traced values. A traced
+    value that is not allowed, such as a negative `noise_sd`, makes every result NaN.
 
     Args:
         simulator: maps one member's parameters, which have the structure of `prior`, to shape
             (d,). If it has an argument named `key` it gets a fresh random key for each run.
             See also `stateful`. May be None where runs are already made.
-        prior: one distribution, or a dict of them.
+        prior: one distribution, or a dict of them. They may be frozen ones from `scipy.stats`.
+            A plain number in the dict is a fixed parameter.
         y: shape (d,), or (observations, d) for independent observations of the same outputs.
-            NaN marks an output that was not observed.
+            NaN or a mask marks an output that was not observed. If it is a dict, or labelled by
+            pandas or xarray, then labelled outputs and noise are matched to it by name.
         noise_sd: a number, shape (d,), or a distribution if the level is unknown.
         noise_cov: shape (d, d), a `BlockDiagonal` or a `LowRank`, in place of `noise_sd`.
         noise_groups: for a vector of unknown levels, the index of each output's level.
+        likelihood: an error model from `cesjax.likelihoods`, in place of those three.
+
+    Attributes:
+        prior: converts between the parameters and latent vectors, whose prior is N(0, I).
+        unknowns: the same for all that is inferred: the parameters, then those of the noise.
+        labels: the names of the outputs, or None.
+
+    Example:
+        >>> import cesjax
+        >>> prior = {"k": cesjax.LogNormal(0.0, 0.5)}
+        >>> cesjax.Problem(lambda p: 2 * p["k"], prior, y=[1.8], noise_sd=cesjax.HalfCauchy(1))
+        Problem(parameters=['k', 'noise_sd'], outputs=1)
     """
+
+    simulator: Simulator | External | None
+    prior: Prior
+    y: AnyArray
+    labels: Labels = eqx.field(static=True)
+    noise_arguments: dict[str, Any]
+    likelihood: Likelihood
 
     def __init__(
         self,
         simulator: Callable[..., Any] | None,
-        prior: Distribution | Mapping[str, Distribution],
-        y: ArrayLike,
+        prior: Distribution | Mapping[str, Any],
+        y: Any,
         *,
         noise_sd: ArrayLike | Distribution | None = None,
         noise_cov: ArrayLike | Structured | None = None,
         noise_groups: ArrayLike | None = None,
+        likelihood: ErrorModel | None = None,
     ) -> None:
-        self.simulator = as_simulator(simulator)
-        self.prior = Prior(prior)
-        self.data = Data(y, noise_sd, noise_cov, noise_groups)
-        self.y = np.array(y, float)
-        self.noise_arguments: dict[str, Any] = {
-            "noise_sd": noise_sd,
-            "noise_cov": noise_cov,
+        self.labels, values = labelled(y)
+        self.simulator, self.prior = as_simulator(simulator, self.labels), Prior(prior)
+        self.y = real_array("y", values)
+        if sum(x is not None for x in (noise_sd, noise_cov, likelihood)) != 1:
+            raise ValueError("Give exactly one of noise_sd, noise_cov and likelihood.")
+        if likelihood is not None:
+            check_instance("likelihood, from cesjax.likelihoods,", likelihood, ErrorModel)
+            if noise_groups is not None:
+                raise ValueError("noise_groups goes with noise_sd. Use cesjax.likelihoods.Joint.")
+            likelihood = likelihood.in_order(self.labels)
+        if noise_groups is not None:
+            groups = in_order("noise_groups", noise_groups, self.labels)
+            noise_groups = namespace(groups).array(groups)
+        noise_cov = matrix_in_order("noise_cov", noise_cov, self.labels)
+        self.noise_arguments = {
+            "noise_sd": self._copied("noise_sd", noise_sd),
+            "noise_cov": self._copied("noise_cov", noise_cov),
             "noise_groups": noise_groups,
+            "likelihood": likelihood,
         }
-        self.noise_arguments = copy.deepcopy(self.noise_arguments)
-        # All that is inferred: the simulator's parameters, then any unknown noise levels.
-        self.unknowns = self.prior
-        if self.data.level_prior is not None:
-            if "noise_sd" in self.prior.names:
-                raise ValueError("'noise_sd' names the unknown noise level: rename that parameter.")
-            named = dict(zip(self.prior.names, self.prior.blocks))
-            self.unknowns = Prior(named | {"noise_sd": self.data.level_prior})
+        self.likelihood = self._likelihood_of(*_observations(self.y))
+        for name in self.likelihood.nuisance.names if self.likelihood.nuisance else ():
+            if name in self.prior.declared:
+                raise ValueError(f"{name!r} names an unknown of the noise: rename that parameter.")
+
+    def _likelihood_of(self, observations: AnyArray, observed: AnyArray) -> Likelihood:
+        arguments = dict(self.noise_arguments)
+        if (model := arguments.pop("likelihood")) is not None:
+            return bind(model, observations, observed)
+        return GaussianLikelihood(observations, observed, **arguments)
+
+    def _copied(self, name: str, value: Any) -> Any:
+        """So that a later change to the caller's array cannot change the problem."""
+        if value is None or isinstance(value, Structured):
+            return value
+        return as_distribution(value) or real_array(name, in_order(name, value, self.labels))
+
+    @property
+    def names(self) -> list[str]:
+        """Of the outputs, for people: their labels, or else their indices."""
+        return list(self.labels or map(str, range(self.likelihood.size)))
+
+    @property
+    def unknowns(self) -> Prior:
+        prior, nuisance = self.prior, self.likelihood.nuisance
+        return prior if nuisance is None else Prior(prior.named | prior.fixed | nuisance.named)
 
     def residuals(self, outputs: AnyArray) -> AnyArray:
-        """Outputs less the data, whitened by the noise: what the calibration kernels take."""
-        return self.data.residuals(outputs)
+        """Outputs less the data, whitened by the noise: what the calibration kernels take.
 
-    def observing(self, outputs: np.ndarray) -> "Problem":
+        Args:
+            outputs: shape (..., d).
+
+        Returns:
+            The same shape. Unknowns of the noise are at their prior medians. For a likelihood that
+            is not Gaussian they are signed roots of the deviance, for each observation in turn.
+        """
+        return self.likelihood.residuals(outputs)
+
+    def observing(self, outputs: AnyArray) -> "Problem":
         """This problem without the outputs that are NaN in every one of these runs."""
-        observed = self.data.noise.observed
-        dead = observed & np.isnan(outputs).all(axis=0)
-        if not dead.any() or (dead == observed).all():
+        xp, likelihood = namespace(self, outputs), self.likelihood
+        alive = likelihood.observed & ~xp.isnan(outputs).all(axis=0)
+        observed = xp.where(alive.any(), alive, likelihood.observed)
+        if not is_traced(observed) and (observed == likelihood.observed).all():
             return self
-        narrowed = copy.copy(self)
-        narrowed.data = Data(np.where(dead | ~observed, np.nan, self.y), **self.noise_arguments)
-        return narrowed
+        narrowed = self._likelihood_of(likelihood.observations * observed, observed)
+        return eqx.tree_at(lambda problem: problem.likelihood, self, narrowed)
 
     def __repr__(self) -> str:
-        return f"Problem(parameters={list(self.unknowns.names)}, outputs={self.data.y.size})"
+        return f"Problem(parameters={list(self.unknowns.names)}, outputs={self.likelihood.size})"
+
+
+def _observations(y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """`y` as (repeats, d), with zeros in its gaps, and which outputs are observed."""
+    xp = namespace(y)
+    if y.ndim > 2:
+        raise ValueError(f"y must have shape (d,) or (observations, d), not {y.shape}.")
+    rows = xp.atleast_2d(y)
+    missing = xp.isnan(rows)
+    valid = require(~xp.isinf(y).any(), "y must be finite, or NaN where it was not observed.")
+    valid &= require(~missing.all(), "y holds no data: it is empty or all NaN.")
+    valid &= require(
+        (missing == missing[0]).all(),
+        "An output is missing from some observations in y but not from all. Give y as one "
+        "long vector, and have the simulator repeat its outputs to match.",
+    )
+    # Where traced data are refused, all count as observed, so that their NaN is not masked.
+    return nan_unless(valid, xp.where(missing, 0, rows)), ~missing[0] | ~valid

@@ -1,16 +1,19 @@
 """The kinds of simulator, behind one calling convention."""
 
-import functools
+import dataclasses
 import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.problem.arrays import PyTree
+from cesjax._core.arrays import PyTree
+from cesjax._core.labels import Labels, in_order
+from cesjax._core.tracing import as_pytree
 
 
 class Simulator(eqx.Module):
@@ -18,7 +21,8 @@ class Simulator(eqx.Module):
 
     function: Callable[..., Any]
     init: Callable[[Array], PyTree] | None
-    takes_key: bool
+    takes_key: bool = eqx.field(static=True)
+    labels: Labels = eqx.field(static=True, default=None)  # of the data, for labelled outputs
 
     def initial_state(self, key: Array) -> PyTree:
         return None if self.init is None else self.init(key)
@@ -29,29 +33,39 @@ class Simulator(eqx.Module):
             output = self.function(parameters, **random)
         else:
             output, state = self.function(parameters, state, **random)
-        return jnp.atleast_1d(jnp.asarray(output)), state
+        return jnp.atleast_1d(jnp.asarray(in_order("the output", output, self.labels))), state
 
 
 def stateful(step: Callable[..., tuple[Array, PyTree]], init: Callable[[Array], PyTree]) -> Any:
     """A simulator whose members each carry a state from one run to the next.
 
-    `step(parameters, state)` returns `(output, state)`, and `init(key)` makes a first state.
     A member whose run fails starts again from `init`.
+
+    Args:
+        step: `step(parameters, state)` returns `(output, state)`. If it has an argument named
+            `key`, it gets a fresh random key for each run.
+        init: `init(key)` makes a member's first state.
+
+    Returns:
+        A simulator to give to `Problem`.
     """
     if not callable(init):
         raise TypeError("init must be a function from a random key to a first state.")
     takes_key = _takes_key(step, "parameters", "state")
-    return Simulator(_unshared(step), _unshared(init), takes_key)
+    return Simulator(as_pytree(step), as_pytree(init), takes_key)
 
 
 class Place(NamedTuple):
-    """Which run this is, for a simulator that keeps files."""
+    """Which run this is, for a simulator that keeps files or is random."""
 
     root: Path | None  # the directory of `run`, if it has one
     batch: int
     member: int
+    seed: int = 1
+    size: int | None = None  # of the output, if that is known
 
 
+@jax.tree_util.register_static
 class External:
     """A simulator outside JAX: `function(parameters, place)`, run here or on `executor`."""
 
@@ -67,16 +81,13 @@ class External:
         return self.function(parameters, Place(None, 0, 0))
 
 
-def as_simulator(simulator: Any) -> Simulator | External | None:
-    if simulator is None or isinstance(simulator, Simulator | External):
+def as_simulator(simulator: Any, labels: Labels) -> Simulator | External | None:
+    if isinstance(simulator, Simulator):
+        return dataclasses.replace(simulator, labels=labels)
+    if simulator is None or isinstance(simulator, External):
         return simulator
     takes_key = _takes_key(simulator, "parameters")
-    return Simulator(_unshared(simulator), None, takes_key)
-
-
-def _unshared(function: Any) -> Any:
-    """A new identity for `jit`, whose cache would otherwise keep the values of changed globals."""
-    return function if isinstance(function, eqx.Module) else functools.partial(function)
+    return Simulator(as_pytree(simulator), None, takes_key, labels)
 
 
 def _takes_key(function: Any, *positional: str) -> bool:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray, PyTree
-from cesjax.problem.devices import sharded
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.devices import sharded
 
 LogDensity = Callable[[Array], Array]
 # (key, state) -> (state, acceptance probability), for one chain; states have a `position`.
@@ -18,13 +18,24 @@ Transition = Callable[[Array, PyTree], tuple[PyTree, Array]]
 
 
 class Chains(NamedTuple):
-    positions: Array  # (chains, draws, parameters)
+    """What a sampler returns.
+
+    Attributes:
+        positions: shape (chains, draws, parameters).
+        acceptance_rate: the mean over chains and steps.
+        log_evidence: the logarithm of the density's integral, or None.
+    """
+
+    positions: Array
     acceptance_rate: Array
     log_evidence: Array | None = None
 
 
 class Sampler(eqx.Module):
-    """A method of sampling. The prior of the vector that it samples is N(0, I)."""
+    """A method of sampling. Subclass it, and write `run`.
+
+    The prior of the vector that it samples is N(0, I).
+    """
 
     needs_gradient: ClassVar[bool] = False
 
@@ -39,7 +50,17 @@ class Sampler(eqx.Module):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        """Warm up, then keep every `thin`-th position of each chain until there are `draws`."""
+        """Warm up, then keep every `thin`-th position of each chain until there are `draws`.
+
+        Args:
+            key: a JAX random key.
+            log_density: of one flat vector. NaN counts as zero density.
+            ensemble: (members, parameters), near the density. Chains start from it.
+            chains, draws, thin: how many chains, draws from each, and steps for each draw.
+
+        Returns:
+            The `Chains`.
+        """
 
 
 def guarded(log_density: LogDensity) -> LogDensity:
@@ -64,11 +85,26 @@ def covariance_factor(ensemble: AnyArray) -> Array:
 
 def starting_points(key: Array, log_density: LogDensity, ensemble: AnyArray, chains: int) -> Array:
     """Members in random order, passing over those whose density is zero or far below the rest."""
-    values = jax.vmap(log_density)(ensemble)
-    plausible = values >= jnp.sort(values)[len(values) // 2] - 10 - 2 * ensemble.shape[1]
-    plausible &= jnp.isfinite(values)
+    order = _plausible_order(key, jax.vmap(log_density)(ensemble), ensemble.shape[1], chains)
+    return jnp.asarray(ensemble)[order]
+
+
+def replace_stragglers(key: Array, states: PyTree, values: Array, size: int) -> PyTree:
+    """Chains whose log density is far below the rest start again from others."""
+    order = _plausible_order(key, values, size, len(values))
+    chosen = jnp.where(_plausible(values, size), jnp.arange(len(values)), order)
+    return jax.tree.map(lambda x: x[chosen], states)
+
+
+def _plausible(values: Array, size: int) -> Array:
+    """In `size` dimensions, log densities spread by about √(size/2), so this margin is wide."""
+    return jnp.isfinite(values) & (values >= jnp.sort(values)[len(values) // 2] - 10 - 2 * size)
+
+
+def _plausible_order(key: Array, values: Array, size: int, count: int) -> Array:
+    plausible = _plausible(values, size)
     order = jnp.argsort(jax.random.uniform(key, values.shape) - plausible)
-    return jnp.asarray(ensemble)[order[jnp.arange(chains) % jnp.maximum(plausible.sum(), 1)]]
+    return order[jnp.arange(count) % jnp.maximum(plausible.sum(), 1)]
 
 
 def advance(key: Array, transition: Transition, states: PyTree) -> tuple[PyTree, Array]:

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from blackjax import diagnostics
 from jax import Array
 
-from cesjax.problem.compiling import quick_jit
+from cesjax._core.compiling import quick_jit
 
 
-@quick_jit(unoptimised_up_to=1000)
+@quick_jit(unoptimised_up_to=1000, fetch=True)
 def mixing(positions: Array) -> tuple[Array, Array]:
     """Rank-normalised split R-hat and bulk ESS for each parameter of (chains, draws, parameters).
 

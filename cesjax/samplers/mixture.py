@@ -1,5 +1,6 @@
 """A mixture fitted to a cloud of points, as a proposal that follows ridges and separate modes."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,9 @@ from jax.scipy.special import gammaln, ndtr
 
 _MOST_COMPONENTS = 8
 _EM_STEPS = 8
+_POINTS_PER_DIMENSION = 8  # that a component needs for its covariance
+_BRIDGE_DRAWS = 2000
+_BRIDGE_STEPS = 20
 
 
 class Mixture(NamedTuple):
@@ -50,7 +54,7 @@ class Mixture(NamedTuple):
 def fit_mixture(points: Array) -> Mixture:
     """A few steps of expectation–maximisation, from clusters about far-apart points."""
     count, size = points.shape
-    components = max(1, min(_MOST_COMPONENTS, count // (8 * size)))
+    components = max(1, min(_MOST_COMPONENTS, count // (_POINTS_PER_DIMENSION * size)))
     identity = jnp.eye(size)
 
     def maximise(membership: Array) -> Mixture:
@@ -79,3 +83,21 @@ def fit_mixture(points: Array) -> Mixture:
     membership = jax.nn.one_hot(distances.argmin(axis=0), components, dtype=points.dtype)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(maximise, membership))
     return jax.lax.scan(improve, (membership, blank), length=_EM_STEPS)[0][1]
+
+
+def bridge_evidence(
+    key: Array, log_density: Callable[[Array], Array], mixture: Mixture, positions: Array
+) -> Array:
+    """The log integral of a density, by bridge sampling (Meng and Wong, 1996) from its draws."""
+    inside = positions.reshape(-1, positions.shape[-1])
+    inside = inside[:: -(-len(inside) // _BRIDGE_DRAWS)]
+    normal = jax.random.normal(key, (len(inside), mixture.normals_per_draw))
+    points = jnp.concatenate([inside, jax.vmap(mixture.draw)(normal)])
+    log_ratios = jax.vmap(lambda u: log_density(u) - mixture.log_density(u))(points).reshape(2, -1)
+
+    def bridge(_: int, log_evidence: Array) -> Array:
+        chain_side = jax.nn.logsumexp(jax.nn.log_sigmoid(log_evidence - log_ratios[0]))
+        mixture_side = jax.nn.logsumexp(jax.nn.log_sigmoid(log_ratios[1] - log_evidence))
+        return log_evidence + mixture_side - chain_side
+
+    return jax.lax.fori_loop(0, _BRIDGE_STEPS, bridge, log_ratios[0].mean())

@@ -7,9 +7,9 @@ import jax
 from blackjax.mcmc import nuts
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray, PyTree
-from cesjax.problem.compiling import quick_jit
-from cesjax.problem.validation import check_count
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.compiling import quick_jit
+from cesjax._core.validation import check_count
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -22,11 +22,13 @@ from cesjax.samplers.chains import (
 )
 from cesjax.samplers.warmup import WINDOWS, warm_up
 
+_ACCEPTANCE = 0.9  # all the chains share one step, so it must suit the hardest place
+
 
 class NUTS(Sampler):
     """NUTS with a dense mass matrix, first the ensemble's covariance and then the chains' own.
 
-    It differentiates the emulator, never the simulator.
+    It differentiates the emulator, never the simulator. See Hoffman and Gelman (2014).
 
     Args:
         warmup: steps of each chain that are thrown away.
@@ -68,5 +70,7 @@ class NUTS(Sampler):
         states = jax.vmap(lambda u: nuts.init(u, log_density))(starts)
         step = ensemble.shape[1] ** -0.25
         factor = step * covariance_factor(ensemble)
-        states, factor = warm_up(warmup_key, transition_for, states, factor, self.warmup, 0.9, step)
+        states, factor = warm_up(
+            warmup_key, transition_for, states, factor, self.warmup, _ACCEPTANCE, step
+        )
         return record(draw_key, transition_for(factor), states, draws, thin)

@@ -7,9 +7,9 @@ from blackjax.mcmc import random_walk
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax.problem.arrays import AnyArray, PyTree
-from cesjax.problem.compiling import quick_jit
-from cesjax.problem.validation import check_choice, check_count
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.compiling import quick_jit
+from cesjax._core.validation import check_choice, check_count
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -21,6 +21,8 @@ from cesjax.samplers.chains import (
     starting_points,
 )
 from cesjax.samplers.warmup import WINDOWS, warm_up
+
+_ACCEPTANCE = 0.3  # as for a random walk, which this becomes when β is small
 
 
 class PCN(Sampler):
@@ -78,6 +80,8 @@ class PCN(Sampler):
         starts = starting_points(start_key, log_density, ensemble, chains)
         white = solve_triangular(factor, (starts - mean).T, lower=True).T
         states = jax.vmap(lambda z: random_walk.init(z, excess))(white)
-        states, scale = warm_up(warmup_key, transition_for, states, jnp.ones(()), self.warmup, 0.3)
+        states, scale = warm_up(
+            warmup_key, transition_for, states, jnp.ones(()), self.warmup, _ACCEPTANCE
+        )
         result = record(draw_key, transition_for(scale), states, draws, thin)
         return result._replace(positions=mean + result.positions @ factor.T)

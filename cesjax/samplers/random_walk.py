@@ -7,9 +7,9 @@ import jax
 from blackjax.mcmc import random_walk
 from jax import Array
 
-from cesjax.problem.arrays import AnyArray, PyTree
-from cesjax.problem.compiling import quick_jit
-from cesjax.problem.validation import check_count
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.compiling import quick_jit
+from cesjax._core.validation import check_count
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -22,9 +22,15 @@ from cesjax.samplers.chains import (
 )
 from cesjax.samplers.warmup import WINDOWS, warm_up
 
+# The best for a Gaussian in a few dimensions or more (Roberts, Gelman and Gilks, 1997).
+_ACCEPTANCE = 0.27
+_GAUSSIAN_STEP = 2.38  # over √p
+
 
 class RandomWalk(Sampler):
     """Chains start at members of the ensemble and propose u + step ξ, with ξ ~ N(0, C).
+
+    This is the random-walk Metropolis sampler of Cleary et al. (2021).
 
     Args:
         step_size: the first step. With `adapt=False`, one is the paper's proposal.
@@ -59,7 +65,7 @@ class RandomWalk(Sampler):
         states = jax.vmap(lambda u: random_walk.init(u, log_density))(starts)
         factor = self.step_size * covariance_factor(ensemble)
         transition_for = functools.partial(_metropolis, log_density)
-        tuning = (0.27, 2.38 / len(factor) ** 0.5) if self.adapt else (None, None)
+        tuning = (_ACCEPTANCE, _GAUSSIAN_STEP / len(factor) ** 0.5) if self.adapt else (None, None)
         states, factor = warm_up(warmup_key, transition_for, states, factor, self.warmup, *tuning)
         return record(draw_key, transition_for(factor), states, draws, thin)
 

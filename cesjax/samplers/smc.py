@@ -11,22 +11,23 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
-from cesjax.problem.arrays import AnyArray, PyTree
-from cesjax.problem.compiling import quick_jit
-from cesjax.problem.validation import check_count
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.compiling import quick_jit
+from cesjax._core.roots import bisect
+from cesjax._core.validation import check_count
 from cesjax.samplers.chains import Chains, LogDensity, Sampler, Transition, advance, guarded, record
-from cesjax.samplers.mixture import Mixture, fit_mixture
+from cesjax.samplers.mixture import Mixture, bridge_evidence, fit_mixture
 
-_MOST_STAGES = 100
+_MOST_STAGES = 100  # each about halves the volume, and the last takes what is left
 _KEPT_PER_STAGE = 64
-_BURN_IN = 50
+_BURN_IN = 50  # draws; the chains start from particles, so they need few
+_LEAST_LOG_RISE = -80.0  # the first rise can be as small as 1e-25
 
 
 class Tempering(NamedTuple):
     particles: Array  # equally weighted
     mixture: Mixture
-    log_evidence: Array
-    powers: Array  # the likelihood's power at each stage, then NaN; the last is one
+    inverse_temperatures: Array  # the likelihood's power at each stage, then NaN; the last is one
     path: Array  # a few particles from each stage
 
 
@@ -38,7 +39,11 @@ class SMC(Sampler):
     from the particles. They jump between modes, so R-hat and ESS mean what they usually do. The
     log evidence is refined by bridge sampling between the chains and the mixture.
 
+    The method is that of Del Moral, Doucet and Jasra (2006). The loop is our own, since one NaN
+    would spoil all the weights in blackjax's, and `run` needs the particles of every stage.
+
     Args:
+        particles: how many. It wants about twenty for each unknown, or more.
         moves: Metropolis steps of each particle at each stage.
     """
 
@@ -92,8 +97,7 @@ class SMC(Sampler):
             done = Tempering(
                 states.position,
                 mixture,
-                done.log_evidence + log_total - jnp.log(count),
-                done.powers.at[index].set(power),
+                done.inverse_temperatures.at[index].set(power),
                 done.path.at[index].set(
                     states.position[:: count // _KEPT_PER_STAGE][:_KEPT_PER_STAGE]
                 ),
@@ -105,7 +109,6 @@ class SMC(Sampler):
         start = Tempering(
             particles,
             jax.tree.map(jnp.zeros_like, blank),
-            jnp.zeros(()),
             jnp.full(_MOST_STAGES, jnp.nan),
             jnp.zeros((_MOST_STAGES, _KEPT_PER_STAGE, size)),
         )
@@ -118,20 +121,15 @@ def _log_prior(positions: Array) -> Array:
 
 
 def _next_rise(values: Array, most: Array, is_last: Array) -> Array:
-    """The rise in power that halves the effective number of particles of non-zero likelihood.
-
-    Bisection is on its logarithm, since the first rise can be as small as 1e-25.
-    """
+    """The rise in power that halves the effective number of particles of non-zero likelihood."""
     target = jnp.log(jnp.isfinite(values).sum() / 2)
     values = values - values.max()
 
-    def halve(_: int, bracket: Array) -> Array:
-        middle = bracket.mean()
-        too_far = ess.log_ess(most * jnp.exp(middle) * values) < target
-        return jnp.where(too_far, bracket.at[1].set(middle), bracket.at[0].set(middle))
+    def shortfall(log_share: Array) -> Array:
+        return target - ess.log_ess(most * jnp.exp(log_share) * values)
 
-    low, high = jax.lax.fori_loop(0, 12, halve, jnp.array([-80.0, 0.0]))
-    return jnp.where((high == 0) | is_last, most, most * jnp.exp(low))
+    share = jnp.exp(bisect(shortfall, _LEAST_LOG_RISE, 0.0, 12))
+    return jnp.where((shortfall(jnp.zeros(())) > 0) & ~is_last, most * share, most)
 
 
 def _mixed_moves(log_density: LogDensity, mixture: Mixture, cloud: Array) -> Transition:
@@ -173,16 +171,5 @@ def _run_chains(
     transition = _mixed_moves(log_density, mixture, particles)
     result = record(chain_key, transition, states, _BURN_IN + draws, thin)
     positions = result.positions[:, _BURN_IN:]
-
-    inside = positions.reshape(chains * draws, -1)[:: -(-chains * draws // 2000)]
-    normal = jax.random.normal(bridge_key, (len(inside), mixture.normals_per_draw))
-    points = jnp.concatenate([inside, jax.vmap(mixture.draw)(normal)])
-    log_ratios = jax.vmap(lambda u: log_density(u) - mixture.log_density(u))(points).reshape(2, -1)
-
-    def bridge(_: int, log_evidence: Array) -> Array:
-        chain_side = jax.nn.logsumexp(jax.nn.log_sigmoid(log_evidence - log_ratios[0]))
-        mixture_side = jax.nn.logsumexp(jax.nn.log_sigmoid(log_ratios[1] - log_evidence))
-        return log_evidence + mixture_side - chain_side
-
-    log_evidence = jax.lax.fori_loop(0, 20, bridge, tempering.log_evidence)
+    log_evidence = bridge_evidence(bridge_key, log_density, mixture, positions)
     return Chains(positions, result.acceptance_rate, log_evidence)

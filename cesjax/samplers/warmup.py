@@ -1,15 +1,21 @@
-"""Tuning a proposal's scale and shape from all the chains at once."""
+"""Tuning a proposal's scale and shape from all the chains at once.
+
+blackjax's dual averaging tunes the scale. Its `window_adaptation` serves only Hamiltonian kernels,
+and each chain by itself, so the windows that pool the chains' covariance are our own.
+"""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jax import Array
 
-from cesjax.problem.arrays import PyTree
+from cesjax._core.arrays import PyTree
 from cesjax.samplers.chains import Transition, advance, covariance_factor
 
 WINDOWS = 5
+_MOST_LOG_SCALE = 30  # a window changes the scale by no more, even if all is accepted
 
 
 def warm_up(
@@ -27,23 +33,23 @@ def warm_up(
     best factor for a standard normal target, its shape follows the chains' covariance at the end
     of every window but the last.
     """
+    begin, tune, final = dual_averaging_adaptation(acceptance or 0.0)
 
     def window(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:
         (states, factor), (key, is_last) = carry, inputs
 
         def step(carry: PyTree, key: Array) -> tuple[PyTree, PyTree]:
-            states, log_scale = carry
-            states, rate = advance(key, transition_for(jnp.exp(log_scale) * factor), states)
-            if acceptance is not None:
-                log_scale += 0.3 * (rate - acceptance)
-            return (states, log_scale), (states.position, log_scale)
+            states, tuner = carry
+            scale = jnp.exp(jnp.minimum(tuner.log_step_size, _MOST_LOG_SCALE))
+            states, rate = advance(key, transition_for(scale * factor), states)
+            return (states, tuner if acceptance is None else tune(tuner, rate)), states.position
 
         keys = jax.random.split(key, -(-steps // WINDOWS))
-        (states, _), (path, log_scales) = jax.lax.scan(step, (states, jnp.zeros(())), keys)
+        (states, tuner), path = jax.lax.scan(step, (states, begin(jnp.ones(()))), keys)
         if acceptance is None:
             return (states, factor), None
         half = len(keys) // 2
-        scaled = factor * jnp.exp(log_scales[half:].mean())
+        scaled = factor * jnp.minimum(final(tuner), jnp.exp(_MOST_LOG_SCALE))
         if standard_factor is None:
             return (states, scaled), None
         # Blending in the proposal keeps every direction open if the chains barely moved.

@@ -3,13 +3,18 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from cesjax.problem import distributions as laws
-from cesjax.problem.constrained import Constrained
-from cesjax.problem.covariances import BlockDiagonal, LowRank
-from cesjax.problem.distributions import Distribution
+from cesjax import likelihoods
+from cesjax._core.labels import Labelled
+from cesjax.likelihoods.covariances import BlockDiagonal, LowRank
+from cesjax.likelihoods.model import ErrorModel
+from cesjax.priors import distributions as laws
+from cesjax.priors.constrained import Constrained
+from cesjax.priors.distributions import Distribution
+from cesjax.priors.foreign import Tabulated
 from cesjax.problem.problem import Problem
 
 # The names on the left are part of the stored format.
@@ -23,7 +28,12 @@ _KINDS: dict[str, Any] = {
     "MultivariateNormal": laws.MultivariateNormal,
     "Stack": laws.Stack,
     "Constrained": Constrained,
+    "Tabulated": Tabulated,
     "LowRank": LowRank,
+} | {
+    f"likelihoods.{name}": getattr(likelihoods, name)
+    for name in ("Gaussian", "StudentT", "LogNormal", "Correlated")
+    + ("Poisson", "NegativeBinomial", "Binomial")
 }
 
 
@@ -32,28 +42,25 @@ def describe(problem: Problem) -> dict[str, Any]:
     return {
         "names": list(prior.names) if prior.is_dict else None,
         "prior": _encode(prior.blocks),
+        "fixed": {name: np.asarray(value).tolist() for name, value in prior.fixed.items()},
         "y": _encode(problem.y),
+        "labels": problem.labels and list(problem.labels),
         **{name: _encode(value) for name, value in problem.noise_arguments.items()},
     }
 
 
 def rebuild(description: dict[str, Any]) -> Problem:
     names, blocks = description["names"], [_decode(block) for block in description["prior"]]
-    noise = {name: _decode(description[name]) for name in ("noise_sd", "noise_cov", "noise_groups")}
+    arguments = "noise_sd", "noise_cov", "noise_groups", "likelihood"
+    noise = {name: _decode(description[name]) for name in arguments}
     if noise["noise_groups"] is not None:
         noise["noise_groups"] = noise["noise_groups"].astype(int)
-    prior = blocks[0] if names is None else dict(zip(names, blocks))
-    return Problem(None, prior, _decode(description["y"]), **noise)
-
-
-def same(stored: Any, new: Any) -> bool:
-    """Whether two descriptions agree, to the rounding that differs between machines."""
-    shapes: list[Any] = [jax.tree.structure(side) for side in (stored, new)]
-    left, right = jax.tree.leaves(stored), jax.tree.leaves(new)
-    return shapes[0] == shapes[1] and all(
-        a == b or (isinstance(a, float) and isinstance(b, float) and abs(a - b) <= 1e-11 * abs(a))
-        for a, b in zip(left, right)
-    )
+    fixed = {
+        name: np.array(x) if isinstance(x, list) else x for name, x in description["fixed"].items()
+    }
+    prior = blocks[0] if names is None else dict(zip(names, blocks)) | fixed
+    y, labels = _decode(description["y"]), description["labels"]
+    return Problem(None, prior, y if labels is None else Labelled(y, tuple(labels)), **noise)
 
 
 def _encode(value: Any) -> Any:
@@ -61,12 +68,15 @@ def _encode(value: Any) -> Any:
         return None
     if isinstance(value, BlockDiagonal):
         return {"kind": "BlockDiagonal", "blocks": list(map(_encode, value.blocks))}
-    if isinstance(value, Distribution | LowRank):
+    if isinstance(value, likelihoods.Joint):
+        parts = [[list(i), _encode(model)] for i, model in zip(value.indices, value.models)]
+        return {"kind": "likelihoods.Joint", "parts": parts}
+    if isinstance(value, Distribution | LowRank | ErrorModel):
         kind = next((name for name, law in _KINDS.items() if type(value) is law), None)
         if kind is None:
             return {
                 "kind": f"custom {type(value).__name__}",
-                "leaves": list(map(_encode, jax.tree.leaves(value))),
+                "leaves": list(map(_encode, filter(eqx.is_array_like, jax.tree.leaves(value)))),
             }
         fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {"kind": kind, **fields}
@@ -86,8 +96,13 @@ def _decode(value: Any) -> Any:
         return np.array(value, float)
     if value["kind"] == "BlockDiagonal":
         return BlockDiagonal(value["blocks"])
+    if value["kind"] == "likelihoods.Joint":
+        return likelihoods.Joint((indices, _decode(model)) for indices, model in value["parts"])
     if value["kind"] not in _KINDS:
-        raise ValueError(f"The prior has a {value['kind']}: pass the problem to cesjax.load.")
+        raise ValueError(
+            f"The problem has a {value['kind'].removeprefix('custom ')} of your own, whose code is "
+            "not stored: pass the problem to cesjax.load."
+        )
     fields = {name: _decode(field) for name, field in value.items() if name != "kind"}
     if "factor" in fields:
         return laws.MultivariateNormal(fields["mean"], fields["factor"] @ fields["factor"].T)

@@ -1,39 +1,32 @@
 """A run directory. docs/files.md describes the format."""
 
-import contextlib
 import json
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
-from cesjax.storage.descriptions import same
 from cesjax.storage.files import read_arrays, write_arrays, write_atomically
 
-FORMAT = 1
+FORMAT = 2
 
 Arrays = dict[str, np.ndarray]
 
-_WORDS = {"names": "the parameters' names", "prior": "the prior", "key": "the random key"}
+_ROUNDING = 1e-11  # relative: what a prior's arguments can differ by between machines
+_WORDS = {
+    "names": "the parameters' names",
+    "prior": "the prior",
+    "fixed": "a fixed parameter",
+    "labels": "the outputs' labels",
+    "likelihood": "the likelihood",
+    "key": "the random key",
+}
 
 
 class RunDirectory:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
-
-    @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
-        """The operating system lets go of the lock if this process dies."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        try:
-            lock = FileLock(self.path / ".lock").acquire(blocking=False)
-        except Timeout:
-            raise ValueError(f"{self.path} is in use by another process.") from None
-        with lock:
-            yield
 
     def settings(self) -> dict[str, Any]:
         path = self.path / "cesjax.json"
@@ -44,11 +37,12 @@ class RunDirectory:
             version = settings.pop("format")
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
             raise ValueError(f"{path} is damaged. Restore it from a copy.") from None
-        if version != FORMAT:
+        if version not in range(1, FORMAT + 1):
             raise ValueError(
-                f"{path} has format {version}; this cesjax reads {FORMAT}. Upgrade it."
+                f"{path} has format {version}; this cesjax reads up to {FORMAT}. Upgrade it."
             )
-        return settings
+        # Format 2 only adds to format 1, whose files therefore stay as they are.
+        return {"fixed": {}, "labels": None, "likelihood": None} | settings
 
     def claim(self, settings: dict[str, Any]) -> None:
         """Start the directory with these settings, or insist that it has them."""
@@ -61,24 +55,40 @@ class RunDirectory:
             write_atomically(self.path / "cesjax.json", text.encode())
 
     def require(self, settings: dict[str, Any]) -> None:
-        stored = self.settings()
-        changed = [
-            _WORDS.get(k, k) for k, value in settings.items() if not same(stored.get(k), value)
-        ]
-        if changed:
+        if changed := differences(self.settings(), settings):
             raise ValueError(
                 f"{self.path} holds runs of another problem: {' and '.join(changed)} changed. Undo "
-                "that or use another directory; cesjax.from_runs can reuse the runs for other data."
+                "that, or use another directory: start_from=cesjax.load(...) reuses the runs."
             )
 
-    def write(self, name: str, arrays: dict[str, Any], batch: int | None = None) -> None:
-        write_arrays(self._file(name, batch), arrays)
+    def write(
+        self, name: str, arrays: dict[str, Any], batch: int | None = None, exclusive: bool = False
+    ) -> bool:
+        """Whether it was written: an `exclusive` write leaves a file that is already there."""
+        return write_arrays(self.file(name, batch), arrays, exclusive)
 
-    def read(self, name: str, batch: int | None = None) -> Arrays:
+    def read(self, name: str, batch: int | None = None, only: tuple[str, ...] = ()) -> Arrays:
         """Empty if there is no such file."""
-        path = self._file(name, batch)
-        return read_arrays(path) if path.exists() else {}
+        path = self.file(name, batch)
+        return read_arrays(path, only) if path.exists() else {}
 
-    def _file(self, name: str, batch: int | None) -> Path:
+    def file(self, name: str, batch: int | None = None) -> Path:
         folder = self.path if batch is None else self.path / "runs" / f"{batch:03d}"
         return folder / f"{name}.npz"
+
+
+def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """In words, the parts of a problem's description that have changed."""
+    if stored["labels"] is None:  # format 1 dropped those that y had
+        new = new | {"labels": None}
+    return [_WORDS.get(k, k) for k, value in new.items() if not _same(stored.get(k), value)]
+
+
+def _same(old: Any, new: Any) -> bool:
+    if isinstance(old, dict) and isinstance(new, dict):
+        return old.keys() == new.keys() and all(_same(old[key], new[key]) for key in old)
+    if isinstance(old, list) and isinstance(new, list):
+        return old == new or (len(old) == len(new) and all(map(_same, old, new)))
+    if isinstance(old, float) and isinstance(new, float):
+        return abs(old - new) <= _ROUNDING * abs(old)
+    return bool(old == new)

@@ -24,13 +24,18 @@ _MARKS = [
 ]
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """Decode UTF-8, or UTF-16 or UTF-32 with or without a mark, and make every line end in LF."""
+def read_bytes(path: Path, most_bytes: int) -> bytes:
     with open(path, "rb") as file:
         too_large = os.fstat(file.fileno()).st_size > most_bytes
         raw = b"" if too_large else file.read(most_bytes + 1)
     if too_large or len(raw) > most_bytes:
         raise ValueError(f"{path}: the file is larger than the limit of {most_bytes >> 20} MiB.")
+    return raw
+
+
+def read_text(path: Path, most_bytes: int) -> str:
+    """Decode UTF-8, or UTF-16 or UTF-32 with or without a mark, and make every line end in LF."""
+    raw = read_bytes(path, most_bytes)
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
@@ -58,15 +63,20 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def write_atomically(path: Path, content: bytes) -> None:
-    """After a crash at any moment, `path` holds either what it held before or all of `content`."""
+def write_atomically(path: Path, content: bytes, exclusive: bool = False) -> bool:
+    """After a crash at any moment, `path` holds either what it held before or all of `content`.
+
+    Returns whether it was written: an `exclusive` write leaves a file that is already there.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
+    partial = path.with_name(f".{path.name}.{os.urandom(4).hex()}.partial")
     try:
         with open(partial, "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        if exclusive and not _claimed(partial, path):
+            return False
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
@@ -76,17 +86,29 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+    return True
 
 
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def _claimed(partial: Path, path: Path) -> bool:
+    """A hard link is made only if its name is free, even on NFS."""
+    try:
+        os.link(partial, path)
+    except FileExistsError:
+        return False
+    except OSError:  # this file system has none
+        return not path.exists()
+    return True
+
+
+def write_arrays(path: Path, arrays: dict[str, Any], exclusive: bool = False) -> bool:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
-    write_atomically(path, buffer.getvalue())
+    return write_atomically(path, buffer.getvalue(), exclusive)
 
 
-def read_arrays(path: Path) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, only: tuple[str, ...] = ()) -> dict[str, np.ndarray]:
     try:
         with np.load(path, allow_pickle=False) as archive:
-            return dict(archive)
+            return {name: archive[name] for name in archive.files if name in only or not only}
     except (zipfile.BadZipFile, EOFError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error}). Restore it from a copy.") from None

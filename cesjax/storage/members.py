@@ -1,72 +1,90 @@
-"""A member's folder, laid out as EnsembleKalmanProcesses.jl does, and the files put in it."""
+"""The files that are put in a member's folder."""
 
 import os
-import re
-from collections.abc import Mapping
-from pathlib import Path, PurePath
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
 
-from cesjax.problem.arrays import PyTree
-from cesjax.storage.files import MOST_TOML_BYTES, read_text, read_toml, write_atomically
+from cesjax.storage.files import read_toml, write_atomically
+from cesjax.storage.folders import inner_name
+from cesjax.storage.templates import Template
 
-_PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]{1,200}?)\s*\}\}")
+StrPath = str | os.PathLike[str]
 
-AFTERWARDS = -1  # the batch of runs made from a finished posterior
-
-
-def member_folder(root: Path, batch: int, member: int) -> Path:
-    name = "posterior" if batch == AFTERWARDS else f"iteration_{batch:03d}"
-    return root / name / f"member_{member + 1:03d}"
-
-
-def inner_name(name: str) -> str:
-    """Refuse an output file that would be outside the member's folder, and so shared."""
-    if (
-        not isinstance(name, str)
-        or not name
-        or PurePath(name).is_absolute()
-        or ".." in PurePath(name).parts
-    ):
-        raise ValueError(f"output must name a file inside the member's folder, not {name!r}.")
-    return name
+_LOGS = ("stdout.log", "stderr.log")  # every run appends to its own
 
 
 class ParameterFiles(NamedTuple):
     tables: dict[str, Any]  # these pass through to parameters.toml
-    template_name: str = ""
-    template: str = ""
+    templates: list[Template]
 
     @classmethod
     def read(
-        cls, parameter_file: str | os.PathLike[str] | None, template: str | os.PathLike[str] | None
+        cls,
+        parameter_file: StrPath | None,
+        templates: StrPath | Sequence[StrPath] | Mapping[str, StrPath] | None,
     ) -> "ParameterFiles":
         tables = {} if parameter_file is None else read_toml(Path(parameter_file))
-        if template is None:
-            return cls(tables)
-        name = Path(template).name.removesuffix(".template")
-        return cls(tables, name, read_text(Path(template), MOST_TOML_BYTES))
+        if isinstance(templates, Mapping):
+            named = list(templates.items())
+        else:
+            paths = [templates] if isinstance(templates, str | os.PathLike) else templates or []
+            named = [(Path(path).name.removesuffix(".template"), path) for path in paths]
+        if len(dict(named)) < len(named):
+            raise ValueError("Two templates have one name. Give a dict, with a name for each.")
+        return cls(tables, [Template.read(inner_name(name), Path(path)) for name, path in named])
 
-    def write(self, folder: Path, parameters: PyTree) -> None:
+    def write(self, folder: Path, parameters: Any, seed: int = 0) -> None:
         named = parameters if isinstance(parameters, Mapping) else {"theta": parameters}
         tables = self.tables | {
             name: self.tables.get(name, {}) | {"value": np.asarray(value).tolist()}
             for name, value in named.items()
         }
         write_atomically(folder / "parameters.toml", tomli_w.dumps(tables).encode())
-        if self.template_name:
-            filled = _PLACEHOLDER.sub(lambda match: self._text(tables, match[1]), self.template)
-            write_atomically(folder / self.template_name, filled.encode())
+        values = {"seed": seed} | {
+            name: table["value"]
+            for name, table in tables.items()
+            if isinstance(table, dict) and "value" in table
+        }
+        for template in self.templates:
+            template.write(folder, values)
 
-    def _text(self, tables: dict[str, Any], label: str) -> str:
-        """The value of {{name}}, with a vector's entries separated by spaces, or of {{name[i]}}."""
-        indexed = None if label in tables else re.fullmatch(r"(.+)\[(\d+(?:,\d+)*)\]", label)
-        name, index = (
-            (indexed[1], tuple(map(int, indexed[2].split(",")))) if indexed else (label, ())
-        )
-        try:
-            return " ".join(map(str, np.ravel(np.asarray(tables[name]["value"])[index]).tolist()))
-        except (KeyError, IndexError, TypeError):
-            raise ValueError(f"{self.template_name}: {{{{{label}}}}} names no parameter.") from None
+
+class InputFolder(NamedTuple):
+    """Files that every run needs. They are listed once, so that no run's output joins them."""
+
+    path: Path
+    names: list[Path]
+    link: bool
+
+    @classmethod
+    def at(cls, path: StrPath, link: bool = False) -> "InputFolder":
+        source, names = Path(path).absolute(), []
+        if not source.is_dir():
+            raise ValueError(f"inputs must be a folder, but {source} is not one.")
+        for here, folders, files in os.walk(source, followlinks=True):
+            folders[:] = [name for name in folders if not _holds_runs(Path(here, name))]
+            names += [Path(here, name).relative_to(source) for name in folders + files]
+        return cls(source, [name for name in names if str(name) not in _LOGS], link)
+
+    def place(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in self.names:
+            source, target = self.path / name, folder / name
+            if source.is_dir():  # never linked, or outputs would be written into the original
+                target.mkdir(exist_ok=True)
+                continue
+            target.unlink(missing_ok=True)
+            if self.link:
+                target.symlink_to(source)
+            else:
+                shutil.copy(source, target)
+
+
+def _holds_runs(folder: Path) -> bool:
+    ours = (folder / "cesjax.json").exists() or any(folder.glob("member_001"))
+    return ours or folder.name in (".git", ".venv")

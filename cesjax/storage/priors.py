@@ -1,20 +1,22 @@
 """Prior files in the TOML format of EnsembleKalmanProcesses.jl."""
 
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cesjax.problem import distributions as laws
-from cesjax.problem.constrained import Constrained, constrained_gaussian
-from cesjax.problem.distributions import Distribution
+from cesjax.priors import distributions as laws
+from cesjax.priors.constrained import Constrained, constrained_gaussian
+from cesjax.priors.distributions import Distribution
 from cesjax.storage.expressions import Call, parse
 from cesjax.storage.files import read_toml
 
 MOST_REPEATS = 10_000
 
+_PRIOR = re.compile(r"\s*((VectorOf)?Parameterized|Samples|constrained_gaussian)\(")
 _SCALAR_LAWS: dict[str, Any] = {
     "Normal": laws.Normal,
     "LogNormal": laws.LogNormal,
@@ -24,13 +26,22 @@ _SCALAR_LAWS: dict[str, Any] = {
 
 
 def read_prior(path: str | os.PathLike[str]) -> dict[str, Distribution]:
-    """The calibrated parameters of a prior file, in its order. The file is parsed, never run."""
+    """Read a prior file of EnsembleKalmanProcesses.jl. It is parsed, never run.
+
+    Args:
+        path: a TOML file with a table for each parameter. docs/files.md gives the format.
+
+    Returns:
+        The calibrated parameters' distributions by name, in the file's order.
+    """
     return prior_from_tables(read_toml(Path(path)), Path(path))
 
 
 def prior_from_tables(tables: dict[str, Any], source: Path) -> dict[str, Distribution]:
     prior = {}
     for name, table in tables.items():
+        if isinstance(table, dict):
+            _refuse_hidden_priors(source, name, table)
         if isinstance(table, dict) and table.get("prior", "fixed") != "fixed":
             try:
                 prior[name] = _distribution(name, table)
@@ -39,6 +50,20 @@ def prior_from_tables(tables: dict[str, Any], source: Path) -> dict[str, Distrib
     if not prior:
         raise ValueError(f"{source}: no table has a prior, so there is nothing to calibrate.")
     return prior
+
+
+def _refuse_hidden_priors(source: Path, name: str, table: dict[str, Any], depth: int = 0) -> None:
+    """A parameter that was meant to be calibrated must not pass for a fixed one."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            _refuse_hidden_priors(source, f"{name}.{key}", value, depth + 1)
+        elif isinstance(value, str) and (key.strip().lower() == "prior" or _PRIOR.match(value)):
+            if depth and value != "fixed":
+                raise ValueError(
+                    f'{source}, [{name}]: a dot nests one table in another. Write ["{name}"].'
+                )
+            if "prior" not in table:
+                raise ValueError(f"{source}, [{name}]: the key {key!r} must be spelt prior.")
 
 
 def _distribution(name: str, table: dict[str, Any]) -> Distribution:

@@ -13,6 +13,7 @@ from cesjax.storage.files import MOST_TABLE_BYTES, read_text, write_atomically
 from cesjax.storage.numbers import parse_cells, parse_number
 
 _MOST_TITLE_LINES = 50
+_SUMMARY = re.compile(r"((sub|grand )?totals?|sum|mean|average|median|min|max|std|sd|count):?")
 
 
 def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -48,17 +49,34 @@ def read_columns(
     # A column without a name is a spreadsheet's margin or a data frame's index.
     rest = [i for i, cell in enumerate(header) if others and cell and i not in chosen]
     rest = [i for i in rest if re.search(r"\d", header[i])] or rest  # notes are not outputs
-    width, cells = max(chosen + rest) + 1, []
-    for line, row in rows:
-        if row[0].lstrip().startswith("#") and parse_number(row[0], False) is None:
-            continue
-        if len(row) < width or any(map(str.strip, row[len(header) :])):
-            raise ValueError(f"{path}, line {line}: {len(row)} cells under {len(header)} headings.")
-        cells += [(line, row[i]) for i in chosen + rest]
+    body = [
+        (line, row)
+        for line, row in rows
+        if not row[0].lstrip().startswith("#") or parse_number(row[0], False) is not None
+    ]
+    _require_runs(path, header, body, chosen + rest)
+    cells = [(line, row[i]) for line, row in body for i in chosen + rest]
     if not cells:
         raise ValueError(f"{path}: there are no rows under the header.")
     values = parse_cells(path, cells).reshape(-1, len(chosen) + len(rest))
     return values[:, : len(chosen)], list(zip([header[i] for i in rest], values.T[len(chosen) :]))
+
+
+def _require_runs(
+    path: Path, header: list[str], body: list[tuple[int, list[str]]], used: list[int]
+) -> None:
+    """Refuse a row whose cells may have slipped sideways, and one that sums the others up."""
+    width = max(place for place, name in enumerate(header) if name) + 1
+    numbered = [parse_number(row[0], True) is not None for _, row in body]
+    for (line, row), has_number in zip(body, numbered):
+        if len(row) < width or any(map(str.strip, row[len(header) :])):
+            raise ValueError(f"{path}, line {line}: {len(row)} cells under {len(header)} headings.")
+        stands_out = not has_number and len(body) - 1 == sum(numbered) > 0
+        if 0 not in used and (stands_out or _SUMMARY.fullmatch(_plain(row[0]))):
+            raise ValueError(
+                f"{path}, line {line}: {row[0]!r:.40} does not look like a run. Remove that row, "
+                "or begin it with #."
+            )
 
 
 def numbered_columns(path: Path, columns: list[tuple[str, np.ndarray]], count: int) -> np.ndarray:
@@ -84,11 +102,20 @@ def _find_header(
     for delimiter in ",;\t| ":
         rows = _rows(path, text, delimiter)
         for _, (_, row) in zip(range(_MOST_TITLE_LINES), rows):
+            row = _uncommented(row, delimiter)
             absent = min(absent, wanted - {_plain(cell) for cell in row}, key=len)
             if not absent:
                 return [cell.strip() for cell in row], rows
     listed = ", ".join(repr(name) for name in names if _plain(name) in absent)
     raise ValueError(f"{path}: no header in the first {_MOST_TITLE_LINES} lines has {listed:.200}.")
+
+
+def _uncommented(header: list[str], delimiter: str) -> list[str]:
+    """NumPy writes a header as a comment. Between commas, a lone # is a column of row numbers."""
+    first = header[0].strip()
+    if first == "#":
+        return header[1:] if delimiter == " " else header
+    return [first.removeprefix("#").strip(), *header[1:]]
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,0 +1,1 @@
+"""What every layer shares: arrays, keys, compilation, devices, validation and small solvers."""

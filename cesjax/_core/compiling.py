@@ -1,0 +1,95 @@
+"""`jit` for kernels that take longer to compile than to run, as most do on a few hundred runs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.devices import to_host
+from cesjax._core.tracing import eagerly, is_traced, tracing
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_LARGE = 300_000  # elements; an argument of this size is always worth optimising for
+_ROWS_IN_BLOCK = 128
+
+
+def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[[F], F]:
+    """`filter_jit`, with the settings under which XLA compiles fastest for a CPU.
+
+    While no axis of any argument is longer than `unoptimised_up_to`, LLVM does not optimise at
+    all: that compiles about three times faster, and loops then run about four times slower.
+
+    With `fetch`, a call that has no traced argument is made at once, and returns NumPy arrays.
+    """
+
+    def decorate(function: F) -> F:
+        nested = eqx.filter_jit(function)
+
+        @functools.cache
+        def top_level(optimise: bool) -> Callable[..., Any]:
+            # The higher levels take half as long again to compile these kernels, and gain nothing.
+            level = {
+                "xla_backend_optimization_level": int(optimise),
+                "xla_llvm_disable_expensive_passes": True,
+            }
+            settings: dict[str, Any] = {"compiler_options": _quick_emitters() | level}
+            return eqx.filter_jit(function, **settings)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if fetch and not is_traced(args, kwargs):
+                with eagerly():
+                    return to_host(compiled(*args, **kwargs))
+            return compiled(*args, **kwargs)
+
+        def compiled(*args: Any, **kwargs: Any) -> Any:
+            if tracing() or jax.default_backend() != "cpu":  # only the outermost jit has options
+                return nested(*args, **kwargs)
+            leaves = jax.tree.leaves((args, kwargs))
+            longest = max(max(getattr(leaf, "shape", ()), default=1) for leaf in leaves)
+            large = any(getattr(leaf, "size", 1) > _LARGE for leaf in leaves)
+            return top_level(large or longest > unoptimised_up_to)(*args, **kwargs)
+
+        return cast(F, call)
+
+    return decorate
+
+
+def over_rows(function: Callable[..., PyTree], shared: PyTree, *arrays: PyTree) -> PyTree:
+    """`function(shared, *row)` for each row of `arrays`.
+
+    On the host the rows go in blocks of one size, so that any number of them compiles only once.
+    """
+    if is_traced(shared, arrays):
+        return _vmapped(function, shared, *arrays)
+    leaves, structure = jax.tree.flatten(arrays)
+    count = len(leaves[0])
+    shape = max(-(-count // _ROWS_IN_BLOCK), 1), _ROWS_IN_BLOCK
+    blocks = [np.resize(x, shape + x.shape[1:]) for x in leaves]
+    with eagerly():
+        shared = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, shared)
+    parts = [
+        _vmapped(function, shared, *jax.tree.unflatten(structure, block)) for block in zip(*blocks)
+    ]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+@quick_jit(unoptimised_up_to=256, fetch=True)
+def _vmapped(function: Callable[..., PyTree], shared: PyTree, *arrays: AnyArray) -> PyTree:
+    return jax.vmap(functools.partial(function, shared))(*arrays)
+
+
+@functools.cache
+def _quick_emitters() -> dict[str, Any]:
+    """XLA's older code generator takes half the time, in the versions that still have it."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

@@ -1,0 +1,50 @@
+"""optax's L-BFGS, with the stopping rule that it lacks."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from cesjax._core.arrays import PyTree
+
+_LONGEST_STEP = 1.0  # the unknowns are logarithms or latent values, so this is far
+_SHORTEST_STEP = 0.01  # backtracking below this counts as no progress
+_IDLE_STEPS = 3
+
+
+def minimise(
+    objective: Callable[[PyTree], Array], start: PyTree, tolerance: Array | float, evaluations: int
+) -> PyTree:
+    """The best point found, once three steps in a row have gained less than `tolerance`.
+
+    Backtracking shares the loop with the updates, so the objective is compiled only once.
+    """
+    flat, unflatten = ravel_pytree(start)
+    curvature = optax.scale_by_lbfgs(memory_size=20)
+
+    def iterate(carry: PyTree) -> PyTree:
+        count, idle, best, best_value, step, memory = carry
+        trial = best + step
+        value, gradient = jax.value_and_grad(lambda x: objective(unflatten(x)))(trial)
+        better = (value < best_value) & jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        # Without a Wolfe search a step can see negative curvature, which would spoil the memory.
+        convex = (gradient - memory.updates) @ step > 0
+        direction, new_memory = curvature.update(
+            gradient, optax.tree.where(convex, memory, curvature.init(flat)), trial
+        )
+        direction /= -jnp.maximum(1, jnp.abs(direction).max() / _LONGEST_STEP)
+        kept = optax.tree.where(
+            better, (trial, value, direction, new_memory), (best, best_value, step / 4, memory)
+        )
+        small = jnp.where(better, best_value - value < tolerance, step @ step < _SHORTEST_STEP**2)
+        idle = jnp.where(better & ~small, 0, idle + small)
+        return count + 1, idle, *kept
+
+    def unfinished(carry: PyTree) -> Array:
+        return (carry[0] < evaluations) & (carry[1] < _IDLE_STEPS)
+
+    first = (0, 0, flat, jnp.inf, jnp.zeros_like(flat), curvature.init(flat))
+    return unflatten(jax.lax.while_loop(unfinished, iterate, first)[2])

@@ -1,0 +1,1 @@
+"""The loop of `run`: history → surrogate → diagnostics → faults → next batch, or result."""

@@ -1,0 +1,160 @@
+"""`Campaign`: the loop of `run`, step by step."""
+
+import os
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from cesjax._core.arrays import PyTree, in_float64
+from cesjax._core.errors import SimulatorError
+from cesjax._core.keys import member_seeds
+from cesjax._core.outputs import as_output
+from cesjax._core.validation import check_count
+from cesjax.adaptive.loop import Loop
+from cesjax.checks.faults import warn_if_failed
+from cesjax.emulators import Regressor
+from cesjax.history.history import Plan
+from cesjax.history.ledger import Ledger
+from cesjax.problem.problem import Problem
+from cesjax.results.result import Result
+from cesjax.samplers import Sampler
+from cesjax.storage import batches
+
+
+class _Fields(NamedTuple):
+    id: int
+    parameters: PyTree
+    batch: int
+    member: int
+
+
+class Request(_Fields):
+    """A run to make. `id` is its index in `result.runs`, and `seed` is for this run alone."""
+
+    seed: int  # not a field, so that a request still unpacks into four
+
+
+class Campaign:
+    """`run` for people who make the runs themselves: `ask`, run them, `tell`, and ask again.
+
+    Args:
+        key, budget, batch_size, emulator, sampler, effective_draws, start_from: as for `run`.
+        problem: its simulator is not used, and may be None.
+        directory: with one, a new `Campaign` in a later process goes on where this one stopped.
+
+    Attributes:
+        result: the `Result`, once `ask` has nothing more to ask; None until then.
+
+    Example:
+        >>> import jax, cesjax
+        >>> problem = cesjax.Problem(None, cesjax.Normal(0, 1), y=[1.0], noise_sd=0.02)
+        >>> campaign = cesjax.Campaign(jax.random.key(0), problem)
+        >>> while requests := campaign.ask():
+        ...     campaign.tell_all({run.id: [2 * run.parameters] for run in requests})
+        >>> print(f"{campaign.result.samples.mean():.2f}", campaign.result.check)
+        0.50 Check passed.
+    """
+
+    def __init__(
+        self,
+        key: Array,
+        problem: Problem,
+        budget: int = 500,
+        *,
+        batch_size: int | None = None,
+        emulator: Regressor | None = None,
+        sampler: Sampler | None = None,
+        effective_draws: int = 2000,
+        start_from: Result | None = None,
+        directory: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._loop = Loop(
+            key,
+            problem,
+            budget,
+            batch_size,
+            emulator,
+            sampler,
+            effective_draws,
+            directory,
+            start_from,
+        )
+        self._warned_after = -1  # the batch whose failures `ask` last reported
+
+    @property
+    def result(self) -> Result | None:
+        return self._loop.result
+
+    @in_float64
+    def ask(self) -> list[Request]:
+        """The runs of the current batch that have not been told; none when `result` is ready.
+
+        If nearly all recent runs failed, it raises a `SimulatorError` once. Correct them with
+        `tell`, or ask again to go on.
+
+        Returns:
+            For each run: its `id`, its `parameters`, its `batch` and `member`, and a `seed`.
+        """
+        with self._loop.opened() as ledger:
+            if (plan := self._plan(ledger)) is None:
+                assert self.result is not None
+                warn_if_failed(self.result.check)
+                return []
+            prior, history = self._loop.problem.prior, ledger.history
+            members = prior.members(plan.latent[:, : prior.size])
+            seeds, requests = member_seeds(self._loop.simulator_key(ledger), len(members)), []
+            for member in ledger.pending:
+                id = len(history.runs) + member
+                requests.append(Request(id, members[member], history.batches, member))
+                requests[-1].seed = seeds[member]
+            return requests
+
+    def _plan(self, ledger: Ledger) -> Plan | None:
+        store, last = self._loop.store, ledger.history.batches - 1
+        warned = self._warned_after == last or bool(store and store.file("warned", last).exists())
+        try:
+            return self._loop.plan(ledger, forgive=warned)
+        except SimulatorError as error:
+            self._warned_after = last
+            if store is not None:
+                store.write("warned", {}, last)
+            if warned:
+                raise
+            advice = "Tell any of them again with its right output, or ask again to go on."
+            raise SimulatorError(f"{error} {advice}", error.runs) from None
+
+    def tell(self, id: int, output: Any, error: str = "", *, replace: bool = False) -> None:
+        """Record one run, in any order. With a directory, many processes can tell at once.
+
+        Args:
+            id: that of its request.
+            output: shape (d,), or with the labels of y. None marks the run as failed.
+            error: what went wrong, to be kept in `result.runs.errors`.
+            replace: correct a run that was told with another output. One that failed can always
+                be told again.
+        """
+        self.tell_all({id: output}, error, replace=replace)
+
+    @in_float64
+    def tell_all(self, outputs: dict[int, Any], error: str = "", *, replace: bool = False) -> None:
+        """`tell` for a dict from ids to outputs. None of them is recorded if any is refused."""
+        loop, runs = self._loop, {}
+        for id, value in outputs.items():
+            check_count("id", id, 0)
+            output = as_output(value, loop.problem.likelihood.size, loop.problem.labels)
+            runs[int(id)] = batches.Told(output, error)
+        if loop.store is not None:
+            loop.store.require(loop.settings())
+            corrected = batches.tell(loop.store, runs, replace)
+        else:
+            before = {id: loop.ledger.output_of(id) for id in runs}
+            news = [
+                id
+                for id, old in before.items()
+                if old is None or batches.is_news(id, old, runs[id].output, replace)
+            ]
+            for id in news:
+                loop.ledger.put(id, *runs[id])
+            corrected = any(before[id] is not None for id in news)
+        if corrected:
+            loop.result = None

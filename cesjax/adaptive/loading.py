@@ -1,0 +1,86 @@
+"""Opening the result in a run directory."""
+
+import ast
+import functools
+import os
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from cesjax import emulators
+from cesjax._core.arrays import in_float64
+from cesjax.adaptive.refinement import keys_for, read_history
+from cesjax.checks.faults import warn_if_failed
+from cesjax.emulators import Emulator, Regressor
+from cesjax.history.history import History
+from cesjax.history.ledger import Ledger
+from cesjax.problem.problem import Problem
+from cesjax.results import saved
+from cesjax.results.result import Result
+from cesjax.storage.descriptions import describe, rebuild
+from cesjax.storage.directory import RunDirectory
+from cesjax.surrogates.methods import first_method
+from cesjax.surrogates.selection import fit_with
+from cesjax.surrogates.surrogate import round_keys
+
+
+@in_float64
+def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> Result:
+    """The latest result in a directory of `run` or `Campaign`. It needs no simulator.
+
+    The emulator behind its draws is fitted again, in the same way, when it is first used.
+
+    Args:
+        directory: as it was given to `run`.
+        problem: give it to attach a simulator, or if the prior has a distribution of your own.
+
+    Returns:
+        The `Result`. If its check failed, there is also a `CheckWarning`.
+    """
+    store = RunDirectory(directory)
+    if problem is None:
+        problem = rebuild(store.settings())
+    else:
+        store.require(describe(problem))
+    arrays, ledger = store.read("result"), Ledger.read(problem, store)
+    if not arrays:
+        raise ValueError(
+            f"{store.path} holds {ledger.spent} runs but no result yet. Repeat the call that "
+            "started it, and it will go on from there."
+        )
+    count = int(arrays["runs"])
+    if len(ledger.history.runs) < count:
+        raise ValueError(f"{store.path} has lost some of its {count} runs. Restore it from a copy.")
+    history, name = ledger.history.first(count), saved.stored_methods(arrays).get("emulator")
+    refit = functools.partial(_refit, store.settings()["key"], problem, history, name)
+    result = saved.from_arrays(arrays, problem, history, refit)
+    warn_if_failed(result.check)
+    return result
+
+
+@in_float64
+def _refit(key_data: list[int], problem: Problem, history: History, name: str | None) -> Emulator:
+    key = jax.random.wrap_key_data(jax.numpy.array(key_data, np.uint32))
+    training, _ = read_history(problem, history)
+    method = first_method(problem, training.useful)
+    try:
+        method = method if name is None else _built(ast.parse(name, mode="eval").body)
+    except (SyntaxError, ValueError, TypeError):
+        warnings.warn(
+            f"The emulator {name} is not one of cesjax's own, so the default stands in for it.",
+            stacklevel=5,
+        )
+    fit_key, _ = round_keys(keys_for(key, history).surrogate)
+    return fit_with(fit_key, training, method, history.memory).emulator
+
+
+def _built(node: ast.expr) -> Any:
+    """A built-in regression from the call that `named` wrote. Nothing else is ever called."""
+    if not isinstance(node, ast.Call):
+        return ast.literal_eval(node)
+    kind = getattr(emulators, getattr(node.func, "id", ""), None)
+    if not (isinstance(kind, type) and issubclass(kind, Regressor)):
+        raise ValueError("not a built-in regression")
+    return kind(**{str(keyword.arg): _built(keyword.value) for keyword in node.keywords})

@@ -1,0 +1,160 @@
+"""One round of `run`: from the runs so far, the next batch or the result."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax._core.errors import SimulatorError
+from cesjax._core.validation import check_count
+from cesjax.adaptive import design
+from cesjax.adaptive.conclusion import Sampling, conclude
+from cesjax.checks.diagnostics import Diagnostics, diagnose
+from cesjax.checks.faults import INACCURACIES, Fault
+from cesjax.checks.verdict import budget_fault, round_faults
+from cesjax.emulators import Regressor
+from cesjax.history.history import History, Memory, Plan, Role
+from cesjax.history.replicates import Replicates, read_replicates
+from cesjax.problem.problem import Problem
+from cesjax.results.result import Result
+from cesjax.stages.misfit import best_fit
+from cesjax.stages.runs import require_survivors
+from cesjax.surrogates.methods import batch_unit, check_methods, first_method
+from cesjax.surrogates.surrogate import build_surrogate
+from cesjax.surrogates.training import Training
+
+_OPENING_UNITS = 2  # of prior draws, before the first emulator
+_MOST_PRIOR_UNITS = 8  # in all, when looking for a better fit
+_MOST_GROWTH = 0.5  # of the runs so far; so at most a third of the runs are made needlessly
+_UNITS_FOR_FULL_GROWTH = 15  # easy problems end before it, and would pay for large batches
+
+Report = Callable[[str], None]  # told what is happening
+
+
+class Keys(NamedTuple):
+    surrogate: Array
+    design: Array
+    simulator: Array
+    sampler: Array
+
+
+class Batch(NamedTuple):
+    plan: Plan
+    memory: Memory
+    purpose: str  # for the progress bar
+
+
+def keys_for(key: Array, history: History) -> Keys:
+    return Keys(*jax.random.split(jax.random.fold_in(key, history.batches), 4))
+
+
+def read_history(problem: Problem, history: History) -> tuple[Training, Replicates]:
+    problem = problem.observing(history.runs.outputs)
+    best = best_fit(problem, history.runs)
+    replicates = read_replicates(history, best.noise)
+    return Training(problem, history.runs, best, replicates.noisy), replicates
+
+
+@dataclasses.dataclass(frozen=True)
+class Refinement:
+    """A round depends on nothing but these settings and the history, so any round can be redone."""
+
+    key: Array
+    problem: Problem
+    budget: int
+    batch_size: int | None
+    emulator: Regressor | None
+    sampling: Sampling
+
+    def __post_init__(self) -> None:
+        check_methods(self.emulator, self.sampling.sampler)
+        check_count("budget", self.budget)
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+        if self.budget < self._least_runs:
+            raise ValueError(
+                f"A budget of {self.budget} is too small to start: {self.problem.prior.size} "
+                f"parameters need at least {self._least_runs} runs, and usually {10 * self.unit}."
+            )
+
+    @property
+    def _least_runs(self) -> int:
+        return (self.emulator or first_method(self.problem)).least_runs(self.problem.prior.size)
+
+    @property
+    def unit(self) -> int:
+        return batch_unit(self.problem)
+
+    def advance(self, history: History, forgive: bool, report: Report) -> Batch | Result:
+        """If we `forgive` its latest failures, a simulator that had stopped gets another try."""
+        keys = keys_for(self.key, history)
+        if opening := self._opening(keys.design, history, forgive):
+            return opening
+        training, replicates = read_history(self.problem, history)
+        count = self._count(history, replicates.noisy)
+
+        report(f"emulating {len(history.runs)} runs")
+        surrogate = build_surrogate(keys.surrogate, training, self.emulator, history.memory)
+        report("checking")
+        found = diagnose(history, training, replicates, surrogate)
+        faults = round_faults(training.problem, found, can_go_on=count > 0)
+
+        if _runs_can_mend(faults, found):
+            if count > 0:
+                plan = design.refining_batch(
+                    keys.design, history, training, surrogate, found, count
+                )
+                return Batch(plan, surrogate.memory, _purpose(faults))
+            faults.append(budget_fault(self.budget))
+        elif count > 0 and self._may_be_local_optimum(history, faults):
+            plan = design.prior_batch(keys.design, self.problem, count)
+            return Batch(plan, surrogate.memory, _purpose(faults))
+        report("sampling")
+        return conclude(keys.sampler, history, training, surrogate, found, faults, self.sampling)
+
+    def _count(self, history: History, noisy: bool = False) -> int:
+        """Whole units, in a growing share of the runs so far, so that rounds stay few."""
+        spent = len(history.runs) - history.reused
+        units = spent / self.unit
+        growth = _MOST_GROWTH * (1 if noisy else min(1, units / _UNITS_FOR_FULL_GROWTH))
+        default = self.unit * (
+            _OPENING_UNITS if not history.batches else max(1, int(growth * units))
+        )
+        return min(self.batch_size or default, self.budget - spent)
+
+    def _opening(self, key: Array, history: History, forgive: bool) -> Batch | None:
+        """Prior draws, until there are enough to learn from."""
+        runs, opening = history.runs, _OPENING_UNITS * self.unit
+        count, working = self._count(history), int(np.sum(~runs.failed))
+        if len(runs) >= opening or count <= 0:
+            require_survivors(runs, opening, forgive)
+        if count > 0 and (len(runs) < opening or working < self._least_runs):
+            return Batch(
+                design.prior_batch(key, self.problem, count), {}, "running draws from the prior"
+            )
+        if working < self._least_runs:
+            raise SimulatorError(
+                f"Only {working} of {len(runs)} runs worked; an emulator needs "
+                f"{self._least_runs}. The runs are in this error's `runs`.",
+                runs,
+            )
+        return None
+
+    def _may_be_local_optimum(self, history: History, faults: list[Fault]) -> bool:
+        """Before blaming the model for a misfit, look again at the whole prior."""
+        looked = np.sum(history.plan.role == Role.PRIOR) >= _MOST_PRIOR_UNITS * self.unit
+        return not looked and any(fault.kind == "misfit" for fault in faults)
+
+
+def _purpose(faults: list[Fault]) -> str:
+    kind, value, limit, _ = faults[0]
+    return f"running; {kind.replace('_', ' ')} is {value:.2g}, against a limit of {limit:.2g}"
+
+
+def _runs_can_mend(faults: list[Fault], found: Diagnostics) -> bool:
+    kinds = {fault.kind for fault in faults}
+    unexplained = "failures" in kinds and found.replicates.sporadic is None
+    return unexplained or bool(kinds & (INACCURACIES | {"other_mode", "coverage"}))

@@ -1,0 +1,120 @@
+"""`run`: the loop of plan, run and record, in one call."""
+
+import functools
+import os
+
+from jax import Array
+from tqdm import tqdm
+
+from cesjax._core.arrays import in_float64
+from cesjax._core.validation import check_instance
+from cesjax.adaptive.loop import Loop
+from cesjax.checks.faults import warn_if_failed
+from cesjax.emulators import Regressor
+from cesjax.execution import runner_for
+from cesjax.execution.runner import Runner
+from cesjax.history.ledger import Ledger
+from cesjax.problem.problem import Problem
+from cesjax.results.result import Result
+from cesjax.samplers import Sampler
+from cesjax.storage.descriptions import describe
+from cesjax.storage.directory import differences
+
+
+@in_float64
+def run(
+    key: Array,
+    problem: Problem,
+    budget: int = 500,
+    *,
+    batch_size: int | None = None,
+    emulator: Regressor | None = None,
+    sampler: Sampler | None = None,
+    effective_draws: int = 2000,
+    resume: Result | None = None,
+    start_from: Result | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Result:
+    """A checked posterior from at most `budget` runs. It stops as soon as the check passes.
+
+    It repeats the three stages of Cleary et al. (2021) in rounds. Each round emulates the runs so
+    far, tests the emulator on the latest of them, and places the next batch where it is needed.
+
+    Args:
+        key: a JAX random key. The same key gives the same result.
+        problem: with its simulator.
+        budget: the most runs to make, counting any that are resumed.
+        batch_size: runs in each round. By default it is 2p + 6, at least 12, and twice that in
+            the first round; it grows as the runs mount up, to half their number.
+        emulator: a regression method. By default each round takes whichever of a kernel method
+            and a neural network predicts held-out runs better.
+        sampler: for the final draws. By default it suits the emulator and the problem's size.
+        effective_draws: the least effective sample size of any parameter.
+        resume: an earlier result for this problem. Its runs are kept, and count in `budget`.
+        start_from: a result for the same simulator under another likelihood, y or prior. Its runs
+            are reused at no cost in `budget`, and more are made only if the check needs them.
+        directory: where each run is stored as it finishes. The same call resumes from it.
+        progress: show a progress bar, which also says what is happening between batches.
+
+    Returns:
+        A `Result`. If its check fails, there is also a `CheckWarning`.
+
+    Example:
+        >>> import jax, cesjax
+        >>> problem = cesjax.Problem(lambda x: 2 * x, cesjax.Normal(0, 1), y=[1.0], noise_sd=0.02)
+        >>> result = cesjax.run(jax.random.key(0), problem)
+        >>> print(f"{result.samples.mean():.2f} ± {result.samples.std():.2f}.", result.check)
+        0.50 ± 0.01. Check passed.
+    """
+    loop = Loop(
+        key, problem, budget, batch_size, emulator, sampler, effective_draws, directory, start_from
+    )
+    if resume is not None:
+        check_instance("resume", resume, Result)
+        if directory is not None:
+            raise ValueError("A directory resumes by itself: give resume or directory, not both.")
+        if start_from is not None:
+            raise ValueError(
+                "resume already holds the reused runs: give it or start_from, not both."
+            )
+        if differences(describe(resume.problem), describe(problem)):
+            raise ValueError(
+                "resume is the result of a problem with another prior, y or noise. To reuse its "
+                "runs, give it as start_from."
+            )
+        loop.ledger.history = resume.history
+    if start_from is None:  # or else no run may be needed
+        runner_for(problem)
+    with (
+        loop.opened() as ledger,
+        tqdm(total=budget, initial=ledger.spent, unit="run", disable=not progress) as bar,
+    ):
+        _complete(loop, ledger, bar)
+    assert loop.result is not None
+    warn_if_failed(loop.result.check)
+    return loop.result
+
+
+def _complete(loop: Loop, ledger: Ledger, bar: tqdm) -> None:
+    """Make every run with the problem's own simulator."""
+    store, size, earlier = loop.store, loop.problem.prior.size, ledger.spent
+
+    @functools.cache
+    def runner() -> Runner:
+        made = runner_for(loop.problem, store.path if store else None, loop.rounds.unit)
+        if store is not None and ledger.history.batches:
+            made.carry(store.read("states", ledger.history.batches - 1))
+        return made
+
+    # A simulator that had stopped working gets another try when the call is repeated.
+    while (plan := loop.plan(ledger, ledger.spent == earlier, bar.set_postfix_str)) is not None:
+        key, batch = loop.simulator_key(ledger), ledger.history.batches
+        outcomes = runner().stream(key, plan.latent[:, :size], batch, ledger.pending)
+        if store is not None and (states := runner().carried()):
+            store.write("states", states, batch)
+        for outcome in outcomes:
+            ledger.record(outcome)
+            bar.update()
+    assert loop.result is not None
+    bar.set_postfix_str(f"check {'passed' if loop.result.check else 'failed'}")

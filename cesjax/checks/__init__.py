@@ -1,0 +1,1 @@
+"""Diagnostics as numbers, and the verdict on them as typed faults."""

@@ -1,0 +1,83 @@
+"""The emulator's errors on runs that it had not seen, net of the simulator's own noise."""
+
+import numpy as np
+
+from cesjax.checks.shifts import measured_shift
+from cesjax.history.history import History, Role
+from cesjax.surrogates.geometry import whitening
+from cesjax.surrogates.surrogate import Surrogate
+
+_STANDARD_ERRORS = 3.0  # by which an error must exceed the noise, given that there are many tests
+_OUTLIER = 20  # times the median squared error: chi-square with one degree passes it 0.3% of times
+_LEAST_NEAR = 20  # runs, for cross-validation
+
+
+def fresh_errors(
+    history: History, surrogate: Surrogate, rows: np.ndarray, noisy: bool, limit: float
+) -> tuple[float, float]:
+    """The shift that these runs measure, and the scatter in them that replicates do not show.
+
+    The errors of a run and of its replicate share the emulator's part and not the noise, so their
+    mean product is the emulator's own squared error. It is tested against `limit`.
+    """
+    plan, outputs = history.plan, history.runs.outputs
+    likelihood, size = surrogate.density.likelihood, history.runs.prior.size
+
+    def errors(rows: np.ndarray) -> np.ndarray:
+        true = likelihood.log_probs(outputs[rows], plan.latent[rows, size:])
+        return np.nan_to_num(true - plan.log_likelihood[rows], neginf=-1e100)
+
+    drawn, found, scatter = plan.role[rows] == Role.DRAW, errors(rows), 0.0
+    originals, replicates = history.replicated()
+    paired = np.isin(originals, rows[drawn]) & ~history.runs.failed[replicates]
+    if noisy and paired.sum() > 1:
+        pairs = originals[paired], replicates[paired]
+        both = np.stack([errors(side) for side in pairs])
+        shared = _shared_variance(both - both.mean(), 0)
+        found *= np.sqrt(min(max(shared, 0) / (found[drawn].var() + 1e-300), 1))
+        noise = surrogate.noise
+        axes = noise.whiten(surrogate.emulator.loadings)
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True) + 1e-300
+        misses = np.stack(
+            [noise.whiten(outputs[side] - plan.mean[side]) @ axes.T for side in pairs]
+        )
+        scatter = float(_shared_variance(misses, limit).max())
+    shift = measured_shift(surrogate, plan.latent[rows], drawn, plan.log_likelihood[rows], found)
+    return shift, scatter
+
+
+def _shared_variance(pairs: np.ndarray, supposed: float) -> np.ndarray:
+    """A lower bound on the mean product of two rows, by its error if that were as `supposed`."""
+    noise = np.mean((pairs[0] - pairs[1]) ** 2, axis=0) / 2
+    error = np.sqrt(noise * (noise + 2 * supposed) / len(pairs[0]))
+    return np.mean(pairs[0] * pairs[1], axis=0) - _STANDARD_ERRORS * error
+
+
+def rough_share(surrogate: Surrogate, errors: np.ndarray) -> float:
+    """The share of the posterior whose nearest run the others miss by far more than is usual.
+
+    Fresh runs can step round a jump by luck; the runs already beside it cannot. `errors` are those
+    of leave-one-out.
+    """
+    nearest = surrogate.metric.nearest(surrogate.fit.runs.latent, surrogate.particles)
+    squares = np.sum(surrogate.noise.whiten(errors[nearest]) ** 2, axis=1)
+    return float(np.mean(squares > max(1, _OUTLIER * np.median(squares))))
+
+
+def cross_validation(surrogate: Surrogate, errors: np.ndarray, sd: np.ndarray) -> float:
+    """The leave-one-out errors of the runs nearest the posterior, over their stated size."""
+    distances = surrogate.metric.neighbours(surrogate.particles, surrogate.fit.runs.latent)[0][:, 0]
+    near = np.argsort(distances)[: max(_LEAST_NEAR, np.sum(distances < 1))]
+    errors, variances = np.mean(errors[near] ** 2, axis=0), np.mean(sd[near] ** 2, axis=0)
+    # Components count by how much they inform the posterior, so that no bad one is averaged away.
+    weights = surrogate.bulk.components.var(axis=0) * (variances > 0)
+    return float(np.sqrt(np.average(errors / (variances + 1e-300), weights=weights + 1e-300)))
+
+
+def uncovered_share(surrogate: Surrogate) -> float:
+    """The most posterior mass beyond all the runs, along a parameter or a principal axis."""
+    runs = surrogate.fit.runs.latent
+    draws = surrogate.particles[:, : runs.shape[1]]
+    axes = np.hstack([np.eye(runs.shape[1]), whitening(draws), whitening(runs)])
+    runs, draws = runs @ axes, draws @ axes
+    return float(np.mean((draws < runs.min(axis=0)) | (draws > runs.max(axis=0)), axis=0).max())

@@ -1,0 +1,60 @@
+"""The limits that a posterior must meet."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """Shifts are of a mean, in posterior sd, or of an sd, in proportion.
+
+    A posterior is taken to match the truth within a shift of 0.15, and to be grossly wrong beyond
+    0.5. The limits lie between the two according to how far each measure overstates the shift.
+    """
+
+    fresh_draws: int = 8
+    """With fewer, an error in a quarter of the posterior is missed one time in ten."""
+
+    measured_shift: float = 0.35
+    """It is the worst of many directions plus two standard errors, for the emulator before last."""
+
+    predicted_shift: float = 0.12
+    """It is one standard deviation of the shift, in the worst direction."""
+
+    predicted_shift_aim: float = 0.07
+    """While budget is left, `run` goes on until twice the predicted shift would still match."""
+
+    excess_scatter: float = 0.2
+    """In noise variances. Unresolved detail of this size widens a posterior by a tenth."""
+
+    rough_share: float = 0.03
+    """Less mass than this, wherever it belongs, changes no moment grossly."""
+
+    mean_gap: float = 0.5
+    """Between two sets of particles. Their sampling error alone reaches about half of it."""
+
+    unshared_mass: float = 0.06
+    """Of one set of particles, where another has none. Sampling error reaches about half of it."""
+
+    cross_validation: float = 2.0
+    """Times the stated error. Beyond it, the predicted shift cannot be mended by scaling."""
+
+    uncovered_share: float = 0.1
+    """An emulator extrapolates well over the short way that this leaves."""
+
+    misfit_tail: float = 1e-4
+    """So rare that a model which is right is hardly ever blamed."""
+
+    failing_share: float = 0.02
+    """Cutting a Gaussian off at this share of its mass changes its sd by 6%."""
+
+    rhat: float = 1.02
+    """Sixteen chains that have mixed stay below it in hundreds of parameters."""
+
+    pareto_k: float = 0.7
+    """Beyond it, importance weights are unreliable (Vehtari et al., 2024)."""
+
+    effective_weights: int = 100
+    """They give a mean to 0.1 sd."""
+
+
+SETTINGS = Settings()

@@ -1,0 +1,1 @@
+"""Emulated and exact posterior densities, their modes and their sensitivities."""

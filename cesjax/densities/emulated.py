@@ -1,0 +1,160 @@
+"""The posterior density with an emulator in place of the simulator."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from cesjax._core.arrays import AnyArray, Jittable, require_float64
+from cesjax._core.tracing import namespace
+from cesjax._core.validation import check_choice
+from cesjax.densities.projection import Projection
+from cesjax.emulators import Emulator
+from cesjax.likelihoods.gaussian import GaussianLikelihood
+from cesjax.likelihoods.likelihood import Likelihood
+
+MISFITS = ("constant", "mean", "latent", "total", "gp")
+
+
+class EmulatedPosterior(Jittable):
+    """The log density, up to the evidence, of latent parameters followed by any nuisance ones."""
+
+    emulator: Emulator
+    likelihood: Likelihood
+
+    @abc.abstractmethod
+    def log_likelihood_of(self, mean: Array, variance: Array, nuisance: Array) -> Array:
+        """From the means and the latent variances of the emulator's components."""
+
+    def split(self, latent: Array) -> tuple[Array, Array, Array]:
+        """The arguments of `log_likelihood_of` at one latent vector."""
+        size = self.emulator.prior.size
+        mean, variance = self.emulator.components(latent[:size])
+        return mean, variance * self.emulator.loadings.any(axis=1), latent[size:]
+
+    def log_likelihood(self, latent: Array) -> Array:
+        return self.log_likelihood_of(*self.split(latent))
+
+    def __call__(self, latent: Array) -> Array:
+        require_float64("An emulated density")
+        return self.log_likelihood(latent) + jax.scipy.stats.norm.logpdf(latent).sum()
+
+
+class ConstantErrorPosterior(EmulatedPosterior):
+    """The emulator's error widens the likelihood by the same amount everywhere.
+
+    An error that grew away from the runs would raise the likelihood there whenever the model
+    misfits the data, and so draw the chains to where the emulator knows least. Here the local
+    variance can only count against a point, by `caution` times half its sum over the components:
+    the term by which the expected log likelihood falls short of that at the mean.
+    """
+
+    caution: AnyArray  # or None, which saves working out the variance
+
+    def log_likelihood_of(self, mean: Array, variance: Array, nuisance: Array) -> Array:
+        value = self.widened(mean, nuisance)
+        return value if self.caution is None else value - self.caution * variance.sum() / 2
+
+    @abc.abstractmethod
+    def widened(self, mean: Array, nuisance: Array) -> Array:
+        """The log likelihood of these components, allowing for the constant error."""
+
+    @abc.abstractmethod
+    def residuals(self, mean: Array, nuisance: Array) -> Array:
+        """For Gauss–Newton steps: their slopes J make JᵀJ the curvature of −`widened`."""
+
+
+class GaussianErrorPosterior(ConstantErrorPosterior):
+    """For Gaussian noise, to whose covariance that of the error is added."""
+
+    likelihood: GaussianLikelihood
+    projection: Projection
+
+    def widened(self, mean: Array, nuisance: Array) -> Array:
+        inside, outside = self.projection.split(self.emulator, self.likelihood, mean)
+        scale, error = self.likelihood.noise_scale(nuisance), self.projection.error
+        misfit = inside**2 / (scale[:, None] + error) + jnp.log1p(error / scale[:, None])
+        return self.likelihood.log_prob_of_squares(outside, scale) - misfit.sum() / 2
+
+    def residuals(self, mean: Array, nuisance: Array) -> Array:
+        likelihood, axes = self.likelihood, self.projection.axes
+        inside, _ = self.projection.split(self.emulator, likelihood, mean)
+        scale = likelihood.noise_scale(nuisance)
+        widened = (inside / jnp.sqrt(scale[:, None] + self.projection.error)).ravel()
+        if axes is None:
+            return widened
+        left = likelihood.residuals(self.emulator.outputs(mean))
+        left -= jnp.einsum("gk,gkd->d", inside, axes)
+        return jnp.concatenate([widened, left / jnp.sqrt(likelihood.membership @ scale)])
+
+
+class TemperedPosterior(ConstantErrorPosterior):
+    """For any other likelihood, which is flattened until it is as wide as the largest error."""
+
+    inverse_temperature: AnyArray
+
+    def widened(self, mean: Array, nuisance: Array) -> Array:
+        outputs = self.emulator.outputs(mean)
+        return self.inverse_temperature * self.likelihood.log_prob(outputs, nuisance)
+
+    def residuals(self, mean: Array, nuisance: Array) -> Array:
+        return jnp.sqrt(self.inverse_temperature) * mean  # which is in units of the noise
+
+
+class LocalErrorPosterior(EmulatedPosterior):
+    """The paper's misfits, whose covariance holds the emulator's variance at each point."""
+
+    likelihood: GaussianLikelihood
+    projection: Projection
+    with_noise: bool = eqx.field(static=True)
+    with_white: bool = eqx.field(static=True)
+
+    def log_likelihood_of(self, mean: Array, variance: Array, nuisance: Array) -> Array:
+        inside, outside = self.projection.split(self.emulator, self.likelihood, mean)
+        scale = self.likelihood.noise_scale(nuisance)
+        variance += self.with_white * self.emulator.regression.white_variance
+        slopes = jnp.hstack(list(self.projection.slopes))
+        # In units of the noise, whose determinant the likelihood's own normaliser has.
+        sd = jnp.sqrt(jnp.repeat(scale, inside.shape[1]))
+        noise, inside = jnp.where(slopes.any(axis=0), self.with_noise, 1.0), inside.ravel() / sd
+        if self.projection.diagonal:
+            total = noise + variance * (slopes.diagonal() / sd) ** 2
+            misfit = jnp.sum(inside**2 / total + jnp.log(total))
+        else:
+            factor = jnp.linalg.cholesky(
+                jnp.diag(noise) + (slopes / sd).T * variance @ (slopes / sd)
+            )
+            misfit = jnp.sum(solve_triangular(factor, inside, lower=True) ** 2)
+            misfit += 2 * jnp.log(factor.diagonal()).sum()
+        return self.likelihood.log_prob_of_squares(outside, scale) - misfit / 2
+
+
+def emulated_posterior(
+    emulator: Emulator, likelihood: Likelihood, misfit: str
+) -> EmulatedPosterior:
+    """`misfit` is that of `sample`."""
+    check_choice("misfit", misfit, MISFITS)
+    if misfit in ("constant", "mean"):
+        return with_constant_error(emulator, likelihood, emulator.error * (misfit == "constant"))
+    if not isinstance(likelihood, GaussianLikelihood):
+        raise ValueError(f"The misfit {misfit!r} needs plain Gaussian noise. Use 'constant'.")
+    if misfit == "gp" and likelihood.nuisance is not None:
+        raise ValueError("The misfit 'gp' ignores the data's noise, so it cannot infer its level.")
+    projection = Projection(emulator, likelihood)
+    return LocalErrorPosterior(emulator, likelihood, projection, misfit != "gp", misfit != "latent")
+
+
+def with_constant_error(
+    emulator: Emulator, likelihood: Likelihood, error: AnyArray, caution: float | None = None
+) -> ConstantErrorPosterior:
+    weight = None if caution is None else np.asarray(caution, float)
+    if isinstance(likelihood, GaussianLikelihood):
+        projection = Projection(emulator, likelihood, error)
+        return GaussianErrorPosterior(emulator, likelihood, weight, projection)
+    xp = namespace(error)
+    largest = xp.linalg.eigvalsh(xp.nan_to_num(error))[-1]
+    return TemperedPosterior(emulator, likelihood, weight, xp.asarray(1 / xp.maximum(largest, 1)))

@@ -1,0 +1,35 @@
+"""The posterior density on the simulator itself: the gold standard."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax._core.outputs import check_output
+from cesjax.likelihoods.likelihood import Likelihood
+from cesjax.priors.prior import Prior
+from cesjax.problem.simulators import Simulator
+
+
+class TruePosterior(eqx.Module):
+    """Each evaluation is a run.
+
+    A random or stateful simulator gets a key made from the position's bits. So every proposal
+    sees fresh noise, while a chain keeps the value it has: the paper's misfit Φ_T.
+    """
+
+    simulator: Simulator
+    prior: Prior
+    likelihood: Likelihood
+    key: Array
+
+    def __call__(self, latent: Array) -> Array:
+        parameters, nuisance = jnp.split(latent, [self.prior.size])
+        words = jax.lax.bitcast_convert_type(parameters, jnp.uint32)
+        init_key, run_key = jax.random.split(jax.random.fold_in(self.key, words.sum()))
+        state = self.simulator.initial_state(init_key)
+        physical = self.prior.complete(self.prior.to_physical(parameters))
+        output, _ = self.simulator(run_key, physical, state)
+        check_output(output.shape, output.dtype, (self.likelihood.size,))
+        log_likelihood = self.likelihood.log_prob(output, nuisance)
+        return log_likelihood + jax.scipy.stats.norm.logpdf(latent).sum()

@@ -1,0 +1,47 @@
+"""Local optima of the emulated posterior, found by climbing the emulator's mean."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import quick_jit
+from cesjax._core.levenberg_marquardt import levenberg_marquardt
+from cesjax.densities.emulated import ConstantErrorPosterior
+
+_OPTIMISM = 2.0  # in the emulator's sd: how far a lower confidence bound lets each component move
+
+
+class Modes(NamedTuple):
+    """Costs are twice the negative log posterior, up to one constant."""
+
+    position: AnyArray  # of the simulator's parameters
+    curvature: AnyArray  # the Gauss–Newton Hessian of half the cost
+    cost: AnyArray  # if the emulator's mean is exact
+    lower_bound: AnyArray  # if its errors, at their stated size, all fall in favour of the data
+    variance_ratio: AnyArray  # the emulator's variance over the noise's, summed over the components
+
+
+@quick_jit(unoptimised_up_to=128, fetch=True)
+def find_modes(density: ConstantErrorPosterior, starts: AnyArray, nuisance: AnyArray) -> Modes:
+    """Levenberg–Marquardt from each start, with the nuisance parameters held fixed."""
+    emulator = density.emulator
+
+    def terms(position: Array) -> tuple[Array, Array]:
+        mean, _ = emulator.components(position)
+        cost = position @ position - 2 * density.widened(mean, nuisance)
+        return cost, jnp.concatenate([density.residuals(mean, nuisance), position])
+
+    def climb(start: Array) -> Modes:
+        position, curvature = levenberg_marquardt(terms, start)
+        mean, variance, _ = density.split(position)
+        value, pull = jax.value_and_grad(density.widened)(mean, nuisance)
+        # The components are in noise sd, so this is Newton's step in each of them.
+        step, reach = pull * (1 + jnp.diag(emulator.error)), _OPTIMISM * jnp.sqrt(variance)
+        hopeful = jnp.fmax(density.widened(mean + jnp.clip(step, -reach, reach), nuisance), value)
+        cost, bound = position @ position - 2 * jnp.stack([value, hopeful])
+        return Modes(position, curvature, cost, bound, variance.sum())
+
+    return jax.vmap(climb)(starts)

@@ -1,0 +1,78 @@
+"""Gaussian data in the span of an emulator's components."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.tracing import is_traced, namespace
+from cesjax.emulators import Emulator
+from cesjax.likelihoods.gaussian import GaussianLikelihood
+
+_RESOLVED = 1e-12  # of the largest eigenvalue of a Gram matrix; below it is rounding
+
+
+class Projection(eqx.Module):
+    """The whitened residuals of each noise group, along orthonormal axes of the components.
+
+    Unless the outputs are transformed, the part of the data outside those axes does not depend on
+    the parameters. It is then summed once, and an evaluation costs nothing in the outputs.
+    """
+
+    slopes: AnyArray  # (groups, k, k): of the coordinates, by the components
+    level: AnyArray  # (groups, k): the coordinates where the components are zero
+    outside: AnyArray  # (groups,): the squares outside the axes there
+    axes: AnyArray  # (groups, k, d), kept only for transformed outputs
+    error: AnyArray  # (groups, k): the variance of the emulator's error in each coordinate
+    diagonal: bool = eqx.field(static=True)  # whether each component is one coordinate
+
+    def __init__(
+        self, emulator: Emulator, likelihood: GaussianLikelihood, error: AnyArray = None
+    ) -> None:
+        """Given the covariance of the components' `error`, the axes are its principal ones."""
+        xp = namespace(emulator, likelihood, error)
+        members = likelihood.membership.T
+        spans = likelihood.noise.whiten(emulator.loadings) * members[:, None]
+        gram = spans @ spans.mT
+        self.diagonal = error is None and len(members) == 1 and _is_diagonal(gram[0])
+        if self.diagonal:
+            squares, rotation = gram.diagonal(0, 1, 2), np.eye(gram.shape[1])[None]
+        else:
+            squares, rotation = xp.linalg.eigh(_finite(gram))
+        live = squares > _RESOLVED * squares.max(axis=1, keepdims=True)
+        lengths = xp.sqrt(xp.where(live, squares, 1))[:, None]
+        slopes, inverse = rotation * live[:, None] * lengths, rotation * live[:, None] / lengths
+        self.error = xp.zeros_like(squares)
+        if error is not None:
+            variances, rotation = xp.linalg.eigh(_finite(slopes.mT @ error @ slopes))
+            self.error = xp.maximum(variances, 0)
+            slopes, inverse = slopes @ rotation, inverse @ rotation
+        axes, residuals = inverse.mT @ spans, likelihood.residuals(emulator.offset)
+        self.slopes, self.level = slopes, axes @ residuals
+        left = residuals * members - xp.einsum("gk,gkd->gd", self.level, axes)
+        self.outside = likelihood.scatter + xp.sum(left**2, axis=1)
+        self.axes = None if emulator.transform is None else axes
+
+    def split(
+        self, emulator: Emulator, likelihood: GaussianLikelihood, components: Array
+    ) -> tuple[Array, Array]:
+        """The residuals' coordinates (groups, k), and each group's squares outside them."""
+        if self.axes is not None:
+            outputs = emulator.outputs(components)
+            inside = self.axes @ likelihood.residuals(outputs)
+            return inside, jnp.maximum(likelihood.squares(outputs) - jnp.sum(inside**2, axis=1), 0)
+        if self.diagonal:
+            return self.level + components * self.slopes[0].diagonal(), self.outside
+        return self.level + components @ self.slopes, self.outside
+
+
+def _is_diagonal(gram: AnyArray) -> bool:
+    if is_traced(gram):
+        return False
+    return bool(np.abs(gram - np.diag(np.diag(gram))).max() <= 1e-8 * gram.max())
+
+
+def _finite(matrices: AnyArray) -> AnyArray:
+    """NumPy's eigensolver raises on NaN; that of a failed fit still reaches the density."""
+    return namespace(matrices).nan_to_num(matrices)

@@ -1,0 +1,55 @@
+"""tinygp's kernels, as correlation functions with hyperparameters to fit."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tinygp import kernels
+
+from cesjax._core.arrays import PyTree
+from cesjax._core.validation import check_choice
+
+NAMED = {"squared_exponential": kernels.ExpSquared, "matern52": kernels.Matern52}
+
+# tinygp gives these the L1 distance, with which they are not positive definite from 2-D on.
+_NEED_EUCLID = (kernels.Matern32, kernels.Matern52, kernels.RationalQuadratic)
+_SETTINGS = ("order", "axis")  # numbers in a kernel that are not hyperparameters
+
+
+def as_kernel(kernel: Any) -> kernels.Kernel:
+    """A tinygp kernel from its name; or the user's own, with its hyperparameters as floats."""
+    if not isinstance(kernel, kernels.Kernel):
+        check_choice("kernel, unless it is one of tinygp's,", kernel, NAMED)
+        return NAMED[kernel](scale=1.0, distance=kernels.L2Distance())
+
+    def mend(path: Any, node: Any) -> Any:
+        if isinstance(node, _NEED_EUCLID) and isinstance(node.distance, kernels.L1Distance):
+            node = eqx.tree_at(lambda part: part.distance, node, kernels.L2Distance())
+        fixed = getattr(path[-1], "name", None) in _SETTINGS if path else False
+        return jax.tree.map(lambda x: _as_number(x, fixed), node)
+
+    return jax.tree.map_with_path(mend, kernel, is_leaf=lambda x: isinstance(x, _NEED_EUCLID))
+
+
+def _as_number(leaf: Any, fixed: bool) -> Any:
+    if not eqx.is_array_like(leaf):
+        return leaf
+    return np.asarray(leaf).tolist() if fixed else jnp.asarray(leaf, float)
+
+
+def hyperparameters(kernel: kernels.Kernel) -> PyTree:
+    return eqx.filter(kernel, eqx.is_inexact_array)
+
+
+def rescaled(kernel: kernels.Kernel, logs: PyTree) -> kernels.Kernel:
+    """With each hyperparameter times exp of its entry in `logs`, which keeps signs and zeros."""
+    fitted = jax.tree.map(lambda value, log: value * jnp.exp(log), hyperparameters(kernel), logs)
+    return eqx.combine(fitted, kernel)
+
+
+def normalised(kernel: kernels.Kernel, points: Array, rows: Array) -> kernels.Kernel:
+    """With an average variance of one at these points: each component has its own amplitude."""
+    return kernel * (1 / jnp.mean(kernel(points), where=rows))

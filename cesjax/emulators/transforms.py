@@ -1,0 +1,109 @@
+"""The scale on which each output is emulated."""
+
+import enum
+
+import equinox as eqx
+import numpy as np
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.tracing import namespace
+from cesjax.likelihoods.likelihood import Domain
+from cesjax.likelihoods.noise import Noise
+
+_FLOOR = 1e-9  # of the typical output: it keeps the logarithm of an exact zero finite
+_MOST_EXPONENT = 150  # so that a wild extrapolation can still be squared
+_DECADE = 10  # an output that spans less than this factor is left alone
+_FEW = 10  # runs, which do not count towards that span
+_LEAST_KNEE = 1e-4  # of the typical output; detail further below it cannot matter
+_WORTHWHILE = 0.8  # a transformation makes every prediction dearer, so it must cut errors this far
+
+
+class Scale(enum.IntEnum):
+    LINEAR = Domain.REAL
+    LOG = Domain.POSITIVE
+    LOGIT = Domain.PROBABILITY
+    ASINH = 3  # logarithmic above a knee, and linear through zero
+
+
+class Transform(eqx.Module):
+    """A map of each output whose slope is one at that output's typical value.
+
+    So near the data an error has the same size on either scale, and one noise whitens both.
+    """
+
+    scale: AnyArray  # (d,): a `Scale`
+    knee: AnyArray  # of ASINH; for LOG and LOGIT, the floor
+    stretch: AnyArray
+
+    def __init__(self, scale: AnyArray, typical: AnyArray, knee: AnyArray = 0.0) -> None:
+        xp = namespace(scale, typical, knee)
+        size = xp.maximum(xp.abs(typical), np.finfo(float).tiny ** 0.25)
+        size = xp.where(scale == Scale.LOGIT, size * xp.maximum(1 - size, _FLOOR), size)
+        self.scale, self.knee = scale, xp.maximum(knee, _FLOOR * size)
+        self.stretch = xp.hypot(self.knee, size)
+
+    def forward(self, outputs: AnyArray) -> AnyArray:
+        xp = namespace(self, outputs)
+        log = xp.log(xp.abs(outputs) + self.knee)
+        logit = log - xp.log(xp.abs(1 - outputs) + self.knee)
+        return self._select(
+            outputs, *(self.stretch * t for t in (log, logit, xp.arcsinh(outputs / self.knee)))
+        )
+
+    def inverse(self, values: AnyArray) -> AnyArray:
+        xp = namespace(self, values)
+        power = xp.exp(xp.clip(values / self.stretch, -_MOST_EXPONENT, _MOST_EXPONENT))
+        return self._select(values, power, power / (1 + power), self.knee * (power - 1 / power) / 2)
+
+    def slope(self, outputs: AnyArray) -> AnyArray:
+        """Of `inverse`, where it gives these outputs."""
+        xp = namespace(self, outputs)
+        slopes = outputs, outputs * (1 - outputs), xp.hypot(self.knee, outputs)
+        return self._select(xp.ones_like(outputs), *(x / self.stretch for x in slopes))
+
+    def _select(self, *choices: AnyArray) -> AnyArray:
+        return namespace(self, choices).select([self.scale == s for s in Scale], list(choices))
+
+
+def chosen_transform(
+    domain: np.ndarray,
+    typical: np.ndarray,
+    noise: Noise,
+    inputs: np.ndarray,
+    outputs: np.ndarray,
+    weights: np.ndarray,
+) -> Transform | None:
+    """The likelihood's own scales, and a logarithmic one for outputs that it makes more linear.
+
+    Linearity is judged by the leave-one-out errors of a linear fit with these weights on the runs.
+    """
+    # Wild runs stay in the training set, however small their share of it becomes.
+    low, high = np.quantile(np.abs(outputs), [0.05, max(0.95, 1 - _FEW / len(outputs))], axis=0)
+    knee = np.maximum(low, _LEAST_KNEE * np.abs(typical)) * (domain == Domain.REAL)
+    wide = (domain == Domain.REAL) & (high > _DECADE * low)
+    basis = weights[:, None] * np.column_stack([np.ones(len(inputs)), inputs])
+    axes = np.linalg.qr(basis).Q
+    kept = np.maximum(1 - np.sum(axes**2, axis=1, keepdims=True), 1e-6) * weights[:, None]
+
+    def errors(scale: np.ndarray) -> np.ndarray:
+        transform = Transform(scale, typical, knee)
+        values = transform.forward(outputs)
+        weighted = weights[:, None] * values
+        left_out = values - (weighted - axes @ (axes.T @ weighted)) / kept
+        return transform.inverse(left_out) - outputs
+
+    def loss(sizes: np.ndarray) -> np.ndarray:
+        """A geometric mean, which no wild run can rule."""
+        return np.exp(np.average(np.log(sizes + np.finfo(float).tiny), 0, weights**2))
+
+    scale = domain
+    if wide.any():
+        plain, logged = errors(domain), errors(np.where(wide, Scale.ASINH, domain))
+        wide &= loss(np.abs(logged)) < loss(np.abs(plain))
+        before, after = (
+            loss(np.linalg.norm(noise.whiten(x), axis=1))
+            for x in (plain, np.where(wide, logged, plain))
+        )
+        if after < _WORTHWHILE * before:
+            scale = np.where(wide, Scale.ASINH, domain)
+    return Transform(scale, typical, knee) if scale.any() else None

@@ -1,0 +1,102 @@
+"""Everything `run` remembers: each run, why it was made, and what was expected of it."""
+
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from cesjax.problem.problem import Problem
+from cesjax.stages.runs import Runs
+
+# What the surrogate that planned a batch leaves to later rounds; empty if there was none.
+Memory = dict[str, np.ndarray]
+
+
+class Role(enum.IntEnum):
+    """The numbers are part of the stored format."""
+
+    PRIOR = 0
+    KALMAN = 1  # a member of an ensemble Kalman step
+    DRAW = 2  # a draw from the emulated posterior
+    PROBE = 3  # a draw from a flatter version of it
+    CANDIDATE = 4  # a mode that the emulator cannot rule out
+    REPLICATE = 5  # almost a repeat of another run
+    STORED = 6  # given to `from_runs`
+    REUSED = 7  # taken over from a result for another problem; it costs none of the budget
+
+
+class Plan(NamedTuple):
+    """Runs to make, with forecasts made before their outputs were known; NaN where none was."""
+
+    latent: np.ndarray  # (runs, unknowns): any nuisance parameters too
+    role: np.ndarray
+    original: np.ndarray  # the index of the run that this one repeats, or −1
+    log_likelihood: np.ndarray
+    mean: np.ndarray  # (runs, d)
+    sd: np.ndarray
+
+    @classmethod
+    def blind(cls, problem: Problem, latent: np.ndarray, role: Role) -> "Plan":
+        count = len(latent)
+        latent = np.pad(latent, [(0, 0), (0, problem.unknowns.size - latent.shape[1])])
+        unknown = np.full((count, problem.likelihood.size), np.nan)
+        return cls(
+            latent, np.full(count, role), np.full(count, -1), unknown[:, 0], unknown, unknown
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class History:
+    runs: Runs
+    plan: Plan  # a row for each run
+    memories: tuple[Memory, ...]  # one for each batch
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "History":
+        runs = Runs.empty(problem)
+        return cls(runs, Plan.blind(problem, runs.latent, Role.PRIOR), ())
+
+    @classmethod
+    def of_stored(cls, problem: Problem, runs: Runs) -> "History":
+        batches = int(runs.batch.max(initial=-1)) + 1
+        return cls(runs, Plan.blind(problem, runs.latent, Role.STORED), ({},) * batches)
+
+    def extended(
+        self, problem: Problem, plan: Plan, memory: Memory, outputs: np.ndarray, errors: list[str]
+    ) -> "History":
+        runs = self.runs.extended(problem, plan.latent[:, : problem.prior.size], outputs, errors)
+        plan = Plan(*map(np.concatenate, zip(self.plan, plan)))
+        return History(runs, plan, (*self.memories, memory))
+
+    def first(self, count: int) -> "History":
+        """As it was after this many runs, which must end a batch."""
+        runs, plan = self.runs[:count], Plan(*(column[:count] for column in self.plan))
+        return History(runs, plan, self.memories[: runs.batch.max(initial=-1) + 1])
+
+    @property
+    def batches(self) -> int:
+        return len(self.memories)
+
+    @property
+    def reused(self) -> int:
+        return int(np.sum(self.plan.role == Role.REUSED))
+
+    @property
+    def memory(self) -> Memory:
+        """That of the latest surrogate."""
+        return next((memory for memory in reversed(self.memories) if memory), {})
+
+    def fresh_rows(self, least: int) -> np.ndarray:
+        """The forecast runs of the latest batches that together hold `least` posterior draws."""
+        runs, role = self.runs, self.plan.role
+        draws = np.flatnonzero((role == Role.DRAW) & ~runs.failed)
+        if len(draws) < least:
+            return draws[:0]
+        recent = runs.batch >= runs.batch[draws[-least]]
+        return np.flatnonzero(recent & ~runs.failed & np.isin(role, [Role.DRAW, Role.PROBE]))
+
+    def replicated(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the runs that were repeated, and those of their replicates."""
+        replicates = np.flatnonzero(self.plan.role == Role.REPLICATE)
+        return self.plan.original[replicates], replicates

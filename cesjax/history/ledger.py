@@ -1,0 +1,121 @@
+"""The finished batches and the one in progress, mirrored on disk if there is a directory."""
+
+import dataclasses
+import functools
+import itertools
+
+import numpy as np
+
+from cesjax.execution.runner import Outcome, collected
+from cesjax.history.history import History, Memory, Plan, Role
+from cesjax.problem.problem import Problem
+from cesjax.stages.runs import Runs
+from cesjax.storage.directory import RunDirectory
+from cesjax.storage.folders import member_name
+
+
+@dataclasses.dataclass
+class Ledger:
+    """Every change is on disk before it is in memory."""
+
+    problem: Problem
+    history: History
+    directory: RunDirectory | None = None
+    plan: Plan | None = None
+    memory: Memory = dataclasses.field(default_factory=dict)
+    outcomes: dict[int, Outcome] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def read(cls, problem: Problem, directory: RunDirectory) -> "Ledger":
+        ledger = cls(problem, History.empty(problem))
+        for batch in itertools.count():
+            if ledger.plan is not None or not (plan := directory.read("plan", batch)):
+                break
+            plan["original"] = plan["twin"]  # its name in the stored format
+            ledger.begin(
+                Plan(*map(plan.__getitem__, Plan._fields)), directory.read("surrogate", batch)
+            )
+            for member in ledger.pending:
+                if run := directory.read(member_name(member), batch):
+                    ledger.record(Outcome(member, run["output"], str(run["error"])))
+        ledger.directory = directory
+        return ledger
+
+    @property
+    def pending(self) -> list[int]:
+        count = 0 if self.plan is None else len(self.plan.latent)
+        return [member for member in range(count) if member not in self.outcomes]
+
+    @property
+    def spent(self) -> int:
+        """Of the budget."""
+        return len(self.history.runs) - self.history.reused + len(self.outcomes)
+
+    @functools.cached_property
+    def _parameters(self) -> np.ndarray:
+        """Of the batch in progress: physical, and flattened."""
+        assert self.plan is not None
+        prior = self.problem.prior
+        return prior.flatten(prior.physical_rows(self.plan.latent[:, : prior.size]))
+
+    def begin(self, plan: Plan, memory: Memory) -> None:
+        started = dataclasses.replace(self, plan=plan, memory=memory)
+        if self.directory is not None:
+            arrays = plan._asdict()
+            arrays |= {"parameters": started._parameters, "first": len(self.history.runs)}
+            arrays["twin"] = arrays.pop("original")
+            # The plan comes last, since it is what marks a batch as begun.
+            self.directory.write("surrogate", memory, self.history.batches)
+            self.directory.write("plan", arrays, self.history.batches)
+        vars(self).pop("_parameters", None)
+        self.plan, self.memory = plan, memory
+
+    def record(self, outcome: Outcome) -> None:
+        assert self.plan is not None
+        if self.directory is not None:
+            run = {
+                "parameters": self._parameters[outcome.member],
+                "output": outcome.output,
+                "error": np.str_(outcome.error),
+            }
+            self.directory.write(member_name(outcome.member), run, self.history.batches)
+        self.outcomes[outcome.member] = outcome
+        if len(self.outcomes) == len(self.plan.latent):
+            outputs, errors = collected(list(self.outcomes.values()))
+            self.history = self.history.extended(
+                self.problem, self.plan, self.memory, outputs, errors
+            )
+            self.plan, self.outcomes = None, {}
+
+    def adopt(self, runs: Runs) -> None:
+        """Make these runs the first batch, unless there is one."""
+        if self.history.batches:
+            return
+        plan = Plan.blind(self.problem, runs.latent, Role.REUSED)
+        if self.plan is None:
+            self.begin(plan, {})
+        elif self.plan.latent.shape != plan.latent.shape or not np.allclose(
+            self.plan.latent, plan.latent
+        ):
+            return
+        for member in self.pending:
+            self.record(Outcome(member, runs.outputs[member], runs.errors[member]))
+
+    def output_of(self, id: int) -> np.ndarray | None:
+        """None for a run that is awaited."""
+        member = id - len(self.history.runs)
+        if member < 0:
+            return self.history.runs.outputs[id]
+        if self.plan is None or member >= len(self.plan.latent):
+            raise ValueError(f"Run {id} has not been asked for.")
+        return self.outcomes[member].output if member in self.outcomes else None
+
+    def put(self, id: int, output: np.ndarray, error: str) -> None:
+        """Record a run by its id, or correct it. It is for a ledger without a directory."""
+        runs = self.history.runs
+        if id >= len(runs):
+            return self.record(Outcome(id - len(runs), output, error))
+        outputs, errors = runs.outputs.copy(), runs.errors.copy()
+        outputs[id], errors[id] = output, error
+        runs = dataclasses.replace(runs, outputs=outputs, errors=errors).judged(self.problem)
+        self.history = dataclasses.replace(self.history, runs=runs)

@@ -1,0 +1,46 @@
+"""What near-repeats of runs show: noise or roughness, and chance failures or a failing region."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cesjax.history.history import History
+from cesjax.likelihoods.noise import Noise
+
+OFFSET = 1e-5  # in posterior sd: little to a smooth simulator, enough for a chaotic one
+NOTICEABLE = 0.01  # a squared length, in noise variances, that could affect the likelihood
+
+_STEEPEST = 100  # times the slope that neighbouring runs suggest: no smooth simulator exceeds it
+_NEIGHBOURS = 12  # runs on either side in the history, whose outputs give that slope
+_LEAST_RECOVERIES = 3
+_RECOVERING_SHARE = 0.4
+_LEAST_RELAPSES = 6  # and four more for each recovery: by chance, under one time in twenty
+
+
+class Replicates(NamedTuple):
+    settled: int  # how many told noise from its absence
+    noisy: bool
+    sporadic: bool | None  # whether failed runs mostly succeed when repeated; None if not known
+
+
+def read_replicates(history: History, noise: Noise) -> Replicates:
+    runs, (originals, replicates) = history.runs, history.replicated()
+    works = ~runs.failed[originals] & ~runs.failed[replicates]
+    verdicts = []
+    for original, replicate in zip(originals[works], replicates[works]):
+        around = runs[max(replicate - _NEIGHBOURS, 0) : replicate + _NEIGHBOURS]
+        others = np.vstack([runs.outputs[original], around.outputs[~around.failed]])
+        gap, *gaps = np.sum(noise.whiten(others - runs.outputs[replicate]) ** 2, axis=1)
+        # A gap settles nothing if a steep but smooth simulator could have made it.
+        if gap <= NOTICEABLE or gap > (_STEEPEST * OFFSET) ** 2 * np.median(gaps):
+            verdicts.append(gap > NOTICEABLE)
+    return Replicates(
+        len(verdicts), any(verdicts), _sporadic(runs.failed[replicates[runs.failed[originals]]])
+    )
+
+
+def _sporadic(failed_again: np.ndarray) -> bool | None:
+    recoveries = np.sum(~failed_again)
+    if recoveries >= max(_LEAST_RECOVERIES, _RECOVERING_SHARE * len(failed_again)):
+        return True
+    return False if len(failed_again) >= _LEAST_RELAPSES + 4 * recoveries else None

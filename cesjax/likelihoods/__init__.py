@@ -1,0 +1,18 @@
+"""Error models, for `Problem(..., likelihood=...)`: the law of the data, given the outputs."""
+
+from cesjax.likelihoods.continuous import Correlated, Gaussian, LogNormal, StudentT
+from cesjax.likelihoods.counts import Binomial, NegativeBinomial, Poisson
+from cesjax.likelihoods.custom import Custom
+from cesjax.likelihoods.joint import Joint
+
+__all__ = [
+    "Binomial",
+    "Correlated",
+    "Custom",
+    "Gaussian",
+    "Joint",
+    "LogNormal",
+    "NegativeBinomial",
+    "Poisson",
+    "StudentT",
+]

@@ -1,0 +1,168 @@
+"""Error models for counts."""
+
+import abc
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.tracing import namespace, require
+from cesjax.likelihoods.likelihood import Domain
+from cesjax.likelihoods.model import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    Argument,
+    ErrorModel,
+    checked_argument,
+    require_data,
+)
+from cesjax.likelihoods.noise import DiagonalNoise, Noise
+from cesjax.priors.distributions import Distribution
+
+_LEAST_COUNT = 0.01  # an expected count below this hardly moves the likelihood of a zero
+_LEAST_DISPERSION = 1e-12  # it is then Poisson's to rounding
+
+
+class _Counts(ErrorModel):
+    output_domain: ClassVar[Domain] = Domain.POSITIVE
+
+    @abc.abstractmethod
+    def _variance(self, outputs: AnyArray) -> AnyArray:
+        """Of a count, on the scale of the outputs."""
+
+    @abc.abstractmethod
+    def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+        """SciPy's distribution, and then its arguments."""
+
+    def _saturated(self, y: AnyArray) -> AnyArray:
+        """The outputs that make these counts most likely."""
+        return y
+
+    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+        super().check_data(y, observed)
+        demand = f"{type(self).__name__} needs counts, which are whole numbers from zero"
+        return require_data((y >= 0) & (y % 1 == 0), y, observed, demand)
+
+    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+        xp = namespace(outputs, y)
+        return xp.maximum(xp.maximum(outputs, y), _LEAST_COUNT)
+
+    def residuals(self, outputs: Array, y: Array, observed: Array) -> Array:
+        best = self._saturated(y)
+        drop = self.log_densities(best, y, observed) - self.log_densities(outputs, y, observed)
+        return jnp.sign(outputs - best) * jnp.sqrt(2 * jnp.maximum(drop, 0))
+
+    def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
+        return DiagonalNoise(jnp.sqrt(self._variance(outputs) / repeats), observed)
+
+    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+        from scipy import stats  # slow to import
+
+        law, *arguments = self._law(stats, outputs)
+        return law.rvs(*arguments, size=outputs.size, random_state=random).astype(float)
+
+    def normal_scores(
+        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
+    ) -> np.ndarray:
+        from scipy import stats
+
+        (law, *arguments), share = self._law(stats, outputs), random.random(y.size)
+        mass = law.pmf(y, *arguments)
+        below = law.cdf(y - 1, *arguments) + share * mass
+        above = law.sf(y, *arguments) + (1 - share) * mass
+        return np.where(below < above, ndtri(below), -ndtri(above))
+
+
+def _times_log(y: Array, x: Array) -> Array:
+    """y log x, with a finite slope where both are zero."""
+    return xlogy(y, jnp.where(y == 0, 1, x))
+
+
+class Poisson(_Counts):
+    """y is a count of independent events, whose mean and variance are both the output."""
+
+    def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
+        return _times_log(y, outputs) - outputs - gammaln(y + 1)
+
+    def _variance(self, outputs: AnyArray) -> AnyArray:
+        return outputs
+
+    def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+        return stats.poisson, outputs
+
+
+class NegativeBinomial(_Counts):
+    """y is a count whose mean is the output G, and whose variance is G + dispersion × G².
+
+    Args:
+        dispersion: one value, one for each output, or a distribution. Zero gives `Poisson`.
+    """
+
+    dispersion: Argument
+
+    def __init__(self, dispersion: Argument) -> None:
+        self.dispersion = checked_argument("dispersion", dispersion, NOT_NEGATIVE)
+
+    def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
+        size = 1 / jnp.maximum(self.dispersion, _LEAST_DISPERSION)
+        # By the beta function, which keeps its digits when the size is huge.
+        ways = -betaln(size, y + 1) - jnp.log(size + y)
+        return ways + _times_log(y, outputs / (size + outputs)) - size * jnp.log1p(outputs / size)
+
+    def _variance(self, outputs: AnyArray) -> AnyArray:
+        return outputs + self.dispersion * outputs**2
+
+    def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+        size = 1 / np.maximum(
+            self.dispersion, _LEAST_DISPERSION**0.5
+        )  # SciPy needs 1 − p in digits
+        return stats.nbinom, size, size / (size + outputs)
+
+
+class Binomial(_Counts):
+    """y is the number of successes in some trials, each with the output as its probability.
+
+    Args:
+        trials: one whole number, or one for each output.
+    """
+
+    trials: AnyArray
+    output_domain: ClassVar[Domain] = Domain.PROBABILITY
+
+    def __init__(self, trials: ArrayLike) -> None:
+        counts = checked_argument("trials", trials, POSITIVE)
+        if isinstance(counts, Distribution):
+            raise TypeError("trials must be known, and cannot be a distribution.")
+        self.trials = counts
+
+    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+        counts = super().check_data(y, observed)
+        counts &= require((self.trials % 1 == 0).all(), "trials must be whole numbers.")
+        demand = "Binomial cannot have more successes than trials"
+        return counts & require_data(y <= self.trials, y, observed, demand)
+
+    def _saturated(self, y: AnyArray) -> AnyArray:
+        return y / self.trials
+
+    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+        xp, share, least = namespace(self, outputs, y), y / self.trials, _LEAST_COUNT / self.trials
+        central = xp.where(abs(outputs - 0.5) < abs(share - 0.5), outputs, share)
+        return xp.clip(central, least, 1 - least)
+
+    def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
+        failures = self.trials - y
+        ways = -betaln(failures + 1, y + 1) - jnp.log(self.trials + 1)
+        return (
+            ways + _times_log(y, outputs) + xlog1py(failures, -jnp.where(failures == 0, 0, outputs))
+        )
+
+    def _variance(self, outputs: AnyArray) -> AnyArray:
+        return outputs * (1 - outputs) / self.trials
+
+    def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+        return stats.binom, np.asarray(self.trials, int), outputs

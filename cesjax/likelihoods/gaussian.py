@@ -1,0 +1,160 @@
+"""Additive Gaussian noise, known up to a level for each group of outputs."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import over_rows
+from cesjax._core.tracing import is_traced, namespace, nan_unless, require
+from cesjax._core.validation import cholesky_factor, positive_array
+from cesjax.likelihoods.covariances import Structured
+from cesjax.likelihoods.likelihood import Likelihood
+from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
+from cesjax.priors.distributions import Distribution
+from cesjax.priors.prior import Prior
+
+
+class GaussianLikelihood(Likelihood):
+    """Repeated observations, reduced to their mean `y` and their scatter about it.
+
+    `noise` is that of the mean. Where noise levels are unknown it holds their prior medians, and
+    each group of outputs has a *noise scale*: its variance over that reference. Known noise is a
+    single group with scale one.
+    """
+
+    y: AnyArray
+    noise: Noise
+    membership: AnyArray  # (d, groups): one where the output is in the group
+    scatter: AnyArray  # each group's whitened sum of squares about the mean
+    counts: AnyArray  # the number of observed values in each group
+
+    def __init__(
+        self,
+        observations: AnyArray,
+        observed: AnyArray,
+        noise_sd: ArrayLike | Distribution | None = None,
+        noise_cov: ArrayLike | Structured | None = None,
+        noise_groups: ArrayLike | None = None,
+        level_name: str = "noise_sd",
+    ) -> None:
+        self.observations, self.observed = observations, observed
+        repeats, size = observations.shape
+        self.y = observations.mean(axis=0)
+        self.nuisance = (
+            Prior({level_name: noise_sd}) if isinstance(noise_sd, Distribution) else None
+        )
+        self.membership = _membership(noise_groups, self.nuisance, size)
+        if isinstance(noise_cov, Structured):
+            if noise_cov.size != size:
+                raise ValueError(f"noise_cov is for {noise_cov.size} outputs, but y has {size}.")
+            self.noise = noise_cov.noise_of_mean(observed, repeats)
+        elif noise_cov is not None:
+            factor = cholesky_factor("noise_cov", noise_cov, size)
+            self.noise = DenseNoise(factor / repeats**0.5, observed)
+        else:
+            if self.nuisance is not None:
+                noise_sd = self.membership @ _median_levels(self.nuisance)
+            self.noise = DiagonalNoise(_checked_sd(noise_sd, size) / repeats**0.5, observed)
+        self.scatter = (self.residuals(observations) ** 2).mean(axis=0) @ self.membership
+        self.counts = repeats * (observed @ self.membership)
+
+    def noise_scale(self, nuisance: Array) -> Array:
+        """Of each group."""
+        if self.nuisance is None:
+            return jnp.ones(1)
+        level, median = (
+            self.nuisance.flatten(self.nuisance.to_physical(u)) for u in (nuisance, 0 * nuisance)
+        )
+        return (level / median).ravel() ** 2
+
+    def _relative_sd(self, nuisance: AnyArray) -> AnyArray:
+        """Each output's noise sd over the reference, for each row of `nuisance`."""
+        if self.nuisance is None:
+            return np.ones((len(nuisance), 1))
+        return over_rows(GaussianLikelihood.noise_scale, self, nuisance) ** 0.5 @ self.membership.T
+
+    def residuals(self, outputs: AnyArray, nuisance: AnyArray = None) -> AnyArray:
+        white = self.noise.whiten(outputs - self.y)
+        return white if nuisance is None else white / self._relative_sd(nuisance[None])[0]
+
+    def squares(self, outputs: AnyArray) -> AnyArray:
+        """Each group's sum of squares over all the observations, whitened by the reference."""
+        return self.scatter + self.residuals(outputs) ** 2 @ self.membership
+
+    def log_prob_of_squares(self, squares: Array, scale: Array) -> Array:
+        repeats = len(self.observations)
+        misfit = jnp.sum(squares / scale + self.counts * jnp.log(2 * np.pi * repeats * scale))
+        return -(misfit + repeats * self.noise.log_determinant()) / 2
+
+    def log_prob(self, outputs: Array, nuisance: Array) -> Array:
+        return self.log_prob_of_squares(self.squares(outputs), self.noise_scale(nuisance))
+
+    def pointwise(self, outputs: Array, nuisance: Array) -> Array:
+        # The noise is that of the mean, so one observation's errors are scaled down to suit it.
+        noise, root = self.local_noise(outputs, nuisance), len(self.observations) ** 0.5
+        errors = jnp.where(self.observed, self.observations - outputs, 0) / root
+        return jax.vmap(noise.conditional_log_densities)(errors) - np.log(root)
+
+    def local_noise(self, outputs: AnyArray, nuisance: AnyArray) -> Noise:
+        if self.nuisance is None:
+            return self.noise
+        sd = self.noise.colour(self._relative_sd(nuisance[None])[0])
+        return DiagonalNoise(sd, self.observed)
+
+    def draw(
+        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        sd = len(self.observations) ** 0.5 * self._relative_sd(nuisance)
+        return outputs + self.noise.colour(random.normal(0, sd, outputs.shape))
+
+    def normal_scores(
+        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        noise = self.local_noise(outputs, nuisance)
+        return noise.whiten(self.observations - outputs) / len(self.observations) ** 0.5
+
+
+def _checked_sd(noise_sd: object, size: int) -> AnyArray:
+    sd = positive_array("noise_sd", noise_sd)
+    if sd.shape not in ((), (size,)):
+        raise ValueError(
+            f"noise_sd must be a number or have shape {(size,)}, not {sd.shape}. "
+            "A covariance matrix goes in noise_cov."
+        )
+    return sd * np.ones(size)
+
+
+def _median_levels(prior: Prior) -> AnyArray:
+    low, median = prior.extremes()[0], prior.flatten(prior.physical_rows(np.zeros(prior.size)))
+    positive = require(
+        ~(low < 0).any(),
+        "The prior of noise_sd allows negative values. Use LogNormal, HalfCauchy, or a "
+        "distribution with low=0.",
+    )
+    return nan_unless(positive, median)
+
+
+def _membership(groups: ArrayLike | None, prior: Prior | None, size: int) -> AnyArray:
+    levels = 1 if prior is None else prior.size
+    if groups is None:
+        if levels > 1:
+            raise ValueError(
+                f"noise_sd has {levels} unknown levels: give noise_groups, each output's level."
+            )
+        return np.ones((size, 1))
+    if prior is None:
+        raise ValueError("noise_groups applies only when noise_sd is a distribution.")
+    labels = namespace(groups).asarray(groups)
+    if labels.dtype.kind not in "iu":
+        raise TypeError(f"noise_groups must hold integers, not {labels.dtype}.")
+    if is_traced(labels) and labels.shape == (size,):
+        return jax.nn.one_hot(labels, levels)
+    if labels.shape != (size,) or set(labels.tolist()) != set(range(levels)):
+        raise ValueError(
+            f"noise_groups must have shape {(size,)} and use each of 0 to {levels - 1}, one for "
+            f"each level of noise_sd; it has shape {labels.shape} and uses {np.unique(labels)}."
+        )
+    return np.eye(levels)[labels]

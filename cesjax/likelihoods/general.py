@@ -1,0 +1,113 @@
+"""Data under any error model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import over_rows, quick_jit
+from cesjax._core.tracing import namespace, nan_unless
+from cesjax.likelihoods.continuous import Gaussian, is_zero
+from cesjax.likelihoods.gaussian import GaussianLikelihood
+from cesjax.likelihoods.likelihood import Likelihood
+from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.noise import Noise
+from cesjax.priors.prior import Prior
+
+# In every model's domain, for an output and a datum: they stand in where nothing is observed.
+_HARMLESS_OUTPUT, _HARMLESS_DATUM = 0.5, 1.0
+_MOST_SCORE = 40.0  # a tail probability underflows here
+
+
+def bind(model: ErrorModel, observations: AnyArray, observed: AnyArray) -> Likelihood:
+    """Plain Gaussian noise gets the faster, and more exact, treatment that it allows."""
+    observations = nan_unless(model.check_data(observations, observed), observations)
+    unknowns = model.unknowns()
+    if isinstance(model, Gaussian) and (not unknowns or model.sd.shape == ()):  # noqa: SIM102
+        if is_zero(model.relative_sd) and is_zero(model.autocorrelation):
+            return GaussianLikelihood(observations, observed, model.sd, level_name="sd")
+    return GeneralLikelihood(observations, observed, Prior(unknowns) if unknowns else None, model)
+
+
+class GeneralLikelihood(Likelihood):
+    model: ErrorModel
+
+    @property
+    def domain(self) -> np.ndarray:
+        return self.model.domain(self.size)
+
+    @property
+    def robust(self) -> np.ndarray:
+        return self.model.robust(self.size)
+
+    @property
+    def has_pointwise(self) -> bool:
+        return self.model.has_pointwise(self.size)
+
+    def _model_at(self, nuisance: Array) -> ErrorModel:
+        return self.model.given(
+            {} if self.nuisance is None else self.nuisance.to_physical(nuisance)
+        )
+
+    def _models_at(self, nuisance: np.ndarray) -> list[ErrorModel]:
+        """On the host, for each row."""
+        if self.nuisance is None:
+            return [self.model] * len(nuisance)
+        return [self.model.given(values) for values in self.nuisance.members(nuisance)]
+
+    def _filled(self, outputs: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The outputs and the observations, without gaps."""
+        xp, observed = namespace(self, outputs), self.observed
+        filled = xp.where(observed, outputs, _HARMLESS_OUTPUT)
+        return filled, xp.where(observed, self.observations, _HARMLESS_DATUM)
+
+    def _for_each_observation(self, method: str, outputs: Array, nuisance: Array) -> Array:
+        (outputs, observations), model = self._filled(outputs), self._model_at(nuisance)
+        values = jax.vmap(lambda y: getattr(model, method)(outputs, y, self.observed))(observations)
+        return jnp.where(self.observed, jnp.where(self.outside(outputs), jnp.nan, values), 0)
+
+    def log_prob(self, outputs: Array, nuisance: Array) -> Array:
+        return self._for_each_observation("log_densities", outputs, nuisance).sum()
+
+    def pointwise(self, outputs: Array, nuisance: Array) -> Array:
+        return self._for_each_observation("pointwise", outputs, nuisance)
+
+    def residuals(self, outputs: AnyArray, nuisance: AnyArray = None) -> AnyArray:
+        """With repeated observations, those of each follow one another."""
+        shared = self, np.zeros(self.nuisance_size) if nuisance is None else nuisance
+        outputs = namespace(outputs).asarray(outputs, float)
+        rows = over_rows(_residuals, shared, outputs.reshape(-1, self.size))
+        return rows.reshape(*outputs.shape[:-1], self.observations.size)
+
+    def typical_outputs(self, best: AnyArray) -> AnyArray:
+        outputs, observations = self._filled(best)
+        return self.model.typical(outputs, observations.mean(axis=0))
+
+    def local_noise(self, outputs: AnyArray, nuisance: AnyArray) -> Noise:
+        return _local_noise(self, self.typical_outputs(outputs), nuisance)
+
+    def draw(
+        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        usable = np.isfinite(outputs) & ~self.outside(outputs)
+        rows = zip(self._models_at(nuisance), np.where(usable, outputs, _HARMLESS_OUTPUT))
+        return np.where(usable, [model.draw(random, row) for model, row in rows], np.nan)
+
+    def normal_scores(
+        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        (model,), (outputs, observations) = self._models_at(nuisance[None]), self._filled(outputs)
+        scores = [model.normal_scores(random, outputs, y, self.observed) for y in observations]
+        return np.clip(scores, -_MOST_SCORE, _MOST_SCORE)
+
+
+def _residuals(shared: tuple[GeneralLikelihood, Array], outputs: Array) -> Array:
+    return shared[0]._for_each_observation("residuals", outputs, shared[1]).ravel()
+
+
+@quick_jit(unoptimised_up_to=2000, fetch=True)
+def _local_noise(likelihood: GeneralLikelihood, outputs: Array, nuisance: Array) -> Noise:
+    outputs, observations = likelihood._filled(outputs)
+    model = likelihood._model_at(nuisance)
+    return model.noise(outputs, observations[0], likelihood.observed, len(observations))

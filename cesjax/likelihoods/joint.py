@@ -1,0 +1,146 @@
+"""Different kinds of data side by side."""
+
+import collections
+from collections.abc import Callable, Iterable
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.labels import Labels
+from cesjax._core.tracing import namespace
+from cesjax._core.validation import check_instance
+from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.noise import Noise
+from cesjax.likelihoods.serial import JointNoise, gathered
+from cesjax.priors.distributions import Distribution
+
+
+class Joint(ErrorModel):
+    """Independent error models, each for its own outputs.
+
+    An unknown keeps its name. If several parts have an unknown of one name, each gets the number
+    of its part, from zero: "sd_0" and "sd_1".
+
+    Args:
+        parts: pairs (indices, likelihood). The indices are integers, a range, a slice with an
+            end, or a mask. Together they must take each output once.
+    """
+
+    indices: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    models: tuple[ErrorModel, ...]
+
+    def __init__(self, parts: Iterable[tuple[Any, ErrorModel]]) -> None:
+        pairs = list(parts)
+        if not pairs or not all(isinstance(x, tuple | list) and len(x) == 2 for x in pairs):
+            raise TypeError("Joint takes a list of pairs, (indices, likelihood).")
+        for _, model in pairs:
+            check_instance("Each likelihood in a Joint", model, ErrorModel)
+        self.models = tuple(model for _, model in pairs)
+        self.indices = _resolved([indices for indices, _ in pairs])
+
+    @property
+    def _places(self) -> tuple[np.ndarray, ...]:
+        return tuple(map(np.array, self.indices))
+
+    def _names(self) -> list[dict[str, str]]:
+        """For each part, its unknowns' own names and those that they have here."""
+        uses = collections.Counter(name for model in self.models for name in model.unknowns())
+        return [
+            {name: f"{name}_{index}" if uses[name] > 1 else name for name in model.unknowns()}
+            for index, model in enumerate(self.models)
+        ]
+
+    def unknowns(self) -> dict[str, Distribution]:
+        parts = zip(self.models, self._names())
+        return {names[own]: law for model, names in parts for own, law in model.unknowns().items()}
+
+    def given(self, values: dict[str, AnyArray]) -> Self:
+        models = tuple(
+            model.given({own: values[name] for own, name in names.items()})
+            for model, names in zip(self.models, self._names())
+        )
+        return eqx.tree_at(lambda joint: joint.models, self, models) if values else self
+
+    def _each(self, method: Callable[..., Any], *arrays: AnyArray) -> list[Any]:
+        parts = zip(self.models, self._places)
+        return [method(model, *(x[..., places] for x in arrays)) for model, places in parts]
+
+    def _joined(self, method: Callable[..., Any], *arrays: AnyArray) -> AnyArray:
+        return gathered(self._places, self._each(method, *arrays))
+
+    def in_order(self, labels: Labels) -> Self:
+        models = tuple(
+            model.in_order(labels and tuple(labels[i] for i in indices if i < len(labels)))
+            for model, indices in zip(self.models, self.indices)
+        )
+        return type(self)(zip(self.indices, models))
+
+    def domain(self, size: int) -> np.ndarray:
+        return self._joined(lambda model, x: model.domain(x.size), np.arange(size))
+
+    def robust(self, size: int) -> np.ndarray:
+        return self._joined(lambda model, x: model.robust(x.size), np.arange(size))
+
+    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+        if (count := sum(map(len, self.indices))) != observed.size:
+            raise ValueError(
+                f"The Joint likelihood takes {count} outputs, but y has {observed.size}."
+            )
+        valid = self._each(lambda model, *part: model.check_data(*part), y, observed)
+        return namespace(valid).array(valid).all()
+
+    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+        return self._joined(lambda model, *part: model.typical(*part), outputs, y)
+
+    def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
+        return self._joined(lambda model, *part: model.log_densities(*part), outputs, y, observed)
+
+    def has_pointwise(self, size: int) -> bool:
+        return all(self._each(lambda model, x: model.has_pointwise(x.size), np.arange(size)))
+
+    def pointwise(self, outputs: Array, y: Array, observed: Array) -> Array:
+        return self._joined(lambda model, *part: model.pointwise(*part), outputs, y, observed)
+
+    def residuals(self, outputs: Array, y: Array, observed: Array) -> Array:
+        return self._joined(lambda model, *part: model.residuals(*part), outputs, y, observed)
+
+    def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
+        parts = self._each(lambda model, *part: model.noise(*part, repeats), outputs, y, observed)
+        return JointNoise(observed, tuple(map(jnp.asarray, self._places)), tuple(parts))
+
+    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+        return self._joined(lambda model, part: model.draw(random, part), outputs)
+
+    def normal_scores(
+        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
+    ) -> np.ndarray:
+        return self._joined(
+            lambda model, *part: model.normal_scores(random, *part), outputs, y, observed
+        )
+
+
+def _resolved(parts: list[Any]) -> tuple[tuple[int, ...], ...]:
+    def integers(indices: Any) -> np.ndarray:
+        if isinstance(indices, slice):
+            if indices.stop is None or min(indices.start or 0, indices.stop) < 0:
+                raise ValueError("A slice in a Joint needs an end, counted from the first output.")
+            return np.arange(indices.stop)[indices]
+        array = np.atleast_1d(indices)
+        if array.dtype.kind not in "biu" or array.ndim != 1 or not array.size:
+            raise TypeError(
+                f"The indices in a Joint must be integers or a mask, not {indices!r:.40}."
+            )
+        return np.flatnonzero(array) if array.dtype == bool else array
+
+    places = list(map(integers, parts))
+    total = sum(map(len, places))
+    places = [np.where(part < 0, part + total, part) for part in places]
+    uses = collections.Counter(np.concatenate(places).tolist())
+    for index in range(total):
+        if uses[index] != 1:
+            raise ValueError(f"Output {index} is in {uses[index]} parts of the Joint, not in one.")
+    return tuple(tuple(part.tolist()) for part in places)

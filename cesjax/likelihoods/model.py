@@ -1,0 +1,139 @@
+"""The interface of an error model: the law of one observation, given the simulator's outputs."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.labels import Labelled, Labels, labelled, places
+from cesjax._core.tracing import namespace, nan_unless, require
+from cesjax._core.validation import finite_array
+from cesjax.likelihoods.likelihood import Domain
+from cesjax.likelihoods.noise import Noise
+from cesjax.priors.distributions import Distribution
+from cesjax.priors.foreign import as_distribution
+from cesjax.priors.prior import Prior
+
+# The values that an argument may take: the bounds, whether the lower is allowed, and in words.
+POSITIVE = 0.0, np.inf, False, "positive"
+NOT_NEGATIVE = 0.0, np.inf, True, "zero or more"
+CORRELATION = -1.0, 1.0, False, "between -1 and 1"
+
+Argument = Any  # a number, an array with a value for each output, or a distribution of either
+
+
+class ErrorModel(eqx.Module):
+    """An argument that is a distribution is *unknown*. `given` replaces those by values.
+
+    The other methods are for a model with no unknowns. They take one run's `outputs`, one
+    observation `y` and the mask `observed`, each of shape (d,). Entries that are not observed hold
+    harmless values, and what comes out for them is masked.
+    """
+
+    output_domain: ClassVar[Domain] = Domain.REAL
+
+    def unknowns(self) -> dict[str, Distribution]:
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: x for name, x in values.items() if isinstance(x, Distribution)}
+
+    def given(self, values: dict[str, AnyArray]) -> Self:
+        if not values:
+            return self
+        return eqx.tree_at(
+            lambda m: [getattr(m, name) for name in values], self, [*values.values()]
+        )
+
+    def in_order(self, labels: Labels) -> Self:
+        """With each labelled argument in the order of the data's `labels`."""
+
+        def ordered(x: Any) -> Any:
+            return x.values[places("the likelihood", x.labels, labels)] if is_labelled(x) else x
+
+        def is_labelled(x: Any) -> bool:
+            return isinstance(x, Labelled)
+
+        return jax.tree.map(ordered, self, is_leaf=is_labelled)
+
+    def domain(self, size: int) -> np.ndarray:
+        return np.full(size, self.output_domain)
+
+    def robust(self, size: int) -> np.ndarray:
+        """Which values are expected to hold outliers."""
+        return np.zeros(size, bool)
+
+    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+        """Refuse observations (repeats, d) that this law cannot give; if traced, say whether so."""
+        for field in dataclasses.fields(self):
+            shape = getattr(getattr(self, field.name), "shape", ())
+            if field.name != "coordinates" and shape not in ((), observed.shape):
+                raise ValueError(
+                    f"{field.name} must be one value or have shape {observed.shape}, not {shape}."
+                )
+        return np.True_
+
+    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+        """Where to take the noise, given a good run's outputs and the mean observation."""
+        return outputs
+
+    @abc.abstractmethod
+    def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
+        """A term for each value. Their sum is the log likelihood."""
+
+    def has_pointwise(self, size: int) -> bool:
+        return True
+
+    def pointwise(self, outputs: Array, y: Array, observed: Array) -> Array:
+        """The log density of each value given all the others, if `has_pointwise`."""
+        return self.log_densities(outputs, y, observed)
+
+    @abc.abstractmethod
+    def residuals(self, outputs: Array, y: Array, observed: Array) -> Array:
+        """Signed roots of the deviance, positive where an output is too large."""
+
+    @abc.abstractmethod
+    def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
+        """The Gaussian noise with the Fisher information of so many observations."""
+
+    @abc.abstractmethod
+    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+        """One new observation, on the host."""
+
+    @abc.abstractmethod
+    def normal_scores(
+        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
+    ) -> np.ndarray:
+        """Quantile residuals (Dunn and Smyth, 1996), on the host; NaN if there are none."""
+
+
+def checked_argument(
+    name: str, value: Any, allowed: tuple[float, float, bool, str], scalar: bool = False
+) -> Argument:
+    """A number or an array within the `allowed` range, or a prior that keeps to it."""
+    low, high, closed, words = allowed
+    law, labels = as_distribution(value), None
+    if law is None:
+        labels, value = labelled(value)
+        result = finite_array(name, value)
+        inside = ((result >= low if closed else result > low) & (result < high)).all()
+        valid = require(inside, f"{name} must be {words}.")
+    else:
+        result, (least, most) = law, Prior(law).extremes()
+        inside = namespace(least).all((least >= low) & (most <= high))
+        valid = require(inside, f"The prior of {name} must allow only values that are {words}.")
+    if scalar and result.shape != ():
+        raise ValueError(f"{name} must be a single value, not of shape {result.shape}.")
+    return nan_unless(valid, result if labels is None else Labelled(result, labels))
+
+
+def require_data(valid: AnyArray, y: AnyArray, observed: AnyArray, demand: str) -> AnyArray:
+    """`require`, naming the first observed value at which `valid` is false."""
+    valid = valid | ~observed
+    if isinstance(valid, np.ndarray) and not valid.all():
+        row, column = np.argwhere(~valid)[0]
+        raise ValueError(f"{demand}, but y holds {y[row, column]:g}.")
+    return valid.all()

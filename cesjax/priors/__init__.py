@@ -1,0 +1,1 @@
+"""Prior distributions, as maps from a standard normal vector."""

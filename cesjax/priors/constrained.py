@@ -1,0 +1,131 @@
+"""A Gaussian pushed through bounds, chosen by the moments of the physical value."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import quick_jit
+from cesjax._core.roots import bisect
+from cesjax._core.tracing import is_traced
+from cesjax.priors.distributions import Distribution, Normal, bounded_moments
+
+_LOGIT_SD_RANGE = (1e-16, 100.0)  # at the top, the quadrature no longer resolves the step
+_NODES = np.linspace(-12, 12, 4801)
+_HALVINGS = 52  # one for each binary digit
+
+
+class Constrained(Distribution):
+    """v ~ `base`, mapped to v, low + eᵛ, high − eᵛ or low + (high − low)/(1 + e⁻ᵛ)."""
+
+    base: Distribution
+    low: AnyArray
+    high: AnyArray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape
+
+    def _bounds(self) -> tuple[list[Array], Array, Array]:
+        """Which case applies, and bounds that keep the other cases' gradients finite."""
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        cases = [has_low & has_high, has_low, has_high]
+        return cases, jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+
+    def from_normal(self, u: Array) -> Array:
+        cases, low, high = self._bounds()
+        v = self.base.from_normal(u)
+        gap = jnp.exp(jnp.where(cases[1] ^ cases[2], v, 0))
+        between = low + (high - low) * jax.nn.sigmoid(v)
+        return jnp.select(cases, [between, low + gap, high - gap], v)
+
+    def to_normal(self, x: Array) -> Array:
+        (_, has_low, has_high), low, high = self._bounds()
+        odds = jnp.log(jnp.where(has_low, x - low, 1)) - jnp.log(jnp.where(has_high, high - x, 1))
+        return self.base.to_normal(jnp.select([has_low, has_high], [odds, -odds], x))
+
+
+def constrained_gaussian(
+    mean: ArrayLike, sd: ArrayLike, low: ArrayLike | None = None, high: ArrayLike | None = None
+) -> Distribution:
+    """A prior on (low, high) whose physical value has this mean and standard deviation.
+
+    It is normal without bounds, a shifted log-normal with one, and logit-normal with two. These
+    are the priors of EnsembleKalmanProcesses.jl.
+
+    Args:
+        mean, sd: of the physical value.
+        low, high: the bounds; None for no bound on that side.
+
+    Returns:
+        The distribution. With two bounds, it has no derivative in these arguments.
+    """
+    mean, sd, low, high = arrays = bounded_moments(mean, sd, low, high)
+    two_bounds = is_traced(arrays) or bool(np.isfinite(high - low).any())
+    mu, sigma = _match_moments(two_bounds, *arrays)
+    if not is_traced(arrays):
+        for index in map(tuple, np.argwhere(np.isnan(mu + sigma))):
+            _refuse(*(float(x[index]) for x in arrays))
+    return Constrained(Normal(mu, sigma), low, high)
+
+
+def _refuse(mean: float, sd: float, low: float, high: float) -> None:
+    if not low < mean < high:
+        raise ValueError(f"The mean {mean:g} must lie strictly between {low:g} and {high:g}.")
+    raise ValueError(
+        f"No prior on ({low:g}, {high:g}) with mean {mean:g} has sd {sd:g}: it must be clearly "
+        f"below {np.sqrt((mean - low) * (high - mean)):g}. Lower sd or widen the bounds."
+    )
+
+
+@quick_jit(fetch=True)
+def _match_moments(
+    two_bounds: bool, mean: Array, sd: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """The mean and sd of the unconstrained value; NaN where there are none."""
+    gap, width = jnp.minimum(mean - low, high - mean), high - low
+    unbounded = jnp.isinf(gap)
+    gap = jnp.where(unbounded, 1, gap)
+    variance = jnp.log1p((sd / gap) ** 2)
+    moments = jnp.where(
+        unbounded, jnp.stack([mean, sd]), jnp.stack([jnp.log(gap) - variance / 2, variance**0.5])
+    )
+    if two_bounds:
+        targets = jax.lax.stop_gradient(jnp.stack([gap / width, sd / width], axis=-1))
+        mu, sigma = _logit_normals(targets.reshape(-1, 2)).reshape(2, *mean.shape)
+        nearer_low = mean - low < high - mean
+        between = jnp.stack([jnp.where(nearer_low, mu, -mu), sigma])
+        moments = jnp.where(jnp.isfinite(width), between, moments)
+    return tuple(jnp.where(gap > 0, moments, jnp.nan))
+
+
+def _logit_normals(targets: Array) -> Array:
+    """(mu, sigma) for each row of (mean, sd). A row like the one before it is not solved again."""
+
+    def solve(last: tuple[Array, Array], target: Array) -> tuple[tuple[Array, Array], Array]:
+        repeated = (target == last[0]).all()
+        solution = jax.lax.cond(repeated, lambda: last[1], lambda: _logit_normal(*target))
+        return (target, solution), solution
+
+    return jax.lax.scan(solve, (jnp.full(2, jnp.nan),) * 2, targets)[1].T
+
+
+def _logit_normal(mean: Array, sd: Array) -> Array:
+    """By nested bisection: each moment is monotone in its own unknown."""
+    weights = jax.nn.softmax(-(_NODES**2) / 2)
+
+    def values(sigma: Array) -> tuple[Array, Array]:
+        reach = 50 + _NODES[-1] * sigma - jnp.log(mean)
+
+        def excess_mean(t: Array) -> Array:
+            return weights @ jax.nn.sigmoid(reach * t + sigma * _NODES) - mean
+
+        mu = reach * bisect(excess_mean, -1, 1, _HALVINGS)
+        return mu, jnp.sqrt(weights @ (jax.nn.sigmoid(mu + sigma * _NODES) - mean) ** 2)
+
+    low, high = np.log(_LOGIT_SD_RANGE)
+    log_sigma = bisect(lambda t: values(jnp.exp(t))[1] - sd, low, high, _HALVINGS)
+    sigma = jnp.where(log_sigma < high - 1e-9, jnp.exp(log_sigma), jnp.nan)
+    return jnp.stack([values(sigma)[0], sigma])

@@ -1,0 +1,361 @@
+"""Prior distributions. Each is a one-to-one map from a standard normal variable u."""
+
+import abc
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy.linalg import solve_triangular
+from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr, ndtr, ndtri
+from numpy.typing import ArrayLike
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.tracing import is_traced, namespace, nan_unless, require
+from cesjax._core.validation import cholesky_factor, finite_array, positive_array, real_array
+
+_MOST_TRUNCATION = 30  # in sd; the mass beyond about 37 underflows
+_NEWTON_STEPS = 5  # enough for rounding error, at concentrations from 0.01 to 100,000
+_LEAST_LOG = -700.0  # of a float
+
+
+class Distribution(eqx.Module):
+    """The law of `from_normal(u)` for u ~ N(0, I).
+
+    For a prior of your own, subclass it with `shape`, `from_normal` and `to_normal`, written in
+    JAX. Array arguments to any distribution are broadcast together, and make a vector parameter.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one value."""
+
+    @abc.abstractmethod
+    def from_normal(self, u: Array) -> Array:
+        """Map one standard normal value to physical units."""
+
+    @abc.abstractmethod
+    def to_normal(self, x: Array) -> Array:
+        """Invert `from_normal`. A value outside the support gives NaN."""
+
+    def feature(self, u: Array) -> Array:
+        """A coordinate without units in which a simulator is likely to be smooth."""
+        return u
+
+
+def broadcast(**arguments: AnyArray) -> list[AnyArray]:
+    xp = namespace(arguments)
+    try:
+        return [xp.array(array) for array in xp.broadcast_arrays(*arguments.values())]
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arguments.items())
+        raise ValueError(f"These shapes do not fit together: {shapes}.") from None
+
+
+def bounded_moments(
+    mean: ArrayLike, sd: ArrayLike, low: ArrayLike | None, high: ArrayLike | None
+) -> list[AnyArray]:
+    """Check and broadcast a location, a scale and two optional bounds."""
+    arrays = broadcast(
+        mean=finite_array("mean", mean),
+        sd=positive_array("sd", sd),
+        low=real_array("low", -np.inf if low is None else low),
+        high=real_array("high", np.inf if high is None else high),
+    )
+    return nan_unless(_in_order(*arrays[2:]), arrays)
+
+
+def _in_order(low: AnyArray, high: AnyArray) -> AnyArray:
+    ordered = (low < high).all()
+    if not is_traced(ordered) and not ordered:
+        raise ValueError(f"low must be less than high, but low = {low} and high = {high}.")
+    return ordered
+
+
+def _normal_quantile(below: Array, above: Array) -> Array:
+    """The point with these masses on either side, from the smaller so tails keep their digits."""
+    lower_half = below < above
+    return jnp.where(lower_half, 1, -1) * ndtri(jnp.where(lower_half, below, above))
+
+
+def _normal_mass(low: Array, high: Array) -> Array:
+    return jnp.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
+
+
+class Normal(Distribution):
+    """The normal distribution: x = mean + sd u.
+
+    Args:
+        mean: its centre.
+        sd: its standard deviation.
+    """
+
+    mean: AnyArray
+    sd: AnyArray
+
+    def __init__(self, mean: ArrayLike, sd: ArrayLike) -> None:
+        self.mean, self.sd = broadcast(mean=finite_array("mean", mean), sd=positive_array("sd", sd))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def from_normal(self, u: Array) -> Array:
+        return self.mean + self.sd * u
+
+    def to_normal(self, x: Array) -> Array:
+        return (x - self.mean) / self.sd
+
+
+class LogNormal(Distribution):
+    """A positive value that is known to within a factor: x = exp(mu + sigma u).
+
+    Args:
+        mu: the mean of the logarithm, so exp(mu) is the median.
+        sigma: the standard deviation of the logarithm.
+    """
+
+    mu: AnyArray
+    sigma: AnyArray
+
+    def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
+        self.mu, self.sigma = broadcast(
+            mu=finite_array("mu", mu), sigma=positive_array("sigma", sigma)
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mu.shape
+
+    def from_normal(self, u: Array) -> Array:
+        return jnp.exp(self.mu + self.sigma * u)
+
+    def to_normal(self, x: Array) -> Array:
+        return (jnp.log(x) - self.mu) / self.sigma
+
+
+class Uniform(Distribution):
+    """Any value between two bounds: x = low + (high − low) Φ(u).
+
+    Args:
+        low, high: the bounds, both finite.
+    """
+
+    low: AnyArray
+    high: AnyArray
+
+    def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        bounds = broadcast(low=finite_array("low", low), high=finite_array("high", high))
+        self.low, self.high = nan_unless(_in_order(*bounds), bounds)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.low.shape
+
+    def from_normal(self, u: Array) -> Array:
+        width = self.high - self.low
+        return jnp.where(u < 0, self.low + width * ndtr(u), self.high - width * ndtr(-u))
+
+    def to_normal(self, x: Array) -> Array:
+        width = self.high - self.low
+        return _normal_quantile((x - self.low) / width, (self.high - x) / width)
+
+    def feature(self, u: Array) -> Array:
+        return 12**0.5 * (ndtr(u) - 0.5)
+
+
+class TruncatedNormal(Distribution):
+    """N(mean, sd²) restricted to (low, high).
+
+    Args:
+        mean, sd: those before truncation. For those after it, see `constrained_gaussian`.
+        low, high: the bounds; None for no bound on that side.
+    """
+
+    mean: AnyArray
+    sd: AnyArray
+    low: AnyArray
+    high: AnyArray
+
+    def __init__(
+        self,
+        mean: ArrayLike,
+        sd: ArrayLike,
+        low: ArrayLike | None = None,
+        high: ArrayLike | None = None,
+    ) -> None:
+        arrays = centre, scale, lower, upper = bounded_moments(mean, sd, low, high)
+        distance = namespace(arrays).maximum(lower - centre, centre - upper) / scale
+        near = require(
+            (distance <= _MOST_TRUNCATION).all(),
+            f"The interval (low, high) is more than {_MOST_TRUNCATION} sd from the mean.",
+        )
+        self.mean, self.sd, self.low, self.high = nan_unless(near, arrays)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def _standardise(self, x: Array) -> Array:
+        # An infinite bound must stay out of the derivatives in the mean and the sd.
+        finite = ~jnp.isinf(x)
+        return jnp.where(finite, (jnp.where(finite, x, 0) - self.mean) / self.sd, x)
+
+    def from_normal(self, u: Array) -> Array:
+        low, high = self._standardise(self.low), self._standardise(self.high)
+        mass = _normal_mass(low, high)
+        z = _normal_quantile(ndtr(low) + mass * ndtr(u), ndtr(-high) + mass * ndtr(-u))
+        return jnp.clip(self.mean + self.sd * z, self.low, self.high)
+
+    def to_normal(self, x: Array) -> Array:
+        low, z, high = map(self._standardise, (self.low, x, self.high))
+        mass = _normal_mass(low, high)
+        return _normal_quantile(_normal_mass(low, z) / mass, _normal_mass(z, high) / mass)
+
+    def feature(self, u: Array) -> Array:
+        return self._standardise(self.from_normal(u))
+
+
+class HalfCauchy(Distribution):
+    """A positive value of unknown size, such as a noise level: x = scale tan(π Φ(u) / 2).
+
+    Args:
+        scale: the median. One value in ten is over six times as large.
+    """
+
+    scale: AnyArray
+
+    def __init__(self, scale: ArrayLike) -> None:
+        self.scale = positive_array("scale", scale)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.scale.shape
+
+    def from_normal(self, u: Array) -> Array:
+        return self.scale * jnp.sin(jnp.pi / 2 * ndtr(u)) / jnp.sin(jnp.pi / 2 * ndtr(-u))
+
+    def to_normal(self, x: Array) -> Array:
+        below, above = jnp.arctan2(x, self.scale), jnp.arctan2(self.scale, x)
+        return _normal_quantile(2 / jnp.pi * below, 2 / jnp.pi * above)
+
+    def feature(self, u: Array) -> Array:
+        return jnp.arcsinh(self.from_normal(u) / self.scale)
+
+
+class Gamma(Distribution):
+    """The density is proportional to x^(concentration − 1) exp(−x / scale).
+
+    Args:
+        concentration: the shape parameter. One gives the exponential distribution.
+        scale: the mean is concentration × scale.
+    """
+
+    concentration: AnyArray
+    scale: AnyArray
+
+    def __init__(self, concentration: ArrayLike, scale: ArrayLike) -> None:
+        self.concentration, self.scale = broadcast(
+            concentration=positive_array("concentration", concentration),
+            scale=positive_array("scale", scale),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.scale.shape
+
+    def from_normal(self, u: Array) -> Array:
+        return self.scale * jnp.exp(jnp.vectorize(_log_gamma_quantile)(self.concentration, u))
+
+    def to_normal(self, x: Array) -> Array:
+        return _gamma_score(self.concentration, x / self.scale)
+
+
+def _gamma_score(concentration: Array, x: Array) -> Array:
+    return _normal_quantile(gammainc(concentration, x), gammaincc(concentration, x))
+
+
+def _per_score(concentration: Array, t: Array, score: Array) -> Array:
+    """The slope of t = log x against its normal score: the ratio of their densities."""
+    log_density = concentration * t - jnp.exp(t) - gammaln(concentration)
+    return jnp.exp(-log_density - score**2 / 2) / (2 * np.pi) ** 0.5
+
+
+@jax.custom_jvp
+def _log_gamma_quantile(concentration: Array, u: Array) -> Array:
+    """By Newton's method.
+
+    Bisection would need ten times as many incomplete gamma functions, at every step of every chain.
+    """
+    # The lower tail's own form is a lower bound, and Wilson and Hilferty's cube is close above it.
+    tail = (log_ndtr(u) + gammaln(concentration + 1)) / concentration
+    root = 1 - 1 / (9 * concentration) + u / (3 * jnp.sqrt(concentration))
+    start = jnp.maximum(tail, jnp.log(concentration) + 3 * jnp.log(jnp.maximum(root, 1e-100)))
+
+    def newton(_: int, t: Array) -> Array:
+        score = _gamma_score(concentration, jnp.exp(t))
+        return t - (score - u) * _per_score(concentration, t, score)
+
+    underflows = tail < _LEAST_LOG  # and there the tail's form is exact
+    polished = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.maximum(start, _LEAST_LOG))
+    return jnp.where(underflows, tail, polished)
+
+
+@functools.partial(_log_gamma_quantile.defjvp, symbolic_zeros=True)
+def _log_gamma_quantile_jvp(values: tuple[Array, Array], changes: Any) -> tuple[Array, Array]:
+    """By the implicit function theorem. Derivatives of Newton's steps take a minute to compile."""
+    (concentration, u), t = values, _log_gamma_quantile(*values)
+    change = 0.0 if isinstance(changes[1], SymbolicZero) else changes[1]
+    if not isinstance(changes[0], SymbolicZero):
+        score = functools.partial(_gamma_score, x=jnp.exp(jnp.maximum(t, _LEAST_LOG)))
+        change -= jax.jvp(score, (concentration,), (changes[0],))[1]
+    return t, change * _per_score(concentration, t, u)
+
+
+class Stack(Distribution):
+    """A vector of independent scalar distributions."""
+
+    parts: tuple[Distribution, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.parts),)
+
+    def from_normal(self, u: Array) -> Array:
+        return jnp.stack([part.from_normal(u[i]) for i, part in enumerate(self.parts)])
+
+    def to_normal(self, x: Array) -> Array:
+        return jnp.stack([part.to_normal(x[i]) for i, part in enumerate(self.parts)])
+
+
+class MultivariateNormal(Distribution):
+    """A vector of correlated normal values: x = mean + L u, where L Lᵀ = cov.
+
+    Args:
+        mean: shape (n,).
+        cov: shape (n, n), positive definite.
+    """
+
+    mean: AnyArray
+    factor: AnyArray
+
+    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
+        self.mean = finite_array("mean", mean)
+        if self.mean.ndim != 1:
+            raise ValueError(f"mean must be a vector, but has shape {self.mean.shape}.")
+        self.factor = cholesky_factor("cov", cov, self.mean.size)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def from_normal(self, u: Array) -> Array:
+        return self.mean + self.factor @ u
+
+    def to_normal(self, x: Array) -> Array:
+        return solve_triangular(self.factor, x - self.mean, lower=True)

@@ -1,0 +1,128 @@
+"""Frozen `scipy.stats` distributions as priors."""
+
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtr
+
+from cesjax._core.arrays import AnyArray
+from cesjax.priors import distributions as laws
+from cesjax.priors.constrained import Constrained
+from cesjax.priors.distributions import Distribution
+
+_KNOTS = np.linspace(-7, 7, 1401)  # a cubic between these is good to about nine digits
+_CLEARANCE = 1e-9  # of a bound's size: closer to it, a quantile has too few digits left
+_NEWTON_STEPS = 3
+
+
+class Tabulated(Distribution):
+    """A scalar map from u, cubic between knots at which its values and slopes are known.
+
+    Beyond the knots it is linear.
+    """
+
+    knots: AnyArray
+    values: AnyArray
+    slopes: AnyArray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def from_normal(self, u: Array) -> Array:
+        knots, values, slopes = map(jnp.asarray, (self.knots, self.values, self.slopes))
+        i = jnp.clip(jnp.searchsorted(knots, u) - 1, 0, len(knots) - 2)
+        width = knots[i + 1] - knots[i]
+        raw = (u - knots[i]) / width
+        t = jnp.where(raw < 0, 0, jnp.where(raw > 1, 1, raw))
+        rise, first, second = values[i + 1] - values[i], width * slopes[i], width * slopes[i + 1]
+        cubic = t * rise + t * (1 - t) * ((1 - t) * (first - rise) - t * (second - rise))
+        return values[i] + cubic + (raw - t) * jnp.where(raw < 0, first, second)
+
+    def to_normal(self, x: Array) -> Array:
+        def newton(_: int, u: Array) -> Array:
+            value, slope = jax.value_and_grad(self.from_normal)(u)
+            return u - (value - x) / slope
+
+        u = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.interp(x, self.values, self.knots))
+        return jnp.where(jnp.isinf(x), x, u)
+
+
+def as_distribution(value: Any) -> Distribution | None:
+    """A cesjax distribution for one of ours or of SciPy's; None for anything else."""
+    if isinstance(value, Distribution):
+        return value
+    if not type(value).__module__.startswith("scipy.stats") and not hasattr(value, "dist"):
+        return None
+    if type(value).__name__ == "multivariate_normal_frozen":
+        return laws.MultivariateNormal(value.mean, value.cov)
+    if not hasattr(value, "dist") or not hasattr(value.dist, "pdf"):
+        raise TypeError(
+            "A prior from scipy.stats must be frozen and continuous, such as stats.beta(2, 5), and "
+            f"have one variable unless it is a multivariate_normal; not {value!r:.60}."
+        )
+    names = [name.strip() for name in (value.dist.shapes or "").split(",") if name]
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    signature = inspect.Signature([inspect.Parameter(n, kind) for n in [*names, "loc", "scale"]])
+    given = {"loc": 0.0, "scale": 1.0} | signature.bind_partial(*value.args, **value.kwds).arguments
+    if np.isnan(value.support()).any():
+        raise ValueError(f"SciPy's {value.dist.name} does not allow the arguments {given}.")
+    return _exact(value.dist.name, **given) or _tabulated(value.dist, given)
+
+
+def _exact(name: str, loc: Any, scale: Any, **shapes: Any) -> Distribution | None:
+    loc, scale, shape = np.asarray(loc), np.asarray(scale), list(map(np.asarray, shapes.values()))
+    if name == "norm":
+        return laws.Normal(loc, scale)
+    if name == "uniform":
+        return laws.Uniform(loc, loc + scale)
+    if name == "truncnorm":
+        return laws.TruncatedNormal(
+            loc, scale, loc + scale * shapes["a"], loc + scale * shapes["b"]
+        )
+    if name == "halfnorm":
+        return laws.TruncatedNormal(loc, scale, low=loc)
+    if loc.shape or loc != 0:
+        return None
+    if name == "lognorm":
+        return laws.LogNormal(np.log(scale), shape[0])
+    if name in ("gamma", "expon"):
+        return laws.Gamma(shape[0] if shape else 1, scale)
+    return laws.HalfCauchy(scale) if name == "halfcauchy" else None
+
+
+def _tabulated(family: Any, given: dict[str, Any]) -> Distribution:
+    """The table is of the unconstrained value, so that the bounds hold exactly."""
+    arrays = np.broadcast_arrays(*given.values())
+    if arrays[0].ndim > 1:
+        raise ValueError(f"SciPy's {family.name} can be a scalar or a vector prior, not a matrix.")
+    if arrays[0].ndim == 1:
+        return laws.Stack(tuple(_tabulated(family, dict(zip(given, row))) for row in zip(*arrays)))
+    law = family(**given)
+    low, high = map(float, law.support())
+    with np.errstate(all="ignore"):
+        x = np.where(_KNOTS < 0, law.ppf(ndtr(_KNOTS)), law.isf(ndtr(-_KNOTS)))
+        slopes = np.exp(-(_KNOTS**2) / 2) / np.sqrt(2 * np.pi) / law.pdf(x)
+        gaps = [
+            (sign, sign * (x - end), end)
+            for sign, end in [(1, low), (-1, high)]
+            if np.isfinite(end)
+        ]
+        # As `Constrained` has it: log(x − low), log(high − x), or the first less the second.
+        signs = [sign if len(gaps) == 2 else 1 for sign, _, _ in gaps]
+        values = np.dot(signs, np.log([gap for _, gap, _ in gaps])) if gaps else x
+        slopes *= sum(1 / gap for _, gap, _ in gaps) if gaps else 1
+    kept = np.isfinite(values) & np.isfinite(slopes) & (slopes > 0)
+    for _, gap, end in gaps:
+        kept &= gap > _CLEARANCE * abs(end)
+    if np.isinf(low) and np.isfinite(high):  # the unconstrained value then rises as x falls
+        table = Tabulated(-_KNOTS[kept][::-1], values[kept][::-1], slopes[kept][::-1])
+    else:
+        table = Tabulated(_KNOTS[kept], values[kept], slopes[kept])
+    if kept.sum() < len(_KNOTS) / 4 or (np.diff(table.values) <= 0).any():
+        raise ValueError(f"The quantiles of SciPy's {family.name} are too irregular for a prior.")
+    return Constrained(table, np.asarray(low), np.asarray(high)) if gaps else table

@@ -1,0 +1,1 @@
+"""A checked posterior, and what can be done with it afterwards."""

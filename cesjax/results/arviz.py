@@ -1,0 +1,43 @@
+"""The groups of ArviZ that concern the data."""
+
+import contextlib
+import warnings
+
+import numpy as np
+
+from cesjax._core.compiling import over_rows
+from cesjax._core.export import DRAWS, Variable
+from cesjax.emulators import Emulator
+from cesjax.problem.problem import Problem
+
+_MOST_VALUES = 100_000_000  # in one group: 0.8 GB
+
+
+def data_groups(
+    problem: Problem, emulator: Emulator, latent: np.ndarray
+) -> dict[str, dict[str, Variable]]:
+    """The data; and by the emulator, where the likelihood has them, what `loo` and plots need."""
+    likelihood, size, y = problem.likelihood, problem.prior.size, np.atleast_1d(problem.y)
+    dimensions = ("observation", "output")[-y.ndim :]
+    groups = {"observed_data": {"y": Variable(dimensions, y, problem.labels)}}
+    lead, rows = latent.shape[:2], latent.reshape(-1, latent.shape[2])
+    if len(rows) * y.size > _MOST_VALUES:
+        warnings.warn("There are too many data for pointwise values at every draw.", stacklevel=4)
+        return groups
+    outputs = emulator.outputs(over_rows(Emulator.components, emulator, rows[:, :size])[0])
+    if likelihood.has_pointwise:
+        values = over_rows(type(likelihood).pointwise, likelihood, outputs, rows[:, size:])
+        values = values[..., likelihood.observed].reshape(*lead, -1)
+        whole = y.ndim == 1 and likelihood.observed.all()
+        pointwise = (
+            Variable((*DRAWS, "output"), values, problem.labels)
+            if whole
+            else Variable((*DRAWS, "value"), values)
+        )
+        groups["log_likelihood"] = {"y": pointwise}
+    with contextlib.suppress(TypeError):  # a Custom likelihood cannot draw
+        random = np.random.default_rng(0)
+        draws = [likelihood.draw(random, outputs, rows[:, size:]) for _ in np.atleast_2d(y)]
+        values = np.stack(draws, axis=1).reshape(*lead, *y.shape)
+        groups["posterior_predictive"] = {"y": Variable(DRAWS + dimensions, values, problem.labels)}
+    return groups

@@ -1,0 +1,157 @@
+"""Hamiltonian Monte Carlo for many chains in step."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.mcmc import hmc, random_walk
+from jax import Array
+
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.compiling import quick_jit
+from cesjax._core.validation import check_count
+from cesjax.samplers.chains import (
+    Chains,
+    LogDensity,
+    Sampler,
+    Transition,
+    advance,
+    guarded,
+    record,
+    replace_stragglers,
+    starting_points,
+)
+from cesjax.samplers.mixture import Mixture, bridge_evidence, fit_mixture
+from cesjax.samplers.warmup import WINDOWS
+
+_ACCEPTANCE = 0.8
+_PATH_LENGTH = 3.0  # in posterior sd, before jitter: about half a period of a Gaussian
+_MOST_LEAPFROGS = 40
+_LEAST_JITTER = 0.3  # of the step: short steps free a chain from a sharp bend
+_MOST_JUMPING = 32  # in more dimensions, a mixture's draws are all refused
+
+
+class HMC(Sampler):
+    """Hamiltonian Monte Carlo (Neal, 2011), with one path length for all the chains.
+
+    No chain waits for another, as in NUTS, so this is faster on an emulator. The mass matrix
+    matches the covariance of the positions to that of the gradients, which is exact for a Gaussian
+    from p + 1 points. With up to 32 unknowns each step also proposes a draw from a mixture fitted
+    to the warm-up, which lets chains change modes and gives the log evidence.
+
+    It differentiates the emulator, never the simulator.
+
+    Args:
+        warmup: steps of each chain that are thrown away.
+    """
+
+    warmup: int = eqx.field(static=True, default=200)
+    needs_gradient: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        check_count("warmup", self.warmup, 10 * WINDOWS)
+
+    @quick_jit()
+    def run(
+        self,
+        key: Array,
+        log_density: LogDensity,
+        ensemble: AnyArray,
+        *,
+        chains: int,
+        draws: int,
+        thin: int | AnyArray = 1,
+    ) -> Chains:
+        start_key, warmup_key, draw_key, bridge_key = jax.random.split(key, 4)
+        log_density, size = guarded(log_density), ensemble.shape[1]
+        init = jax.vmap(lambda u: hmc.init(u, log_density))
+        members = init(
+            starting_points(start_key, log_density, ensemble, max(chains, len(ensemble)))
+        )
+        states = jax.tree.map(lambda x: x[:chains], members)
+        states, factor, step, visited = self._warm_up(warmup_key, log_density, states, members)
+        mixture = fit_mixture(visited) if size <= _MOST_JUMPING else None
+        result = record(draw_key, _moves(log_density, factor, step, mixture), states, draws, thin)
+        if mixture is None:
+            return result
+        evidence = bridge_evidence(bridge_key, log_density, mixture, result.positions)
+        return result._replace(log_evidence=evidence)
+
+    def _warm_up(
+        self, key: Array, log_density: LogDensity, states: PyTree, members: PyTree
+    ) -> tuple[PyTree, Array, Array, Array]:
+        """The states, the root of the inverse mass, the step, and the latest positions."""
+        begin, tune, final = dual_averaging_adaptation(_ACCEPTANCE)
+        steps, size = self.warmup // WINDOWS, states.position.shape[1]
+
+        def window(carry: PyTree, key: Array) -> tuple[PyTree, PyTree]:
+            states, factor, step = carry
+
+            def move(carry: PyTree, key: Array) -> tuple[PyTree, PyTree]:
+                states, tuner = carry
+                moves = _moves(log_density, factor, jnp.exp(tuner.log_step_size), None)
+                states, acceptance = advance(key, moves, states)
+                return (states, tune(tuner, acceptance)), states
+
+            keys = jax.random.split(key, steps + 1)
+            (states, tuner), path = jax.lax.scan(move, (states, begin(step / 4)), keys[1:])
+            recent = jax.tree.map(lambda x: x[steps // 2 :].reshape(-1, *x.shape[2:]), path)
+            states = replace_stragglers(keys[0], states, states.logdensity, size)
+            return (states, _fisher_factor(recent), final(tuner)), (factor, recent.position)
+
+        first = states, _fisher_factor(members), jnp.asarray(size**-0.25)
+        (states, _, step), (factors, visited) = jax.lax.scan(
+            window, first, jax.random.split(key, WINDOWS)
+        )
+        return states, factors[-1], step, visited[-1]
+
+
+def _moves(
+    log_density: LogDensity, factor: Array, step: Array, jumps: Mixture | None
+) -> Transition:
+    leapfrogs = jnp.clip(jnp.ceil(_PATH_LENGTH / step), 1, _MOST_LEAPFROGS).astype(int)
+    kernel, unit_mass = hmc.build_kernel(), jnp.ones(len(factor))
+
+    def transition(key: Array, state: PyTree) -> tuple[PyTree, Array]:
+        key, jitter_key, jump_key = jax.random.split(key, 3)
+        jittered = step * jax.random.uniform(jitter_key, minval=_LEAST_JITTER)
+        # The path is followed in coordinates that make the mass matrix the identity.
+        origin = hmc.HMCState(0 * state.position, state.logdensity, state.logdensity_grad @ factor)
+
+        def local(z: Array) -> Array:
+            return log_density(state.position + factor @ z)
+
+        end, info = kernel(key, origin, local, jittered, unit_mass, leapfrogs)
+        position = state.position + factor @ end.position
+        if jumps is not None:
+            position = random_walk.build_rmh()(
+                jump_key,
+                random_walk.RWState(position, end.logdensity),
+                log_density,
+                lambda key, _: jumps.draw(jax.random.normal(key, (jumps.normals_per_draw,))),
+                lambda old, new: jumps.log_density(new.position),
+            )[0].position
+        return hmc.init(position, log_density), info.acceptance_rate
+
+    return transition
+
+
+def _fisher_factor(states: PyTree) -> Array:
+    """A root of the Σ that solves Σ Cov(gradient) Σ = Cov(position).
+
+    A trace of the prior, whose two covariances are both I, settles directions that no state spans.
+    """
+    positions, gradients = states.position, jnp.nan_to_num(states.logdensity_grad)
+    # A few chains in a sharp bend must not set the scale for all.
+    lengths = jnp.linalg.norm(gradients, axis=1, keepdims=True)
+    gradients *= jnp.minimum(1, 3 * jnp.median(lengths) / (lengths + 1e-300))
+
+    def root(rows: Array) -> Array:
+        spread = (rows - rows.mean(axis=0)) / len(rows) ** 0.5
+        return jnp.linalg.qr(jnp.vstack([spread, 1e-10 * jnp.eye(rows.shape[1])]), mode="r")
+
+    spread = root(positions)
+    _, singular, axes = jnp.linalg.svd(root(gradients) @ spread.T)
+    return spread.T @ axes.T / jnp.sqrt(singular)

@@ -1,0 +1,1 @@
+"""Calibrate, emulate and sample. Each can be called plainly, or under `jit` and `vmap`."""

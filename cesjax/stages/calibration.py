@@ -1,0 +1,188 @@
+"""Calibrate: move an ensemble towards the posterior, keeping every run."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.compiling import quick_jit
+from cesjax._core.devices import to_host
+from cesjax._core.keys import typed_key
+from cesjax._core.tracing import namespace, nan_unless, stage, tracing
+from cesjax._core.validation import check_count, check_instance
+from cesjax.execution import runner_for, traceable_simulator
+from cesjax.execution.vectorised import MemberStates, first_states, simulate
+from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
+from cesjax.problem.problem import Problem
+from cesjax.stages.runs import Runs, require_survivors
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Calibration:
+    """What `calibrate` returns. It is a pytree."""
+
+    runs: Runs
+    ensemble: PyTree  # after the last update, in physical units; these members were not run
+    step_sizes: AnyArray
+
+
+class _Progress(NamedTuple):
+    state: KalmanState
+    seen: AnyArray  # (1, d): NaN for each output that no run has given yet
+    working: AnyArray  # whether every update so far had members to learn from
+
+
+@stage
+def calibrate(
+    key: Array,
+    problem: Problem,
+    method: Calibrator = EKS(),
+    *,
+    members: int = 100,
+    iterations: int = 30,
+    resume: Calibration | None = None,
+    progress: bool = False,
+) -> Calibration:
+    """Move an ensemble from the prior towards the data: the first stage of Cleary et al. (2021).
+
+    Each iteration runs every member, then updates them. Unknown noise levels are held at their
+    prior medians.
+
+    With a simulator written in JAX, it works under `jit`, `vmap` and `scan`. Where a plain call
+    would raise, because nearly all runs failed or none differ, a traced one gives an ensemble of
+    NaN. Iterations that a `stop_time` makes needless then come first, as failed runs.
+
+    Args:
+        key: a JAX random key.
+        problem: with its simulator.
+        method: the ensemble Kalman method.
+        members: the size of the ensemble.
+        iterations: how many; fewer if the method has a `stop_time`.
+        resume: an earlier calibration, perhaps by another method or under another prior. Its
+            ensemble is the start, and its runs are kept.
+        progress: show a progress bar, unless traced.
+
+    Returns:
+        A `Calibration`: all the `runs`, the final `ensemble` in physical units, and the
+        `step_sizes`.
+
+    Example:
+        >>> import jax, cesjax
+        >>> problem = cesjax.Problem(lambda x: 2 * x, cesjax.Normal(0, 1), y=[1.0], noise_sd=0.01)
+        >>> calibration = cesjax.calibrate(jax.random.key(0), problem, cesjax.GNKI(), members=20)
+        >>> print(calibration.runs, f"{calibration.ensemble.mean():.2f}")
+        Runs(600 in 30 batches, 0 failed) 0.50
+    """
+    key = typed_key(key)
+    check_instance("problem", problem, Problem)
+    check_instance("method", method, Calibrator)
+    check_count("members", members, 2)
+    check_count("iterations", iterations)
+    problem, (start_key, key) = to_host(problem), jax.random.split(key)
+    if resume is None:
+        start = jax.random.normal(start_key, (members, problem.prior.size))
+        runs, step_sizes = Runs.empty(problem), np.zeros(0)
+    else:
+        check_instance("resume", resume, Calibration)
+        start = problem.prior.latent_rows(resume.ensemble)
+        runs, step_sizes = to_host(resume.runs).under(problem), resume.step_sizes
+    nothing = np.full((1, problem.likelihood.size), np.nan)
+    first = _Progress(method.init(start), _seen(nothing, runs.outputs), np.True_)
+    rounds = len(step_sizes) + np.arange(iterations)
+    steps: AnyArray
+    if tracing():
+        last, runs, steps = _scanned(key, problem, method, first, runs, rounds)
+    else:
+        last, runs, steps = _looped(key, problem, method, first, runs, rounds, progress)
+    ensemble = problem.prior.physical_rows(to_host(method.estimate(last.state)))
+    step_sizes = namespace(steps, step_sizes).concatenate([step_sizes, steps])
+    return Calibration(runs, nan_unless(last.working, ensemble), step_sizes)
+
+
+def _keys(key: Array, iteration: AnyArray) -> Array:
+    """For the simulator, and for the update."""
+    return jax.random.split(jax.random.fold_in(key, iteration))
+
+
+def _seen(seen: AnyArray, outputs: AnyArray) -> AnyArray:
+    xp = namespace(seen, outputs)
+    return xp.where(xp.isnan(seen) & xp.isnan(outputs).all(axis=0), np.nan, 0.0)
+
+
+def _update(
+    key: Array, problem: Problem, method: Calibrator, before: _Progress, outputs: AnyArray
+) -> tuple[_Progress, AnyArray]:
+    """One iteration, given its runs; and the size of its step."""
+    seen = _seen(before.seen, outputs)
+    with np.errstate(invalid="ignore", over="ignore"):
+        residuals = problem.observing(seen).residuals(outputs)
+    state, info = kalman_step(method, key, before.state, residuals)
+    return _Progress(state, seen, before.working & ((~info.failed).sum() >= 2)), info.step_size
+
+
+@quick_jit(unoptimised_up_to=256, fetch=True)
+def kalman_step(
+    method: Calibrator, key: Array, state: KalmanState, residuals: AnyArray
+) -> tuple[KalmanState, KalmanInfo]:
+    return method.step(key, state, residuals)
+
+
+def _looped(
+    key: Array,
+    problem: Problem,
+    method: Calibrator,
+    now: _Progress,
+    runs: Runs,
+    rounds: np.ndarray,
+    progress: bool,
+) -> tuple[_Progress, Runs, np.ndarray]:
+    """The iterations on the host, where a simulator can be external and a failure can raise."""
+    runner, steps = runner_for(problem), []
+    for iteration in tqdm(rounds.tolist(), "calibrate", unit="iteration", disable=not progress):
+        (run_key, update_key), latent = _keys(key, iteration), np.asarray(now.state.ensemble)
+        outputs, errors = runner.batch(run_key, latent, iteration)
+        runs = runs.extended(problem, latent, outputs, errors)
+        require_survivors(runs, len(latent))
+        now, step = _update(update_key, problem, method, now, outputs)
+        steps.append(step)
+        if method.finished(now.state):
+            break
+    return now, runs, np.array(steps)
+
+
+def _scanned(
+    key: Array, problem: Problem, method: Calibrator, first: _Progress, runs: Runs, rounds: AnyArray
+) -> tuple[_Progress, Runs, Array]:
+    """The same iterations as one `scan`."""
+    simulator, prior, size = traceable_simulator(problem), problem.prior, problem.likelihood.size
+    members = len(first.state.ensemble)
+
+    def iterate(now: _Progress, states: MemberStates, iteration: Array) -> PyTree:
+        (run_key, update_key), latent = _keys(key, iteration), now.state.ensemble
+        outputs, states = simulate(simulator, prior, (size,), run_key, latent, states)
+        now, step = _update(update_key, problem, method, now, outputs)
+        return (now, states), (latent, outputs, step, True)
+
+    def idle(now: _Progress, states: MemberStates, iteration: Array) -> PyTree:
+        outputs, step = jnp.full((members, size), jnp.nan), 0 * now.state.time
+        return (now, states), (now.state.ensemble, outputs, step, False)
+
+    def body(carry: PyTree, iteration: Array) -> PyTree:
+        return jax.lax.cond(method.finished(carry[0].state), idle, iterate, *carry, iteration)
+
+    start = first, first_states(simulator, prior, key, first.state.ensemble)
+    (last, _), (*record, made) = jax.lax.scan(body, start, rounds)
+    # So that `runs.last()` is the last iteration that was made.
+    latent, outputs, steps = (jnp.roll(x, jnp.sum(~made), axis=0) for x in record)
+    runs = runs.extended(
+        problem, latent.reshape(-1, prior.size), outputs.reshape(-1, size), batches=len(rounds)
+    )
+    values = jnp.nan_to_num(runs.outputs)
+    differ = jnp.any((values != values[runs.failed.argmin()]) & ~runs.failed[:, None])
+    return last._replace(working=last.working & differ), runs, steps

@@ -1,0 +1,195 @@
+"""Emulate: learn the simulator from its runs."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import over_rows, quick_jit
+from cesjax._core.devices import to_host
+from cesjax._core.keys import typed_key
+from cesjax._core.padding import doubled_up, padded
+from cesjax._core.tracing import is_traced, namespace, nan_unless, require, stage
+from cesjax._core.validation import check_choice, check_instance
+from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
+from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
+from cesjax.emulators.transforms import Transform, chosen_transform
+from cesjax.priors.prior import Prior
+from cesjax.problem.problem import Problem
+from cesjax.stages.misfit import BestFit, best_fit, fit_margin
+from cesjax.stages.runs import Runs
+
+_FEW_OUTPUTS = 200  # up to here, padding has a column for each, so that their number never changes
+_LEAST_COLUMNS = 128
+_FEW_PARAMETERS = 5  # up to here most problems end within 128 runs, and beyond it within 256
+_MOST_TRANSFORMED = 5000  # outputs; with more, undoing a transformation would rule the sampling
+_SINGULAR = 1e-12  # of the largest singular value of the standardised parameters
+_NEAR_SHARE = 0.25  # of the runs: those that fit best, at which the emulator's error is taken
+
+
+@stage
+def emulate(
+    key: Array,
+    problem: Problem,
+    runs: Runs,
+    method: Regressor = GaussianProcess(),
+    *,
+    decorrelate: str = "svd",
+    focus: bool = False,
+    pad: bool = False,
+) -> Emulator:
+    """Fit an emulator to runs of the simulator: the second stage of Cleary et al. (2021).
+
+    It works under `jit`, `vmap` and `scan`. Where a plain call would raise, because too few runs
+    worked or the fit broke down, a traced one gives an emulator that predicts NaN.
+
+    Args:
+        key: a JAX random key.
+        problem: gives the prior and the noise. Its simulator is not used.
+        runs: such as `calibration.runs.last()`, perhaps made under another prior. Failed runs are
+            left out.
+        method: the regression.
+        decorrelate: emulate the principal components of the whitened runs ("svd"), the outputs
+            along the eigenvectors of the noise ("noise"), or the outputs as they are ("none").
+        focus: let the fit give less weight to runs that are far from the data, as far as the
+            evidence calls for. Use it when the runs range from the prior to the posterior.
+        pad: round the arrays' sizes up, so that a growing set of runs reuses compiled code.
+
+    Returns:
+        The `Emulator`, to pass to `sample` or to `predict` with.
+
+    Example:
+        >>> import jax, numpy as np, cesjax
+        >>> problem = cesjax.Problem(None, cesjax.Normal(0.0, 1.0), y=[0.5], noise_sd=0.1)
+        >>> theta = np.linspace(-2, 2, 15)
+        >>> runs = cesjax.Runs.from_arrays(problem, theta, np.sin(theta))
+        >>> emulator = cesjax.emulate(jax.random.key(0), problem, runs)
+        >>> print(f"{emulator.predict(0.5).mean[0]:.3f}")
+        0.479
+    """
+    key = typed_key(key)
+    check_instance("problem", problem, Problem)
+    check_instance("runs", runs, Runs)
+    check_instance("method", method, Regressor)
+    check_choice("decorrelate", decorrelate, DECORRELATIONS)
+    problem, runs = to_host((problem, runs))
+    runs = runs.under(problem)
+    problem, runs = problem.observing(runs.outputs), runs[~runs.failed]
+    valid = require_learnable(runs, method)
+    best = best_fit(problem, runs)
+    emulator = fit_emulator(key, problem, runs, method, best, decorrelate, focus, pad)
+    return nan_unless(valid, emulator)
+
+
+def fit_emulator(
+    key: Array,
+    problem: Problem,
+    runs: Runs,
+    method: Regressor,
+    best: BestFit,
+    decorrelate: str = "svd",
+    focus: bool = True,
+    pad: bool = True,
+    choose_scales: bool = False,
+) -> Emulator:
+    """`emulate` without its checks. With `choose_scales`, the runs must be concrete."""
+    excess, works = best.excess(problem, runs), ~runs.failed
+    xp = namespace(excess, runs)
+    remoteness = xp.log(xp.clip(xp.where(works, excess, 0) / fit_margin(problem), 1, 1e300)) / 2
+    weights = works * (xp.exp(-remoteness) if focus else 1.0)
+    transform = _transform(problem, runs, best, excess, choose_scales)
+    values = runs.outputs if transform is None else transform.forward(runs.outputs)
+    offset, loadings, scores, influential = decorrelate_outputs(
+        decorrelate, best.noise, values, weights
+    )
+    rows, columns = scores.shape
+    if pad:
+        rows = doubled_up(128 if problem.prior.size <= _FEW_PARAMETERS else 256, rows)
+        if method.most_runs is None:  # rows then cost far less than compiling for each size
+            rows = max(1024, 4 ** -(-(rows - 1).bit_length() // 2))
+        width = problem.likelihood.size
+        columns = (
+            width if width <= _FEW_OUTPUTS else min(doubled_up(_LEAST_COLUMNS, columns), width)
+        )
+    training = TrainingSet(
+        inputs=padded(xp.where(works[:, None], runs.latent, 0), rows),
+        targets=padded(scores, rows, columns),
+        rows=padded(works, rows),
+        columns=padded(influential, columns),
+        latest=padded(works & (runs.batch == runs.batch.max()), rows),
+        remoteness=padded(remoteness, rows) if focus else None,
+    )
+    near = works & (xp.argsort(xp.argsort(excess)) < _NEAR_SHARE * works.sum())
+    regression, error = _fit(method, key, problem.prior, training, padded(near, rows))
+    arrays = jax.tree.leaves(eqx.filter(regression, eqx.is_inexact_array))
+    xp = namespace(arrays)
+    fitted = require(
+        xp.all(xp.array([xp.isfinite(array).all() for array in arrays])),
+        "The emulator could not be fitted. Try more runs, more widely spread; and if the kernel is "
+        "your own, check that it is positive definite in this many dimensions.",
+    )
+    loadings = padded(loadings, columns)
+    error = xp.diag(error * loadings.any(axis=1))
+    return nan_unless(
+        fitted,
+        Emulator(
+            problem.prior,
+            regression,
+            offset,
+            loadings,
+            training.rows,
+            training.targets,
+            error,
+            transform,
+        ),
+    )
+
+
+@quick_jit(unoptimised_up_to=256, fetch=True)
+def _fit(
+    method: Regressor, key: Array, prior: Prior, training: TrainingSet, near: Array
+) -> tuple[Regression, Array]:
+    """The regression, and its latent variance at the `near` runs when each is left out."""
+    inputs = jax.vmap(prior.features)(training.inputs)
+    regression = method.fit(key, training._replace(inputs=inputs))
+    latent = regression.leave_one_out()[1] - regression.white_variance
+    return regression, jnp.maximum(jnp.mean(latent, axis=0, where=near[:, None]), 0)
+
+
+def _transform(
+    problem: Problem, runs: Runs, best: BestFit, excess: AnyArray, choose: bool
+) -> Transform | None:
+    likelihood = problem.likelihood
+    typical = likelihood.typical_outputs(best.outputs)
+    if not choose or likelihood.size > _MOST_TRANSFORMED:
+        return Transform(likelihood.domain, typical) if likelihood.domain.any() else None
+    # Enough runs for a linear fit count fully, and others less as their misfit grows.
+    enough = np.sort(excess)[: 3 * problem.prior.size + 6].max()
+    weights = 1 / np.clip(excess / max(enough, fit_margin(problem)), 1, 1e6)
+    inputs = over_rows(Prior.features, problem.prior, runs.latent)
+    outputs = np.where(likelihood.observed, runs.outputs, 0)
+    return chosen_transform(likelihood.domain, typical, best.noise, inputs, outputs, weights)
+
+
+def require_learnable(runs: Runs, method: Regressor) -> AnyArray:
+    """Enough runs must have worked, and they must vary in every direction."""
+    prior, works, xp = runs.prior, ~runs.failed[:, None], namespace(runs)
+    least, count = method.least_runs(prior.size), works.sum()
+    valid = require(
+        len(runs) >= least and count >= least,
+        f"Emulating {prior.size} parameters needs at least {least} runs that did not fail, not "
+        f"{len(runs)}.",
+    )
+    centred = xp.where(works, runs.latent - xp.asarray(runs.latent)[works.argmax()], 0)
+    scale = xp.abs(centred).max(axis=0)
+    for column in [] if is_traced(scale) else np.flatnonzero(scale == 0)[:1]:
+        raise ValueError(
+            f"{prior.labels[column]!r} is the same in every run, so it cannot be learnt."
+        )
+    return valid & require(
+        xp.linalg.matrix_rank(xp.nan_to_num(centred / scale), rtol=_SINGULAR) == prior.size,
+        "The runs lie in a subspace of the parameters, as those of an ensemble with too few "
+        "members do, and say nothing about the other directions.",
+    )

@@ -1,0 +1,119 @@
+"""Draws from a posterior, and what can be done with them."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cesjax._core import export
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.devices import to_host
+from cesjax._core.summary import Columns, as_html, as_text, moment_columns
+from cesjax._core.tracing import stage
+from cesjax._core.validation import check_count
+from cesjax.execution.vectorised import over_members
+from cesjax.priors.prior import Prior
+from cesjax.storage.tables import write_table
+
+
+def _physical(unknowns: Prior, latent: AnyArray) -> PyTree:
+    """A posterior that comes out of `vmap` or `scan` has a prior for each of its leading rows."""
+    if latent.ndim > 3:
+        return jax.vmap(_physical)(unknowns, latent)
+    return unknowns.physical_rows(latent)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """What `sample` returns. It is a pytree.
+
+    Attributes:
+        samples: in physical units, with the prior's structure and leading axes (chains, draws).
+        rhat, ess: for each parameter, the chains' R-hat and effective sample size.
+        acceptance_rate: of the chains' proposals.
+        log_evidence: the log probability of the data, if the sampler estimates it; or else None.
+    """
+
+    unknowns: Prior
+    latent: AnyArray  # (chains, draws, unknowns)
+    rhat: PyTree
+    ess: PyTree
+    acceptance_rate: float
+    log_evidence: float | None
+
+    @functools.cached_property
+    def samples(self) -> PyTree:
+        return _physical(self.unknowns, self.latent)
+
+    def spaced(self, draws: int | None) -> np.ndarray:
+        """Latent draws taken evenly from all the chains: (draws, unknowns)."""
+        return self.latent.reshape(-1, self.unknowns.size)[self.spaced_rows(draws)]
+
+    def spaced_rows(self, draws: int | None) -> np.ndarray:
+        count = self.latent[..., 0].size
+        draws = count if draws is None else draws
+        check_count("draws", draws)
+        if draws > count:
+            raise ValueError(f"There are only {count} draws, not {draws}.")
+        return np.arange(draws) * count // draws
+
+    @stage
+    def push(self, function: Callable[[PyTree], PyTree], draws: int | None = None) -> PyTree:
+        """Forward uncertainty: `function` of each draw's parameters, stacked on a leading axis.
+
+        It is vmapped if JAX can trace it, and otherwise called once for each draw.
+
+        Args:
+            function: of one draw, with the structure of `samples` and any fixed parameters.
+            draws: how many, taken evenly from the chains; by default, all.
+        """
+        latent, unknowns = self.spaced(draws), self.unknowns
+        one = lambda u: function(unknowns.complete(unknowns.to_physical(u)))  # noqa: E731
+        try:
+            return to_host(jax.jit(lambda rows: over_members(one, rows))(latent))
+        except (TypeError, IndexError):  # JAX's tracing errors are of these kinds
+            results = map(function, self.unknowns.members(latent))
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write a row for each draw, in physical units."""
+        values = self.unknowns.flatten(self.samples)
+        rows = ([*index, *values[index].tolist()] for index in np.ndindex(values.shape[:2]))
+        write_table(Path(path), ["chain", "draw", *self.unknowns.labels], rows)
+
+    def table(self, truth: PyTree = None) -> str:
+        """A row for each parameter, beside its true value if that is given."""
+        return as_text(self.columns(truth))
+
+    def columns(self, truth: PyTree = None) -> Columns:
+        flatten = self.unknowns.flatten
+        draws = flatten(self.samples).reshape(-1, self.unknowns.size)
+        return {
+            "parameter": self.unknowns.labels,
+            **moment_columns(draws, None if truth is None else flatten(truth)),
+            "R-hat": [f"{x:.3f}" for x in flatten(self.rhat)],
+            "ESS": [f"{x:.0f}" for x in flatten(self.ess)],
+        }
+
+    def to_arviz(self) -> Any:
+        """With the `arviz` extra: an InferenceData under ArviZ 0.23, a DataTree under 1.x."""
+        return export.to_arviz(self._groups(), self._attributes())
+
+    def _groups(self) -> dict[str, dict[str, export.Variable]]:
+        samples = dict(zip(self.unknowns.names, self.unknowns.unpack(self.samples)))
+        return {"posterior": export.as_variables(samples)}
+
+    def _attributes(self) -> dict[str, Any]:
+        return {"inference_library": "cesjax", "acceptance_rate": self.acceptance_rate}
+
+    def __repr__(self) -> str:
+        return self.table()
+
+    def _repr_html_(self) -> str:
+        return as_html(self.columns())

@@ -1,0 +1,218 @@
+"""The record of simulator runs."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.errors import SimulatorError
+from cesjax._core.failures import usable
+from cesjax._core.labels import in_order
+from cesjax._core.tracing import Constant, is_traced, namespace
+from cesjax._core.validation import check_count, real_array
+from cesjax.priors.prior import Prior
+from cesjax.problem.problem import Problem
+
+_RULED_OUT = "the likelihood rules out output"
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Runs:
+    """Simulator runs in the order they were made. Index it like an array to take a subset.
+
+    It is a pytree. Under a trace `batch` stays concrete, so `last` and `every` work there too, and
+    indexing by a traced mask keeps the shape and marks the other runs as failed.
+
+    Attributes:
+        parameters: in physical units, with the prior's structure and a leading axis.
+        outputs: shape (runs, d).
+        batch: the iteration of each run, from zero.
+        failed: whether the run raised, or its output was NaN, infinite or absurdly large.
+        errors: what a run raised, as text; empty if nothing.
+    """
+
+    prior: Prior
+    latent: AnyArray  # (runs, p)
+    outputs: AnyArray
+    batch: np.ndarray
+    failed: AnyArray
+    errors: np.ndarray
+
+    @classmethod
+    def from_arrays(cls, problem: Problem, parameters: PyTree, outputs: ArrayLike) -> "Runs":
+        """Runs made elsewhere.
+
+        Args:
+            problem: gives the prior, and the noise against which an output can be absurd.
+            parameters: in physical units, with the prior's structure and a leading axis.
+            outputs: shape (runs, d); or with labels, a data frame or a dict of columns.
+
+        Returns:
+            The runs, as one batch.
+        """
+        latent = problem.prior.latent_rows(parameters)
+        values = real_array("outputs", in_order("outputs", outputs, problem.labels, leading=1))
+        expected = (len(latent), problem.likelihood.size)
+        if expected[1] == 1 and values.ndim == 1:
+            values = values[:, None]
+        if values.shape != expected:
+            raise ValueError(
+                f"outputs has shape {values.shape}; the parameters and y call for {expected}."
+            )
+        return cls.empty(problem).extended(problem, latent, values)
+
+    @classmethod
+    def empty(cls, problem: Problem) -> "Runs":
+        latent, outputs = np.zeros((0, problem.prior.size)), np.zeros((0, problem.likelihood.size))
+        return cls(
+            problem.prior, latent, outputs, np.zeros(0, int), np.zeros(0, bool), np.zeros(0, object)
+        )
+
+    def extended(
+        self,
+        problem: Problem,
+        latent: AnyArray,
+        outputs: AnyArray,
+        errors: Sequence[str] = (),
+        batches: int = 1,
+    ) -> "Runs":
+        """These runs and so many more `batches`, of equal size."""
+        count, xp = len(latent), namespace(self, problem, latent, outputs)
+        if count == 0:
+            raise ValueError("There are no runs.")
+        batch = self.batch.max(initial=-1) + 1 + np.arange(count) * batches // count
+        # Earlier runs are judged again: an output that seemed always NaN may now have a value.
+        return Runs(
+            self.prior,
+            xp.concatenate([self.latent, latent]),
+            xp.concatenate([self.outputs, outputs]),
+            np.concatenate([self.batch, batch]),
+            None,
+            np.concatenate([self.errors, np.array(errors or [""] * count, object)]),
+        ).judged(problem)
+
+    def judged(self, problem: Problem) -> "Runs":
+        """With `failed` worked out for this problem's data, batch by batch."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            residuals = problem.observing(self.outputs).residuals(self.outputs)
+        sizes = np.diff([0, *np.flatnonzero(np.diff(self.batch)) + 1, len(self)])
+        xp = namespace(residuals, self.latent)
+        if is_traced(residuals) and (sizes == sizes[0]).all():  # compiled once, not for each
+            works = jax.vmap(usable)(residuals.reshape(len(sizes), sizes[0], -1)).ravel()
+        else:
+            works = xp.concatenate([usable(x) for x in xp.split(residuals, np.cumsum(sizes)[:-1])])
+        failed = ~(works & xp.isfinite(self.latent).all(axis=1))
+        errors = self.errors if is_traced(failed) else _with_reasons(problem, self, residuals)
+        return dataclasses.replace(self, failed=failed, errors=errors)
+
+    def under(self, problem: Problem) -> "Runs":
+        """The same physical runs in the latent coordinates of this problem's prior.
+
+        Those that it rules out are left out, with a warning; under a trace they count as failed.
+        """
+        prior, width = problem.prior, problem.likelihood.size
+        if (self.latent.shape[-1], self.outputs.shape[-1]) != (prior.size, width):
+            raise ValueError(f"These runs are not of {prior.size} parameters and {width} outputs.")
+        if not is_traced(self.prior, prior) and not _same_values(self.prior.fixed, prior.fixed):
+            raise ValueError("These runs were made with other values of the fixed parameters.")
+        same = self.prior.equals(prior)
+        if not is_traced(same) and same:
+            return self
+        if self.prior.is_dict != prior.is_dict:
+            raise ValueError("One of the priors, of these runs and of the problem, has no names.")
+        latent = prior.latent_rows(self.parameters, strict=False)
+        xp = namespace(latent, same)
+        runs = dataclasses.replace(self, prior=prior, latent=xp.where(same, self.latent, latent))
+        possible = xp.isfinite(runs.latent).all(axis=1)
+        if not is_traced(possible) and not possible.all():
+            warnings.warn(
+                f"{np.sum(~possible)} of these {len(runs)} runs lie outside this problem's prior, "
+                "and are left out.",
+                stacklevel=4,
+            )
+        return runs[possible]
+
+    @property
+    def parameters(self) -> PyTree:
+        return self.prior.physical_rows(self.latent)
+
+    def last(self) -> "Runs":
+        """The last iteration."""
+        return self[self.batch == self.batch.max()]
+
+    def every(self, k: int) -> "Runs":
+        """Every k-th iteration, counting back from the last."""
+        check_count("k", k)
+        return self[(self.batch.max() - self.batch) % k == 0]
+
+    def __getitem__(self, index: Any) -> "Runs":
+        if is_traced(index):
+            if index.dtype != bool:
+                raise TypeError("A traced index of runs must be a mask: it cannot change a shape.")
+            return dataclasses.replace(self, failed=jnp.logical_or(self.failed, ~index))
+        rows = np.atleast_1d(np.arange(len(self))[index])
+        latent, outputs = self.latent[..., rows, :], self.outputs[..., rows, :]
+        failed = self.failed[..., rows]  # `vmap` puts its own axes first
+        return Runs(self.prior, latent, outputs, self.batch[rows], failed, self.errors[rows])
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def __repr__(self) -> str:
+        batches = np.unique(self.batch).size
+        return f"Runs({len(self)} in {batches} batches, {self.failed.sum()} failed)"
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Constant, Constant]]:
+        arrays = self.prior, self.latent, self.outputs, self.failed
+        return arrays, (Constant(self.batch), Constant(self.errors))
+
+    @classmethod
+    def tree_unflatten(cls, constants: tuple[Constant, Constant], arrays: Sequence[Any]) -> "Runs":
+        prior, latent, outputs, failed = arrays
+        return cls(prior, latent, outputs, constants[0].value, failed, constants[1].value)
+
+
+def _same_values(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
+    return all(np.array_equal(ours[name], theirs[name]) for name in ours.keys() & theirs.keys())
+
+
+def _with_reasons(problem: Problem, runs: Runs, residuals: np.ndarray) -> np.ndarray:
+    """The runs' errors, and a reason for each finite output that this likelihood rules out."""
+    errors = np.array([x * (not x.startswith(_RULED_OUT)) for x in runs.errors], object)
+    outputs = np.where(problem.observing(runs.outputs).likelihood.observed, runs.outputs, 0)
+    for row in np.flatnonzero(
+        np.isfinite(outputs).all(axis=1) & ~np.isfinite(residuals).all(axis=1)
+    ):
+        column = np.isfinite(residuals[row]).argmin() % outputs.shape[1]
+        errors[row] = f"{_RULED_OUT} {problem.names[column]} = {outputs[row, column]:g}"
+    return errors
+
+
+def require_survivors(runs: Runs, recent: int, forgive: bool = False) -> None:
+    """Stop if the `recent` latest runs failed, unless we `forgive` that, or if none differ."""
+    if len(runs) < 2:
+        raise ValueError("One run is too few to learn from.")
+    latest = runs[-recent:]
+    survivors = np.nan_to_num(runs.outputs[~runs.failed])
+    if (~latest.failed).sum() < 2 and not forgive:
+        first = latest[latest.failed][0]
+        cause = first.errors[0] or "its output was NaN, infinite or absurdly large"
+        raise SimulatorError(
+            f"{latest.failed.sum()} of the last {len(latest)} runs failed. The first was at "
+            f"{first.parameters}: {cause}\nCheck the simulator there, or narrow the prior. "
+            "The runs are in this error's `runs`.",
+            runs,
+        )
+    if len(survivors) > 1 and (survivors == survivors[0]).all():
+        raise SimulatorError(
+            f"All {len(survivors)} runs gave the same output: the simulator ignores its "
+            "parameters. Check that it reads them, and that the prior is wide enough to matter.",
+            runs,
+        )

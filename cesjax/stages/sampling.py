@@ -1,0 +1,164 @@
+"""Sample: MCMC on the emulator, or on the simulator itself."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.compiling import over_rows
+from cesjax._core.devices import all_devices, to_host
+from cesjax._core.keys import typed_key
+from cesjax._core.tracing import is_traced, namespace, nan_unless, require, stage
+from cesjax._core.validation import check_count, check_instance
+from cesjax.densities.emulated import emulated_posterior
+from cesjax.densities.exact import TruePosterior
+from cesjax.emulators import Emulator
+from cesjax.execution.vectorised import explained_errors
+from cesjax.problem.problem import Problem
+from cesjax.problem.simulators import Simulator
+from cesjax.samplers import RandomWalk, Sampler
+from cesjax.samplers.chains import LogDensity
+from cesjax.samplers.diagnostics import mixing
+from cesjax.stages.posterior import Posterior
+
+
+@stage
+def sample(
+    key: Array,
+    problem: Problem,
+    emulator: Emulator | None,
+    method: Sampler = RandomWalk(),
+    *,
+    ensemble: PyTree,
+    misfit: str = "constant",
+    chains: int = 32,
+    draws: int = 1000,
+    thin: int = 1,
+) -> Posterior:
+    """MCMC with an emulator in place of the simulator: the third stage of Cleary et al. (2021).
+
+    It works under `jit`, `vmap` and `scan`. Where a plain call would raise, because the ensemble or
+    the emulator cannot be used, a traced one gives draws of NaN. Nothing here checks the emulator:
+    `run` and `from_runs` do.
+
+    Args:
+        key: a JAX random key.
+        problem: gives the prior, the data and the noise.
+        emulator: from `emulate`. None runs the simulator itself at every step, which gives the
+            gold standard.
+        method: the sampler.
+        ensemble: where to start, such as `calibration.ensemble`: parameters in physical units
+            with a leading axis.
+        misfit: what the likelihood adds to the data's noise: the emulator's error where its runs
+            fit best ("constant"), or nothing ("mean"). The others follow the paper, and vary with
+            the parameters: the latent variance ("latent"), the white noise too ("total"), or
+            those two in place of the data's noise ("gp"). If the model cannot fit the data, these
+            three draw the chains to where the emulator knows least.
+        chains: how many.
+        draws: kept from each chain.
+        thin: steps for each draw that is kept.
+
+    Returns:
+        A `Posterior`, with `samples`, `rhat`, `ess`, `acceptance_rate` and `table()`.
+
+    Example:
+        >>> import jax, cesjax
+        >>> key = jax.random.key(0)
+        >>> problem = cesjax.Problem(lambda x: 2 * x, cesjax.Normal(0, 1), y=[1.0], noise_sd=0.02)
+        >>> calibration = cesjax.calibrate(key, problem, cesjax.GNKI(), members=20)
+        >>> emulator = cesjax.emulate(key, problem, calibration.runs.last())
+        >>> posterior = cesjax.sample(key, problem, emulator, ensemble=calibration.ensemble)
+        >>> print(f"{posterior.samples.mean():.2f} ± {posterior.samples.std():.2f}")
+        0.50 ± 0.01
+    """
+    density_key, level_key, key = jax.random.split(typed_key(key), 3)
+    check_instance("problem", problem, Problem)
+    check_instance("method", method, Sampler)
+    check_count("chains", chains)
+    check_count("draws", draws, 8)
+    check_count("thin", thin)
+    start, size = problem.prior.latent_rows(ensemble), problem.unknowns.size
+    valid = require(
+        len(start) > size and (start.max(axis=0) > start.min(axis=0)).all(),
+        f"The ensemble needs more than {size} members, and must vary in every parameter.",
+    )
+    if emulator is None and method.needs_gradient:
+        raise ValueError(f"{type(method).__name__} needs an emulator: simulators have no gradient.")
+    if levels := problem.likelihood.nuisance_size:
+        start = jnp.hstack([start, jax.random.normal(level_key, (len(start), levels))])
+    if emulator is None:
+        density = _true_density(density_key, problem, start[0])
+    else:
+        density = log_density(problem, emulator, misfit)
+    return sample_density(key, problem, density, method, start, chains, draws, thin, valid)
+
+
+@stage
+def log_density(problem: Problem, emulator: Emulator, misfit: str = "constant") -> LogDensity:
+    """The emulated log posterior, up to the evidence, for a sampler of your own.
+
+    Args:
+        problem: with the prior under which the emulator was fitted. Its data and noise may differ.
+        emulator: from `emulate`, or `result.emulator`.
+        misfit: as for `sample`.
+
+    Returns:
+        A pytree that is a function of one latent vector: the parameters, then any unknown noise
+        levels. `problem.unknowns.to_physical` converts such a vector.
+    """
+    check_instance("problem", problem, Problem)
+    check_instance("emulator", emulator, Emulator)
+    problem, emulator = to_host((problem, emulator))
+    same = require(
+        emulator.prior.equals(problem.prior),
+        "The emulator was fitted under another prior. Fit it again.",
+    )
+    if emulator.offset.size != problem.likelihood.size:
+        raise ValueError(
+            f"The emulator has {emulator.offset.size} outputs, y has {problem.likelihood.size}."
+        )
+    likelihood = problem.observing(emulator.offset[None]).likelihood
+    return emulated_posterior(nan_unless(same, emulator), likelihood, misfit)
+
+
+def _true_density(key: Array, problem: Problem, example: AnyArray) -> LogDensity:
+    if not isinstance(problem.simulator, Simulator):
+        raise ValueError("Sampling without an emulator needs a simulator written in JAX.")
+    density = TruePosterior(problem.simulator, problem.prior, problem.likelihood, key)
+    with explained_errors():
+        eqx.filter_eval_shape(density, example)
+    return density
+
+
+def sample_density(
+    key: Array,
+    problem: Problem,
+    density: LogDensity,
+    method: Sampler,
+    start: AnyArray,
+    chains: int,
+    draws: int,
+    thin: int,
+    valid: AnyArray = True,
+) -> Posterior:
+    with all_devices():
+        # As an array, `thin` can change without a new compilation.
+        result = method.run(key, density, start, chains=chains, draws=draws, thin=np.asarray(thin))
+    positions, rate, evidence = to_host(result)
+    # A chain that finds no density stays where it began, which would look like an answer.
+    values = over_rows(_value, density, positions[:, -1])
+    valid &= require(
+        namespace(values).isfinite(values).any(),
+        "The density is NaN or zero wherever the chains went. Start them from an ensemble at "
+        "which the simulator works.",
+    )
+    rhat, ess = map(problem.unknowns.unflatten, mixing(positions))
+    if not is_traced(rate):
+        rate, evidence = float(rate), None if evidence is None else float(evidence)
+    return Posterior(problem.unknowns, *nan_unless(valid, (positions, rhat, ess, rate, evidence)))
+
+
+def _value(density: LogDensity, position: Array) -> Array:
+    return density(position)

@@ -1,0 +1,161 @@
+"""PEST's instruction files, which say where a program's output holds each observation.
+
+pyEMU's reader is not used. It has no tabs, continuations or Fortran exponents, stops at a blank
+line, and can take a semi-fixed number from an earlier place that has the same digits.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from cesjax.storage.files import MOST_TABLE_BYTES, read_bytes
+from cesjax.storage.numbers import parse_number
+
+_DUMMY = "dum"
+_FORMS = {
+    "advance": r"l(?P<first>\d+)",
+    "tab": r"t(?P<first>\d+)",
+    "whitespace": r"w",
+    "free": r"!(?P<text>[^!]+)!",
+    "fixed": r"\[(?P<text>[^\]]+)\](?P<first>\d+):(?P<last>\d+)",
+    "semi-fixed": r"\((?P<text>[^)]+)\)(?P<first>\d+):(?P<last>\d+)",
+}
+
+
+class Step(NamedTuple):
+    kind: str  # "marker", or one of `_FORMS`
+    text: str = ""  # the marker, or the observation's name
+    first: int = 0
+    last: int = 0
+
+
+class Instructions(NamedTuple):
+    path: Path
+    lines: list[tuple[int, list[Step]]]  # each with its number in the file
+    separators: str  # that end a number, beside white space
+
+    @classmethod
+    def read(cls, path: Path, separators: str = "") -> "Instructions":
+        header, *rest = _lines(path) or [""]
+        words = header.split()
+        if len(words) != 2 or words[0].lower() != "pif" or len(words[1]) != 1:
+            raise ValueError(f"{path}, line 1: an instruction file begins like 'pif ~'.")
+        lines: list[tuple[int, list[Step]]] = []
+        for number, line in enumerate(rest, 2):
+            goes_on = line.lstrip().startswith("&") and words[1] != "&"
+            try:
+                steps = list(_steps(line.lstrip()[goes_on:], words[1]))
+                if steps and not (lines if goes_on else steps[0].kind in ("advance", "marker")):
+                    raise ValueError("it must begin with a line advance, such as l1, or a marker")
+            except ValueError as error:
+                raise ValueError(f"{path}, line {number}: {error}.") from None
+            if goes_on and lines:
+                lines[-1][1].extend(steps)
+            elif steps:
+                lines.append((number, steps))
+        return cls(path, lines, "," + separators)
+
+    @property
+    def names(self) -> list[str]:
+        steps = (step for _, steps in self.lines for step in steps)
+        return [s.text for s in steps if s.kind != "marker" and s.text not in ("", _DUMMY)]
+
+    def values(self, output: Path) -> dict[str, float]:
+        cursor = _Cursor(_lines(output), self.separators)
+        found: dict[str, float] = {}
+        for number, steps in self.lines:
+            try:
+                found.update(cursor.follow(steps))
+            except ValueError as error:
+                raise ValueError(
+                    f"{output}, line {min(cursor.row + 1, len(cursor.lines))}: {error}, for line "
+                    f"{number} of {self.path.name}."
+                ) from None
+        return found
+
+
+def _lines(path: Path) -> list[str]:
+    """A character for each byte, since a program counts its columns in bytes."""
+    text = read_bytes(path, MOST_TABLE_BYTES).removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+    return re.split(r"\r\n|\n|\r", text.rstrip("\r\n\x1a"))
+
+
+def _steps(line: str, delimiter: str) -> Iterator[Step]:
+    parts = line.split(delimiter)
+    if len(parts) % 2 == 0:
+        raise ValueError(f"a marker has no closing {delimiter}")
+    for index, part in enumerate(parts):
+        if index % 2:
+            yield Step("marker", part.lower())
+            continue
+        for word in part.lower().replace(",", " ").split():
+            kind = next((k for k, form in _FORMS.items() if re.fullmatch(form, word)), None)
+            if kind is None:
+                raise ValueError(f"{word!r} is not an instruction")
+            fields = re.fullmatch(_FORMS[kind], word).groupdict()  # type: ignore[union-attr]
+            first, last = int(fields.get("first", 0)), int(fields.get("last", 0))
+            if "first" in fields and not 1 <= first <= (last if "last" in fields else first):
+                raise ValueError(f"the numbers in {word!r} must rise from 1")
+            yield Step(kind, fields.get("text", ""), first, last)
+
+
+class _Cursor:
+    """`column` counts the characters of the line that have been passed."""
+
+    def __init__(self, lines: list[str], separators: str) -> None:
+        self.lines, self.row, self.column = [line.lower() for line in lines], -1, 0
+        gaps = re.escape(separators)
+        self.word, self.gap = re.compile(rf"[^\s{gaps}]+"), re.compile(rf"[\s{gaps}]+")
+
+    def follow(self, steps: list[Step]) -> Iterator[tuple[str, float]]:
+        # Markers that open an instruction are sought together, on any later line.
+        opening = next((i for i, step in enumerate(steps) if step.kind != "marker"), len(steps))
+        while opening and not (self._advance(1) and all(map(self._pass, steps[:opening]))):
+            pass
+        for step, following in zip(steps[opening:], [*steps[opening + 1 :], Step("")]):
+            if step.kind == "advance":
+                self._advance(step.first)
+            elif step.kind == "tab":
+                self.column = step.first
+            elif step.kind == "marker":
+                if not self._pass(step):
+                    raise ValueError(f"{step.text!r} is not on the rest of the line")
+            elif step.kind == "whitespace":
+                if not (gap := self.gap.search(self.lines[self.row], self.column)):
+                    raise ValueError("there is no white space on the rest of the line")
+                self.column = gap.end()
+            elif (text := self._field(step, following)) is not None and step.text != _DUMMY:
+                if not text.strip() or (value := parse_number(text, False)) is None:
+                    raise ValueError(f"{step.text} is {text.strip()!r:.40}, which is not a number")
+                yield step.text, value
+
+    def _advance(self, lines: int) -> bool:
+        self.row, self.column = self.row + lines, 0
+        if self.row >= len(self.lines):
+            raise ValueError("the file ends too soon, or lacks a marker")
+        return True
+
+    def _pass(self, marker: Step) -> bool:
+        place = self.lines[self.row].find(marker.text, self.column)
+        self.column = place + len(marker.text)
+        return place >= 0
+
+    def _field(self, step: Step, following: Step) -> str:
+        line = self.lines[self.row]
+        if step.kind == "fixed":
+            self.column = step.last
+            return line[step.first - 1 : step.last]
+        end = len(line)
+        if step.kind == "semi-fixed":  # the number is any that reaches into these columns
+            words = self.word.finditer(line, self.column)
+            word = next((w for w in words if w.end() >= step.first and w.start() < step.last), None)
+        else:
+            start = self.word.search(line, self.column)
+            if start and following.kind == "marker":  # which may touch the number
+                end = max(line.find(following.text, start.start() + 1), 0) or end
+            word = self.word.search(line, self.column, end)
+        if word is None:
+            raise ValueError(f"there is no number for {step.text}")
+        self.column = word.end()
+        return word[0]

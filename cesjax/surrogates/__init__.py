@@ -1,0 +1,1 @@
+"""From a history to an emulated posterior, with particles and candidate modes."""

@@ -1,0 +1,46 @@
+"""Distances and directions, in the units of a cloud of posterior particles."""
+
+import numpy as np
+
+_PAIRS_AT_ONCE = 4_000_000  # 32 MB of distances
+
+
+def whitening(points: np.ndarray) -> np.ndarray:
+    """W such that `points @ W` are uncorrelated with unit variance, widest axis first."""
+    scale = points.std(axis=0) + 1e-300
+    _, spread, axes = np.linalg.svd((points - points.mean(axis=0)) / scale, full_matrices=False)
+    return axes.T * np.sqrt(len(points)) / np.maximum(spread, 1e-12) / scale[:, None]
+
+
+def directions(points: np.ndarray, most: int | None = None) -> np.ndarray:
+    """As columns: the parameters and the principal axes, or the `most` narrowest of each."""
+    parameters = np.eye(points.shape[1])[:, points.std(axis=0).argsort()]
+    return np.hstack([parameters[:, :most], whitening(points)[:, ::-1][:, :most]])
+
+
+class Metric:
+    """Coordinates that make the posterior of the simulator's parameters standard."""
+
+    def __init__(self, particles: np.ndarray) -> None:
+        self.centre, self.whiten = particles.mean(axis=0), whitening(particles)
+
+    def standard(self, latent: np.ndarray) -> np.ndarray:
+        return (latent[:, : len(self.centre)] - self.centre) @ self.whiten
+
+    def neighbours(
+        self, points: np.ndarray, latent: np.ndarray, count: int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of `latent`, the distances and indices of the `count` nearest `points`.
+
+        By matrix products, since a k-d tree is far slower in tens of dimensions.
+        """
+        points, latent = self.standard(points), self.standard(latent)
+        halves, count = np.sum(points**2, axis=1) / 2, min(count, len(points))
+        blocks = np.array_split(latent, 1 + len(latent) * len(points) // _PAIRS_AT_ONCE)
+        indices = np.vstack(
+            [np.argpartition(halves - x @ points.T, count - 1)[:, :count].copy() for x in blocks]
+        )
+        return np.linalg.norm(points[indices] - latent[:, None], axis=2), indices
+
+    def nearest(self, points: np.ndarray, latent: np.ndarray) -> np.ndarray:
+        return self.neighbours(points, latent)[1][:, 0]

@@ -1,0 +1,57 @@
+"""Which batch, emulators and sampler suit a problem."""
+
+import dataclasses
+
+from cesjax._core.validation import check_instance
+from cesjax.emulators import (
+    GaussianProcess,
+    NeuralNetwork,
+    RandomFeatures,
+    Regressor,
+)
+from cesjax.problem.problem import Problem
+from cesjax.samplers import HMC, SMC, Sampler
+
+_MOST_IN_KERNEL = 40  # parameters; with more, all runs are about equally far apart
+_MOST_TEMPERED = 24  # unknowns; beyond this, SMC's particles are too few to shape their proposals
+_MANY_RUNS = 2048  # twice what a Gaussian process takes
+
+
+def batch_unit(problem: Problem) -> int:
+    """The least default size of a batch: two runs for each slope, and a few to test with."""
+    return max(12, 2 * problem.prior.size + 6)
+
+
+def first_method(problem: Problem, useful_runs: int = 0) -> Regressor:
+    """A kernel method, where one can serve.
+
+    `useful_runs` counts those that would each improve the fit, as noisy runs do.
+    """
+    if problem.prior.size > _MOST_IN_KERNEL:
+        return NeuralNetwork()
+    return RandomFeatures() if useful_runs > _MANY_RUNS else GaussianProcess()
+
+
+def default_sampler(problem: Problem, emulator: Regressor) -> Sampler:
+    """A network has false optima far from its runs, which a search of the whole prior finds."""
+    few = problem.unknowns.size <= _MOST_TEMPERED
+    return SMC() if few and not isinstance(emulator, NeuralNetwork) else HMC()
+
+
+def check_methods(emulator: Regressor | None, sampler: Sampler | None) -> None:
+    if emulator is not None:
+        check_instance("emulator", emulator, Regressor)
+    if sampler is not None:
+        check_instance("sampler", sampler, Sampler)
+
+
+def named(method: object) -> str:
+    """The call that builds a method, without the arguments that are at their defaults."""
+    if not dataclasses.is_dataclass(method):
+        return repr(method)[:40]
+    changed = [
+        f"{field.name}={named(value)}"
+        for field in dataclasses.fields(method)
+        if field.repr and named(value := getattr(method, field.name)) != named(field.default)
+    ]
+    return f"{type(method).__name__}({', '.join(changed)})"

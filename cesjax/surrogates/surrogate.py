@@ -1,0 +1,146 @@
+"""What the runs so far say: an emulated posterior, particles from it, and its modes."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import over_rows
+from cesjax._core.keys import generator
+from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior, with_constant_error
+from cesjax.densities.modes import Modes, find_modes
+from cesjax.emulators import Emulator, NeuralNetwork, Regressor
+from cesjax.history.history import Memory
+from cesjax.likelihoods.noise import Noise
+from cesjax.samplers import SMC, Sampler
+from cesjax.surrogates.exploration import Exploration, by_gradients, by_tempering
+from cesjax.surrogates.geometry import Metric
+from cesjax.surrogates.methods import default_sampler
+from cesjax.surrogates.selection import Fit, best_emulator
+from cesjax.surrogates.training import Training
+
+_STARTS = 48
+_STARTS_WITH_MANY = 12  # each costs a Jacobian in all the parameters
+_SAME_BOWL = 4  # a rise in cost, by a better mode's curvature, within which another is not distinct
+_LEAST_LOG_MASS = -7  # a mode with under a thousandth of the greatest mass is left out
+_BULK = 512  # particles at which the emulator is examined
+
+
+class Forecast(NamedTuple):
+    log_likelihood: np.ndarray
+    components: np.ndarray
+    variance: np.ndarray  # of each component, in noise variances
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Surrogate:
+    fit: Fit
+    sampler: Sampler  # that suits it
+    density: ConstantErrorPosterior
+    modes: Modes  # distinct ones, best first
+    exploration: Exploration
+    memory: Memory
+
+    @property
+    def emulator(self) -> Emulator:
+        return self.fit.emulator
+
+    @property
+    def particles(self) -> np.ndarray:
+        return self.exploration.particles[:_BULK]
+
+    @functools.cached_property
+    def bulk(self) -> Forecast:
+        """At the particles."""
+        return forecast(self.density, self.particles)
+
+    @functools.cached_property
+    def metric(self) -> Metric:
+        return Metric(self.exploration.particles[:, : self.emulator.prior.size])
+
+    @functools.cached_property
+    def noise(self) -> Noise:
+        """That of the data, in the middle of the posterior."""
+        outputs = np.nan_to_num(self.emulator.outputs(np.median(self.bulk.components, axis=0)))
+        nuisance = np.median(self.particles[:, self.emulator.prior.size :], axis=0)
+        return self.density.likelihood.local_noise(outputs, nuisance)
+
+    @property
+    def variance_ratio(self) -> float:
+        """The emulator's typical squared error in the posterior, over the noise's variance."""
+        return float(max(np.median(self.bulk.variance.sum(axis=1)), np.trace(self.emulator.error)))
+
+
+def round_keys(key: Array) -> Array:
+    """For fitting the emulator, and for exploring it."""
+    return jax.random.split(key)
+
+
+def build_surrogate(
+    key: Array, training: Training, method: Regressor | None, memory: Memory
+) -> Surrogate:
+    fit_key, explore_key = round_keys(key)
+    problem, nuisance = training.problem, training.best.nuisance
+    fit, memory = best_emulator(fit_key, training, method, memory)
+    # A point loses half a nat for each time that its variance holds the noise and the usual error.
+    error = fit.emulator.error
+    density = with_constant_error(
+        fit.emulator, problem.likelihood, error, 1 / (1 + np.trace(error))
+    )
+    sampler = default_sampler(problem, fit.method)
+    tempered = isinstance(sampler, SMC)
+
+    starts = _starts(generator(fit_key), fit, _STARTS if tempered else _STARTS_WITH_MANY)
+    modes = _distinct(find_modes(density, starts, nuisance.mode))
+    heavy = _heavy(density, modes, nuisance.mode)
+    if tempered:
+        exploration = by_tempering(explore_key, density, heavy, nuisance)
+    else:
+        exploration = by_gradients(explore_key, density, heavy, nuisance, fit.runs.latent)
+    memory |= {"particles": exploration.particles}
+    return Surrogate(fit, sampler, density, modes, exploration, memory)
+
+
+def _starts(random: np.random.Generator, fit: Fit, count: int) -> np.ndarray:
+    """Runs from the best to the worst; and prior draws, unless the emulator is wild out there."""
+    starts = random.standard_normal((count, fit.runs.prior.size))
+    from_runs = count if isinstance(fit.method, NeuralNetwork) else count // 2
+    ranks = np.linspace(0, 1, from_runs) ** 2 * (len(fit.runs) - 1)
+    starts[:from_runs] = fit.runs.latent[ranks.astype(int)]
+    return starts
+
+
+def _distinct(modes: Modes) -> Modes:
+    """Best first, without those that lie in the bowl of a better one."""
+    kept: list[int] = []
+    finite = np.isfinite(modes.cost + modes.curvature.sum(axis=(1, 2)))
+    for index in np.argsort(np.where(finite, modes.cost, np.inf))[: finite.sum()]:
+        gaps = modes.position[kept] - modes.position[index]
+        rises = np.einsum("ki,kij,kj->k", gaps, modes.curvature[kept], gaps)
+        if not np.any(rises < _SAME_BOWL + 2 * (modes.cost[index] - modes.cost[kept])):
+            kept.append(index)
+    if not kept:
+        raise ValueError("The likelihood is NaN or zero at every run. Check its arguments.")
+    return Modes(*(field[kept] for field in modes))
+
+
+def _heavy(density: EmulatedPosterior, modes: Modes, nuisance: np.ndarray) -> Modes:
+    """Those that hold some mass, by Laplace's approximation."""
+    curvatures = np.maximum(np.linalg.eigvalsh(modes.curvature), 1)
+    latent = np.hstack([modes.position, np.tile(nuisance, (len(modes.cost), 1))])
+    log_mass = forecast(density, latent).log_likelihood
+    log_mass -= (np.sum(modes.position**2, axis=1) + np.log(curvatures).sum(axis=1)) / 2
+    return Modes(*(field[log_mass >= np.nanmax(log_mass) + _LEAST_LOG_MASS] for field in modes))
+
+
+def forecast(density: EmulatedPosterior, latent: np.ndarray) -> Forecast:
+    return Forecast(*over_rows(_forecast, density, latent))
+
+
+def _forecast(density: EmulatedPosterior, latent: AnyArray) -> tuple[Array, ...]:
+    mean, variance, nuisance = density.split(latent)
+    return density.log_likelihood_of(mean, variance, nuisance), mean, variance

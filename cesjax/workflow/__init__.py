@@ -1,1 +1,0 @@
-"""The three stages, and the calls that put them together."""
