@@ -1,5 +1,6 @@
 """Small problems with independent answers. Most share their shapes, and so their compiled code."""
 
+import jax.numpy as jnp
 import numpy as np
 
 import cesjax
@@ -48,3 +49,13 @@ DATA = np.array([0.6, -1.3, 0.9])
 def assert_linear_answer(result):
     assert result.check.passed
     assert_gaussian(result.samples, *standard_posterior(DATA), 0.06)
+
+
+def wavy(theta):
+    return MATRIX @ theta + 0.3 * jnp.sin(3 * theta[0] * theta[1])
+
+
+def limit(time=1.0, prior_weight=1.0):
+    """The Gaussian with the likelihood and the prior at these powers, for noise of sd 0.5."""
+    cov = np.linalg.inv(time * MATRIX.T @ MATRIX / 0.25 + prior_weight * np.eye(2))
+    return cov @ MATRIX.T @ DATA * time / 0.25, cov

@@ -23,6 +23,7 @@ def moments(table):
     return np.array(re.findall(r"^\w+ +([-\d.]+) +([\d.]+) ", table, re.M), float).T
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 @pytest.mark.parametrize(("code", "shown"), EXAMPLES)
 def test_examples_pass_their_checks_and_print_what_is_shown(

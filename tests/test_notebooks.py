@@ -19,6 +19,7 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs(notebook))
 
 
+@pytest.mark.slow
 def test_it_draws_the_figures_that_it_holds(path, tmp_path, monkeypatch):
     monkeypatch.setenv("CESJAX_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)

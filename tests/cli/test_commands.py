@@ -1,0 +1,140 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from cesjax.cli import main
+from cesjax.cli.config import Config
+from cesjax.cli.problems import problem_of
+from cesjax.storage.tables import read_columns, write_table
+
+pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
+
+
+def decay(amplitude, rate):
+    return amplitude[..., None] * np.exp(-0.75 * rate[..., None] * np.arange(3))
+
+
+@pytest.fixture
+def starter(tmp_path):
+    assert main(["init", str(tmp_path)]) == 0
+    return str(tmp_path / "problem.toml")
+
+
+def test_the_starter_runs_and_its_exit_status_tells_the_verdict(starter, tmp_path, capsys):
+    problem = Path(starter)
+    assert main(["init", str(tmp_path)]) == 1
+    problem.write_text(problem.read_text().replace("budget = 300", "budget = 24"))
+    assert main(["run", starter]) == 3
+    problem.write_text(problem.read_text().replace("budget = 24", "budget = 300"))
+    assert main(["run", starter]) == 0
+    assert main(["summary", str(tmp_path / "results"), "--csv", str(tmp_path / "draws.csv")]) == 0
+    draws, _ = read_columns(tmp_path / "draws.csv", ["amplitude", "rate"], others=False)
+    np.testing.assert_allclose(decay(*draws.T).mean(axis=0), [1.52, 0.86, 0.55], atol=0.05)
+    assert main(["status", starter]) == 0 and "passed its check" in capsys.readouterr().out
+    problem.write_text(problem.read_text().replace("budget", "bugdet"))
+    assert main(["run", starter]) == 1 and "no key 'bugdet'" in capsys.readouterr().err
+
+
+def test_ask_and_tell_on_the_command_line(starter, tmp_path, capsys):
+    capsys.readouterr()
+    assert main(["ask", starter]) == 0
+    folders = dict(line.split(",", 1) for line in capsys.readouterr().out.splitlines())
+    assert len(folders) == 24
+    subprocess.run([sys.executable, tmp_path / "model.py"], cwd=folders["7"], check=True)
+    assert main(["tell", starter, "--failed", "2"]) == 0
+    write_table(tmp_path / "told.csv", ["y2", "ID", "y1", "y3"], [[2.0, 5, 1.0, 3.0]])
+    assert main(["tell", starter, str(tmp_path / "told.csv")]) == 0
+    assert main(["status", starter]) == 0
+    assert (
+        "3 runs made, 1 failed; 0 batches finished.\nAwaited: 0 1 3 4 6 8 "
+        in capsys.readouterr().out
+    )
+    assert np.load(tmp_path / "results/runs/000/member_006.npz")["output"].tolist() == [1, 2, 3]
+
+
+def test_from_runs_on_the_command_line(starter, tmp_path, capsys):
+    amplitude, rate = np.random.default_rng(0).uniform([1, 0.3], [2, 1.2], (40, 2)).T
+    rows = np.column_stack([rate, amplitude, decay(amplitude, rate)]).tolist()
+    write_table(tmp_path / "runs.csv", ["Rate", "amplitude", "y0", "y1", "y2"], rows)
+    assert main(["from-runs", starter, str(tmp_path / "runs.csv")]) == 0
+    mean = re.search(r"amplitude +(\S+)", capsys.readouterr().out)[1]
+    np.testing.assert_allclose(float(mean), 1.5, atol=0.03)
+
+
+def asked(starter, capsys):
+    capsys.readouterr()
+    assert main(["ask", starter]) == 0
+    return [Path(line.split(",", 1)[1]) for line in capsys.readouterr().out.splitlines()]
+
+
+def test_an_unreadable_output_fails_its_run_until_it_is_told_again(starter, tmp_path, capsys):
+    folders = asked(starter, capsys)
+
+    def stored():
+        return np.load(tmp_path / "results/runs/000/member_002.npz")["output"].tolist()
+
+    for folder, text in zip(folders, ["1 2 3", "1 2"]):
+        (folder / "output.txt").write_text(text)
+    assert main(["tell", starter]) == 0 and np.isnan(stored()).all()
+    assert "member_002/output.txt, lines 1 to 1" in capsys.readouterr().err
+    (folders[1] / "output.txt").write_text("1 2 4")
+    assert main(["tell", starter]) == 0 and stored() == [1, 2, 4]
+    (folders[1] / "output.txt").write_text("1 2 5")
+    assert main(["tell", starter, "--ids", "1"]) == 1 and "--replace" in capsys.readouterr().err
+    assert main(["tell", starter, "--ids", "1", "--replace"]) == 0 and stored() == [1, 2, 5]
+
+
+@pytest.mark.slow
+def test_two_hundred_jobs_tell_at_once_and_lose_nothing(starter, tmp_path, capsys):
+    Path(starter).write_text(Path(starter).read_text() + "batch_size = 200\n")
+    for id, folder in enumerate(asked(starter, capsys)):
+        (folder / "output.txt").write_text(f"{id} 0 0")
+    # Each waits for the signal, so that they write together. One in ten reads every folder.
+    code = "import cesjax.cli.bookkeeping; print(flush=True); input(); exit(cesjax.cli.main())"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    jobs = [
+        subprocess.Popen(
+            [sys.executable, "-c", code, "tell", starter, *["--ids", str(id)] * (id % 10 > 0)],
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+            **pipes,
+        )
+        for id in range(200)
+    ]
+    for job in jobs:
+        job.stdout.readline()
+    for job in jobs:
+        job.stdin.write(b"\n")
+        job.stdin.flush()
+    assert [(job.communicate(), job.returncode)[1] for job in jobs] == [0] * 200
+    records = sorted(tmp_path.glob("results/runs/000/*member*"))
+    assert [np.load(path)["output"][0] for path in records] == list(range(200))
+
+
+def test_likelihoods_in_the_problem_file(starter):
+    path, base = (
+        Path(starter),
+        Path(starter).read_text().replace("noise_sd = 0.05", 'outputs = ["a", "b", "c"]'),
+    )
+    (path.parent / "data.txt").write_text("4\n2\n0.5\n")
+    path.write_text(
+        base
+        + '[[likelihood]]\nkind = "NegativeBinomial"\noutputs = ["a", 1]\n'
+        + 'dispersion = "LogNormal(0, 1)"\n'
+        + '[[likelihood]]\nkind = "LogNormal"\noutputs = ["c"]\nsigma = 0.2\n'
+    )
+    problem = problem_of(Config.read(path))
+    assert problem.unknowns.names == ("amplitude", "rate", "dispersion")
+    expected = stats.nbinom(1, 1 / 4).logpmf([4, 2]).sum() + stats.lognorm(0.2, 0, 3).logpdf(0.5)
+    np.testing.assert_allclose(
+        problem.likelihood.log_probs(np.full((1, 3), 3.0), np.zeros(1)), expected
+    )
+    for table, message in [('kind = "Poisson"', "y holds 0.5"), ('kind = "StudentT"', "'scale'")]:
+        path.write_text(f"{base}[likelihood]\n{table}")
+        with pytest.raises(ValueError, match=f"problem.toml: .*{message}"):
+            problem_of(Config.read(path))

@@ -1,0 +1,31 @@
+"""Assertions that several test modules share."""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import cesjax
+
+fuzz = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+
+
+def assert_lowers_for_cuda_without_callbacks(function, *arguments):
+    # jax.export refuses host callbacks; the text is searched too, in case that changes.
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    assert "callback" not in "".join(
+        line for line in exported.mlir_module().splitlines() if "custom_call" in line
+    )
+    return exported.mlir_module()
+
+
+def failed_check(call, *arguments, **options):
+    """The result of a call whose check must fail, and its reasons as one text."""
+    with pytest.warns(cesjax.CheckWarning, match="Do not trust"):
+        result = call(jax.random.key(0), *arguments, **options)
+    assert not result.check.passed and "FAILED" in str(result)
+    assert result.check.reasons == tuple(fault.message for fault in result.check.faults)
+    return result, " ".join(result.check.reasons)
+
+
+def kinds(result):
+    return {fault.kind for fault in result.check.faults}

@@ -1,0 +1,69 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import multivariate_normal, norm
+
+from cesjax.samplers import NUTS, SMC, RandomWalk
+from cesjax.samplers.diagnostics import mixing
+from tests.problems import assert_gaussian
+
+MEAN, COV = np.array([0.5, -1.0]), 1e-4 * np.array([[1.0, 0.999], [0.999, 1.0]])
+
+
+def thin_gaussian(u):
+    return multivariate_normal.logpdf(u, MEAN, COV) - 3.0
+
+
+@pytest.mark.parametrize("method", [RandomWalk(), NUTS(), SMC()])
+def test_a_thin_gaussian_is_sampled_from_a_collapsed_ensemble_under_vmap(method, key, random):
+    ensemble = MEAN + 1e-6 * random.standard_normal((40, 2))
+    result = jax.vmap(
+        lambda k: method.run(k, thin_gaussian, ensemble, chains=16, draws=500, thin=3)
+    )(jax.random.split(key))
+    assert result.positions.shape == (2, 16, 500, 2)
+    assert_gaussian(result.positions, MEAN, COV, 0.05)
+    if isinstance(method, SMC):
+        np.testing.assert_allclose(result.log_evidence, -3, atol=0.03)
+
+
+def test_the_papers_proposal_has_its_known_acceptance_rate(key, random):
+    ensemble = random.multivariate_normal(MEAN, COV, 5000)
+    result = RandomWalk(adapt=False, warmup=0).run(
+        key, thin_gaussian, ensemble, chains=50, draws=1000
+    )
+    # Exact for a two-dimensional Gaussian with the proposal's covariance equal to its own.
+    np.testing.assert_allclose(result.acceptance_rate, 1 - 1 / np.sqrt(5), atol=0.012)
+
+
+def test_smc_weighs_modes_that_the_ensemble_missed_beside_a_nan_region(key, random):
+    def two_modes(u):
+        left = jnp.log(0.25) + norm.logpdf(u, jnp.array([-1.0, 0.5]), 0.02).sum()
+        right = jnp.log(0.75) + norm.logpdf(u, jnp.array([1.0, 0.0]), 0.03).sum()
+        return jnp.where(u[1] < -0.5, jnp.nan, jnp.logaddexp(left, right))
+
+    ensemble = [1, 0] + 0.03 * random.standard_normal((40, 2))
+    result = SMC().run(key, two_modes, ensemble, chains=16, draws=500, thin=3)
+    np.testing.assert_allclose(np.mean(result.positions[..., 0] < 0), 0.25, atol=0.03)
+    np.testing.assert_allclose(result.log_evidence, 0, atol=0.05)
+
+
+def test_chains_do_not_start_at_nan(key, random):
+    def half_normal(u):
+        return jnp.where(u[0] < 0, jnp.nan, -u @ u / 2)
+
+    result = RandomWalk().run(
+        key, half_normal, random.standard_normal((40, 1)), chains=32, draws=2000
+    )
+    np.testing.assert_allclose(result.positions.mean(), np.sqrt(2 / np.pi), atol=0.03)
+
+
+def test_diagnostics_see_correlation_separation_and_stuck_chains(random):
+    noise = random.standard_normal((16, 500, 2))
+    for t in range(1, 500):
+        noise[:, t, 1] = 0.6 * noise[:, t - 1, 1] + 0.8 * noise[:, t, 1]
+    rhat, ess = mixing(noise)
+    np.testing.assert_allclose(ess, [8000, 8000 * 0.4 / 1.6], rtol=0.15)
+    assert rhat.max() < 1.01
+    assert mixing(noise + (np.arange(16) % 2)[:, None, None])[0].min() > 1.05
+    assert np.isinf(mixing(0 * noise)[0]).all()
