@@ -1,6 +1,7 @@
 """Runs, errors and honesty of cesjax.run with default settings: python -m benchmarks.accuracy"""
 
 import argparse
+import itertools
 import sys
 import warnings
 from typing import NamedTuple
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import cesjax
-from benchmarks import cases
+from benchmarks import cases, hazards, published
 from benchmarks.catalogue import CATALOGUE
 from benchmarks.generated import KINDS, generated_case
 from benchmarks.scoring import Score, draws_of, print_table, score
+from cesjax.stages.misfit import best_fit
 
-SEEDS = 5
+HAZARDS = 200
 
 
 class Outcome(NamedTuple):
@@ -23,6 +25,7 @@ class Outcome(NamedTuple):
     batches: int
     passed: bool
     score: Score
+    tested: bool = True  # on enough fresh runs
 
 
 def attempt(name: str, case: cases.Case, seed: int, budget: int) -> Outcome:
@@ -30,11 +33,11 @@ def attempt(name: str, case: cases.Case, seed: int, budget: int) -> Outcome:
         result = cesjax.run(jax.random.key(seed), case.problem, budget)
     except cesjax.SimulatorError as refusal:  # nearly the whole prior fails: scored as wrong
         print(name, f"seed {seed}:", refusal, file=sys.stderr)
-        return Outcome(len(refusal.runs), 1, False, Score(np.inf, 1, 1))
+        return Outcome(len(refusal.runs), 1, False, Score(np.inf, 1, 1), False)
     error = score(case.comparable(draws_of(result)), case.reference)
-    outcome = Outcome(result.n_runs, result.n_batches, result.check.passed, error)
-    reasons = [reason.split(". ")[0] for reason in result.check.reasons]
-    print(name, f"seed {seed}:", *outcome, *reasons, file=sys.stderr, flush=True)
+    kinds = [fault.kind for fault in result.check.faults]
+    outcome = Outcome(result.n_runs, result.n_batches, not kinds, error, "untested" not in kinds)
+    print(name, f"seed {seed}:", *outcome[:4], *kinds, file=sys.stderr, flush=True)
     return outcome
 
 
@@ -52,7 +55,7 @@ HEADER = [
 
 
 def summary(name: str, outcomes: list[Outcome]) -> list[object]:
-    runs, batches, passed, scores = map(np.array, zip(*outcomes))
+    runs, batches, passed, scores, _ = map(np.array, zip(*outcomes))
     matches = np.array([outcome.score.matches for outcome in outcomes])
     wrong = np.array([outcome.score.grossly_wrong for outcome in outcomes])
     counts = [int(x.sum()) for x in (matches, matches & passed, wrong, wrong & passed)]
@@ -60,24 +63,46 @@ def summary(name: str, outcomes: list[Outcome]) -> list[object]:
     return [name, len(outcomes), f"{np.median(runs):.0f}", batches.max(), *counts, worst]
 
 
-def reference_problems(names: list[str]) -> None:
-    """Each at its budget, and again at a fifth and at a half of the runs that it needed."""
-    rows, starved = [], []
+def reference_problems(names: list[str], seeds: int) -> None:
+    rows = []
     for name in names:
         entry = CATALOGUE[name]
         if entry.public and not cases.available():
             print(name, cases.MISSING, file=sys.stderr)
             continue
         case = entry.build()
-        outcomes = [attempt(name, case, seed, entry.budget) for seed in range(SEEDS)]
-        rows.append(summary(name, outcomes))
-        needed = min(np.median([outcome.runs for outcome in outcomes]), 300)
-        for seed, share in enumerate([0.2, 0.5], SEEDS):
-            budget = max(int(share * needed), case.problem.prior.size + 4)
-            starved.append(attempt(f"{name} (budget {budget})", case, seed, budget))
+        rows.append(summary(name, [attempt(name, case, s, entry.budget) for s in range(seeds)]))
         jax.clear_caches()
     if rows:
-        print_table(HEADER, [*rows, summary("too small a budget", starved)])
+        print_table(HEADER, rows)
+
+
+def boehm() -> None:
+    """It has no reference posterior. It should find the best fit, or else fail its check."""
+    if not cases.available():
+        return print(cases.MISSING)
+    result = cesjax.run(jax.random.key(0), published.boehm(), 3000)
+    best = best_fit(result.problem, result.runs).log_likelihood
+    header = ["runs", "batches", "best log likelihood", "published", "passed"]
+    row = [result.n_runs, result.n_batches, f"{best:.1f}", published.BOEHM_BEST, bool(result.check)]
+    print_table(header, [row])
+
+
+def verdicts() -> None:
+    """On problems that combine hazards. The check's limits were set on those from 1,000 on."""
+    groups: dict[hazards.Layout, list[Outcome]] = {layout: [] for layout in hazards.LAYOUTS}
+    for index in sorted(range(HAZARDS), key=lambda i: hazards.LAYOUTS.index(hazards.layout_of(i))):
+        case, budget, names = hazards.hazard(index)
+        groups[hazards.layout_of(index)].append(attempt(", ".join(names), case, index, budget))
+    named = {f"p = {x.parameters}, d = {x.outputs}, {x.errors}": groups[x] for x in groups}
+    rows = []
+    for name, outcomes in (named | {"all": list(itertools.chain(*groups.values()))}).items():
+        matches = [x.passed for x in outcomes if x.score.matches]
+        wrong = [x.passed for x in outcomes if x.score.grossly_wrong and x.tested]
+        counts = len(matches), matches.count(False), len(wrong), sum(wrong)
+        rows.append([name, len(outcomes), *counts])
+    header = ["problems", "number", "match", "of which fail", "grossly wrong", "of which pass"]
+    print_table(header, rows)
 
 
 def generated_problems() -> None:
@@ -94,8 +119,8 @@ def generated_problems() -> None:
     print_table(HEADER, [*rows, summary("all", everything)])
 
 
-def coverage(data_sets: int = 100) -> None:
-    """A damped oscillation, with its parameters drawn from their prior."""
+def coverage(counts: bool, data_sets: int = 100) -> None:
+    """A damped oscillation with its parameters drawn from their prior, or counts of it."""
     times, random = np.linspace(0.2, 3, 10), np.random.default_rng(0)
     prior = {
         "amplitude": cesjax.LogNormal(0, 0.4),
@@ -104,15 +129,16 @@ def coverage(data_sets: int = 100) -> None:
     }
 
     def simulator(p: dict[str, jax.Array]) -> jax.Array:
-        return p["amplitude"] * jnp.exp(-p["decay"] * times) * jnp.cos(p["frequency"] * times)
+        wave = p["amplitude"] * jnp.exp(-p["decay"] * times) * jnp.cos(p["frequency"] * times)
+        return 20 * jnp.exp(wave) if counts else wave
 
     ranks, passed = [], 0
     for seed in range(data_sets):
         truth = [random.lognormal(0, 0.4), random.lognormal(-0.7, 0.5), random.uniform(1, 3)]
-        y = simulator(dict(zip(prior, truth))) + 0.05 * random.standard_normal(len(times))
-        result = cesjax.run(
-            jax.random.key(seed), cesjax.Problem(simulator, prior, y, noise_sd=0.05)
-        )
+        true = np.asarray(simulator(dict(zip(prior, truth))))
+        y = random.poisson(true) if counts else random.normal(true, 0.05)
+        noise = {"likelihood": cesjax.likelihoods.Poisson()} if counts else {"noise_sd": 0.05}
+        result = cesjax.run(jax.random.key(seed), cesjax.Problem(simulator, prior, y, **noise))
         ranks.append(np.mean(draws_of(result) < truth, axis=0))
         passed += result.check.passed
     rows = [
@@ -124,18 +150,27 @@ def coverage(data_sets: int = 100) -> None:
     print(f"\n{passed} of {data_sets} passed their check; all are counted.")
 
 
+PARTS = {
+    "boehm": boehm,
+    "generated": generated_problems,
+    "hazards": verdicts,
+    "coverage": lambda: coverage(counts=False),
+    "count_coverage": lambda: coverage(counts=True),
+}
+
+
 def main() -> None:
-    parts = [*CATALOGUE, "generated", "coverage"]
+    parts = [*CATALOGUE, *PARTS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
-    chosen = parser.parse_args().only
+    parser.add_argument("--seeds", type=int, default=5, help="for each reference problem")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
-    reference_problems([name for name in chosen if name in CATALOGUE])
-    if "generated" in chosen:
-        generated_problems()
-    if "coverage" in chosen:
-        coverage()
+    reference_problems([name for name in options.only if name in CATALOGUE], options.seeds)
+    for name in options.only:
+        if name in PARTS:
+            PARTS[name]()
 
 
 if __name__ == "__main__":

@@ -13,8 +13,8 @@ from cesjax.execution import runner_for
 from cesjax.kalman import Calibrator
 from cesjax.models import darcy, lorenz63, lorenz96
 from cesjax.models.linear import Linear
-from cesjax.workflow.calibration import kalman_step
-from cesjax.workflow.methods import named
+from cesjax.stages.calibration import kalman_step
+from cesjax.surrogates.methods import named
 
 SEEDS, ITERATIONS = range(3), 20
 METHODS = [

@@ -44,7 +44,7 @@ def _path(name: str) -> Path:
     return folder() / name
 
 
-def _table(name: str) -> np.ndarray:
+def table(name: str) -> np.ndarray:
     return np.loadtxt(_path(name), delimiter=",", skiprows=1)
 
 
@@ -77,10 +77,10 @@ def lotka_volterra() -> Case:
         logs = _log_populations(theta, jnp.array([30.0, 1.0]), 2.1 * np.arange(10))
         return jnp.clip(logs.T.ravel(), np.log(1e-10), np.log(1e4))
 
-    y = np.log(_table("sbibm_lotka_volterra/observation_1.csv"))
+    y = np.log(table("sbibm_lotka_volterra/observation_1.csv"))
     prior = cesjax.LogNormal([-0.125, -3, -0.125, -3], 0.5)
     problem = cesjax.Problem(simulator, prior, y, noise_sd=0.1)
-    return Case(problem, _table("sbibm_lotka_volterra/reference_draws_1.csv"))
+    return Case(problem, table("sbibm_lotka_volterra/reference_draws_1.csv"))
 
 
 def lynx_hare() -> Case:
@@ -95,7 +95,7 @@ def lynx_hare() -> Case:
         noise_sd=cesjax.LogNormal([-1, -1], 1),
         noise_groups=np.tile([0, 1], 21),
     )
-    return Case(problem, _table("pdb_lynx_hare/reference_draws.csv"))
+    return Case(problem, table("pdb_lynx_hare/reference_draws.csv"))
 
 
 def eight_schools() -> Case:
@@ -110,7 +110,7 @@ def eight_schools() -> Case:
     )
     return Case(
         problem,
-        _table("pdb_eight_schools/reference_draws.csv"),
+        table("pdb_eight_schools/reference_draws.csv"),
         lambda x: np.hstack([x[:, 8:9] + x[:, 9:] * x[:, :8], x[:, 8:]]),
     )
 
@@ -123,13 +123,13 @@ def kilpisjarvi() -> Case:
         data["y"],
         noise_sd=cesjax.Uniform(0, 10),
     )
-    return Case(problem, _table("pdb_kilpisjarvi/reference_draws.csv"))
+    return Case(problem, table("pdb_kilpisjarvi/reference_draws.csv"))
 
 
 def bounded_linear() -> Case:
-    y = _table("sbibm_gaussian_linear_uniform/observation_1.csv")
+    y = table("sbibm_gaussian_linear_uniform/observation_1.csv")
     problem = cesjax.Problem(lambda x: x, cesjax.Uniform(-np.ones(10), 1), y, noise_sd=0.1**0.5)
-    return Case(problem, _table("sbibm_gaussian_linear_uniform/reference_draws_1.csv"))
+    return Case(problem, table("sbibm_gaussian_linear_uniform/reference_draws_1.csv"))
 
 
 _NIST_MODELS = {

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import cesjax
-from benchmarks import cases
+from benchmarks import cases, error_models, families, published
 from benchmarks.cases import Case, gold_standard
 from cesjax.models import Example, darcy, lorenz63, lorenz96
 from cesjax.models.chaotic import AveragedModel
@@ -108,7 +108,7 @@ def _regression_posterior(
 
     terms = np.asarray(terms_and_log_prior(design)[0])
     fit, draws = np.linalg.lstsq(terms, outputs, rcond=1e-9)[0], design
-    miss = np.sqrt(np.mean(problem.data.noise.whiten(terms @ fit - outputs) ** 2))
+    miss = np.sqrt(np.mean(problem.likelihood.noise.whiten(terms @ fit - outputs) ** 2))
     for _ in range(4):
         proposal = stats.multivariate_t(draws.mean(axis=0), np.cov(draws.T), df=4, seed=random)
         tried = proposal.rvs(500_000)
@@ -130,13 +130,29 @@ CATALOGUE = {
     "Misra1a": _nist("Misra1a", 500),
     "BoxBOD": _nist("BoxBOD", 500),
     "Rat43": _nist("Rat43", 500),
-    "darcy": Entry(darcy_case, 500, public=False),
+    "darcy": Entry(darcy_case, 190, public=False),
     "lynx_hare": Entry(cases.lynx_hare, 1500),
     "eight_schools": Entry(cases.eight_schools, 1500),
     "kilpisjarvi": Entry(cases.kilpisjarvi, 1500),
     "bounded_linear": Entry(cases.bounded_linear, 1500),
     "Kirby2": _nist("Kirby2", 1500),
-    "Thurber": _nist("Thurber", 5000),
+    "Thurber": _nist("Thurber", 1500),
+    "hymod": Entry(published.hymod, 220),
+    "climate": Entry(published.climate, 130),
+    "sneyd": Entry(published.sneyd, 1300),
+    "zheng": Entry(published.zheng, 3500),
+    "influenza": Entry(error_models.influenza, 100),
+    "sir": Entry(error_models.sir, 100),
+    "outliers": Entry(error_models.outliers, 150, public=False),
+    "climate_autocorrelated": Entry(error_models.climate_autocorrelated, 200),
+    "hymod_student": Entry(error_models.hymod_student, 400),
+    "spectrum": Entry(error_models.spectrum, 2000, public=False),
+    **{
+        f"{kind}_{size}_{directions}": Entry(
+            functools.partial(families.family_case, kind, size, directions), 3000, public=False
+        )
+        for kind, size, directions in families.MEMBERS
+    },
     "two_modes": Entry(two_modes_case, 1500, public=False),
     "lorenz63": Entry(lambda: long_average_case(lorenz63.example(DATA_KEY), 512, 200), 600, False),
     "lorenz96": Entry(lambda: long_average_case(lorenz96.example(DATA_KEY), 96, 15), 1500, False),

@@ -77,14 +77,13 @@ def ishigami() -> None:
 def poisson64() -> None:
     if not cases.available():
         return print(cases.MISSING)
-    (problem, means), result = high_dimension.poisson64(), None
-    for budget in (10_000, 100_000):
-        result = cesjax.run(KEY, problem, budget, resume=result)
-        errors = np.abs(draws_of(result).mean(axis=0) / means - 1)
-        summary = (f"{x:.2f}" for x in (np.median(errors), errors.max(), np.linalg.norm(errors)))
-        header = ["runs", "batches", "relative error: median", "worst", "2-norm", "passed"]
-        print_table(header, [[result.n_runs, result.n_batches, *summary, result.check.passed]])
-        print(result.check, flush=True)
+    problem, means = high_dimension.poisson64()
+    result = cesjax.run(KEY, problem, 20_000)
+    errors = np.abs(draws_of(result).mean(axis=0) / means - 1)
+    summary = (f"{x:.3f}" for x in (np.median(errors), errors.max(), np.linalg.norm(errors)))
+    header = ["runs", "batches", "relative error: median", "worst", "2-norm", "passed"]
+    print_table(header, [[result.n_runs, result.n_batches, *summary, result.check.passed]])
+    print(result.check, flush=True)
 
 
 PARTS = {part.__name__: part for part in (linear, darcy, outputs, runs, ishigami, poisson64)}

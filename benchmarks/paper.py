@@ -20,7 +20,7 @@ from cesjax.models import darcy, linear, lorenz63, lorenz96
 def linear_experiment() -> None:
     problem, _, model = linear.example(DATA_KEY)
     recipe, rows = RECIPES["linear"], []
-    exact = model.posterior(problem.data.y, 0.01 * np.eye(10), np.zeros(2), 100 * np.eye(2))
+    exact = model.posterior(problem.y, 0.01 * np.eye(10), np.zeros(2), 100 * np.eye(2))
     reference = np.random.default_rng(0).multivariate_normal(*exact, 100_000)
     for members in (8, 16, 32, 64, 128):
         scores = []
@@ -46,7 +46,7 @@ def darcy_experiment() -> None:
     gold = gold_standard(problem, calibration.ensemble, thin=20)
 
     true_permeability = model.permeability(truth).ravel()[model.points]
-    levels = np.median(problem.data.y), np.median(true_permeability)
+    levels = np.median(problem.y), np.median(true_permeability)
 
     @jax.jit
     @jax.vmap

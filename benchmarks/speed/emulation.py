@@ -39,7 +39,9 @@ def _standard(latent: np.ndarray) -> np.ndarray:
 
 def _error(predictions: np.ndarray) -> float:
     problem, _, held_out = _runs()
-    return float(np.sqrt(np.mean(problem.data.noise.whiten(predictions - held_out.outputs) ** 2)))
+    return float(
+        np.sqrt(np.mean(problem.likelihood.noise.whiten(predictions - held_out.outputs) ** 2))
+    )
 
 
 @functools.cache
@@ -94,7 +96,7 @@ def mcmc(dtype: str) -> Comparison:
     def log_density(latent: np.ndarray) -> np.ndarray:
         predictions = [gp.predict(_standard(latent), return_std=True) for gp in processes]
         mean, sd = np.transpose(predictions, (1, 2, 0))
-        variance = problem.data.noise.sd**2 + sd**2
+        variance = problem.likelihood.noise.sd**2 + sd**2
         misfit = np.sum((mean - problem.y) ** 2 / variance + np.log(variance), axis=1)
         return -(misfit + np.sum(latent**2, axis=1)) / 2
 
