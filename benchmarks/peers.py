@@ -1,23 +1,26 @@
-"""Runs that ES-MDA and emcee need to match the same references: python -m benchmarks.peers
+"""Runs that other tools need to match the same references: python -m benchmarks.peers
 
-Each gets the cheapest setting, from a ladder, that matches in four seeds of five. That choice
-uses the reference, which a user would not have, so it flatters them.
+ES-MDA and emcee get the cheapest setting, from a ladder, that matches in four seeds of five. That
+choice uses the reference, which a user would not have, so it flatters them. PyVBMC stops by itself.
 """
 
 import argparse
 import itertools
+import sys
 from collections.abc import Callable
 
 import emcee
 import jax
 import numpy as np
 from iterative_ensemble_smoother import ESMDA
+from pyvbmc import VBMC
 
 from benchmarks import cases
 from benchmarks.catalogue import CATALOGUE
 from benchmarks.scoring import Score, print_table, score
 
 PROBLEMS = ["lotka_volterra", "Misra1a", "BoxBOD", "Rat43", "darcy", "two_modes"]
+FOR_PYVBMC = [*PROBLEMS, "hymod", "climate", "influenza", "sir", "outliers"]
 SEEDS = range(5)
 WALKERS = 32
 Residuals = Callable[[np.ndarray], np.ndarray]
@@ -35,13 +38,15 @@ def esmda(residuals: Residuals, size: int, members: int, steps: int, seed: int) 
     return ensemble
 
 
-def walkers(residuals: Residuals, size: int, seed: int) -> emcee.EnsembleSampler:
+def walkers(
+    residuals: Residuals, size: int, move: emcee.moves.Move, seed: int
+) -> emcee.EnsembleSampler:
     """Started from eight steps of ES-MDA, since walkers from the prior get stranded."""
 
     def log_density(u: np.ndarray) -> np.ndarray:
         return -(np.sum(residuals(u) ** 2, axis=1) + np.sum(u**2, axis=1)) / 2
 
-    sampler = emcee.EnsembleSampler(WALKERS, size, log_density, vectorize=True)
+    sampler = emcee.EnsembleSampler(WALKERS, size, log_density, moves=move, vectorize=True)
     start = esmda(residuals, size, WALKERS, 8, seed)
     sampler.run_mcmc(emcee.State(start, random_state=np.random.RandomState(seed).get_state()), 16)
     return sampler
@@ -68,8 +73,9 @@ def compare(name: str) -> list[object]:
         matches, smoothed = verdict(members * steps, steps, draws)
         if matches:
             break
-    samplers = [walkers(residuals, prior.size, seed) for seed in SEEDS]
-    for steps in 2 ** np.arange(5, 12):
+    moves = emcee.moves.DEMove(), emcee.moves.StretchMove()
+    teams = [[walkers(residuals, prior.size, move, seed) for seed in SEEDS] for move in moves]
+    for steps, samplers in itertools.product(2 ** np.arange(5, 12), teams):
         for sampler in samplers:
             sampler.run_mcmc(None, steps - sampler.iteration)
         draws = [sampler.get_chain(discard=steps // 2, flat=True) for sampler in samplers]
@@ -79,16 +85,51 @@ def compare(name: str) -> list[object]:
     return [name, smoothed, walked]
 
 
+def pyvbmc(name: str) -> list[object]:
+    """In the latent coordinates, with the prior's central 68% as its plausible box."""
+    problem, reference, comparable = CATALOGUE[name].build()
+    prior, unknowns = problem.prior, problem.unknowns
+
+    @jax.jit
+    def log_density(u: jax.Array) -> jax.Array:
+        outputs = problem.simulator.function(prior.to_physical(u[: prior.size]))
+        return problem.likelihood.log_prob(outputs, u[prior.size :]) - u @ u / 2
+
+    def target(u: np.ndarray) -> float:
+        return float(np.nan_to_num(log_density(u.ravel()), nan=-1e12, neginf=-1e12))
+
+    runs, scores, one = [], [], np.ones((1, unknowns.size))
+    for seed in range(3):
+        np.random.seed(seed)
+        fit = VBMC(
+            target, 0 * one, -np.inf * one, np.inf * one, -one, one, options={"display": "off"}
+        )
+        posterior, report = fit.optimize()
+        draws = unknowns.flatten(unknowns.physical_rows(posterior.sample(8000)[0]))
+        runs.append(report["func_count"])
+        scores.append(score(comparable(draws), reference))
+        print(name, f"seed {seed}:", runs[-1], scores[-1], file=sys.stderr, flush=True)
+    matches = sum(found.matches for found in scores)
+    return [name, f"{np.median(runs):.0f}", f"{matches} of 3", Score(*np.median(scores, axis=0))]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=PROBLEMS, nargs="+", default=PROBLEMS)
+    parser.add_argument("--only", choices=FOR_PYVBMC, nargs="+", default=FOR_PYVBMC)
+    parser.add_argument("--tools", choices=["all", "ensembles", "pyvbmc"], default="all")
     jax.config.update("jax_enable_x64", True)
-    names = parser.parse_args().only
+    options = parser.parse_args()
+    names = options.only
     if not cases.available():
         print(cases.MISSING)
         names = [name for name in names if not CATALOGUE[name].public]
-    cells = "runs / batches / error"
-    print_table(["problem", f"ES-MDA: {cells}", f"emcee: {cells}"], [compare(n) for n in names])
+    if options.tools != "pyvbmc":
+        cells = "runs / batches / error"
+        rows = [compare(name) for name in names if name in PROBLEMS]
+        print_table(["problem", f"ES-MDA: {cells}", f"emcee: {cells}"], rows)
+    if options.tools != "ensembles":
+        header = ["problem", "PyVBMC: median runs", "match", "median error"]
+        print_table(header, [pyvbmc(name) for name in names])
 
 
 if __name__ == "__main__":

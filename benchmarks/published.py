@@ -22,11 +22,15 @@ def _column(rows: list[dict[str, str]], name: str) -> np.ndarray:
     return np.array([row[name] for row in rows], float)
 
 
+def hymod_record() -> np.ndarray:
+    """Each day's rain, evaporation and discharge."""
+    path = folder() / "spotpy_hymod/hymod_input.csv"
+    return np.loadtxt(path, delimiter=";", skiprows=1, usecols=(1, 2, 3))
+
+
 def hymod_model() -> tuple[object, cesjax.Distribution, np.ndarray]:
     """The simulator, SPOTPY's prior and the measured discharge."""
-    rain, evaporation, flow = np.loadtxt(
-        folder() / "spotpy_hymod/hymod_input.csv", delimiter=";", skiprows=1, usecols=(1, 2, 3)
-    ).T
+    rain, evaporation, flow = hymod_record().T
 
     def simulator(theta: jax.Array) -> jax.Array:
         capacity, b, alpha, slow_rate, quick_rate = theta

@@ -15,6 +15,9 @@ def assert_lowers_for_cuda_without_callbacks(function, *arguments):
     assert "callback" not in "".join(
         line for line in exported.mlir_module().splitlines() if "custom_call" in line
     )
+    # A GPU rounds the factors of other float32 products to ten bits.
+    products = [x for x in exported.mlir_module().splitlines() if "stablehlo.dot_general" in x]
+    assert all("HIGHEST" in line for line in products if "xf32>" in line)
     return exported.mlir_module()
 
 

@@ -6,25 +6,35 @@ import json
 import os
 import platform
 import re
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import jax
 
+import cesjax
+from benchmarks import cases
 from benchmarks.scoring import print_table
 
 # The module of each comparison, and how many times faster than its peer it should be.
 TARGETS = {
+    "command_help": ("start", 1 / 0.1),
+    "readme_first": ("start", 1 / 0.65),
+    "readme_again": ("start", 1 / 0.35),
     "darcy_sparse": ("darcy", 20),
     "darcy_banded": ("darcy", 8),
     "lorenz96_scipy": ("lorenz", 100),
-    "lorenz96_numba": ("lorenz", 0.8),
+    "lorenz96_numba": ("lorenz", 1.3),
     "lorenz63_scipy": ("lorenz", 100),
-    "gp_fit": ("emulation", 30),
+    "gp_fit": ("emulation", 40),
     "gp_fit_per_output": ("emulation", 3),
-    "mcmc": ("emulation", 30),
+    "network_fit": ("emulation", 1),
+    "mcmc": ("emulation", 10),
     "kalman_update": ("kalman", 2),
-    "cold_run": ("cold", 3),
+    "many_posteriors": ("many", 10),
+    "cold_run": ("cold", 7),
+    "hymod_run": ("cold", 4),
 }
 HEADER = [
     "name",
@@ -52,12 +62,33 @@ def _hardware(device: str) -> str:
     return f"JAX {jax.__version__} on {devices}; {os.cpu_count()} cores of {processor}"
 
 
-def _obstacle(name: str, dtype: str) -> str:
-    if dtype == "float32" and TARGETS[name][0] in ("emulation", "cold"):
+def _obstacle(name: str, device: str, dtype: str) -> str:
+    module = TARGETS[name][0]
+    if dtype == "float32" and module in ("emulation", "many", "cold", "start"):
         return "Gaussian processes need float64."
-    from benchmarks import cases  # late, as cesjax is in main
+    if module == "start" and device == "gpu":
+        return "The start-up figures are for a CPU."
+    return cases.MISSING if module == "cold" and not cases.available() else ""
 
-    return cases.MISSING if name == "cold_run" and not cases.available() else ""
+
+def _side_by_side(options: argparse.Namespace) -> None:
+    """The GPU, then the CPU, each in a process of its own."""
+    records: dict[str, list[dict]] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for device in ("gpu", "cpu"):
+            file = Path(folder, f"{device}.json")
+            flags = ["--device", device, "--dtype", options.dtype, "--json", str(file)]
+            command = [sys.executable, "-m", "benchmarks.speed", *flags, "--only", *options.only]
+            if subprocess.run(command).returncode:
+                sys.exit(f"The benchmarks did not finish on the {device.upper()}.")
+            records[device] = json.loads(file.read_text()) if file.exists() else []
+            (options.json or Path("speed.json")).write_text(json.dumps(records, indent=1))
+    on_cpu = {row["name"]: row["ours_s"] for row in records["cpu"]}
+    rows = [
+        [row["name"], *(f"{x:.3g}" for x in (row["ours_s"], on_cpu[row["name"]], row["peer_s"]))]
+        for row in records["gpu"]
+    ]
+    print_table(["name", "GPU, s", "CPU, s", "peer, s"], rows)
 
 
 def main() -> None:
@@ -65,21 +96,21 @@ def main() -> None:
     parts = [*TARGETS, "growth"]
     parser.add_argument("--only", choices=parts, nargs="+", default=parts, metavar="NAME")
     parser.add_argument("--json", type=Path, metavar="FILE")
-    parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
+    parser.add_argument("--device", choices=["cpu", "gpu", "both"], default="cpu")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     options = parser.parse_args()
+    if options.device == "both":
+        return _side_by_side(options)
     hardware = f"{_hardware(options.device)}; {options.dtype}"
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     jax.config.update("jax_enable_compilation_cache", False)
     print(hardware)
-    import cesjax  # importing it starts JAX's backend, so the devices are chosen first
-
     if "growth" in options.only:  # first, since a child inherits this process's peak memory
         importlib.import_module("benchmarks.speed.growth").print_growth(options.dtype)
     rows, records = [], []
     for name in (name for name in options.only if name in TARGETS):
         module, target = TARGETS[name]
-        if obstacle := _obstacle(name, options.dtype):
+        if obstacle := _obstacle(name, options.device, options.dtype):
             print(f"{name} is skipped: {obstacle}", file=sys.stderr)
             continue
         try:

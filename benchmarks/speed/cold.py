@@ -1,4 +1,4 @@
-"""Lotka–Volterra from a new process to its draws, against PyVBMC."""
+"""Whole inferences, from a new process with no cache to the draws, against PyVBMC."""
 
 import os
 import subprocess
@@ -9,29 +9,43 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import cases
+from benchmarks import cases, published
 from benchmarks.scoring import score
 from benchmarks.speed.timing import Comparison, Timing, measure, require
 
 SEEDS = 3
 
 
-def _side(name: str, folder: Path) -> Timing:
+def _side(model: str, side: str, folder: Path) -> Timing:
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    files, timings, draws = [folder / "y.npy", folder / "draws.npy"], [], []
+    files, timings, draws = [folder / "data.npy", folder / "draws.npy"], [], []
     for seed in range(SEEDS):
-        command = [sys.executable, Path(__file__).with_name("cold_process.py"), name, str(seed)]
+        command = [
+            sys.executable,
+            Path(__file__).with_name("cold_process.py"),
+            model,
+            side,
+            str(seed),
+        ]
         options = {"env": environment, "stdout": subprocess.DEVNULL, "check": True}
         timings.append(measure(partial(subprocess.run, command + files, **options), compiles=False))
         draws.append(np.load(files[1]))
     return sorted(timings, key=lambda timing: timing.seconds)[SEEDS // 2]._replace(value=draws)
 
 
-def cold_run(dtype: str) -> Comparison:
-    case = cases.lotka_volterra()
+def _compare(model: str, data: np.ndarray, reference: np.ndarray) -> Comparison:
     with tempfile.TemporaryDirectory() as folder:
-        np.save(Path(folder, "y.npy"), case.problem.y)
-        ours, peer = _side("cesjax", Path(folder)), _side("pyvbmc", Path(folder))
-    matches = [sum(score(x, case.reference).matches for x in side.value) for side in (ours, peer)]
+        np.save(Path(folder, "data.npy"), data)
+        ours, peer = (_side(model, side, Path(folder)) for side in ("cesjax", "pyvbmc"))
+    matches = [sum(score(x, reference).matches for x in side.value) for side in (ours, peer)]
     accuracy = f"{matches[0]} of {SEEDS} seeds match, and {matches[1]} of the peer's"
     return Comparison(ours, peer, require(matches[0] >= max(matches[1], 1), accuracy))
+
+
+def cold_run(dtype: str) -> Comparison:
+    case = cases.lotka_volterra()
+    return _compare("lotka_volterra", case.problem.y, case.reference)
+
+
+def hymod_run(dtype: str) -> Comparison:
+    return _compare("hymod", published.hymod_record(), published.hymod().reference)

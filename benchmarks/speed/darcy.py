@@ -1,8 +1,9 @@
-"""The Darcy solver against SciPy's direct solvers."""
+"""The Darcy solver against SciPy's direct solvers, each side on every core."""
 
 from collections.abc import Callable
 
 import jax
+import joblib
 import numpy as np
 from scipy import linalg, sparse
 
@@ -35,18 +36,30 @@ def _banded(main: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
     )
 
 
+def _pressures(
+    solve: Callable[..., np.ndarray],
+    theta: np.ndarray,
+    cosines: np.ndarray,
+    wavenumbers: tuple,
+    weights: np.ndarray,
+) -> np.ndarray:
+    spectrum, pressures = np.zeros((len(cosines),) * 2), []
+    for coefficients in theta:
+        spectrum[wavenumbers] = coefficients * weights
+        pressures.append(solve(*_diagonals(np.exp(cosines.T @ spectrum @ cosines))))
+    return np.reshape(pressures, (-1, INNER, INNER))
+
+
 def _compare(solve: Callable[..., np.ndarray], dtype: str) -> Comparison:
     model, theta = Darcy(GRID, 256), np.random.default_rng(0).standard_normal((MEMBERS, 256))
 
-    def peer_pressure(coefficients: np.ndarray) -> np.ndarray:
-        spectrum = np.zeros((len(model.cosines),) * 2)
-        spectrum[tuple(model.wavenumbers.T)] = coefficients * model.weights
-        a = np.exp(model.cosines.T @ spectrum @ model.cosines)
-        return solve(*_diagonals(a)).reshape(INNER, INNER)
-
+    field = np.asarray(model.cosines), tuple(model.wavenumbers.T), np.asarray(model.weights)
+    shares = np.array_split(theta, joblib.cpu_count())
     pressures = jax.jit(jax.vmap(model.pressure))
     ours = measure(lambda: pressures(theta.astype(dtype)))
-    peer = measure(lambda: np.stack([peer_pressure(row) for row in theta]), compiles=False)
+    with joblib.Parallel(-1) as pool:  # its first call starts the workers, and is not counted
+        tasks = [joblib.delayed(_pressures)(solve, share, *field) for share in shares]
+        peer = measure(lambda: np.concatenate(pool(tasks)))
     error = np.abs(np.asarray(ours.value)[:, 1:-1, 1:-1] / peer.value - 1).max()
     limit = 1e-8 if dtype == "float64" else 1e-3
     return Comparison(ours, peer, require(error <= limit, f"relative error {error:.0e}"))

@@ -7,8 +7,11 @@ import emcee
 import jax
 import joblib
 import numpy as np
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from sklearn.neural_network import MLPRegressor
+from sklearn.preprocessing import StandardScaler
 
 import cesjax
 from benchmarks.scoring import score
@@ -44,19 +47,21 @@ def _error(predictions: np.ndarray) -> float:
     )
 
 
-@functools.cache
-def _peer_fit() -> Timing:
-    training = _runs()[1]
+def _fitted(inputs: np.ndarray, outputs: np.ndarray) -> GaussianProcessRegressor:
     kernel = kernels.ConstantKernel() * kernels.RBF(np.full(10, 3.0))
     kernel += kernels.WhiteKernel(1e-2, (1e-10, 1))
-
-    fit = joblib.delayed(functools.partial(_fitted, kernel, _standard(training.latent)))
-    return measure(lambda: joblib.Parallel(-1)(map(fit, training.outputs.T)), compiles=False)
-
-
-def _fitted(kernel: object, inputs: np.ndarray, output: np.ndarray) -> GaussianProcessRegressor:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        return GaussianProcessRegressor(kernel, normalize_y=True).fit(inputs, output)
+        return GaussianProcessRegressor(kernel, normalize_y=True).fit(inputs, outputs)
+
+
+@functools.cache
+def _peer_fit(shared: bool) -> Timing:
+    """Its value is a list of processes: one for all the outputs, or one for each."""
+    inputs, outputs = _standard(_runs()[1].latent), _runs()[1].outputs
+    if shared:
+        return measure(lambda: [_fitted(inputs, outputs)], compiles=False)
+    tasks = [joblib.delayed(_fitted)(inputs, column) for column in outputs.T]
+    return measure(lambda: joblib.Parallel(-1)(tasks), compiles=False)
 
 
 def _emulator(**options: object) -> Emulator:
@@ -64,38 +69,53 @@ def _emulator(**options: object) -> Emulator:
     return cesjax.emulate(KEY, problem, training, **options)
 
 
-def _compare_fits(**options: object) -> Comparison:
-    held_out = _runs()[2]
-    ours, peer = measure(lambda: _emulator(**options)), _peer_fit()
-    error = _error(np.asarray(jax.vmap(ours.value.predict)(held_out.parameters).mean))
-    other = _error(np.column_stack([gp.predict(_standard(held_out.latent)) for gp in peer.value]))
+def _held_out_error(emulator: Emulator) -> float:
+    return _error(np.asarray(jax.vmap(emulator.predict)(_runs()[2].parameters).mean))
+
+
+def _compare(ours: Timing, peer: Timing) -> Comparison:
+    error, inputs = _held_out_error(ours.value), _standard(_runs()[2].latent)
+    other = _error(np.column_stack([model.predict(inputs) for model in peer.value]))
     accuracy = f"held-out error {error:.3g} noise sd, the peer's {other:.3g}"
     return Comparison(ours, peer, require(error <= other, accuracy))
 
 
 def gp_fit(dtype: str) -> Comparison:
-    return _compare_fits()
+    return _compare(measure(_emulator), _peer_fit(shared=True))
 
 
 def gp_fit_per_output(dtype: str) -> Comparison:
-    return _compare_fits(method=cesjax.GaussianProcess(shared=False), decorrelate="none")
+    method = cesjax.GaussianProcess(shared=False)
+    ours = measure(lambda: _emulator(method=method, decorrelate="none"))
+    return _compare(ours, _peer_fit(shared=False))
+
+
+def network_fit(dtype: str) -> Comparison:
+    """The peer has three hidden layers of the same width, and stops when it stops improving."""
+    inputs, outputs = _standard(_runs()[1].latent), _runs()[1].outputs
+    network = MLPRegressor((48,) * 3, "tanh", solver="lbfgs", max_iter=5000, random_state=0)
+    model = TransformedTargetRegressor(network, transformer=StandardScaler())
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        peer = measure(lambda: [model.fit(inputs, outputs)], compiles=False)
+    return _compare(measure(lambda: _emulator(method=cesjax.NeuralNetwork(48))), peer)
 
 
 def mcmc(dtype: str) -> Comparison:
-    """Each side counts the emulator's variance, and has its best move for a single mode.
+    """Each side has one process for all outputs, counts its variance, and has its best move.
 
     The peer's time is scaled to 2,000 effective draws.
     """
-    (problem, training, _), emulator, processes = _runs(), _emulator(), _peer_fit().value
+    (problem, training, _), emulator, (process,) = _runs(), _emulator(), _peer_fit(True).value
     sampler, ensemble = cesjax.PCN("ensemble"), training.parameters
     ours = measure(
-        lambda: cesjax.sample(KEY, problem, emulator, sampler, ensemble=ensemble, draws=250)
+        lambda: cesjax.sample(
+            KEY, problem, emulator, sampler, ensemble=ensemble, draws=250, misfit="total"
+        )
     )
     require(ours.value.ess.min() >= EFFECTIVE_DRAWS, f"{ours.value.ess.min():.0f} effective draws")
 
     def log_density(latent: np.ndarray) -> np.ndarray:
-        predictions = [gp.predict(_standard(latent), return_std=True) for gp in processes]
-        mean, sd = np.transpose(predictions, (1, 2, 0))
+        mean, sd = process.predict(_standard(latent), return_std=True)
         variance = problem.likelihood.noise.sd**2 + sd**2
         misfit = np.sum((mean - problem.y) ** 2 / variance + np.log(variance), axis=1)
         return -(misfit + np.sum(latent**2, axis=1)) / 2

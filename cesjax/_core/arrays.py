@@ -34,6 +34,17 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def full_products(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep all the digits of float32 in matrix products. A GPU would keep only three."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
 def require_float64(task: str) -> None:
     if not jax.config.read("jax_enable_x64"):
         raise TypeError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.devices import to_host
+from cesjax._core.kept_kernels import kept_jit
 from cesjax._core.tracing import eagerly, is_traced, tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -37,8 +38,7 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
                 "xla_backend_optimization_level": int(optimise),
                 "xla_llvm_disable_expensive_passes": True,
             }
-            settings: dict[str, Any] = {"compiler_options": _quick_emitters() | level}
-            return eqx.filter_jit(function, **settings)
+            return kept_jit(function, _quick_emitters() | level)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:

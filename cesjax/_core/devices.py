@@ -41,12 +41,12 @@ def all_devices() -> contextlib.AbstractContextManager:
     return on_devices() if _MESH.value is None and not alone else contextlib.nullcontext()
 
 
-def sharded(batched: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Under `on_devices`, give each device its own rows of the arguments."""
+def sharded(batched: Callable[..., PyTree], least: int = 0) -> Callable[..., PyTree]:
+    """Under `on_devices`, give each device its own rows of the arguments, if it gets `least`."""
 
     def call(*arguments: PyTree) -> PyTree:
         mesh, count = _MESH.value, len(jax.tree.leaves(arguments)[0])
-        if mesh is None or mesh.size == 1:
+        if mesh is None or mesh.size == 1 or count < least * mesh.size:
             return batched(*arguments)
         if count % mesh.size:  # repeats even out the shares
             rows = np.arange(count + -count % mesh.size) % count

@@ -107,7 +107,8 @@ class Refinement:
                 plan = design.refining_batch(
                     keys.design, history, training, surrogate, found, count
                 )
-                return Batch(plan, surrogate.memory, _purpose(faults))
+                memory = surrogate.memory_for(plan.latent[plan.role == Role.DRAW])
+                return Batch(plan, memory, _purpose(faults))
             faults.append(budget_fault(self.budget))
         elif count > 0 and self._may_be_local_optimum(history, faults):
             plan = design.prior_batch(keys.design, self.problem, count)

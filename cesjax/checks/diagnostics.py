@@ -11,6 +11,7 @@ from cesjax.checks.settings import SETTINGS
 from cesjax.emulators.emulator import leave_components_out
 from cesjax.history.history import History, Role
 from cesjax.history.replicates import NOTICEABLE, Replicates
+from cesjax.stages.misfit import fit_margin
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.surrogate import Surrogate
 from cesjax.surrogates.training import Training
@@ -58,7 +59,7 @@ def diagnose(
     scores = np.where(likelihood.observed, scores, np.nan)
     chi_square, values = _chi_square(scores, likelihood.robust)
     lengths = np.sum(surrogate.noise.whiten(emulator.loadings) ** 2, axis=1)
-    candidates, pressing = _candidates(training, surrogate)
+    candidates, pressing = _candidates(history, training, surrogate)
     common = Diagnostics(
         replicates=replicates,
         looks_noisy=bool(emulator.regression.white_variance @ lengths > NOTICEABLE),
@@ -117,13 +118,19 @@ def _failing_share(surrogate: Surrogate, runs: Runs, sporadic: bool) -> float:
     return float(runs.failed[nearest].all(axis=1).mean())
 
 
-def _candidates(training: Training, surrogate: Surrogate) -> tuple[np.ndarray, int]:
+def _candidates(
+    history: History, training: Training, surrogate: Surrogate
+) -> tuple[np.ndarray, int]:
     modes, runs = surrogate.modes, training.runs
     fringe = np.quantile(surrogate.bulk.variance.sum(axis=1), 0.9)
     unsure = modes.variance_ratio > max(1.0, _UNSURE * fringe)
     best = modes.cost[0] if unsure.all() else modes.cost[~unsure].min()
     open_ = unsure & (modes.lower_bound < best + _NEGLIGIBLE_COST)
     open_ &= ~runs.failed[cdist(modes.position, runs.latent).argmin(axis=1)]
-    poor = np.quantile(training.best.excess(training.problem, runs[~runs.failed]), 0.85)
-    pressing = modes.cost[open_] < best + _NEGLIGIBLE_COST + _ORDINARY_SHARE * poor
+    excess = training.best.excess(training.problem, runs)
+    allowance = _ORDINARY_SHARE * np.quantile(excess[~runs.failed], 0.85)
+    # An emulator always has new hints far from its runs. Each that led nowhere counts against them.
+    followed = excess[history.plan.role == Role.CANDIDATE]
+    allowance *= (1 + np.sum(followed < fit_margin(training.problem))) / (1 + len(followed))
+    pressing = modes.cost[open_] < best + _NEGLIGIBLE_COST + allowance
     return modes.position[open_], int(pressing.sum())

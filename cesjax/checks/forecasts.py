@@ -9,6 +9,7 @@ from cesjax.surrogates.surrogate import Surrogate
 
 _STANDARD_ERRORS = 3.0  # by which an error must exceed the noise, given that there are many tests
 _OUTLIER = 20  # times the median squared error: chi-square with one degree passes it 0.3% of times
+_LEAST_LEFT = 0.5  # of an error: it may come from a jump, which no new runs cure
 _LEAST_NEAR = 20  # runs, for cross-validation
 
 
@@ -42,8 +43,23 @@ def fresh_errors(
             [noise.whiten(outputs[side] - plan.mean[side]) @ axes.T for side in pairs]
         )
         scatter = float(_shared_variance(misses, limit).max())
+    found *= _share_left(history, surrogate, rows[drawn])
     shift = measured_shift(surrogate, plan.latent[rows], drawn, plan.log_likelihood[rows], found)
     return shift, scatter
+
+
+def _share_left(history: History, surrogate: Surrogate, draws: np.ndarray) -> float:
+    """How much of the error that these draws met is left in the posterior.
+
+    They were put in the emulator's widest gaps, and it has learnt from them since. So they tell
+    by what factor it misstates its error, and what it now states tells the rest.
+    """
+    then = history.memories[history.runs.batch[draws[-1]]].get("stated_variance")
+    if not then:  # as in a directory of format 1
+        return 1.0
+    return float(
+        np.clip(np.sqrt(surrogate.stated_variance(surrogate.particles) / then), _LEAST_LEFT, 1)
+    )
 
 
 def _shared_variance(pairs: np.ndarray, supposed: float) -> np.ndarray:

@@ -15,7 +15,7 @@ class Settings:
     """With fewer, an error in a quarter of the posterior is missed one time in ten."""
 
     measured_shift: float = 0.35
-    """It is the worst of many directions plus two standard errors, for the emulator before last."""
+    """It is the worst of many directions plus two standard errors."""
 
     predicted_shift: float = 0.12
     """It is one standard deviation of the shift, in the worst direction."""

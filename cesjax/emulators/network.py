@@ -7,7 +7,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.arrays import AnyArray, PyTree, full_products
 from cesjax._core.soap import scale_by_soap
 from cesjax._core.validation import check_count
 from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
@@ -114,10 +114,12 @@ class NeuralNetwork(Regressor):
         left = training.targets - basis @ slopes
         correction, root, errors, weights = _ridge(basis, left, shares, unseen)
         errors *= jnp.where(unseen, 1, _optimism(errors, shares, unseen))[:, None]
-        noise = weights**2 @ errors**2 / jnp.sum(weights**2)
+        reach = jnp.sum((basis @ root) ** 2, axis=1)
+        widening = (1 + reach / (1 - weights**2 * reach))[:, None]  # by the slopes without that run
+        noise = weights**2 @ (errors**2 / widening) / jnp.sum(weights**2)
         return FittedNetwork(
             errors=errors,
-            error_variances=noise * (1 + jnp.sum((basis @ root) ** 2, axis=1, keepdims=True)),
+            error_variances=noise * widening,
             layers=_for_inputs(layers, -centre / scale, 1 / scale),
             centre=centre,
             scale=scale,
@@ -140,6 +142,7 @@ def _starting_slopes(basis: Array, targets: Array, shares: Array) -> Array:
     return jnp.linalg.solve(gram, basis.T * weights @ targets)
 
 
+@full_products
 def _train(key: Array, steps: int, start: PyTree, shares: Array, data: PyTree) -> PyTree:
     """The hidden layers and the slopes."""
     # Training is twice as fast in float32, and the last layer restores the precision.

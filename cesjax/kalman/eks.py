@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.arrays import full_products
 from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import (
     Calibrator,
@@ -45,6 +46,7 @@ class EKS(Calibrator):
     def least_members(self, parameters: int) -> int:
         return parameters + 2
 
+    @full_products
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.arrays import full_products
 from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies, masked
 from cesjax.kalman.residuals import compress
@@ -34,6 +35,7 @@ class LocalisedEKI(Tempered):
         scales = jnp.outer(jnp.linalg.norm(left, axis=0), jnp.linalg.norm(right, axis=0))
         return covariance * jnp.abs(covariance / jnp.where(scales > 0, scales, 1)) ** self.power
 
+    @full_products
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import AnyArray
+from cesjax._core.arrays import AnyArray, full_products
 from cesjax._core.failures import usable
 from cesjax.kalman.ensemble import (
     Calibrator,
@@ -40,6 +40,7 @@ class UKI(Calibrator):
         points, mean = state.ensemble, state.ensemble[0]
         return mean + (points - mean) * len(points) ** 0.5 / (2 * _reach(len(mean)))
 
+    @full_products
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

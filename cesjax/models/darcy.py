@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray, Jittable, in_float64
+from cesjax._core.arrays import AnyArray, Jittable, full_products, in_float64
 from cesjax._core.validation import check_count
 from cesjax.models.batching import in_chunks
 from cesjax.models.elliptic import solve_pressure
@@ -77,6 +77,7 @@ class Darcy(Jittable):
         return self.pressure(theta).ravel()[self.points]
 
 
+@full_products
 def _permeability(spectrum: Array, cosines: AnyArray) -> Array:
     return jnp.exp(cosines.T @ spectrum @ cosines)
 

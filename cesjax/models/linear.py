@@ -1,6 +1,7 @@
 """The linear model, whose posterior is known exactly."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,7 +23,7 @@ class Linear(Jittable):
     matrix: AnyArray
 
     def __call__(self, theta: Array) -> Array:
-        return self.matrix @ theta
+        return jnp.matmul(self.matrix, theta, precision="highest")
 
     def posterior(
         self, y: AnyArray, noise_cov: AnyArray, prior_mean: AnyArray, prior_cov: AnyArray

@@ -19,7 +19,7 @@ from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import cholesky_factor, finite_array, positive_array, real_array
 
 _MOST_TRUNCATION = 30  # in sd; the mass beyond about 37 underflows
-_NEWTON_STEPS = 5  # enough for rounding error, at concentrations from 0.01 to 100,000
+_NEWTON_STEPS = 6  # enough for rounding error, at concentrations from 0.01 to 100,000
 _LEAST_LOG = -700.0  # of a float
 
 
@@ -355,7 +355,7 @@ class MultivariateNormal(Distribution):
         return self.mean.shape
 
     def from_normal(self, u: Array) -> Array:
-        return self.mean + self.factor @ u
+        return self.mean + jnp.matmul(self.factor, u, precision="highest")
 
     def to_normal(self, x: Array) -> Array:
         return solve_triangular(self.factor, x - self.mean, lower=True)

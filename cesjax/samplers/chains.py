@@ -12,6 +12,8 @@ from jax import Array
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.devices import sharded
 
+_LEAST_IN_STEP = 64  # chains on each device, if the devices meet at every step
+
 LogDensity = Callable[[Array], Array]
 # (key, state) -> (state, acceptance probability), for one chain; states have a `position`.
 Transition = Callable[[Array, PyTree], tuple[PyTree, Array]]
@@ -108,22 +110,33 @@ def _plausible_order(key: Array, values: Array, size: int, count: int) -> Array:
 
 
 def advance(key: Array, transition: Transition, states: PyTree) -> tuple[PyTree, Array]:
-    """One step of every chain, and the mean acceptance probability."""
+    """One step of every chain, and the mean acceptance probability.
+
+    Devices must meet for that mean, which costs more than a few chains' step.
+    """
     keys = jax.random.split(key, len(states.position))
-    states, acceptance = sharded(jax.vmap(transition))(keys, states)
+    states, acceptance = sharded(jax.vmap(transition), _LEAST_IN_STEP)(keys, states)
     return states, jnp.nan_to_num(acceptance).mean()
 
 
 def record(
     key: Array, transition: Transition, states: PyTree, draws: int, thin: int | AnyArray
 ) -> Chains:
-    def draw(states: PyTree, key: Array) -> tuple[PyTree, PyTree]:
-        def step(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
-            states, acceptance = advance(jax.random.fold_in(key, index), transition, carry[0])
-            return states, carry[1] + acceptance / thin
+    """The chains need nothing of each other, so devices meet only at the end."""
+    count = len(states.position)
 
-        states, acceptance = jax.lax.fori_loop(0, thin, step, (states, jnp.zeros(())))
-        return states, (states.position, acceptance)
+    def share(chains: Array, states: PyTree) -> tuple[Array, Array]:
+        def draw(states: PyTree, key: Array) -> tuple[PyTree, PyTree]:
+            def step(index: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+                keys = jax.random.split(jax.random.fold_in(key, index), count)[chains]
+                states, acceptance = jax.vmap(transition)(keys, carry[0])
+                return states, carry[1] + jnp.nan_to_num(acceptance) / thin
 
-    _, (positions, acceptance) = jax.lax.scan(draw, states, jax.random.split(key, draws))
-    return Chains(positions.swapaxes(0, 1), acceptance.mean())
+            states, acceptance = jax.lax.fori_loop(0, thin, step, (states, jnp.zeros(len(chains))))
+            return states, (states.position, acceptance)
+
+        _, (positions, acceptance) = jax.lax.scan(draw, states, jax.random.split(key, draws))
+        return positions.swapaxes(0, 1), acceptance.mean(axis=0)
+
+    positions, acceptance = sharded(share)(jnp.arange(count), states)
+    return Chains(positions, acceptance.mean())

@@ -74,6 +74,17 @@ class Surrogate:
         """The emulator's typical squared error in the posterior, over the noise's variance."""
         return float(max(np.median(self.bulk.variance.sum(axis=1)), np.trace(self.emulator.error)))
 
+    def stated_variance(self, latent: np.ndarray) -> float:
+        """The mean squared error that the emulator expects of runs here, in noise variances."""
+        white = self.emulator.regression.white_variance @ self.emulator.loadings.any(axis=1)
+        return float(forecast(self.density, latent).variance.sum(axis=1).mean() + white)
+
+    def memory_for(self, draws: np.ndarray) -> Memory:
+        """What to leave with a batch that tests the emulator at these draws."""
+        if len(draws) == 0:
+            return self.memory
+        return self.memory | {"stated_variance": np.array(self.stated_variance(draws))}
+
 
 def round_keys(key: Array) -> Array:
     """For fitting the emulator, and for exploring it."""

@@ -31,6 +31,7 @@ def test_stored_runs_beside_the_posterior_or_too_sparse_fail():
     assert "not yet accurate" in failed_check(cesjax.from_runs, problem, POINTS, outputs)[1]
 
 
+@pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")  # these runs are few for their noise
 @pytest.mark.parametrize("name", ["clima_gcm", "clima_edmf2"])
 def test_stored_climate_runs_give_narrow_intervals_around_the_truth(public, name, key):
     problem, parameters, outputs, truth = getattr(public, name)()
