@@ -57,6 +57,7 @@ def test_importing_changes_no_jax_setting_and_loads_no_extra():
 
 
 @pytest.mark.parametrize("flags", [[], ["--paper"]])
+@pytest.mark.slow
 def test_the_demo_prints_the_posterior_beside_the_truth(flags, capsys):
     assert main(["demo", "linear", *flags]) == 0
     rows = re.findall(r"theta\[\d\] +(\S+) +(\S+) +(\S+)", capsys.readouterr().out)

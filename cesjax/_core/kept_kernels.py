@@ -93,7 +93,7 @@ def _slot(name: str) -> list[Kernel]:
 def _folder() -> CacheFolder | None:
     """None if the cache is off, or if the user's own JAX settings ask for something else."""
     chosen, settings = os.environ.get("CESJAX_CACHE"), jax.config.values
-    if chosen in ("off", "") or (chosen is None and settings["jax_compilation_cache_dir"]):
+    if chosen in ("off", "") or settings["jax_compilation_cache_dir"]:
         return None
     debugging = any(settings[x] for x in ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs"))
     if debugging or not settings["jax_enable_compilation_cache"] or jax.device_count() > 1:

@@ -11,7 +11,6 @@ from cesjax.checks.settings import SETTINGS
 from cesjax.emulators.emulator import leave_components_out
 from cesjax.history.history import History, Role
 from cesjax.history.replicates import NOTICEABLE, Replicates
-from cesjax.stages.misfit import fit_margin
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.surrogate import Surrogate
 from cesjax.surrogates.training import Training
@@ -131,6 +130,7 @@ def _candidates(
     allowance = _ORDINARY_SHARE * np.quantile(excess[~runs.failed], 0.85)
     # An emulator always has new hints far from its runs. Each that led nowhere counts against them.
     followed = excess[history.plan.role == Role.CANDIDATE]
-    allowance *= (1 + np.sum(followed < fit_margin(training.problem))) / (1 + len(followed))
+    fitting = followed < _NEGLIGIBLE_COST + 2 * runs.prior.size  # as a posterior draw would
+    allowance *= (1 + fitting.sum()) / (1 + len(followed))
     pressing = modes.cost[open_] < best + _NEGLIGIBLE_COST + allowance
     return modes.position[open_], int(pressing.sum())

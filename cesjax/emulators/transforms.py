@@ -72,10 +72,13 @@ def chosen_transform(
     inputs: np.ndarray,
     outputs: np.ndarray,
     weights: np.ndarray,
+    freely: bool,
 ) -> Transform | None:
     """The likelihood's own scales, and a logarithmic one for outputs that it makes more linear.
 
     Linearity is judged by the leave-one-out errors of a linear fit with these weights on the runs.
+    Each output that spans decades may take that scale. If it can be taken `freely`, at no cost in
+    sampling, so may all the positive outputs together, which suits proportional errors.
     """
     # Wild runs stay in the training set, however small their share of it becomes.
     low, high = np.quantile(np.abs(outputs), [0.05, max(0.95, 1 - _FEW / len(outputs))], axis=0)
@@ -96,14 +99,15 @@ def chosen_transform(
         """A geometric mean, which no wild run can rule."""
         return np.exp(np.average(np.log(sizes + np.finfo(float).tiny), 0, weights**2))
 
+    def total(misses: np.ndarray) -> np.ndarray:
+        return loss(np.linalg.norm(noise.whiten(misses), axis=1))
+
+    positive = freely & (domain == Domain.REAL) & (outputs >= 0).all(axis=0) & (low > 0)
     scale = domain
-    if wide.any():
-        plain, logged = errors(domain), errors(np.where(wide, Scale.ASINH, domain))
+    if (wide | positive).any():
+        plain, logged = errors(domain), errors(np.where(wide | positive, Scale.ASINH, domain))
         wide &= loss(np.abs(logged)) < loss(np.abs(plain))
-        before, after = (
-            loss(np.linalg.norm(noise.whiten(x), axis=1))
-            for x in (plain, np.where(wide, logged, plain))
-        )
-        if after < _WORTHWHILE * before:
-            scale = np.where(wide, Scale.ASINH, domain)
+        chosen = min(wide, wide | positive, key=lambda x: float(total(np.where(x, logged, plain))))
+        if total(np.where(chosen, logged, plain)) < (1 if freely else _WORTHWHILE) * total(plain):
+            scale = np.where(chosen, Scale.ASINH, domain)
     return Transform(scale, typical, knee) if scale.any() else None

@@ -17,6 +17,7 @@ from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, T
 from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
 from cesjax.emulators.transforms import Transform, chosen_transform
 from cesjax.priors.prior import Prior
+from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.problem.problem import Problem
 from cesjax.stages.misfit import BestFit, best_fit, fit_margin
 from cesjax.stages.runs import Runs
@@ -170,7 +171,11 @@ def _transform(
     weights = 1 / np.clip(excess / max(enough, fit_margin(problem)), 1, 1e6)
     inputs = over_rows(Prior.features, problem.prior, runs.latent)
     outputs = np.where(likelihood.observed, runs.outputs, 0)
-    return chosen_transform(likelihood.domain, typical, best.noise, inputs, outputs, weights)
+    # Only plain Gaussian noise has a quicker density that a transformation would cost.
+    freely = not isinstance(likelihood, GaussianLikelihood)
+    return chosen_transform(
+        likelihood.domain, typical, best.noise, inputs, outputs, weights, freely
+    )
 
 
 def require_learnable(runs: Runs, method: Regressor) -> AnyArray:

@@ -15,6 +15,7 @@ from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior,
 from cesjax.densities.modes import Modes, find_modes
 from cesjax.emulators import Emulator, NeuralNetwork, Regressor
 from cesjax.history.history import Memory
+from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.noise import Noise
 from cesjax.samplers import SMC, Sampler
 from cesjax.surrogates.exploration import Exploration, by_gradients, by_tempering
@@ -99,9 +100,10 @@ def build_surrogate(
     fit, memory = best_emulator(fit_key, training, method, memory)
     # A point loses half a nat for each time that its variance holds the noise and the usual error.
     error = fit.emulator.error
-    density = with_constant_error(
-        fit.emulator, problem.likelihood, error, 1 / (1 + np.trace(error))
-    )
+    caution = 1 / (1 + np.trace(error))
+    # Tempering forgets the directions that are known well too, and the runs then never close in.
+    widening = error * isinstance(problem.likelihood, GaussianLikelihood)
+    density = with_constant_error(fit.emulator, problem.likelihood, widening, caution)
     sampler = default_sampler(problem, fit.method)
     tempered = isinstance(sampler, SMC)
 

@@ -44,6 +44,7 @@ def assert_resumes(directory, whole, made):
     np.testing.assert_array_equal(result.samples, whole.samples)
 
 
+@pytest.mark.slow
 def test_sigkill_loses_only_the_run_in_flight(whole, tmp_path):
     code = (
         "import os, sys, jax, cesjax; from tests.adaptive.test_directories import counted; "

@@ -39,6 +39,7 @@ def test_predictive_draws_include_the_noise(linear, simulator, key):
 
 
 @pytest.mark.parametrize("sampler", [cesjax.RandomWalk(), cesjax.NUTS()])
+@pytest.mark.slow
 def test_the_other_samplers_agree(linear, sampler, key):
     result = cesjax.run(key, linear.problem, sampler=sampler, resume=linear)
     assert result.n_runs == linear.n_runs and result.ess.min() >= 2000
@@ -64,6 +65,7 @@ def test_a_large_batch_is_spent_near_the_posterior(linear, key, tmp_path):
     assert len(distances) == 2000 and np.mean(distances > 10) < 0.01
 
 
+@pytest.mark.slow
 def test_batches_and_budgets_are_kept_to(key):
     problem = standard(wavy, Y)
     small, large = (cesjax.run(key, problem, batch_size=size) for size in (3, 30))
@@ -74,6 +76,7 @@ def test_batches_and_budgets_are_kept_to(key):
 
 
 @pytest.mark.parametrize("kind", ["ridge", "two modes", "many modes", "unidentified", "noisy"])
+@pytest.mark.slow
 def test_hard_shapes_match_their_known_answer(kind, key):
     problem, reference, _ = generated_case(kind, 0, 2)
     result = cesjax.run(key, problem, budget=1000)
@@ -81,6 +84,7 @@ def test_hard_shapes_match_their_known_answer(kind, key):
     assert result.noisy == (kind == "noisy")
 
 
+@pytest.mark.slow
 def test_a_steep_simulator_is_not_mistaken_for_a_noisy_one(key):
     truth = np.array([0.7, -0.4])
     result = cesjax.run(key, standard(wavy, wavy(truth), noise_sd=1e-7))
@@ -89,12 +93,14 @@ def test_a_steep_simulator_is_not_mistaken_for_a_noisy_one(key):
     assert_gaussian(result.samples, truth, 1e-14 * np.linalg.inv(slope.T @ slope), 0.1)
 
 
+@pytest.mark.slow
 def test_one_scalar_parameter_and_one_datum(key):
     result = cesjax.run(key, cesjax.Problem(jnp.log, cesjax.LogNormal(0, 1), 0.5, noise_sd=0.5))
     assert result.samples.shape == (16, 500)
     assert_gaussian(np.log(result.samples), [0.4], [[0.2]], 0.06)
 
 
+@pytest.mark.slow
 def test_unknown_noise_from_repeated_observations(key):
     y = Y + 0.2 * np.random.default_rng(1).standard_normal((5, 3))
     result = cesjax.run(key, standard(Linear(MATRIX), y, noise_sd=cesjax.LogNormal(0, 1)))
@@ -125,6 +131,7 @@ def test_units_do_not_matter(x, g, key):
     assert_gaussian(result.samples / x, *standard_posterior(Y), 0.06)
 
 
+@pytest.mark.slow
 def test_run_picks_methods_for_many_parameters(key):
     case = linear_case(44, 20)
     result = cesjax.run(key, case.problem)

@@ -33,6 +33,7 @@ def test_stored_runs_beside_the_posterior_or_too_sparse_fail():
 
 @pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")  # these runs are few for their noise
 @pytest.mark.parametrize("name", ["clima_gcm", "clima_edmf2"])
+@pytest.mark.slow
 def test_stored_climate_runs_give_narrow_intervals_around_the_truth(public, name, key):
     problem, parameters, outputs, truth = getattr(public, name)()
     result = cesjax.from_runs(key, problem, parameters, outputs)

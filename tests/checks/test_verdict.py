@@ -18,6 +18,7 @@ from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
 
+@pytest.mark.slow
 def test_a_discontinuity_is_not_mistaken_for_noise():
     problem = standard(lambda theta: MATRIX @ theta + 0.3 * (theta[0] > 0.9), Y)
     result, reasons = failed_check(cesjax.run, problem, budget=96)
@@ -58,6 +59,7 @@ def test_failures_by_chance_do_not_hide_a_failing_region():
     assert "fails inside the posterior" in failed_check(cesjax.run, standard(flaky, Y))[1]
 
 
+@pytest.mark.slow
 def test_chains_that_cannot_cross_between_modes_are_reported():
     problem = standard(lambda t: jnp.array([t[0] ** 2, t[1], 0]), [2, 0, 0], noise_sd=0.002)
     sampler = cesjax.RandomWalk(step_size=1e-3, adapt=False)

@@ -26,6 +26,7 @@ def starter(tmp_path):
     return str(tmp_path / "problem.toml")
 
 
+@pytest.mark.slow
 def test_the_starter_runs_and_its_exit_status_tells_the_verdict(starter, tmp_path, capsys):
     problem = Path(starter)
     assert main(["init", str(tmp_path)]) == 1

@@ -27,11 +27,11 @@ print(root(np.diag([2.0, 3.0]), 2)["root"].trace())
 """
 
 
-def printed(home, **settings):
+def printed(home, program=PROGRAM, **settings):
     kept = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     environment = kept | {"XDG_CACHE_HOME": str(home)} | settings
     options = {"cwd": Path(__file__).parents[2], "env": environment, "text": True}
-    return subprocess.check_output([sys.executable, "-c", PROGRAM], **options).split()
+    return subprocess.check_output([sys.executable, "-c", program], **options).split()
 
 
 def test_a_new_process_does_not_trace_again_unless_the_file_is_damaged(tmp_path):
@@ -54,8 +54,29 @@ def test_it_can_be_turned_off_and_yields_to_the_settings_of_jax(tmp_path, settin
     assert not (tmp_path / "cesjax").exists()
 
 
-def test_all_that_decides_a_program_names_it_and_a_users_code_is_never_kept(tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_a_second_process_gives_the_same_draws_from_the_kept_kernels(tmp_path):
+    program = """
+import jax, cesjax
+problem = cesjax.Problem(lambda x: x**3, cesjax.Normal(0, 1), [1.0], noise_sd=0.1)
+print(cesjax.run(jax.random.key(0), problem).samples.sum())
+"""
+    first = printed(tmp_path, program)
+    files = {path: path.stat().st_ino for path in (tmp_path / "cesjax").iterdir()}
+    assert printed(tmp_path, program) == first and len(files) > 5
+    assert files == {path: path.stat().st_ino for path in (tmp_path / "cesjax").iterdir()}
+
+
+@pytest.fixture
+def kept_here(tmp_path, monkeypatch):
     monkeypatch.setenv("CESJAX_CACHE", str(tmp_path))
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def test_all_that_decides_a_program_names_it_and_a_users_code_is_never_kept(tmp_path, kept_here):
     apply, x = quick_jit()(lambda function, x, power: function(x) ** power), np.full(2, 2.0)
 
     def files():

@@ -5,11 +5,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 PROGRAM = """
 import sys
 import jax
 import numpy as np
+import pytest
 
 out, devices, *cluster = sys.argv[1:]
 jax.config.update("jax_enable_x64", True)
@@ -56,6 +58,7 @@ def results(folder, *commands):
     return [dict(np.load(file)) for file in files]
 
 
+@pytest.mark.slow
 def test_three_devices_and_two_processes_agree_with_one_device(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -86,6 +86,7 @@ def test_an_emulator_smooths_noisy_runs_and_knows_its_errors(method, key):
     assert_lowers_for_cuda_without_callbacks(lambda: method.fit(key, training).predict(x[0]))
 
 
+@pytest.mark.slow
 def test_run_takes_a_users_own_emulator_and_names_it(key):
     result = cesjax.run(key, standard(lambda x: MATRIX @ x, DATA), emulator=Cubic())
     assert result.check.passed and result.methods == {"emulator": "Cubic()", "sampler": "SMC()"}

@@ -112,6 +112,7 @@ def test_a_users_kernel_has_its_hyperparameters_fitted(key, random):
     np.testing.assert_allclose(predictions, np.exp(np.sin(5 * beyond)) + 0.1 * beyond**2, atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_component_as_a_tinygp_process_predicts_the_same():
     kernel = tinygp.kernels.Matern32() + 0.3 * tinygp.kernels.ExpSquared(2.0)
     emulator = fit(TARGETS, method=GaussianProcess(kernel, "zero"), decorrelate="none", pad=True)

@@ -1,11 +1,13 @@
 import jax
 import numpy as np
+import pytest
 from scipy import linalg, stats
 
 import cesjax
 from tests.problems import DATA, MATRIX
 
 
+@pytest.mark.slow
 def test_the_informed_directions_are_found_and_the_others_stay_flat(key, random):
     axes, x = stats.ortho_group.rvs(30, random_state=0), random.standard_normal((500, 30))
     z = x @ axes[:, :2]

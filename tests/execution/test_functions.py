@@ -83,6 +83,7 @@ def test_wrong_outputs_are_errors(simulator, message, key):
 
 
 @pytest.mark.parametrize("in_y", [True, False])
+@pytest.mark.slow
 def test_a_missing_output_is_left_out_and_named(in_y, key):
     gap = np.array([np.nan, 0, 0])
     simulator = cesjax.external(lambda theta: MATRIX @ theta + (0 if in_y else gap))
@@ -99,6 +100,7 @@ def test_a_process_pool(key):
         assert_linear_runs(calibrated(key, cesjax.external(MATRIX.dot, pool)))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_in_mid_batch(key, tmp_path):
     from distributed import Client, LocalCluster
 

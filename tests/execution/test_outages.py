@@ -159,7 +159,7 @@ def test_ctrl_c_stops_the_programs_on_dask(key, tmp_path, monkeypatch):
             time.sleep(0.05)
         raise KeyboardInterrupt
 
-    with dask_client(tmp_path / "dask", threads_per_worker=2, processes=False) as client:
+    with dask_client(tmp_path / "dask", threads_per_worker=2, processes=False, protocol="tcp") as client:
         monkeypatch.setattr(concurrent.futures, "as_completed", interrupt)
         with pytest.raises(KeyboardInterrupt):
             runs_of(key, shell("sleep 2; touch lived", executor=client, folder=tmp_path))
@@ -231,6 +231,7 @@ def test_a_servers_outages_are_retried_and_its_models_errors_are_failed_runs(key
         runs_of(key, cesjax.umbridge(url))
 
 
+@pytest.mark.slow
 def test_time_in_a_servers_queue_is_not_held_against_a_run(key):
     pauses = [0.4] * 5 + [3.0] + [0.4] * 2
 

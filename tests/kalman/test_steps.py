@@ -73,6 +73,7 @@ def test_the_eks_drift_is_exact_through_either_square_matrix(outputs, key, monke
 
 @pytest.mark.parametrize("method", METHODS)
 @given(seed=st.integers(0, 2**30))
+@pytest.mark.slow
 def test_steps_are_affine_invariant(method, seed):
     random, key = np.random.default_rng(seed), jax.random.key(seed)
     theta = random.multivariate_normal(PRIOR_MEAN, PRIOR_COV, 8)
@@ -108,6 +109,7 @@ def trajectory(method, key, members, steps, dtype=float):
     return jax.lax.scan(step, start, jax.random.split(key, steps))[1]
 
 
+@pytest.mark.slow
 def test_aldi_samples_the_exact_posterior_with_few_members_where_plain_eks_is_too_narrow():
     def draws(aldi):
         method = EKS(aldi=aldi, max_step=0.005)
@@ -159,6 +161,7 @@ def test_a_step_without_survivors_keeps_the_ensemble(method, key):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_vmap_and_scan_agree_with_a_plain_loop(method):
     batched = jax.jit(jax.vmap(lambda key: trajectory(method, key, 6, 3)))(KEYS[:2])
     with jax.disable_jit():

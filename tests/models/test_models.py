@@ -25,6 +25,7 @@ from tests.problems import (
 )
 
 
+@pytest.mark.slow
 def test_the_models_lower_for_cuda_with_all_members_at_once(key):
     text = assert_lowers_for_cuda_without_callbacks(jax.vmap(darcy.Darcy(64)), np.ones((77, 10)))
     assert "77x62x62" in text
@@ -126,6 +127,7 @@ def test_lorenz63_follows_scipy():
     np.testing.assert_allclose(average, expected, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_lorenz96_follows_scipy_under_vmap(key):
     slow, fast, h, forcing, c, b = 5, 4, 0.8, 9.0, 7.0, 6.0
 
@@ -195,6 +197,7 @@ def test_a_blow_up_spoils_only_its_own_member():
     ],
     ids=["constant", "adaptive", "implicit"],
 )
+@pytest.mark.slow
 def test_any_diffrax_solver_gives_the_integral_or_nan(options):
     def averages(start):
         times = {"window": 0.5, "windows": 2, "step": 0.001, "spin_up": 1.0}
@@ -215,6 +218,7 @@ def test_any_diffrax_solver_gives_the_integral_or_nan(options):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_lorenz_models_take_another_solver(model, parameters, key):
     controller = diffrax.PIDController(1e-9, 1e-9)
     other = dataclasses.replace(model, solver=diffrax.Dopri5(), stepsize_controller=controller)

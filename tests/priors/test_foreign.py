@@ -20,6 +20,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 def test_scipys_distributions_keep_their_quantiles_invert_and_are_stored():
     problem = rebuild(describe(cesjax.Problem(None, LAWS, [0], noise_sd=1)))
     u = np.outer(np.linspace(-3.9, 3.9, 9), np.ones(problem.prior.size))

@@ -16,6 +16,7 @@ def thin_gaussian(u):
 
 
 @pytest.mark.parametrize("method", [RandomWalk(), NUTS(), SMC()])
+@pytest.mark.slow
 def test_a_thin_gaussian_is_sampled_from_a_collapsed_ensemble_under_vmap(method, key, random):
     ensemble = MEAN + 1e-6 * random.standard_normal((40, 2))
     result = jax.vmap(
@@ -36,6 +37,7 @@ def test_the_papers_proposal_has_its_known_acceptance_rate(key, random):
     np.testing.assert_allclose(result.acceptance_rate, 1 - 1 / np.sqrt(5), atol=0.012)
 
 
+@pytest.mark.slow
 def test_smc_weighs_modes_that_the_ensemble_missed_beside_a_nan_region(key, random):
     def two_modes(u):
         left = jnp.log(0.25) + norm.logpdf(u, jnp.array([-1.0, 0.5]), 0.02).sum()

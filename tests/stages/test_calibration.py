@@ -37,6 +37,7 @@ def calibration():
 
 
 @pytest.mark.parametrize("emulated", [True, False])
+@pytest.mark.slow
 def test_the_pipeline_and_the_gold_standard_give_the_exact_posterior(calibration, emulated, key):
     problem, (mean, cov) = correlated_linear(), exact_posterior()
     with jax.enable_x64(False):

@@ -14,6 +14,7 @@ def calibration():
     return cesjax.calibrate(jax.random.key(0), correlated_linear(), members=30, iterations=30)
 
 
+@pytest.mark.slow
 def test_the_three_stages_match_lotka_volterra(public, key):
     problem, reference, _ = public.lotka_volterra()
     calibration = cesjax.calibrate(key, problem, iterations=50)

@@ -54,6 +54,7 @@ def test_a_hundred_data_sets_cover_agree_with_plain_calls_and_lower_for_cuda(key
     assert_lowers_for_cuda_without_callbacks(jax.vmap(ces), keys, data)
 
 
+@pytest.mark.slow
 def test_data_noise_and_prior_may_be_traced_in_a_scan_and_bad_ones_give_nan(key):
     def simulator(theta, shift, broken):
         return jnp.where(theta[0] > broken, jnp.nan, shift * (MATRIX @ theta))
@@ -87,6 +88,7 @@ def test_data_noise_and_prior_may_be_traced_in_a_scan_and_bad_ones_give_nan(key)
     assert np.isnan(samples[3:]).all() and np.isnan(posteriors.rhat[3:]).all()
 
 
+@pytest.mark.slow
 def test_a_random_stateful_simulator_that_stops_early_gives_the_plain_calibration(key):
     def step(theta, age, key):
         output = MATRIX @ theta + 0.01 * age + 0.01 * jax.random.normal(key, (3,))
@@ -115,6 +117,7 @@ def test_a_random_stateful_simulator_that_stops_early_gives_the_plain_calibratio
     ],
     ids=["unknown", "blocks", "low rank"],
 )
+@pytest.mark.slow
 def test_each_kind_of_noise_gives_the_plain_density_when_traced(noise, key, random):
     x = random.standard_normal((30, 2))
     outputs = np.where(np.arange(30)[:, None] == 3, np.nan, x @ MATRIX.T)
