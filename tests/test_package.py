@@ -83,6 +83,14 @@ def test_no_module_reaches_for_private_attributes_that_it_does_not_define():
                 assert own or of_a_named_tuple or node.attr in defined, f"{path}: {node.attr}"
 
 
+def test_no_name_starts_a_backend_by_being_imported():
+    code = (
+        "import cesjax.models, cesjax.cli.commands; from cesjax import *; "
+        "from jax._src import xla_bridge; assert not xla_bridge.backends_are_initialized()"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)
+
+
 def test_importing_and_the_bookkeeping_commands_load_no_jax():
     code = "import sys, cesjax.cli.bookkeeping, cesjax.cli.starter; assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)

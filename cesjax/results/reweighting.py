@@ -4,11 +4,11 @@ import dataclasses
 
 import jax
 import numpy as np
-from blackjax.diagnostics import psis_weights
 from jax import Array
 from scipy.special import softmax
 
 from cesjax._core.arrays import in_float64
+from cesjax._core.deferred import diagnostics
 from cesjax._core.keys import generator, typed_key
 from cesjax._core.summary import tagged
 from cesjax._core.validation import check_count, check_instance
@@ -68,7 +68,7 @@ def reweight(key: Array, result: Result, runs: int = 1000) -> Reweighted:
     weights, pareto_k = np.zeros(runs), 0.0
     weights[works] = softmax(log_ratios)
     if weights.max() > 2 / works.sum():  # flatter weights have no tail to fit
-        smoothed, shape = jax.jit(psis_weights)(log_ratios)
+        smoothed, shape = jax.jit(diagnostics.psis_weights)(log_ratios)
         weights[works], pareto_k = softmax(np.asarray(smoothed)), float(shape)
     effective, random = 1 / np.sum(weights**2), generator(key)
     chosen = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(runs) + random.random()) / runs)

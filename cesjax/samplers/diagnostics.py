@@ -1,10 +1,10 @@
 """Whether chains have mixed."""
 
 import jax.numpy as jnp
-from blackjax import diagnostics
 from jax import Array
 
 from cesjax._core.compiling import quick_jit
+from cesjax._core.deferred import diagnostics
 
 
 @quick_jit(unoptimised_up_to=1000, fetch=True)

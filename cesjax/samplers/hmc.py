@@ -5,12 +5,11 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.step_size import dual_averaging_adaptation
-from blackjax.mcmc import hmc, random_walk
 from jax import Array
 
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
+from cesjax._core.deferred import hmc, random_walk, step_size
 from cesjax._core.validation import check_count
 from cesjax.samplers.chains import (
     Chains,
@@ -83,7 +82,7 @@ class HMC(Sampler):
         self, key: Array, log_density: LogDensity, states: PyTree, members: PyTree
     ) -> tuple[PyTree, Array, Array, Array]:
         """The states, the root of the inverse mass, the step, and the latest positions."""
-        begin, tune, final = dual_averaging_adaptation(_ACCEPTANCE)
+        begin, tune, final = step_size.dual_averaging_adaptation(_ACCEPTANCE)
         steps, size = self.warmup // WINDOWS, states.position.shape[1]
 
         def window(carry: PyTree, key: Array) -> tuple[PyTree, PyTree]:

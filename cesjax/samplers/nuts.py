@@ -4,11 +4,11 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax
-from blackjax.mcmc import nuts
 from jax import Array
 
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
+from cesjax._core.deferred import nuts
 from cesjax._core.validation import check_count
 from cesjax.samplers.chains import (
     Chains,

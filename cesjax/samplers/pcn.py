@@ -3,12 +3,12 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import random_walk
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
+from cesjax._core.deferred import random_walk
 from cesjax._core.validation import check_choice, check_count
 from cesjax.samplers.chains import (
     Chains,

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from blackjax.mcmc import random_walk
-from blackjax.smc import ess, resampling
 from jax import Array
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
+from cesjax._core.deferred import ess, random_walk, resampling
 from cesjax._core.roots import bisect
 from cesjax._core.validation import check_count
 from cesjax.samplers.chains import Chains, LogDensity, Sampler, Transition, advance, guarded, record

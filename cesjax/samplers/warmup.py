@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.step_size import dual_averaging_adaptation
 from jax import Array
 
 from cesjax._core.arrays import PyTree
+from cesjax._core.deferred import step_size
 from cesjax.samplers.chains import Transition, advance, covariance_factor
 
 WINDOWS = 5
@@ -33,7 +33,7 @@ def warm_up(
     best factor for a standard normal target, its shape follows the chains' covariance at the end
     of every window but the last.
     """
-    begin, tune, final = dual_averaging_adaptation(acceptance or 0.0)
+    begin, tune, final = step_size.dual_averaging_adaptation(acceptance or 0.0)
 
     def window(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:
         (states, factor), (key, is_last) = carry, inputs

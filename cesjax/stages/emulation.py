@@ -16,8 +16,8 @@ from cesjax._core.validation import check_choice, check_instance
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
 from cesjax.emulators.transforms import Transform, chosen_transform
-from cesjax.priors.prior import Prior
 from cesjax.likelihoods.gaussian import GaussianLikelihood
+from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
 from cesjax.stages.misfit import BestFit, best_fit, fit_margin
 from cesjax.stages.runs import Runs

@@ -159,7 +159,9 @@ def test_ctrl_c_stops_the_programs_on_dask(key, tmp_path, monkeypatch):
             time.sleep(0.05)
         raise KeyboardInterrupt
 
-    with dask_client(tmp_path / "dask", threads_per_worker=2, processes=False, protocol="tcp") as client:
+    with dask_client(
+        tmp_path / "dask", threads_per_worker=2, processes=False, protocol="tcp"
+    ) as client:
         monkeypatch.setattr(concurrent.futures, "as_completed", interrupt)
         with pytest.raises(KeyboardInterrupt):
             runs_of(key, shell("sleep 2; touch lived", executor=client, folder=tmp_path))
