@@ -20,6 +20,7 @@ from benchmarks.scoring import print_table
 # The module of each comparison, and how many times faster than its peer it should be.
 TARGETS = {
     "command_help": ("start", 1 / 0.1),
+    "command_tell": ("start", 1),
     "readme_first": ("start", 1 / 0.65),
     "readme_again": ("start", 1 / 0.35),
     "darcy_sparse": ("darcy", 20),

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr, ndtr, ndtri
+from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
 from numpy.typing import ArrayLike
 
 from cesjax._core.arrays import AnyArray
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import cholesky_factor, finite_array, positive_array, real_array
+from cesjax.priors.normal import normal_cdf, normal_mass, normal_quantile
 
 _MOST_TRUNCATION = 30  # in sd; the mass beyond about 37 underflows
 _NEWTON_STEPS = 6  # enough for rounding error, at concentrations from 0.01 to 100,000
@@ -75,16 +76,6 @@ def _in_order(low: AnyArray, high: AnyArray) -> AnyArray:
     if not is_traced(ordered) and not ordered:
         raise ValueError(f"low must be less than high, but low = {low} and high = {high}.")
     return ordered
-
-
-def _normal_quantile(below: Array, above: Array) -> Array:
-    """The point with these masses on either side, from the smaller so tails keep their digits."""
-    lower_half = below < above
-    return jnp.where(lower_half, 1, -1) * ndtri(jnp.where(lower_half, below, above))
-
-
-def _normal_mass(low: Array, high: Array) -> Array:
-    return jnp.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
 
 
 class Normal(Distribution):
@@ -159,14 +150,16 @@ class Uniform(Distribution):
 
     def from_normal(self, u: Array) -> Array:
         width = self.high - self.low
-        return jnp.where(u < 0, self.low + width * ndtr(u), self.high - width * ndtr(-u))
+        return jnp.where(
+            u < 0, self.low + width * normal_cdf(u), self.high - width * normal_cdf(-u)
+        )
 
     def to_normal(self, x: Array) -> Array:
         width = self.high - self.low
-        return _normal_quantile((x - self.low) / width, (self.high - x) / width)
+        return normal_quantile((x - self.low) / width, (self.high - x) / width)
 
     def feature(self, u: Array) -> Array:
-        return 12**0.5 * (ndtr(u) - 0.5)
+        return 12**0.5 * (normal_cdf(u) - 0.5)
 
 
 class TruncatedNormal(Distribution):
@@ -208,14 +201,16 @@ class TruncatedNormal(Distribution):
 
     def from_normal(self, u: Array) -> Array:
         low, high = self._standardise(self.low), self._standardise(self.high)
-        mass = _normal_mass(low, high)
-        z = _normal_quantile(ndtr(low) + mass * ndtr(u), ndtr(-high) + mass * ndtr(-u))
+        mass = normal_mass(low, high)
+        z = normal_quantile(
+            normal_cdf(low) + mass * normal_cdf(u), normal_cdf(-high) + mass * normal_cdf(-u)
+        )
         return jnp.clip(self.mean + self.sd * z, self.low, self.high)
 
     def to_normal(self, x: Array) -> Array:
         low, z, high = map(self._standardise, (self.low, x, self.high))
-        mass = _normal_mass(low, high)
-        return _normal_quantile(_normal_mass(low, z) / mass, _normal_mass(z, high) / mass)
+        mass = normal_mass(low, high)
+        return normal_quantile(normal_mass(low, z) / mass, normal_mass(z, high) / mass)
 
     def feature(self, u: Array) -> Array:
         return self._standardise(self.from_normal(u))
@@ -238,11 +233,13 @@ class HalfCauchy(Distribution):
         return self.scale.shape
 
     def from_normal(self, u: Array) -> Array:
-        return self.scale * jnp.sin(jnp.pi / 2 * ndtr(u)) / jnp.sin(jnp.pi / 2 * ndtr(-u))
+        return (
+            self.scale * jnp.sin(jnp.pi / 2 * normal_cdf(u)) / jnp.sin(jnp.pi / 2 * normal_cdf(-u))
+        )
 
     def to_normal(self, x: Array) -> Array:
         below, above = jnp.arctan2(x, self.scale), jnp.arctan2(self.scale, x)
-        return _normal_quantile(2 / jnp.pi * below, 2 / jnp.pi * above)
+        return normal_quantile(2 / jnp.pi * below, 2 / jnp.pi * above)
 
     def feature(self, u: Array) -> Array:
         return jnp.arcsinh(self.from_normal(u) / self.scale)
@@ -277,7 +274,7 @@ class Gamma(Distribution):
 
 
 def _gamma_score(concentration: Array, x: Array) -> Array:
-    return _normal_quantile(gammainc(concentration, x), gammaincc(concentration, x))
+    return normal_quantile(gammainc(concentration, x), gammaincc(concentration, x))
 
 
 def _per_score(concentration: Array, t: Array, score: Array) -> Array:

@@ -91,6 +91,15 @@ def test_an_unreadable_output_fails_its_run_until_it_is_told_again(starter, tmp_
     assert main(["tell", starter, "--ids", "1", "--replace"]) == 0 and stored() == [1, 2, 5]
 
 
+def test_a_tell_reads_no_other_run(starter, tmp_path, capsys):
+    for folder in asked(starter, capsys)[:2]:
+        (folder / "output.txt").write_text("1 2 3")
+    assert main(["tell", starter, "--ids", "0"]) == 0
+    (tmp_path / "results/runs/000/member_001.npz").write_text("reading this would raise")
+    assert main(["tell", starter, "--ids", "1"]) == 0
+    assert np.load(tmp_path / "results/runs/000/member_002.npz")["output"].tolist() == [1, 2, 3]
+
+
 @pytest.mark.slow
 def test_two_hundred_jobs_tell_at_once_and_lose_nothing(starter, tmp_path, capsys):
     Path(starter).write_text(Path(starter).read_text() + "batch_size = 200\n")
