@@ -12,6 +12,7 @@ import numpy as np
 from cesjax._core.extras import optional
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import TruncatedNormal
+from cesjax.storage.files import MOST_TABLE_BYTES, read_bytes, read_text
 from cesjax.storage.folders import inner_name
 
 _SIGMA_RANGE = 4.0  # PEST++'s default: the bounds are this many standard deviations apart
@@ -38,7 +39,10 @@ class Control(NamedTuple):
 
 
 def read_control(path: Path) -> Control:
-    pyemu = optional("pyemu", "pest")
+    pyemu, raw = optional("pyemu", "pest"), read_bytes(path, MOST_TABLE_BYTES)
+    text = read_text(path, MOST_TABLE_BYTES)
+    if raw[:1] != text[:1].encode()[:1] or b"\0" in raw[:2]:
+        raise ValueError(f"{path}: save it as UTF-8 without a byte-order mark, as PEST wants it.")
     try:
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
             pst = pyemu.Pst(str(path))

@@ -89,6 +89,13 @@ def test_the_prior_the_noise_and_one_run_are_what_the_files_say(case):
     )
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_a_control_file_in_another_encoding_is_refused_with_the_cure(case, encoding):
+    case.write_text(CONTROL + "# Zürich\n", encoding)
+    with pytest.raises(ValueError, match="[Ss]ave it as UTF-8"):
+        cesjax.read_pest(case)
+
+
 @pytest.mark.slow
 def test_a_program_coupled_only_by_pest_files_gives_its_exact_posterior(case):
     assert main(["run", str(case), "--workers", "2"]) == 0

@@ -161,3 +161,10 @@ def test_fuzzed_priors_raise_nothing_but_value_errors(text, tmp_path):
 @given(values=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=5))
 def test_numbers_are_read_exactly(values):
     assert parse(str(values)) == values
+
+
+def test_a_table_that_has_lost_its_prior_is_named(tmp_path):
+    path, rest = tmp_path / "prior.toml", 'constraint = "no_constraint()"\n'
+    path.write_text(f'[a]\nprior = "Parameterized(Normal(0, 1))"\n{rest}[b]\n{rest}')
+    with pytest.warns(UserWarning, match=r"\[b\] has a constraint but no prior"):
+        assert list(cesjax.read_prior(path)) == ["a"]
