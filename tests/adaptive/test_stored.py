@@ -31,12 +31,12 @@ def test_stored_runs_beside_the_posterior_or_too_sparse_fail():
     assert "not yet accurate" in failed_check(cesjax.from_runs, problem, POINTS, outputs)[1]
 
 
-@pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")  # these runs are few for their noise
 @pytest.mark.parametrize("name", ["clima_gcm", "clima_edmf2"])
 @pytest.mark.slow
 def test_stored_climate_runs_give_narrow_intervals_around_the_truth(public, name, key):
     problem, parameters, outputs, truth = getattr(public, name)()
-    result = cesjax.from_runs(key, problem, parameters, outputs)
+    with pytest.warns(cesjax.CheckWarning, match="not yet accurate"):  # few runs for their noise
+        result = cesjax.from_runs(key, problem, parameters, outputs)
     low, high = np.quantile(draws_of(result), [0.005, 0.995], axis=0)
     assert np.all((low < truth) & (truth < high))
     assert np.all(high - low < 0.4 * 2 * 2.576 * problem.prior.blocks[0].sd)

@@ -1,4 +1,5 @@
 import dataclasses
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 import cesjax
+from benchmarks.scoring import draws_of, score
 from cesjax.adaptive.refinement import read_history
 from cesjax.checks.diagnostics import diagnose
 from cesjax.checks.verdict import round_faults
@@ -19,10 +21,17 @@ pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
 
 @pytest.mark.slow
-def test_a_discontinuity_is_not_mistaken_for_noise():
-    problem = standard(lambda theta: MATRIX @ theta + 0.3 * (theta[0] > 0.9), Y)
-    result, reasons = failed_check(cesjax.run, problem, budget=96)
-    assert not result.noisy and "not yet accurate" in reasons
+def test_a_discontinuity_is_not_mistaken_for_noise_and_passes_only_if_right(key, random):
+    def simulator(theta):
+        return theta @ MATRIX.T + 0.3 * (theta[..., :1] > 0.9)
+
+    with warnings.catch_warnings(action="ignore", category=cesjax.CheckWarning):
+        result = cesjax.run(key, standard(simulator, Y), budget=96)
+    assert not result.noisy
+    prior = random.standard_normal((4_000_000, 2))
+    weights = np.exp(-np.sum((simulator(prior) - Y) ** 2, axis=1) / 0.02)
+    error = score(draws_of(result), random.choice(prior, 20_000, p=weights / weights.sum()))
+    assert error.matches if result.check else "not yet accurate" in str(result.check)
 
 
 def test_data_that_nothing_fits_are_reported():
