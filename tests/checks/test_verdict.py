@@ -93,6 +93,7 @@ def test_a_trace_of_noise_does_not_hide_roughness():
     assert result.noisy and "roughness" in kinds(result)
 
 
+@pytest.mark.slow
 def test_final_draws_that_miss_a_mode_are_not_those_that_were_checked():
     class OneSided(cesjax.RandomWalk):
         def run(self, key, log_density, ensemble, **options):

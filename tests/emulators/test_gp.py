@@ -36,6 +36,7 @@ def tinygp_process(kernel, mean, amplitude, ratio, rows):
 @pytest.mark.parametrize(
     ("kernel", "mean"), [("squared_exponential", "zero"), ("matern52", "linear")]
 )
+@pytest.mark.slow
 def test_predictions_and_leave_one_out_are_tinygps(kernel, mean, random):
     ours = eqx.filter_jit(Kriging)(
         as_kernel(kernel), mean, training_set(), np.diag(1 / LENGTHS), WEIGHTS
