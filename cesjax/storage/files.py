@@ -17,6 +17,7 @@ MOST_TOML_BYTES = 16 * 2**20
 _DEEP_KEY = re.compile(r"^(?:[^.=,#\n]*+\.){100}[^=\n]*+(?:=|(?<=\])$)", re.MULTILINE)
 
 _MARKS = [
+    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -35,12 +36,18 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
 
 def read_text(path: Path, most_bytes: int) -> str:
     """Decode UTF-8, or UTF-16 or UTF-32 with or without a mark, and make every line end in LF."""
-    raw = read_bytes(path, most_bytes)
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return decoded(path, read_bytes(path, most_bytes))
+
+
+def encoding_of(raw: bytes) -> str:
+    """By its byte-order mark, or else by where its first character has a zero byte."""
+    plain = "utf-8" if raw[:2].count(0) != 1 else "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return next((name for mark, name in _MARKS if raw.startswith(mark)), plain)
+
+
+def decoded(path: Path, raw: bytes) -> str:
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(

@@ -12,7 +12,7 @@ import numpy as np
 from cesjax._core.extras import optional
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import TruncatedNormal
-from cesjax.storage.files import MOST_TABLE_BYTES, read_bytes, read_text
+from cesjax.storage.files import MOST_TABLE_BYTES, decoded, encoding_of, read_bytes
 from cesjax.storage.folders import inner_name
 
 _SIGMA_RANGE = 4.0  # PEST++'s default: the bounds are this many standard deviations apart
@@ -40,8 +40,8 @@ class Control(NamedTuple):
 
 def read_control(path: Path) -> Control:
     pyemu, raw = optional("pyemu", "pest"), read_bytes(path, MOST_TABLE_BYTES)
-    text = read_text(path, MOST_TABLE_BYTES)
-    if raw[:1] != text[:1].encode()[:1] or b"\0" in raw[:2]:
+    text = decoded(path, raw)
+    if encoding_of(raw) != "utf-8":
         raise ValueError(f"{path}: save it as UTF-8 without a byte-order mark, as PEST wants it.")
     try:
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
@@ -49,14 +49,14 @@ def read_control(path: Path) -> Control:
     except Exception as error:  # pyEMU raises plain Exception
         raise ValueError(f"{path} cannot be read as a PEST control file: {error}") from error
     try:
-        return _control(pst, path)
+        return _control(pst, path, text)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _control(pst: Any, path: Path) -> Control:
+def _control(pst: Any, path: Path, text: str) -> Control:
     options = {str(name).strip().lower(): value for name, value in pst.pestpp_options.items()}
-    _refuse_unsupported(pst, options)
+    _refuse_unsupported(pst, options, text)
     if others := sorted(options.keys() - _HONOURED):
         warnings.warn(
             f"{path}: {', '.join(others)} steer PEST's own solvers, and have no effect on cesjax.",
@@ -88,7 +88,7 @@ def _control(pst: Any, path: Path) -> Control:
     )
 
 
-def _refuse_unsupported(pst: Any, options: dict[str, Any]) -> None:
+def _refuse_unsupported(pst: Any, options: dict[str, Any], text: str) -> None:
     observations, mode = pst.observation_data, str(pst.control_data.pestmode).strip().lower()
     groups = observations.obgnme[observations.weight > 0].astype(str).str.lower().unique()
     found = [f"the mode {mode!r}"] * (mode != "estimation")
@@ -96,16 +96,15 @@ def _refuse_unsupported(pst: Any, options: dict[str, Any]) -> None:
     found += [f"{len(pst.model_command)} command lines"] * (len(pst.model_command) != 1)
     found += [f"the option {name}" for name in options if _REFUSED.search(name)]
     found += [f"the inequality group {name}" for name in groups if _INEQUALITIES.match(name)]
-    found += [f"the covariance file of {name}" for name in _groups_with_files(Path(pst.filename))]
+    found += [f"the covariance file of {name}" for name in _groups_with_files(text)]
     for table in (pst.parameter_data, observations):
         found += [f"the column {x}" for x in _OTHER_LAWS if x in table and table[x].notna().any()]
     if found:
         raise ValueError(f"cesjax does not support {', '.join(found)}.")
 
 
-def _groups_with_files(path: Path) -> list[str]:
+def _groups_with_files(text: str) -> list[str]:
     """pyEMU passes over the section in which a group can name a covariance matrix."""
-    text = path.read_bytes().decode("latin-1")
     section = re.search(r"^\* *observation groups\s*$(.*?)^\*", text, re.I | re.M | re.S)
     lines = [line.partition("#")[0].split() for line in section[1].splitlines()] if section else []
     return [words[0] for words in lines if len(words) > 1]

@@ -40,14 +40,15 @@ def read_prior(path: str | os.PathLike[str]) -> dict[str, Distribution]:
 def prior_from_tables(tables: dict[str, Any], source: Path) -> dict[str, Distribution]:
     prior = {}
     for name, table in tables.items():
-        if isinstance(table, dict):
-            _refuse_hidden_priors(source, name, table)
-            if "constraint" in table and not {"prior", "value"} & table.keys():
-                warnings.warn(
-                    f"{source}, [{name}] has a constraint but no prior, so it is not calibrated.",
-                    stacklevel=3,
-                )
-        if isinstance(table, dict) and table.get("prior", "fixed") != "fixed":
+        if not isinstance(table, dict):
+            continue
+        _refuse_hidden_priors(source, name, table)
+        if "constraint" in table and not {"prior", "value"} & table.keys():
+            warnings.warn(
+                f"{source}, [{name}] has a constraint but no prior, so it is not calibrated.",
+                stacklevel=3,
+            )
+        if table.get("prior", "fixed") != "fixed":
             try:
                 prior[name] = _distribution(name, table)
             except (ValueError, TypeError) as error:
