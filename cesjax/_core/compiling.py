@@ -23,7 +23,8 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
     """`filter_jit`, with the settings under which XLA compiles fastest for a CPU.
 
     While no axis of any argument is longer than `unoptimised_up_to`, LLVM does not optimise at
-    all: that compiles about three times faster, and loops then run about four times slower.
+    all: that compiles two or three times faster, and loops then run as much slower. An argument
+    with a `workload` is judged by that part of it alone.
 
     With `fetch`, a call that has no traced argument is made at once, and returns NumPy arrays.
     """
@@ -50,7 +51,7 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
         def compiled(*args: Any, **kwargs: Any) -> Any:
             if tracing() or jax.default_backend() != "cpu":  # only the outermost jit has options
                 return nested(*args, **kwargs)
-            leaves = jax.tree.leaves((args, kwargs))
+            leaves = _worked_on((args, kwargs))
             longest = max(max(getattr(leaf, "shape", ()), default=1) for leaf in leaves)
             large = any(getattr(leaf, "size", 1) > _LARGE for leaf in leaves)
             return top_level(large or longest > unoptimised_up_to)(*args, **kwargs)
@@ -58,6 +59,16 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
         return cast(F, call)
 
     return decorate
+
+
+def _worked_on(tree: PyTree) -> list[Any]:
+    def has_workload(node: Any) -> bool:
+        return hasattr(type(node), "workload")
+
+    leaves = []
+    for part in jax.tree.leaves(tree, is_leaf=has_workload):
+        leaves += _worked_on(part.workload) if has_workload(part) else [part]
+    return leaves
 
 
 def over_rows(function: Callable[..., PyTree], shared: PyTree, *arrays: PyTree) -> PyTree:

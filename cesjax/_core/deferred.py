@@ -1,7 +1,7 @@
-"""blackjax's modules, each imported when it is first used.
+"""Modules that are imported when they are first used.
 
 Importing blackjax starts JAX's backend, which would claim a GPU in every worker that imports a
-user's script.
+user's script. And a process that finds its kernels on disk needs none of these.
 """
 
 import importlib
@@ -24,7 +24,9 @@ class _Deferred:
 diagnostics = _Deferred("blackjax.diagnostics")
 ess = _Deferred("blackjax.smc.ess")
 hmc = _Deferred("blackjax.mcmc.hmc")
+metrics = _Deferred("blackjax.mcmc.metrics")
 nuts = _Deferred("blackjax.mcmc.nuts")
+optimistix = _Deferred("optimistix")
 random_walk = _Deferred("blackjax.mcmc.random_walk")
 resampling = _Deferred("blackjax.smc.resampling")
 step_size = _Deferred("blackjax.adaptation.step_size")

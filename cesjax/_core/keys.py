@@ -6,6 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import quick_jit
+
 
 def typed_key(key: Any) -> Array:
     """One key in JAX's typed form, from that or from the older pair of integers."""
@@ -18,6 +21,21 @@ def typed_key(key: Any) -> Array:
     if key.shape != ():
         raise ValueError(f"Give one key, not an array of shape {key.shape}.")
     return key
+
+
+def fold_in(key: Array, number: int) -> Array:
+    """JAX's, as one kernel that is kept on disk. An eager call compiles in each process."""
+    return _fold_in(key, np.asarray(number, np.uint32))
+
+
+def split(key: Array, count: int = 2) -> list[Array]:
+    """The keys that JAX's gives by default, through the same one kernel."""
+    return [fold_in(key, index) for index in range(count)]
+
+
+@quick_jit(unoptimised_up_to=1)
+def _fold_in(key: Array, number: AnyArray) -> Array:
+    return jax.random.fold_in(key, number)
 
 
 def member_seeds(key: Array, count: int) -> list[int]:

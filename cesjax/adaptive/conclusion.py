@@ -2,9 +2,9 @@
 
 import dataclasses
 
-import jax
 from jax import Array
 
+from cesjax._core.keys import fold_in
 from cesjax._core.validation import check_count
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.faults import Check, Fault
@@ -52,7 +52,7 @@ def conclude(
     if sampler.needs_gradient:
         thin, most = 1, most // _WALKS_PER_PATH
     while True:
-        ensemble, part = surrogate.exploration.ensemble, jax.random.fold_in(key, thin)
+        ensemble, part = surrogate.exploration.ensemble, fold_in(key, thin)
         posterior = sample_density(part, problem, density, sampler, ensemble, _CHAINS, draws, thin)
         unmixed = mixing_faults(posterior, wanted)
         if not unmixed or thin >= most:

@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from cesjax._core.errors import SimulatorError
+from cesjax._core.keys import fold_in, split
 from cesjax._core.validation import check_count
 from cesjax.adaptive import design
 from cesjax.adaptive.conclusion import Sampling, conclude
@@ -48,7 +48,7 @@ class Batch(NamedTuple):
 
 
 def keys_for(key: Array, history: History) -> Keys:
-    return Keys(*jax.random.split(jax.random.fold_in(key, history.batches), 4))
+    return Keys(*split(fold_in(key, history.batches), 4))
 
 
 def read_history(problem: Problem, history: History) -> tuple[Training, Replicates]:

@@ -4,7 +4,6 @@ import dataclasses
 
 import numpy as np
 from scipy import special
-from scipy.spatial.distance import cdist
 
 from cesjax.checks import forecasts, shifts
 from cesjax.checks.settings import SETTINGS
@@ -125,7 +124,9 @@ def _candidates(
     unsure = modes.variance_ratio > max(1.0, _UNSURE * fringe)
     best = modes.cost[0] if unsure.all() else modes.cost[~unsure].min()
     open_ = unsure & (modes.lower_bound < best + _NEGLIGIBLE_COST)
-    open_ &= ~runs.failed[cdist(modes.position, runs.latent).argmin(axis=1)]
+    open_ &= ~runs.failed[
+        [np.linalg.norm(runs.latent - x, axis=1).argmin() for x in modes.position]
+    ]
     excess = training.best.excess(training.problem, runs)
     allowance = _ORDINARY_SHARE * np.quantile(excess[~runs.failed], 0.85)
     # An emulator always has new hints far from its runs. Each that led nowhere counts against them.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import AnyArray, Jittable, require_float64
+from cesjax._core.arrays import AnyArray, Jittable, PyTree, require_float64
 from cesjax._core.tracing import namespace
 from cesjax._core.validation import check_choice
 from cesjax.densities.projection import Projection
@@ -73,6 +73,11 @@ class GaussianErrorPosterior(ConstantErrorPosterior):
 
     likelihood: GaussianLikelihood
     projection: Projection
+
+    @property
+    def workload(self) -> PyTree:
+        """What each evaluation goes through. The outputs are in it only if they are transformed."""
+        return self.emulator.regression, self.projection
 
     def widened(self, mean: Array, nuisance: Array) -> Array:
         inside, outside = self.projection.split(self.emulator, self.likelihood, mean)

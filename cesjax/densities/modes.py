@@ -24,7 +24,7 @@ class Modes(NamedTuple):
     variance_ratio: AnyArray  # the emulator's variance over the noise's, summed over the components
 
 
-@quick_jit(unoptimised_up_to=128, fetch=True)
+@quick_jit(unoptimised_up_to=256, fetch=True)
 def find_modes(density: ConstantErrorPosterior, starts: AnyArray, nuisance: AnyArray) -> Modes:
     """Levenberg–Marquardt from each start, with the nuisance parameters held fixed."""
     emulator = density.emulator

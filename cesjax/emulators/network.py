@@ -9,6 +9,7 @@ from jax import Array
 
 from cesjax._core.arrays import AnyArray, PyTree, full_products
 from cesjax._core.soap import scale_by_soap
+from cesjax._core.splitmix import normal, quick_key
 from cesjax._core.validation import check_count
 from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
 from cesjax.emulators.trend import least_squares, mean_basis
@@ -38,6 +39,11 @@ class FittedNetwork(CrossValidated):
     slopes: Array  # of the basis: a constant, the inputs, then the last hidden layer
     root: Array  # a component's slopes have covariance noise × root rootᵀ
     noise: Array
+
+    @property
+    def workload(self) -> PyTree:
+        """What a prediction goes through, which does not grow with the runs."""
+        return self.layers, self.slopes, self.root
 
     def _basis(self, x: Array) -> Array:
         linear = mean_basis("linear", (x - self.centre) / self.scale)
@@ -81,7 +87,7 @@ class NeuralNetwork(Regressor):
         return max(parameters + 4, 2 * _HELD_OUT)
 
     def fit(self, key: Array, training: TrainingSet) -> FittedNetwork:
-        start_key, batch_key = jax.random.split(key)
+        start_key, batch_key = jax.random.split(quick_key(key))
         shares, unseen = _shares(training), _held_out(training)
         centre = shares @ training.inputs
         scale = jnp.sqrt(shares @ (training.inputs - centre) ** 2)
@@ -131,7 +137,7 @@ class NeuralNetwork(Regressor):
 
 def _random_layers(key: Array, size: int, width: int) -> Layers:
     return [
-        jax.random.normal(key, (1 + fan_in, width)) / (2 * fan_in) ** 0.5
+        normal(key, (1 + fan_in, width)) / (2 * fan_in) ** 0.5
         for key, fan_in in zip(jax.random.split(key, _DEPTH), [size, *[width] * (_DEPTH - 1)])
     ]
 

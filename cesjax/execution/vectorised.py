@@ -15,6 +15,7 @@ from jax import Array
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.devices import all_devices, sharded, to_host
 from cesjax._core.errors import SimulatorError
+from cesjax._core.keys import split
 from cesjax._core.outputs import check_output
 from cesjax._core.tracing import namespace, tracing
 from cesjax.execution.runner import Outcome, Runner
@@ -60,7 +61,7 @@ def simulate(
     slices: int = 1,
 ) -> tuple[AnyArray, MemberStates]:
     """The outputs of one batch, made in so many equal `slices`. It can be traced."""
-    init_key, run_key = jax.random.split(key)
+    init_key, run_key = split(key)
 
     def part(rows: np.ndarray, states: PyTree) -> tuple[AnyArray, PyTree]:
         states = jax.tree.map(lambda x: x[rows], states)

@@ -5,11 +5,13 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
-from cesjax._core.deferred import hmc, random_walk, step_size
+from cesjax._core.deferred import hmc, metrics, random_walk, step_size
+from cesjax._core.splitmix import normal, quick_key
 from cesjax._core.validation import check_count
 from cesjax.samplers.chains import (
     Chains,
@@ -37,8 +39,9 @@ class HMC(Sampler):
 
     No chain waits for another, as in NUTS, so this is faster on an emulator. The mass matrix
     matches the covariance of the positions to that of the gradients, which is exact for a Gaussian
-    from p + 1 points. With up to 32 unknowns each step also proposes a draw from a mixture fitted
-    to the warm-up, which lets chains change modes and gives the log evidence.
+    from p + 1 points. Paths are long enough to cross the direction that is then widest. With up to
+    32 unknowns each step also proposes a draw from a mixture fitted to the warm-up, which lets
+    chains change modes and gives the log evidence.
 
     It differentiates the emulator, never the simulator.
 
@@ -52,7 +55,7 @@ class HMC(Sampler):
     def __check_init__(self) -> None:
         check_count("warmup", self.warmup, 10 * WINDOWS)
 
-    @quick_jit()
+    @quick_jit(unoptimised_up_to=256)
     def run(
         self,
         key: Array,
@@ -63,7 +66,7 @@ class HMC(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        start_key, warmup_key, draw_key, bridge_key = jax.random.split(key, 4)
+        start_key, warmup_key, draw_key, bridge_key = jax.random.split(quick_key(key), 4)
         log_density, size = guarded(log_density), ensemble.shape[1]
         init = jax.vmap(lambda u: hmc.init(u, log_density))
         members = init(
@@ -72,7 +75,8 @@ class HMC(Sampler):
         states = jax.tree.map(lambda x: x[:chains], members)
         states, factor, step, visited = self._warm_up(warmup_key, log_density, states, members)
         mixture = fit_mixture(visited) if size <= _MOST_JUMPING else None
-        result = record(draw_key, _moves(log_density, factor, step, mixture), states, draws, thin)
+        moves = _moves(log_density, factor, step, mixture, _widest(visited, factor))
+        result = record(draw_key, moves, states, draws, thin)
         if mixture is None:
             return result
         evidence = bridge_evidence(bridge_key, log_density, mixture, result.positions)
@@ -108,10 +112,15 @@ class HMC(Sampler):
 
 
 def _moves(
-    log_density: LogDensity, factor: Array, step: Array, jumps: Mixture | None
+    log_density: LogDensity,
+    factor: Array,
+    step: Array,
+    jumps: Mixture | None,
+    width: Array | float = 1,
 ) -> Transition:
-    leapfrogs = jnp.clip(jnp.ceil(_PATH_LENGTH / step), 1, _MOST_LEAPFROGS).astype(int)
-    kernel, unit_mass = hmc.build_kernel(), jnp.ones(len(factor))
+    leapfrogs = jnp.clip(jnp.ceil(_PATH_LENGTH * width / step), 1, _MOST_LEAPFROGS).astype(int)
+    kernel, unit_mass = hmc.build_kernel(), metrics.default_metric(jnp.ones(len(factor)))
+    unit_mass = unit_mass._replace(sample_momentum=lambda key, z: normal(key, z.shape))
 
     def transition(key: Array, state: PyTree) -> tuple[PyTree, Array]:
         key, jitter_key, jump_key = jax.random.split(key, 3)
@@ -129,12 +138,19 @@ def _moves(
                 jump_key,
                 random_walk.RWState(position, end.logdensity),
                 log_density,
-                lambda key, _: jumps.draw(jax.random.normal(key, (jumps.normals_per_draw,))),
+                lambda key, _: jumps.draw(key),
                 lambda old, new: jumps.log_density(new.position),
             )[0].position
         return hmc.init(position, log_density), info.acceptance_rate
 
     return transition
+
+
+def _widest(positions: Array, factor: Array) -> Array:
+    """The greatest sd in the units of the mass matrix, which is above one along a curved ridge."""
+    standard = jnp.linalg.solve(factor, (positions - positions.mean(axis=0)).T)
+    by_chance = np.sqrt(standard.shape).sum()  # the norm of as many standard normal numbers
+    return jnp.fmax(jnp.linalg.norm(standard, 2) / by_chance, 1)
 
 
 def _fisher_factor(states: PyTree) -> Array:

@@ -1,5 +1,6 @@
 """A mixture fitted to a cloud of points, as a proposal that follows ridges and separate modes."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammaln, ndtr
+
+from cesjax._core.splitmix import normal
 
 _MOST_COMPONENTS = 8
 _EM_STEPS = 8
@@ -28,21 +30,17 @@ class Mixture(NamedTuple):
     def degrees(self) -> int:
         return 3 + self.means.shape[1]
 
-    @property
-    def normals_per_draw(self) -> int:
-        return 1 + self.means.shape[1] + self.degrees
-
-    def draw(self, normal: Array) -> Array:
-        """One point, from `normals_per_draw` standard normal numbers."""
-        pick, direction, mixing = jnp.split(normal, [1, 1 + self.means.shape[1]])
-        index = jnp.sum(ndtr(pick) > jnp.cumsum(self.shares)[:-1])
+    def draw(self, key: Array) -> Array:
+        (pick_key, normal_key), size = jax.random.split(key), self.means.shape[1]
+        index = jnp.sum(jax.random.uniform(pick_key) > jnp.cumsum(self.shares)[:-1])
+        direction, mixing = jnp.split(normal(normal_key, (size + self.degrees,)), [size])
         return self.means[index] + self.factors[index] @ direction / jnp.sqrt(jnp.mean(mixing**2))
 
     def component_log_densities(self, point: Array) -> Array:
         size, degrees = len(point), self.degrees
         distance = jnp.sum(jnp.einsum("cij,cj->ci", self.inverses, point - self.means) ** 2, axis=1)
-        constant = gammaln((degrees + size) / 2) - gammaln(degrees / 2)
-        constant -= size / 2 * jnp.log(degrees * jnp.pi)
+        constant = math.lgamma((degrees + size) / 2) - math.lgamma(degrees / 2)
+        constant -= size / 2 * math.log(degrees * math.pi)
         log_dets = jnp.log(jnp.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1)
         tails = (degrees + size) / 2 * jnp.log1p(distance / degrees)
         return jnp.log(self.shares) + constant - log_dets - tails
@@ -91,8 +89,7 @@ def bridge_evidence(
     """The log integral of a density, by bridge sampling (Meng and Wong, 1996) from its draws."""
     inside = positions.reshape(-1, positions.shape[-1])
     inside = inside[:: -(-len(inside) // _BRIDGE_DRAWS)]
-    normal = jax.random.normal(key, (len(inside), mixture.normals_per_draw))
-    points = jnp.concatenate([inside, jax.vmap(mixture.draw)(normal)])
+    points = jnp.concatenate([inside, jax.vmap(mixture.draw)(jax.random.split(key, len(inside)))])
     log_ratios = jax.vmap(lambda u: log_density(u) - mixture.log_density(u))(points).reshape(2, -1)
 
     def bridge(_: int, log_evidence: Array) -> Array:

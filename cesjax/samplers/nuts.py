@@ -9,6 +9,7 @@ from jax import Array
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
 from cesjax._core.deferred import nuts
+from cesjax._core.splitmix import quick_key
 from cesjax._core.validation import check_count
 from cesjax.samplers.chains import (
     Chains,
@@ -54,7 +55,7 @@ class NUTS(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        start_key, warmup_key, draw_key = jax.random.split(key, 3)
+        start_key, warmup_key, draw_key = jax.random.split(quick_key(key), 3)
         log_density, kernel = guarded(log_density), nuts.build_kernel()
 
         def transition_for(factor: Array) -> Transition:

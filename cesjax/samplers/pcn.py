@@ -9,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
 from cesjax._core.deferred import random_walk
+from cesjax._core.splitmix import normal, quick_key
 from cesjax._core.validation import check_choice, check_count
 from cesjax.samplers.chains import (
     Chains,
@@ -57,7 +58,7 @@ class PCN(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        start_key, warmup_key, draw_key = jax.random.split(key, 3)
+        start_key, warmup_key, draw_key = jax.random.split(quick_key(key), 3)
         log_density, size = guarded(log_density), ensemble.shape[1]
         mean, factor = jnp.zeros(size), jnp.eye(size)
         if self.reference == "ensemble":
@@ -69,7 +70,7 @@ class PCN(Sampler):
 
         def transition_for(scale: Array) -> Transition:
             def propose(key: Array, z: Array) -> Array:
-                return z / jnp.cosh(scale) + jnp.tanh(scale) * jax.random.normal(key, z.shape)
+                return z / jnp.cosh(scale) + jnp.tanh(scale) * normal(key, z.shape)
 
             def transition(key: Array, state: PyTree) -> tuple[PyTree, Array]:
                 state, info = random_walk.build_rmh()(key, state, excess, propose)

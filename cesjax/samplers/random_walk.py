@@ -9,6 +9,7 @@ from jax import Array
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
 from cesjax._core.deferred import random_walk
+from cesjax._core.splitmix import normal, quick_key
 from cesjax._core.validation import check_count
 from cesjax.samplers.chains import (
     Chains,
@@ -59,7 +60,7 @@ class RandomWalk(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        start_key, warmup_key, draw_key = jax.random.split(key, 3)
+        start_key, warmup_key, draw_key = jax.random.split(quick_key(key), 3)
         log_density = guarded(log_density)
         starts = starting_points(start_key, log_density, ensemble, chains)
         states = jax.vmap(lambda u: random_walk.init(u, log_density))(starts)
@@ -71,7 +72,10 @@ class RandomWalk(Sampler):
 
 
 def _metropolis(log_density: LogDensity, factor: Array) -> Transition:
-    kernel, proposal = random_walk.build_additive_step(), random_walk.normal(factor)
+    kernel = random_walk.build_additive_step()
+
+    def proposal(key: Array, position: Array) -> Array:
+        return factor @ normal(key, position.shape)
 
     def transition(key: Array, state: PyTree) -> tuple[PyTree, Array]:
         state, info = kernel(key, state, log_density, proposal)

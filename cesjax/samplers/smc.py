@@ -5,14 +5,15 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
-from jax.scipy.stats import norm
 
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.compiling import quick_jit
 from cesjax._core.deferred import ess, random_walk, resampling
+from cesjax._core.keys import split
 from cesjax._core.roots import bisect
+from cesjax._core.splitmix import normal, quick_key
 from cesjax._core.validation import check_count
 from cesjax.samplers.chains import Chains, LogDensity, Sampler, Transition, advance, guarded, record
 from cesjax.samplers.mixture import Mixture, bridge_evidence, fit_mixture
@@ -25,6 +26,7 @@ _LEAST_LOG_RISE = -80.0  # the first rise can be as small as 1e-25
 
 class Tempering(NamedTuple):
     particles: Array  # equally weighted
+    log_likelihoods: Array
     mixture: Mixture
     inverse_temperatures: Array  # the likelihood's power at each stage, then NaN; the last is one
     path: Array  # a few particles from each stage
@@ -63,20 +65,21 @@ class SMC(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        temper_key, chain_key = jax.random.split(key)
+        temper_key, chain_key = split(key)
         tempering = self.temper(temper_key, log_density, ensemble)
         return _run_chains(chain_key, log_density, tempering, chains, draws, thin)
 
-    @quick_jit()
+    @quick_jit(unoptimised_up_to=256)
     def temper(self, key: Array, log_density: LogDensity, ensemble: AnyArray) -> Tempering:
         log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
-        guides = jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
+        key, guides = quick_key(key), jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
 
         def log_likelihood(position: Array) -> Array:
             return log_density(position) - _log_prior(position)
 
         def stage(carry: PyTree) -> PyTree:
-            index, power, values, done = carry
+            index, power, done = carry
+            values = done.log_likelihoods
             resample_key, move_key = jax.random.split(jax.random.fold_in(key, index))
             rise = _next_rise(values, 1 - power, index == _MOST_STAGES - 1)
             power = jnp.where(rise == 1 - power, 1, power + rise)
@@ -95,28 +98,29 @@ class SMC(Sampler):
             )
             done = Tempering(
                 states.position,
+                (states.logdensity - _log_prior(states.position)) / power,
                 mixture,
                 done.inverse_temperatures.at[index].set(power),
                 done.path.at[index].set(
                     states.position[:: count // _KEPT_PER_STAGE][:_KEPT_PER_STAGE]
                 ),
             )
-            return index + 1, power, (states.logdensity - _log_prior(states.position)) / power, done
+            return index + 1, power, done
 
-        particles = jax.random.normal(jax.random.fold_in(key, _MOST_STAGES), (count, size))
+        particles = normal(jax.random.fold_in(key, _MOST_STAGES), (count, size))
         blank = jax.eval_shape(fit_mixture, jnp.concatenate([particles, guides]))
         start = Tempering(
             particles,
+            jax.vmap(log_likelihood)(particles),
             jax.tree.map(jnp.zeros_like, blank),
             jnp.full(_MOST_STAGES, jnp.nan),
             jnp.zeros((_MOST_STAGES, _KEPT_PER_STAGE, size)),
         )
-        first = 0, jnp.zeros(()), jax.vmap(log_likelihood)(particles), start
-        return jax.lax.while_loop(lambda carry: carry[1] < 1, stage, first)[3]
+        return jax.lax.while_loop(lambda carry: carry[1] < 1, stage, (0, jnp.zeros(()), start))[2]
 
 
 def _log_prior(positions: Array) -> Array:
-    return norm.logpdf(positions).sum(axis=-1)
+    return -jnp.sum(positions**2 + np.log(2 * np.pi), axis=-1) / 2
 
 
 def _next_rise(values: Array, most: Array, is_last: Array) -> Array:
@@ -135,13 +139,13 @@ def _mixed_moves(log_density: LogDensity, mixture: Mixture, cloud: Array) -> Tra
     kernel = random_walk.build_rmh()
 
     def transition(key: Array, state: PyTree) -> tuple[PyTree, Array]:
-        key, proposal_key = jax.random.split(key)
-        normal = jax.random.normal(proposal_key, (4 + mixture.normals_per_draw,))
-        independent, pair = normal[0] > 0, (ndtr(normal[1:3]) * len(cloud)).astype(int)
+        key, choice_key, length_key, mixture_key = jax.random.split(key, 4)
+        choices = jax.random.uniform(choice_key, (3,))
+        independent, pair = choices[0] < 0.5, (choices[1:] * len(cloud)).astype(int)
         # Lengths vary widely, because a ridge is narrower than the cloud along it.
-        length = jnp.exp(normal[3] - 0.5) / cloud.shape[1] ** 0.5
+        length = jnp.exp(normal(length_key, ()) - 0.5) / cloud.shape[1] ** 0.5
         local = state.position + length * (cloud[pair[0]] - cloud[pair[1]])
-        proposal = jnp.where(independent, mixture.draw(normal[4:]), local)
+        proposal = jnp.where(independent, mixture.draw(mixture_key), local)
         state, info = kernel(
             key,
             state,
@@ -163,10 +167,11 @@ def _run_chains(
     draws: int,
     thin: int | AnyArray,
 ) -> Chains:
-    chain_key, bridge_key = jax.random.split(key)
+    chain_key, bridge_key = jax.random.split(quick_key(key))
     log_density, mixture, particles = guarded(log_density), tempering.mixture, tempering.particles
-    starts = particles[jnp.arange(chains) * len(particles) // chains]
-    states = jax.vmap(lambda u: random_walk.init(u, log_density))(starts)
+    chosen = np.arange(chains) * len(particles) // chains
+    values = tempering.log_likelihoods[chosen] + _log_prior(particles[chosen])
+    states = random_walk.RWState(particles[chosen], values)
     transition = _mixed_moves(log_density, mixture, particles)
     result = record(chain_key, transition, states, _BURN_IN + draws, thin)
     positions = result.positions[:, _BURN_IN:]

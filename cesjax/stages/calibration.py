@@ -126,7 +126,7 @@ def _update(
     return _Progress(state, seen, before.working & ((~info.failed).sum() >= 2)), info.step_size
 
 
-@quick_jit(unoptimised_up_to=256, fetch=True)
+@quick_jit(unoptimised_up_to=10_000, fetch=True)
 def kalman_step(
     method: Calibrator, key: Array, state: KalmanState, residuals: AnyArray
 ) -> tuple[KalmanState, KalmanInfo]:

@@ -148,12 +148,13 @@ def sample_density(
         result = method.run(key, density, start, chains=chains, draws=draws, thin=np.asarray(thin))
     positions, rate, evidence = to_host(result)
     # A chain that finds no density stays where it began, which would look like an answer.
-    values = over_rows(_value, density, positions[:, -1])
-    valid &= require(
-        namespace(values).isfinite(values).any(),
-        "The density is NaN or zero wherever the chains went. Start them from an ensemble at "
-        "which the simulator works.",
-    )
+    if is_traced(positions) or not (positions[:, 0] < positions[:, -1]).any():
+        values = over_rows(_value, density, positions[:, -1])
+        valid &= require(
+            namespace(values).isfinite(values).any(),
+            "The density is NaN or zero wherever the chains went. Start them from an ensemble at "
+            "which the simulator works.",
+        )
     rhat, ess = map(problem.unknowns.unflatten, mixing(positions))
     if not is_traced(rate):
         rate, evidence = float(rate), None if evidence is None else float(evidence)

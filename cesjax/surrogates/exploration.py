@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import AnyArray
 from cesjax._core.devices import all_devices, to_host
-from cesjax._core.keys import generator
+from cesjax._core.keys import generator, split
 from cesjax.densities.emulated import EmulatedPosterior
 from cesjax.densities.modes import Modes
 from cesjax.likelihoods.likelihood import NuisanceFit
@@ -40,7 +39,7 @@ def by_tempering(
     random = generator(key)
     guides = _with_nuisance(random, _laplace(random, heavy, _MEMBERS), nuisance)
     with all_devices():
-        particles, _, temperatures, path = to_host(SMC().temper(key, density, guides))
+        particles, *_, temperatures, path = to_host(SMC().temper(key, density, guides))
     return Exploration(particles, temperatures, list(path), _ensemble(particles))
 
 
@@ -55,7 +54,7 @@ def by_gradients(
     runs = runs[: count // 2]
     starts = np.vstack([runs, _laplace(random, heavy, count - len(runs))])
     ensemble, path = _with_nuisance(random, starts, nuisance), []
-    for part, inverse_temperature in zip(jax.random.split(key), (1.0, _FLATTER)):
+    for part, inverse_temperature in zip(split(key), (1.0, _FLATTER)):
         target = _Tempered(density, np.asarray(inverse_temperature))
         with all_devices():
             chains = HMC(_WARMUP).run(part, target, ensemble, chains=_CHAINS, draws=_DRAWS)

@@ -4,13 +4,12 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import AnyArray
 from cesjax._core.compiling import over_rows
-from cesjax._core.keys import generator
+from cesjax._core.keys import generator, split
 from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior, with_constant_error
 from cesjax.densities.modes import Modes, find_modes
 from cesjax.emulators import Emulator, NeuralNetwork, Regressor
@@ -87,9 +86,9 @@ class Surrogate:
         return self.memory | {"stated_variance": np.array(self.stated_variance(draws))}
 
 
-def round_keys(key: Array) -> Array:
+def round_keys(key: Array) -> list[Array]:
     """For fitting the emulator, and for exploring it."""
-    return jax.random.split(key)
+    return split(key)
 
 
 def build_surrogate(

@@ -1,10 +1,13 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import multivariate_normal, norm
+from scipy import signal
 
-from cesjax.samplers import NUTS, SMC, RandomWalk
+from cesjax.samplers import HMC, NUTS, SMC, RandomWalk
 from cesjax.samplers.diagnostics import mixing
 from tests.problems import assert_gaussian
 
@@ -69,3 +72,32 @@ def test_diagnostics_see_correlation_separation_and_stuck_chains(random):
     assert rhat.max() < 1.01
     assert mixing(noise + (np.arange(16) % 2)[:, None, None])[0].min() > 1.05
     assert np.isinf(mixing(0 * noise)[0]).all()
+
+
+@pytest.mark.parametrize("memory", [-0.5, 0.0, 0.6, 0.95])
+def test_mixing_agrees_with_arviz(random, memory):
+    """With ties, and with one parameter whose chains differ only in their spread."""
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+    chains = signal.lfilter([1], [1, -memory], random.standard_normal((8, 600, 3)), axis=1)
+    chains[..., 1] = chains[..., 1].round()
+    chains[:4, :, 2] *= 2
+    rhat, ess = mixing(chains)
+    columns = np.moveaxis(chains, 2, 0)
+    np.testing.assert_allclose(rhat, [arviz.rhat(x) for x in columns], rtol=1e-10)
+    np.testing.assert_allclose(ess, [arviz.ess(x) for x in columns], rtol=0.01)
+    np.testing.assert_allclose(jax.jit(mixing)(chains)[0], rhat, rtol=1e-10)
+
+
+def test_hamiltonian_paths_run_the_length_of_a_curved_ridge(key):
+    """The ridge's gradients make the mass matrix far narrower than the density along it."""
+
+    def ridge(u):
+        return -(u @ u + ((u[1] - u[0] ** 2 / 2) / 0.15) ** 2) / 2
+
+    starts = 0.1 * jax.random.normal(key, (128, 40))
+    positions = np.asarray(HMC().run(key, ridge, starts, chains=16, draws=500).positions)
+    grid = np.linspace(-6, 6, 2001)
+    marginal = np.exp(-(grid**2 + grid**4 / 4 / (1 + 0.15**2)) / 2)
+    assert positions[..., 0].var() == pytest.approx(np.average(grid**2, weights=marginal), rel=0.1)
+    assert mixing(positions)[1].min() > 800  # paths of a fixed length give about half as many
