@@ -36,6 +36,7 @@ TARGETS = {
     "many_posteriors": ("many", 10),
     "cold_run": ("cold", 7),
     "hymod_run": ("cold", 4),
+    "zheng_run": ("cold", 1),
 }
 HEADER = [
     "name",

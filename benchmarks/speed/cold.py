@@ -1,10 +1,11 @@
 """Whole inferences, from a new process with no cache to the draws, against PyVBMC."""
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,11 @@ from benchmarks.scoring import score
 from benchmarks.speed.timing import Comparison, Timing, measure, require
 
 SEEDS = 3
+_UNCACHED = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
 def _side(model: str, side: str, folder: Path) -> Timing:
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | _UNCACHED
     files, timings, draws = [folder / "data.npy", folder / "draws.npy"], [], []
     for seed in range(SEEDS):
         command = [
@@ -42,6 +44,7 @@ def _compare(model: str, data: np.ndarray, reference: np.ndarray) -> Comparison:
     return Comparison(ours, peer, require(matches[0] >= max(matches[1], 1), accuracy))
 
 
+@cache
 def cold_run(dtype: str) -> Comparison:
     case = cases.lotka_volterra()
     return _compare("lotka_volterra", case.problem.y, case.reference)
@@ -49,3 +52,14 @@ def cold_run(dtype: str) -> Comparison:
 
 def hymod_run(dtype: str) -> Comparison:
     return _compare("hymod", published.hymod_record(), published.hymod().reference)
+
+
+def zheng_run(dtype: str) -> Comparison:
+    """The peer is that of `cold_run`, with its four parameters. Zheng's simulator is included."""
+    command = [sys.executable, "-m", "benchmarks.speed.zheng_process"]
+    process = partial(subprocess.check_output, command, env=os.environ | _UNCACHED)
+    ours = measure(process, compiles=False)
+    found = json.loads(ours.value)
+    parts = ", ".join(f"{part} {seconds:.0f} s" for part, seconds in found["seconds"].items())
+    accuracy = require(found["right"], f"it matches and passes; {parts}")
+    return Comparison(ours, cold_run(dtype).peer, accuracy)

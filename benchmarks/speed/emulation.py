@@ -105,7 +105,11 @@ def mcmc(dtype: str) -> Comparison:
 
     The peer's time is scaled to 2,000 effective draws.
     """
-    (problem, training, _), emulator, (process,) = _runs(), _emulator(), _peer_fit(True).value
+    (problem, training, _), emulator, (process,) = (
+        _runs(),
+        _emulator(),
+        _peer_fit(shared=True).value,
+    )
     sampler, ensemble = cesjax.PCN("ensemble"), training.parameters
     ours = measure(
         lambda: cesjax.sample(

@@ -14,6 +14,9 @@ from benchmarks.scoring import print_table
 from benchmarks.speed.timing import measure
 from cesjax.kalman import Calibrator
 from cesjax.models.lorenz96 import Lorenz96
+from cesjax.stages.misfit import best_fit
+from cesjax.surrogates.surrogate import build_surrogate
+from cesjax.surrogates.training import Training
 
 Work = Callable[[], object]
 
@@ -25,12 +28,19 @@ def _step(method: Calibrator, members: int = 100, parameters: int = 10, outputs:
     return partial(step, jax.random.key(0), state, residuals)
 
 
-def _smooth_runs(count: int) -> tuple[cesjax.Problem, cesjax.Runs]:
+def _smooth_runs(count: int, size: int = 5, width: int = 20) -> tuple[cesjax.Problem, cesjax.Runs]:
     random = np.random.default_rng(0)
-    latent = random.standard_normal((count, 5))
-    outputs = np.tanh(latent @ random.normal(0, 0.3, (5, 20)))
-    problem = cesjax.Problem(None, cesjax.Normal(np.zeros(5), 1), outputs[0], noise_sd=0.1)
+    latent = random.standard_normal((count, size))
+    outputs = np.tanh(latent @ random.normal(0, 0.7 / size**0.5, (size, width)))
+    problem = cesjax.Problem(None, cesjax.Normal(np.zeros(size), 1), outputs[0], noise_sd=0.1)
     return problem, cesjax.Runs.from_arrays(problem, latent, outputs)
+
+
+def _round(runs: int = 300, parameters: int = 5, outputs: int = 100) -> Work:
+    """The emulator, its modes and its particles, which are nearly all of a round of `run`."""
+    problem, made = _smooth_runs(runs, parameters, outputs)
+    training = Training(problem, made, best_fit(problem, made), noisy=False)
+    return lambda: build_surrogate(jax.random.key(0), training, None, {}).particles
 
 
 def _fit(runs: int) -> Work:
@@ -51,6 +61,9 @@ def _average(window: int) -> Work:
 
 # What grows, the work, the name of its size, the usual size, and whether float32 will do.
 _ROWS = [
+    ("A round, runs (p = 5, d = 100)", _round, "runs", 300, False),
+    ("A round, p (300 runs)", _round, "parameters", 5, False),
+    ("A round, d", _round, "outputs", 100, False),
     ("EKI step, J (p = 10, d = 50)", partial(_step, cesjax.EKI()), "members", 10_000, True),
     ("EKS step, J", partial(_step, cesjax.EKS()), "members", 10_000, True),
     ("EKI step, d (J = 100)", partial(_step, cesjax.EKI()), "outputs", 100_000, True),

@@ -73,8 +73,9 @@ def many_posteriors(dtype: str) -> Comparison:
     def share(first: int) -> np.ndarray:
         return np.asarray(compiled(keys[first : first + size], data[first : first + size]))
 
-    tasks = [joblib.delayed(share)(first) for first in range(0, DATA_SETS, size)]
-    found = measure(lambda: np.concatenate(joblib.Parallel(-1, "threading")(tasks)), compiles=False)
+    # In turn: from as many threads as cores, JAX's batched linear algebra can deadlock.
+    firsts = range(0, DATA_SETS, size)
+    found = measure(lambda: np.concatenate([share(first) for first in firsts]), compiles=False)
     ours = Timing(found.seconds + compiling, compiling, found.megabytes, found.value)
     wanted = matches(ours.value)
     with joblib.Parallel(-1) as pool:
