@@ -134,8 +134,13 @@ def dask_client(folder, **options):
     from distributed import Client, LocalCluster
 
     options |= {"host": "127.0.0.1", "dashboard_address": None, "local_directory": folder}
+    settings = {
+        "distributed.scheduler.allowed-failures": 0,
+        # Or the cluster would drop for good a worker that is down 15 s after an earlier crash.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        dask.config.set(settings),
         LocalCluster(n_workers=1, **options) as cluster,
         Client(cluster) as client,
     ):
