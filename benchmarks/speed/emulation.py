@@ -103,14 +103,15 @@ def network_fit(dtype: str) -> Comparison:
 def mcmc(dtype: str) -> Comparison:
     """Each side has one process for all outputs, counts its variance, and has its best move.
 
-    The peer's time is scaled to 2,000 effective draws.
+    Both start from the ensemble, so the peer throws no steps away, and we only tune ours. The
+    peer's time is scaled to 2,000 effective draws.
     """
     (problem, training, _), emulator, (process,) = (
         _runs(),
         _emulator(),
         _peer_fit(shared=True).value,
     )
-    sampler, ensemble = cesjax.PCN("ensemble"), training.parameters
+    sampler, ensemble = cesjax.PCN("ensemble", warmup=50), training.parameters
     ours = measure(
         lambda: cesjax.sample(
             KEY, problem, emulator, sampler, ensemble=ensemble, draws=250, misfit="total"

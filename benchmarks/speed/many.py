@@ -12,6 +12,7 @@ from scipy.special import softmax
 import cesjax
 from benchmarks.scoring import score
 from benchmarks.speed.timing import Comparison, Timing, measure, require
+from cesjax._core.compiling import quick_options
 
 DATA_SETS, SCORED = 1000, 40  # the peer is timed on those that are scored
 TIMES, NOISE = np.linspace(0, 3, 8), 0.05
@@ -41,9 +42,10 @@ def _ces(key: jax.Array, y: jax.Array) -> jax.Array:
     problem = cesjax.Problem(lambda theta: _model(theta, jnp), prior, y, noise_sd=NOISE)
     calibration = cesjax.calibrate(keys[0], problem, cesjax.GNKI(), members=24, iterations=10)
     emulator = cesjax.emulate(keys[1], problem, calibration.runs.last())
-    sampler, ensemble = cesjax.PCN("ensemble", warmup=20), calibration.ensemble
+    # GNKI's ensemble is about the posterior, so the best step for a Gaussian needs no warm-up.
+    sampler, ensemble = cesjax.RandomWalk(1.7, adapt=False, warmup=0), calibration.ensemble
     return cesjax.sample(
-        keys[2], problem, emulator, sampler, ensemble=ensemble, chains=8, draws=150, thin=1
+        keys[2], problem, emulator, sampler, ensemble=ensemble, chains=8, draws=400, thin=1
     ).samples.reshape(-1, 2)
 
 
@@ -67,7 +69,8 @@ def many_posteriors(dtype: str) -> Comparison:
 
     keys, start = jax.random.split(jax.random.key(0), DATA_SETS), time.perf_counter()
     size = AT_ONCE if jax.default_backend() == "cpu" else DATA_SETS
-    compiled = jax.jit(jax.vmap(_ces)).lower(keys[:size], data[:size]).compile()
+    options = quick_options(optimise=False) if jax.default_backend() == "cpu" else None
+    compiled = jax.jit(jax.vmap(_ces)).lower(keys[:size], data[:size]).compile(options)
     compiling = time.perf_counter() - start
 
     def share(first: int) -> np.ndarray:

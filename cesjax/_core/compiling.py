@@ -34,12 +34,7 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
 
         @functools.cache
         def top_level(optimise: bool) -> Callable[..., Any]:
-            # The higher levels take half as long again to compile these kernels, and gain nothing.
-            level = {
-                "xla_backend_optimization_level": int(optimise),
-                "xla_llvm_disable_expensive_passes": True,
-            }
-            return kept_jit(function, _quick_emitters() | level)
+            return kept_jit(function, quick_options(optimise))
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
@@ -93,6 +88,14 @@ def over_rows(function: Callable[..., PyTree], shared: PyTree, *arrays: PyTree) 
 @quick_jit(unoptimised_up_to=256, fetch=True)
 def _vmapped(function: Callable[..., PyTree], shared: PyTree, *arrays: AnyArray) -> PyTree:
     return jax.vmap(functools.partial(function, shared))(*arrays)
+
+
+def quick_options(optimise: bool) -> dict[str, Any]:
+    """The higher levels take half as long again to compile our kernels, and gain nothing."""
+    return _quick_emitters() | {
+        "xla_backend_optimization_level": int(optimise),
+        "xla_llvm_disable_expensive_passes": True,
+    }
 
 
 @functools.cache

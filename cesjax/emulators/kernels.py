@@ -19,11 +19,31 @@ _NEED_EUCLID = (kernels.Matern32, kernels.Matern52, kernels.RationalQuadratic)
 _SETTINGS = ("order", "axis")  # numbers in a kernel that are not hyperparameters
 
 
+class _Euclidean(kernels.L2Distance):
+    def squared_distance(self, X1: Array, X2: Array) -> Array:
+        return _squared_distance(X1, X2)
+
+
+@jax.custom_jvp
+def _squared_distance(a: Array, b: Array) -> Array:
+    return jnp.sum((a - b) ** 2)
+
+
+@_squared_distance.defjvp
+def _(points: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Multiplied out, so that over all pairs it is matrix products and not an (n, n, p) array.
+
+    The value is not, since it would lose the digits of points that are close.
+    """
+    (a, b), (da, db) = points, changes
+    return _squared_distance(a, b), 2 * (a @ da + b @ db - a @ db - b @ da)
+
+
 def as_kernel(kernel: Any) -> kernels.Kernel:
     """A tinygp kernel from its name; or the user's own, with its hyperparameters as floats."""
     if not isinstance(kernel, kernels.Kernel):
         check_choice("kernel, unless it is one of tinygp's,", kernel, NAMED)
-        return NAMED[kernel](scale=1.0, distance=kernels.L2Distance())
+        return NAMED[kernel](scale=1.0, distance=_Euclidean())
 
     def mend(path: Any, node: Any) -> Any:
         if isinstance(node, _NEED_EUCLID) and isinstance(node.distance, kernels.L1Distance):

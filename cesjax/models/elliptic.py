@@ -8,6 +8,8 @@ from jax.typing import ArrayLike
 
 from cesjax._core.arrays import PyTree
 
+_MOST_UNROLLED = 128  # rows; more take too long to compile
+
 
 def solve_pressure(
     permeability: Array,
@@ -67,15 +69,15 @@ def solve_pressure(
         # The preconditioner only sets the direction, so float32 serves, at twice the speed.
         rough = (inward * residual).astype(jnp.float32)
         smoothed = scale * inverse_laplacian(rough)
-        energy = jnp.sum(residual * smoothed)
+        energy = _total(residual * smoothed)
         direction = smoothed + energy / previous * direction
         image = operator(direction)
-        step = energy / jnp.sum(direction * image)
+        step = energy / _total(direction * image)
         return count + 1, p + step * direction, residual - step * image, direction, energy
 
     def unfinished(carry: PyTree) -> Array:
         # A sum is four times faster than a maximum.
-        return (carry[0] < limit) & (jnp.maximum(jnp.abs(carry[2]) - target, 0).sum() > 0)
+        return (carry[0] < limit) & (_total(jnp.maximum(jnp.abs(carry[2]) - target, 0)) > 0)
 
     zero = jnp.zeros_like(f)
     start = (jnp.asarray(0), zero, f, zero, jnp.ones((), a.dtype))
@@ -86,6 +88,11 @@ def solve_pressure(
     allowed = jnp.minimum(2 * target + 50 * eps * diagonal * jnp.abs(p), 100 * target)
     converged = jnp.all(jnp.abs(f - operator(p)) <= allowed) & jnp.all(a > 0)
     return jnp.where(converged, jnp.pad(p, 1), jnp.nan)
+
+
+def _total(x: Array) -> Array:
+    """On a CPU, XLA sums one number at a time, but adds whole rows in vectors."""
+    return (sum(x[1:], x[0]) if len(x) <= _MOST_UNROLLED else x).sum()
 
 
 def _sine_basis(nodes: int) -> tuple[np.ndarray, np.ndarray]:

@@ -55,7 +55,7 @@ class HMC(Sampler):
     def __check_init__(self) -> None:
         check_count("warmup", self.warmup, 10 * WINDOWS)
 
-    @quick_jit(unoptimised_up_to=256)
+    @quick_jit()
     def run(
         self,
         key: Array,
