@@ -28,8 +28,12 @@ def as_output(value: Any, size: int, labels: tuple[str, ...] | None = None) -> n
 
 def check_output(shape: tuple[int, ...], dtype: np.dtype, expected: tuple[int, ...]) -> None:
     if shape != expected:
-        raise MalformedOutput(
-            f"The simulator returned shape {shape}, but the data have shape {expected}."
-        )
+        message = f"The simulator returned shape {shape}, but the data have shape {expected}."
+        if len(shape) > 1:
+            message += (
+                " Flatten a table with .ravel(), in the simulator and in y: the rows of a y with "
+                "two axes are taken as repeated observations of the same outputs."
+            )
+        raise MalformedOutput(message)
     if dtype.kind not in "biuf":
         raise MalformedOutput(f"The simulator returned {dtype} values, not real numbers.")

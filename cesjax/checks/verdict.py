@@ -152,7 +152,7 @@ def sampler_faults(posterior: Posterior, particles: np.ndarray) -> list[Fault]:
         "sampler",
         Gap(*np.maximum(gap(particles, draws), gap(draws, particles))),
         "The final draws are not of the posterior that was checked: {}. The chains may have missed "
-        "a mode. Use the default sampler, or SMC.",
+        "a mode. If you chose the sampler, use the default; if not, try another key.",
     )
 
 

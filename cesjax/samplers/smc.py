@@ -45,7 +45,8 @@ class SMC(Sampler):
 
     Args:
         particles: how many. It wants about twenty for each unknown, or more.
-        moves: Metropolis steps of each particle at each stage.
+        moves: Metropolis steps of each particle at each stage. With p unknowns, the last stage
+            makes at least p²/4.
     """
 
     particles: int = eqx.field(static=True, default=512)
@@ -73,6 +74,9 @@ class SMC(Sampler):
     def temper(self, key: Array, log_density: LogDensity, ensemble: AnyArray) -> Tempering:
         log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
         key, guides = quick_key(key), jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
+        # A mixture fitted to the particles also fits their chance features, the more so the more
+        # entries its covariances have. They then lag at every stage, and must catch up at the last.
+        last_moves = max(self.moves, size**2 // 4)
 
         def log_likelihood(position: Array) -> Array:
             return log_density(position) - _log_prior(position)
@@ -91,10 +95,11 @@ class SMC(Sampler):
             transition = _mixed_moves(
                 lambda u: _log_prior(u) + power * log_likelihood(u), mixture, cloud
             )
-            states, _ = jax.lax.scan(
-                lambda states, key: advance(key, transition, states),
+            states = jax.lax.fori_loop(
+                0,
+                jnp.where(power < 1, self.moves, last_moves),
+                lambda i, states: advance(jax.random.fold_in(move_key, i), transition, states)[0],
                 random_walk.RWState(particles, _log_prior(particles) + power * values[chosen]),
-                jax.random.split(move_key, self.moves),
             )
             done = Tempering(
                 states.position,

@@ -70,6 +70,22 @@ def test_the_closed_form_gradient_is_the_slope_of_the_evidence(mean):
     np.testing.assert_allclose(jax.grad(objective)(z), slopes, rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("squared_exponential", tinygp.kernels.ExpSquared), ("matern52", tinygp.kernels.Matern52)],
+)
+def test_a_named_kernel_has_tinygps_first_and_second_derivatives(name, kind):
+    def derivatives(kernel):
+        def total(lengths):
+            return WEIGHTS @ kernel(X / lengths, X / lengths) @ WEIGHTS
+
+        return jax.jit(jax.jacfwd(jax.value_and_grad(total)))(LENGTHS)
+
+    plain = kind(1.0, distance=tinygp.kernels.L2Distance())
+    for ours, theirs in zip(derivatives(as_kernel(name)), derivatives(plain)):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+
+
 def test_amplitude_and_noise_maximise_tinygps_likelihood():
     gram = as_kernel("matern52")(X / LENGTHS, X / LENGTHS)
     best = jax.jit(decompose)(gram, X[:, :0], TARGETS, WEIGHTS)

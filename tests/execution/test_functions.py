@@ -74,6 +74,7 @@ def test_a_simulator_that_always_fails_stops_at_once_with_its_cause(survivors, k
     [
         (lambda theta: theta[:1], r"\(1,\), but the data have shape \(3,\)"),
         (lambda theta: np.tile(theta, 2), r"\(4,\), but the data have shape \(3,\)"),
+        (lambda theta: np.outer(theta, DATA), "Flatten a table"),
         (lambda theta: DATA, "ignores its parameters"),
     ],
 )

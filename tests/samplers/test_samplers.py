@@ -53,6 +53,18 @@ def test_smc_weighs_modes_that_the_ensemble_missed_beside_a_nan_region(key, rand
     np.testing.assert_allclose(result.log_evidence, 0, atol=0.05)
 
 
+@pytest.mark.slow
+def test_tempered_particles_keep_the_spread_of_curved_ridges_in_twenty_dimensions(key, random):
+    sd = np.geomspace(0.02, 0.7, 20)
+
+    def ridges(u):
+        across, along = jnp.split((u - 1) / sd, 2)
+        return -jnp.sum((across - 0.3 * along**2) ** 2 + along**2) / 2
+
+    particles = SMC().temper(key, ridges, 1 + sd * random.standard_normal((128, 20))).particles
+    np.testing.assert_allclose(((particles - 1) / sd)[:, 10:].var(), 1, atol=0.1)
+
+
 def test_chains_do_not_start_at_nan(key, random):
     def half_normal(u):
         return jnp.where(u[0] < 0, jnp.nan, -u @ u / 2)
