@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import cesjax
 from benchmarks.scoring import score
-from benchmarks.speed.timing import Comparison, Timing, measure, require
+from benchmarks.speed.timing import Comparison, Timing, at_best_threads, measure, require
 from cesjax.emulators import Emulator
 from cesjax.models import darcy
 
@@ -59,7 +59,7 @@ def _peer_fit(shared: bool) -> Timing:
     """Its value is a list of processes: one for all the outputs, or one for each."""
     inputs, outputs = _standard(_runs()[1].latent), _runs()[1].outputs
     if shared:
-        return measure(lambda: [_fitted(inputs, outputs)], compiles=False)
+        return at_best_threads(lambda: [_fitted(inputs, outputs)])
     tasks = [joblib.delayed(_fitted)(inputs, column) for column in outputs.T]
     return measure(lambda: joblib.Parallel(-1)(tasks), compiles=False)
 
@@ -81,22 +81,24 @@ def _compare(ours: Timing, peer: Timing) -> Comparison:
 
 
 def gp_fit(dtype: str) -> Comparison:
-    return _compare(measure(_emulator), _peer_fit(shared=True))
+    peer = _peer_fit(shared=True)  # first, so that making the runs is not taken for compiling
+    return _compare(measure(_emulator), peer)
 
 
 def gp_fit_per_output(dtype: str) -> Comparison:
-    method = cesjax.GaussianProcess(shared=False)
-    ours = measure(lambda: _emulator(method=method, decorrelate="none"))
-    return _compare(ours, _peer_fit(shared=False))
+    method, peer = cesjax.GaussianProcess(shared=False), _peer_fit(shared=False)
+    return _compare(measure(lambda: _emulator(method=method, decorrelate="none")), peer)
 
 
 def network_fit(dtype: str) -> Comparison:
     """The peer has three hidden layers of the same width, and stops when it stops improving."""
     inputs, outputs = _standard(_runs()[1].latent), _runs()[1].outputs
-    network = MLPRegressor((48,) * 3, "tanh", solver="lbfgs", max_iter=5000, random_state=0)
+    network = MLPRegressor(
+        (48,) * 3, activation="tanh", solver="lbfgs", max_iter=5000, random_state=0
+    )
     model = TransformedTargetRegressor(network, transformer=StandardScaler())
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        peer = measure(lambda: [model.fit(inputs, outputs)], compiles=False)
+        peer = at_best_threads(lambda: [model.fit(inputs, outputs)])
     return _compare(measure(lambda: _emulator(method=cesjax.NeuralNetwork(48))), peer)
 
 
@@ -132,7 +134,7 @@ def mcmc(dtype: str) -> Comparison:
         sampler.run_mcmc(emcee.State(training.latent[:WALKERS], random_state=random), STEPS)
         return sampler.get_chain()
 
-    peer = measure(walk, compiles=False)
+    peer = at_best_threads(walk)
     effective = WALKERS * STEPS / emcee.autocorr.integrated_time(peer.value, tol=0).max()
     error = score(peer.value, ours.value.latent)
     accuracy = require(error.matches, f"the draws match: {error}")

@@ -60,7 +60,7 @@ def _tell(stored: int) -> Timing:
         problem, store = str(Path(folder, "problem.toml")), RunDirectory(Path(folder, "results"))
         cli.main(["init", folder])
         cli.main(["ask", problem])
-        first, awaited = 2 * stored // 3, list(range(stored, stored + 10))
+        first, awaited = 2 * stored // 3, list(range(stored, stored + 200))
         for batch, ids in enumerate([range(first), range(first, awaited[-1] + 1)]):
             plan = {"role": np.zeros(len(ids), int), "parameters": np.ones((len(ids), 2))}
             store.write("plan", plan | {"first": np.array(ids.start)}, batch)

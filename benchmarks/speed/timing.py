@@ -9,8 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import psutil
+from threadpoolctl import threadpool_limits
 
-_REPEATS = 5
+_REPEATS, _LEAST_TIME = (
+    5,
+    3.0,
+)  # quick work is repeated for so many seconds, to even out a busy host
 _PATIENCE = 15.0  # seconds of repeats
 
 
@@ -58,12 +62,19 @@ def measure(work: Callable[[], Any], compiles: bool = True) -> Timing:
     finally:
         done.set()
     times = [] if compiles else [first]
-    while len(times) < _REPEATS and sum(times) < _PATIENCE:
+    while sum(times) < (_PATIENCE if len(times) < _REPEATS else _LEAST_TIME):
         times.append(once()[0])
     median = statistics.median(times)
     on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
     peak = max(max(sizes) - sizes[0], on_device)
     return Timing(median, compiles * max(first - median, 0), peak / 1e6, value)
+
+
+def at_best_threads(work: Callable[[], Any]) -> Timing:
+    """With one BLAS thread or with all, whichever is faster. It can differ tenfold."""
+    with threadpool_limits(1):
+        alone = measure(work, compiles=False)
+    return min(alone, measure(work, compiles=False), key=lambda timing: timing.seconds)
 
 
 def require(condition: Any, accuracy: str) -> str:

@@ -1,5 +1,6 @@
 """`jit` for kernels that take longer to compile than to run, as most do on a few hundred runs."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -9,13 +10,14 @@ import jax
 import numpy as np
 
 from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.blas import one_blas_thread
 from cesjax._core.devices import to_host
 from cesjax._core.kept_kernels import kept_jit
 from cesjax._core.tracing import eagerly, is_traced, tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LARGE = 300_000  # elements; an argument of this size is always worth optimising for
+_LARGE = 300_000  # elements; an argument of this size is always worth optimising for, and threads
 _ROWS_IN_BLOCK = 128
 
 
@@ -39,7 +41,8 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             if fetch and not is_traced(args, kwargs):
-                with eagerly():
+                large = _is_large(_worked_on((args, kwargs)))
+                with eagerly(), contextlib.nullcontext() if large else one_blas_thread():
                     return to_host(compiled(*args, **kwargs))
             return compiled(*args, **kwargs)
 
@@ -48,12 +51,15 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
                 return nested(*args, **kwargs)
             leaves = _worked_on((args, kwargs))
             longest = max(max(getattr(leaf, "shape", ()), default=1) for leaf in leaves)
-            large = any(getattr(leaf, "size", 1) > _LARGE for leaf in leaves)
-            return top_level(large or longest > unoptimised_up_to)(*args, **kwargs)
+            return top_level(_is_large(leaves) or longest > unoptimised_up_to)(*args, **kwargs)
 
         return cast(F, call)
 
     return decorate
+
+
+def _is_large(leaves: list[Any]) -> bool:
+    return any(getattr(leaf, "size", 1) > _LARGE for leaf in leaves)
 
 
 def _worked_on(tree: PyTree) -> list[Any]:

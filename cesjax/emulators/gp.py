@@ -21,8 +21,7 @@ from cesjax.emulators.trend import MEANS, mean_basis
 
 _EVALUATIONS = 80  # of the evidence, in one search
 _MOST_RUNS = 1024  # an eigendecomposition of more takes seconds
-_SEARCH_RUNS = 512  # more runs than this hardly move the length scales, at a cubic cost
-_FOCUSED_SEARCH_RUNS = 256  # a search with a taper is made twice, and again in every round
+_SEARCH_RUNS = 256  # more runs than this hardly move the length scales, at a cubic cost
 _MOST_ROTATED = 12  # rotating costs p² hyperparameters
 _ONSETS = (0.0, 30.0)  # of the taper: at once, or never
 _TAPER_SD = (3.0, 0.5)  # of the priors on its onset and its log power
@@ -97,7 +96,7 @@ class GaussianProcess(Regressor):
             blocks = jax.tree.map(lambda x: x[None] if eqx.is_array(x) else x, block)
         else:
             # Each search is shorter from the length scales that suit all the components.
-            start = self._best(_searched(training))[0].log_lengths
+            start = self._best(training.thinned(_SEARCH_RUNS))[0].log_lengths
 
             def fit_one(column: tuple[Array, Array]) -> Kriging:
                 return self._fit_block(
@@ -109,11 +108,11 @@ class GaussianProcess(Regressor):
 
     def search(self, training: TrainingSet) -> tuple[Array, Array]:
         """The kernel's metric and the runs' weights, for standardised inputs."""
-        hyper, _ = self._best(_searched(training))
+        hyper, _ = self._best(training.thinned(_SEARCH_RUNS))
         return hyper.metric, hyper.weights(training)
 
     def _fit_block(self, training: TrainingSet, start: Array | None = None) -> Kriging:
-        hyper, fitted = self._best(searched := _searched(training), start)
+        hyper, fitted = self._best(searched := training.thinned(_SEARCH_RUNS), start)
         return fitted if searched is training else self._kriging(hyper, training)
 
     def _correlation(self, hyper: _Hyperparameters, training: TrainingSet) -> tinygp.kernels.Kernel:
@@ -178,10 +177,6 @@ class GaussianProcess(Regressor):
 
         best = minimise(objective, first, _TOLERANCE * witnesses, _EVALUATIONS)
         return best, self._kriging(best, training)
-
-
-def _searched(training: TrainingSet) -> TrainingSet:
-    return training.thinned(_SEARCH_RUNS if training.remoteness is None else _FOCUSED_SEARCH_RUNS)
 
 
 def _mapped(function: Any, arguments: PyTree) -> PyTree:
