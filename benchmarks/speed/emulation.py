@@ -94,7 +94,11 @@ def network_fit(dtype: str) -> Comparison:
     """The peer has three hidden layers of the same width, and stops when it stops improving."""
     inputs, outputs = _standard(_runs()[1].latent), _runs()[1].outputs
     network = MLPRegressor(
-        (48,) * 3, activation="tanh", solver="lbfgs", max_iter=5000, random_state=0
+        hidden_layer_sizes=(48,) * 3,
+        activation="tanh",
+        solver="lbfgs",
+        max_iter=5000,
+        random_state=0,
     )
     model = TransformedTargetRegressor(network, transformer=StandardScaler())
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):

@@ -30,17 +30,7 @@ from jax.experimental import serialize_executable
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.cache_folder import CacheFolder, default_path
 
-_LIBRARIES = (
-    "jax",
-    "jaxlib",
-    "numpy",
-    "scipy",
-    "equinox",
-    "optax",
-    "optimistix",
-    "blackjax",
-    "tinygp",
-)
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "optax", "blackjax", "tinygp")
 _KNOWN_CODE = {"cesjax", "builtins", "copyreg", *_LIBRARIES}
 _MOST_LOADED = 128  # kernels in memory; a call of `run` uses about twenty
 

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.deferred import optimistix
-
 
 def bisect(increasing: Callable[[Array], Array], low: float, high: float, halvings: int) -> Array:
-    """The root between `low` and `high`, or the end nearer to it. It has no derivative."""
-    return optimistix.root_find(
-        lambda x, _: jax.lax.stop_gradient(increasing(x)),
-        optimistix.Bisection(rtol=0, atol=0, flip=False),
-        jnp.asarray((low + high) / 2, float),
-        options={"lower": low, "upper": high},
-        max_steps=halvings,
-        throw=False,
-    ).value
+    """The root between `low` and `high`, or the end nearer to it. It has no derivative.
+
+    optimistix's gives the same, but importing and tracing it adds half a second to a first call.
+    """
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        below = increasing(middle) < 0
+        return jnp.where(below, middle, ends[0]), jnp.where(below, ends[1], middle)
+
+    ends = jax.lax.fori_loop(0, halvings, halve, (jnp.array(low, float), jnp.array(high, float)))
+    return (ends[0] + ends[1]) / 2
