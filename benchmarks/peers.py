@@ -104,11 +104,17 @@ def pyvbmc(name: str) -> list[object]:
         fit = VBMC(
             target, 0 * one, -np.inf * one, np.inf * one, -one, one, options={"display": "off"}
         )
-        posterior, report = fit.optimize()
+        try:
+            posterior, report = fit.optimize()
+        except np.linalg.LinAlgError as error:  # it counts as no match
+            print(name, f"seed {seed}:", error, file=sys.stderr, flush=True)
+            continue
         draws = unknowns.flatten(unknowns.physical_rows(posterior.sample(8000)[0]))
         runs.append(report["func_count"])
         scores.append(score(comparable(draws), reference))
         print(name, f"seed {seed}:", runs[-1], scores[-1], file=sys.stderr, flush=True)
+    if not scores:
+        return [name, "", "0 of 3", ""]
     matches = sum(found.matches for found in scores)
     return [name, f"{np.median(runs):.0f}", f"{matches} of 3", Score(*np.median(scores, axis=0))]
 

@@ -21,7 +21,8 @@ _SETTINGS = ("order", "axis")  # numbers in a kernel that are not hyperparameter
 
 class _Euclidean(kernels.L2Distance):
     def squared_distance(self, X1: Array, X2: Array) -> Array:
-        return _squared_distance(X1, X2)
+        # The products make JAX arrays: under jit and vmap, custom_jvp trips on NumPy's.
+        return _squared_distance(1.0 * X1, 1.0 * X2)
 
 
 @jax.custom_jvp
