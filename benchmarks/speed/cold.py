@@ -1,5 +1,6 @@
 """Whole inferences, from a new process with no cache to the draws, against PyVBMC."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -18,27 +19,27 @@ SEEDS = 3
 _UNCACHED = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
-def _side(model: str, side: str, folder: Path) -> Timing:
-    environment = os.environ | _UNCACHED
-    files, timings, draws = [folder / "data.npy", folder / "draws.npy"], [], []
-    for seed in range(SEEDS):
-        command = [
-            sys.executable,
-            Path(__file__).with_name("cold_process.py"),
-            model,
-            side,
-            str(seed),
-        ]
-        options = {"env": environment, "stdout": subprocess.DEVNULL, "check": True}
-        timings.append(measure(partial(subprocess.run, command + files, **options), compiles=False))
-        draws.append(np.load(files[1]))
-    return sorted(timings, key=lambda timing: timing.seconds)[SEEDS // 2]._replace(value=draws)
+def _process(model: str, side: str, seed: int, folder: str) -> Timing:
+    data, draws = Path(folder, "data.npy"), Path(folder, "draws.npy")
+    script = Path(__file__).with_name("cold_process.py")
+    command = [sys.executable, script, model, side, str(seed), data, draws]
+    options = {"env": os.environ | _UNCACHED, "stdout": subprocess.DEVNULL, "check": True}
+    timing = measure(partial(subprocess.run, command, **options), compiles=False)
+    return timing._replace(value=np.load(draws))
+
+
+def _median(timings: list[Timing]) -> Timing:
+    middle = sorted(timings, key=lambda timing: timing.seconds)[SEEDS // 2]
+    return middle._replace(value=[timing.value for timing in timings])
 
 
 def _compare(model: str, data: np.ndarray, reference: np.ndarray) -> Comparison:
+    """The sides take turns, since a shared machine's speed drifts."""
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "data.npy"), data)
-        ours, peer = (_side(model, side, Path(folder)) for side in ("cesjax", "pyvbmc"))
+        turns = list(itertools.product(range(SEEDS), ["cesjax", "pyvbmc"]))
+        timings = [_process(model, side, seed, folder) for seed, side in turns]
+    ours, peer = _median(timings[::2]), _median(timings[1::2])
     matches = [sum(score(x, reference).matches for x in side.value) for side in (ours, peer)]
     accuracy = f"{matches[0]} of {SEEDS} seeds match, and {matches[1]} of the peer's"
     return Comparison(ours, peer, require(matches[0] >= max(matches[1], 1), accuracy))
