@@ -76,7 +76,7 @@ def rough_share(surrogate: Surrogate, errors: np.ndarray) -> float:
     of leave-one-out.
     """
     nearest = surrogate.metric.nearest(surrogate.fit.runs.latent, surrogate.particles)
-    squares = np.sum(surrogate.noise.whiten(errors[nearest]) ** 2, axis=1)
+    squares = np.sum(surrogate.noise.whiten(errors) ** 2, axis=1)[nearest]
     return float(np.mean(squares > max(1, _OUTLIER * np.median(squares))))
 
 
