@@ -78,12 +78,14 @@ def poisson64() -> None:
     if not cases.available():
         return print(cases.MISSING)
     problem, means = high_dimension.poisson64()
-    result = cesjax.run(KEY, problem, 20_000)
-    errors = np.abs(draws_of(result).mean(axis=0) / means - 1)
-    summary = (f"{x:.3f}" for x in (np.median(errors), errors.max(), np.linalg.norm(errors)))
-    header = ["runs", "batches", "relative error: median", "worst", "2-norm", "passed"]
-    print_table(header, [[result.n_runs, result.n_batches, *summary, result.check.passed]])
-    print(result.check, flush=True)
+    rows = []
+    for seed in range(5):
+        result = cesjax.run(jax.random.key(seed), problem, 20_000)
+        errors = np.abs(draws_of(result).mean(axis=0) / means - 1)
+        summary = (f"{x:.3f}" for x in (np.median(errors), errors.max(), np.linalg.norm(errors)))
+        faults = ", ".join(fault.kind for fault in result.check.faults)
+        rows.append([result.n_runs, result.n_batches, *summary, faults or "none"])
+    print_table(["runs", "batches", "relative error: median", "worst", "2-norm", "faults"], rows)
 
 
 PARTS = {part.__name__: part for part in (linear, darcy, outputs, runs, ishigami, poisson64)}
