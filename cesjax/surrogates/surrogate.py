@@ -97,11 +97,11 @@ def build_surrogate(
     fit_key, explore_key = round_keys(key)
     problem, nuisance = training.problem, training.best.nuisance
     fit, memory = best_emulator(fit_key, training, method, memory)
-    # A point loses half a nat for each time that its variance holds the noise and the usual error.
     error = fit.emulator.error
+    # A point loses half a nat for each time that its variance holds the noise and the usual error.
     # But noisy runs leave a variance in the tails that only many more runs there can lower, and a
     # posterior that shunned its tails would never ask for them.
-    caution = 0.0 if training.noisy and not training.stored else 1 / (1 + np.trace(error))
+    caution = None if training.noisy and not training.stored else 1 / (1 + np.trace(error))
     # Tempering forgets the directions that are known well too, and the runs then never close in.
     widening = error * isinstance(problem.likelihood, GaussianLikelihood)
     density = with_constant_error(fit.emulator, problem.likelihood, widening, caution)
