@@ -4,6 +4,8 @@ import argparse
 import itertools
 import sys
 import warnings
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ import cesjax
 from benchmarks import cases, hazards, published
 from benchmarks.catalogue import CATALOGUE
 from benchmarks.generated import KINDS, generated_case
+from benchmarks.resuming import parse_and_resume, saved
 from benchmarks.scoring import Score, draws_of, print_table, score
 from cesjax.stages.misfit import best_fit
 
@@ -28,7 +31,14 @@ class Outcome(NamedTuple):
     tested: bool = True  # on enough fresh runs
 
 
-def attempt(name: str, case: cases.Case, seed: int, budget: int) -> Outcome:
+def attempt(name: str, build: Callable[[], cases.Case], seed: int, budget: int) -> Outcome:
+    """The case is built only if this row is not saved yet."""
+    row = saved(f"{name}, budget {budget}, seed {seed}", _attempt, name, build, seed, budget)
+    return Outcome(*row[:3], Score(*row[3]), row[4])
+
+
+def _attempt(name: str, build: Callable[[], cases.Case], seed: int, budget: int) -> Outcome:
+    case = build()
     try:
         result = cesjax.run(jax.random.key(seed), case.problem, budget)
     except cesjax.SimulatorError as refusal:  # nearly the whole prior fails: scored as wrong
@@ -70,7 +80,7 @@ def reference_problems(names: list[str], seeds: int) -> None:
         if entry.public and not cases.available():
             print(name, cases.MISSING, file=sys.stderr)
             continue
-        case = entry.build()
+        case = cache(entry.build)
         rows.append(summary(name, [attempt(name, case, s, entry.budget) for s in range(seeds)]))
         jax.clear_caches()
     if rows:
@@ -81,11 +91,14 @@ def boehm() -> None:
     """It has no reference posterior. It should find the best fit, or else fail its check."""
     if not cases.available():
         return print(cases.MISSING)
-    result = cesjax.run(jax.random.key(0), published.boehm(), 3000)
-    best = best_fit(result.problem, result.runs).log_likelihood
+
+    def row() -> list[object]:
+        result = cesjax.run(jax.random.key(0), published.boehm(), 3000)
+        best = f"{best_fit(result.problem, result.runs).log_likelihood:.1f}"
+        return [result.n_runs, result.n_batches, best, published.BOEHM_BEST, bool(result.check)]
+
     header = ["runs", "batches", "best log likelihood", "published", "passed"]
-    row = [result.n_runs, result.n_batches, f"{best:.1f}", published.BOEHM_BEST, bool(result.check)]
-    print_table(header, [row])
+    print_table(header, [saved("boehm", row)])
 
 
 def verdicts() -> None:
@@ -93,7 +106,8 @@ def verdicts() -> None:
     groups: dict[hazards.Layout, list[Outcome]] = {layout: [] for layout in hazards.LAYOUTS}
     for index in sorted(range(HAZARDS), key=lambda i: hazards.LAYOUTS.index(hazards.layout_of(i))):
         case, budget, names = hazards.hazard(index)
-        groups[hazards.layout_of(index)].append(attempt(", ".join(names), case, index, budget))
+        outcome = attempt(", ".join(["hazard", *names]), lambda case=case: case, index, budget)
+        groups[hazards.layout_of(index)].append(outcome)
     named = {f"p = {x.parameters}, d = {x.outputs}, {x.errors}": groups[x] for x in groups}
     rows = []
     for name, outcomes in (named | {"all": list(itertools.chain(*groups.values()))}).items():
@@ -111,7 +125,7 @@ def generated_problems() -> None:
     for kind in KINDS:
         budget = 500 if kind == "noisy" else 250
         outcomes = [
-            attempt(kind, generated_case(kind, seed, 2 if seed < 8 else 5), seed, budget)
+            attempt(kind, partial(generated_case, kind, seed, 2 if seed < 8 else 5), seed, budget)
             for seed in range(13)
         ]
         rows.append(summary(kind, outcomes))
@@ -132,15 +146,20 @@ def coverage(counts: bool, data_sets: int = 100) -> None:
         wave = p["amplitude"] * jnp.exp(-p["decay"] * times) * jnp.cos(p["frequency"] * times)
         return 20 * jnp.exp(wave) if counts else wave
 
-    ranks, passed = [], 0
+    def row(seed: int, problem: cesjax.Problem, truth: list[float]) -> tuple[np.ndarray, bool]:
+        result = cesjax.run(jax.random.key(seed), problem)
+        return np.mean(draws_of(result) < truth, axis=0), result.check.passed
+
+    ranks, passed, name = [], 0, "count_coverage" if counts else "coverage"
     for seed in range(data_sets):
         truth = [random.lognormal(0, 0.4), random.lognormal(-0.7, 0.5), random.uniform(1, 3)]
         true = np.asarray(simulator(dict(zip(prior, truth))))
         y = random.poisson(true) if counts else random.normal(true, 0.05)
         noise = {"likelihood": cesjax.likelihoods.Poisson()} if counts else {"noise_sd": 0.05}
-        result = cesjax.run(jax.random.key(seed), cesjax.Problem(simulator, prior, y, **noise))
-        ranks.append(np.mean(draws_of(result) < truth, axis=0))
-        passed += result.check.passed
+        problem = cesjax.Problem(simulator, prior, y, **noise)
+        rank, passes = saved(f"{name}, seed {seed}", row, seed, problem, truth)
+        ranks.append(rank)
+        passed += passes
     rows = [
         [f"{level:.0%}", f"± {2 * np.sqrt(level * (1 - level) / data_sets):.0%}"]
         + [f"{share:.0%}" for share in np.mean(np.abs(np.array(ranks) - 0.5) < level / 2, axis=0)]
@@ -164,7 +183,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     parser.add_argument("--seeds", type=int, default=5, help="for each reference problem")
-    options = parser.parse_args()
+    options = parse_and_resume(parser, "accuracy")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
     reference_problems([name for name in options.only if name in CATALOGUE], options.seeds)

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import cesjax
 from benchmarks.catalogue import DATA_KEY
+from benchmarks.resuming import parse_and_resume, saved
 from benchmarks.scoring import print_table
 from cesjax.execution import runner_for
 from cesjax.kalman import Calibrator
@@ -60,15 +61,24 @@ def costs() -> None:
         "Lorenz '96, J = 16": (lorenz96.example(DATA_KEY, window=10, windows=63).problem, 16),
     }
 
-    def cell(problem: cesjax.Problem, method: Calibrator, members: int) -> str:
+    def cell(method: Calibrator, problem: cesjax.Problem, members: int) -> str:
         runs = sorted(runs_to_fit(problem, method, members, seed) for seed in SEEDS)
         return ", ".join("–" if np.isinf(count) else str(count) for count in runs)
 
     rows = [
-        [f"`{named(method)}`", *(cell(problem, method, J) for problem, J in problems.values())]
+        [f"`{named(method)}`"]
+        + [saved(f"{name}, {named(method)}", cell, method, *x) for name, x in problems.items()]
         for method in METHODS
     ]
     print_table(["method", *problems], rows)
+
+
+def _means(problem: cesjax.Problem, method: Calibrator, iterations: int) -> list[np.ndarray]:
+    """Of the last ensemble, for five keys."""
+    return [
+        cesjax.calibrate(key, problem, method, members=30, iterations=iterations).ensemble.mean(0)
+        for key in jax.random.split(DATA_KEY, 5)
+    ]
 
 
 def localisation() -> None:
@@ -83,10 +93,7 @@ def localisation() -> None:
         problem = cesjax.Problem(model, cesjax.Normal(np.zeros(size), 1), y, noise_sd=0.1)
         rows.append([name])
         for method in (cesjax.EKI(0.1), cesjax.LocalisedEKI(0.1)):
-            means = [
-                cesjax.calibrate(key, problem, method, members=30, iterations=10).ensemble.mean(0)
-                for key in jax.random.split(DATA_KEY, 5)
-            ]
+            means = np.array(saved(f"{name}, {named(method)}", _means, problem, method, 10))
             error = np.median(np.linalg.norm(means - exact, axis=1)) / np.linalg.norm(exact)
             rows[-1].append(f"{error:.2f}")
     print_table(["each output depends on", "EKI", "LocalisedEKI"], rows)
@@ -106,10 +113,7 @@ def acceleration() -> None:
         least = 2 * optimize.least_squares(residuals, np.zeros(10)).cost
         rows.append([name])
         for method in (cesjax.ETKI(0.05), cesjax.Nesterov(cesjax.ETKI(0.05))):
-            means = [
-                cesjax.calibrate(key, problem, method, members=30, iterations=20).ensemble.mean(0)
-                for key in jax.random.split(DATA_KEY, 5)
-            ]
+            means = np.array(saved(f"{name}, {named(method)}", _means, problem, method, 20))
             rows[-1].append(f"{np.median([np.sum(residuals(x) ** 2) for x in means]) - least:.2f}")
     print_table(["problem", "ETKI(0.05)", "with Nesterov"], rows)
 
@@ -119,7 +123,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     jax.config.update("jax_enable_x64", True)
-    for name in parser.parse_args().only:
+    for name in parse_and_resume(parser, "calibrators").only:
         parts[name]()
 
 

@@ -1,10 +1,12 @@
 """Many parameters, many outputs and many runs, with default settings: python -m benchmarks.large"""
 
 import argparse
+import functools
 import multiprocessing
 import resource
 import time
 import warnings
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,27 +15,30 @@ import numpy as np
 import cesjax
 from benchmarks import accuracy, cases, high_dimension
 from benchmarks.catalogue import KEY
+from benchmarks.resuming import parse_and_resume, saved
 from benchmarks.scoring import draws_of, print_table, score
 
 SEEDS = range(2)
 
 
-def _table(name: str, case: cases.Case, budget: int) -> None:
+def _table(name: str, build: Callable[[], cases.Case], budget: int) -> None:
+    case = functools.cache(build)
     outcomes = [accuracy.attempt(name, case, seed, budget) for seed in SEEDS]
     print_table(accuracy.HEADER, [accuracy.summary(name, outcomes)])
 
 
 def linear() -> None:
-    _table("linear, p = 200, d = 100", high_dimension.linear_case(), 1500)
+    _table("linear, p = 200, d = 100", high_dimension.linear_case, 1500)
 
 
 def darcy() -> None:
-    _table("Darcy, p = 256", high_dimension.darcy_case(), 3000)
+    _table("Darcy, p = 256", high_dimension.darcy_case, 3000)
 
 
 def outputs() -> None:
-    _table("p = 5, d = 100,000", high_dimension.long_signal_case(), 500)
-    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB")
+    _table("p = 5, d = 100,000", high_dimension.long_signal_case, 500)
+    peak = saved("outputs, memory", lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    print(f"\nPeak memory: {peak / 1e6:.1f} GB")
 
 
 def runs() -> None:
@@ -45,15 +50,19 @@ def runs() -> None:
     prior = random.standard_normal((4_000_000, 4))
     weights = np.exp(-np.sum((np.tanh(prior @ matrix) - y) ** 2, axis=1) / 0.08)
     reference, rows = random.choice(prior, 20_000, p=weights / weights.sum()), []
-    for count in (5_000, 50_000):
-        made = np.tanh(prior[:count] @ matrix) + 0.2 * random.standard_normal((count, 12))
+
+    def row(count: int, made: np.ndarray) -> list[object]:
         seconds = []
         for _ in range(2):
             start = time.perf_counter()
             result = cesjax.from_runs(KEY, problem, prior[:count], made)
             seconds.append(f"{time.perf_counter() - start:.1f}")
-        error = score(draws_of(result), reference)
-        rows.append([count, *seconds, result.methods["emulator"], error, result.check.passed])
+        error = str(score(draws_of(result), reference))
+        return [count, *seconds, result.methods["emulator"], error, result.check.passed]
+
+    for count in (5_000, 50_000):
+        made = np.tanh(prior[:count] @ matrix) + 0.2 * random.standard_normal((count, 12))
+        rows.append(saved(f"runs, {count}", row, count, made))
     print_table(["runs", "first call, s", "second, s", "emulator", "error", "passed"], rows)
 
 
@@ -64,13 +73,15 @@ def ishigami() -> None:
     first, second, joint = (1 + np.pi**4 / 50) ** 2 / 2, 49 / 8, 8 * np.pi**8 / 22500
     exact = np.array([first, second, 0, first + joint, second, joint]) / (first + second + joint)
     problem = cesjax.Problem(simulator, cesjax.Uniform(-np.pi * np.ones(3), np.pi), [0], noise_sd=1)
-    rows = []
-    for seed in range(5):
+
+    def row(seed: int) -> list[object]:
         key = jax.random.key(seed)
         made = cesjax.calibrate(key, problem, members=300, iterations=1).runs
         indices = cesjax.sobol_indices(key, cesjax.emulate(key, problem, made))
         error = np.abs(np.append(indices.first_order, indices.total) - exact).max()
-        rows.append([seed, f"{error:.4f}", f"{indices.unresolved[0]:.1e}"])
+        return [seed, f"{error:.4f}", f"{indices.unresolved[0]:.1e}"]
+
+    rows = [saved(f"ishigami, seed {seed}", row, seed) for seed in range(5)]
     print_table(["seed", "worst error of six indices", "unresolved"], rows)
 
 
@@ -78,13 +89,15 @@ def poisson64() -> None:
     if not cases.available():
         return print(cases.MISSING)
     problem, means = high_dimension.poisson64()
-    rows = []
-    for seed in range(5):
+
+    def row(seed: int) -> list[object]:
         result = cesjax.run(jax.random.key(seed), problem, 20_000)
         errors = np.abs(draws_of(result).mean(axis=0) / means - 1)
         summary = (f"{x:.3f}" for x in (np.median(errors), errors.max(), np.linalg.norm(errors)))
         faults = ", ".join(fault.kind for fault in result.check.faults)
-        rows.append([result.n_runs, result.n_batches, *summary, faults or "none"])
+        return [result.n_runs, result.n_batches, *summary, faults or "none"]
+
+    rows = [saved(f"poisson64, seed {seed}", row, seed) for seed in range(5)]
     print_table(["runs", "batches", "relative error: median", "worst", "2-norm", "faults"], rows)
 
 
@@ -100,7 +113,7 @@ def _part(name: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
-    for name in parser.parse_args().only:  # a process each, so that peak memory is its own
+    for name in parse_and_resume(parser, "large").only:  # each has its own process, and peak memory
         child = multiprocessing.get_context("spawn").Process(target=_part, args=(name,))
         child.start()
         child.join()

@@ -17,6 +17,7 @@ from pyvbmc import VBMC
 
 from benchmarks import cases
 from benchmarks.catalogue import CATALOGUE
+from benchmarks.resuming import parse_and_resume, saved
 from benchmarks.scoring import Score, print_table, score
 
 PROBLEMS = ["lotka_volterra", "Misra1a", "BoxBOD", "Rat43", "darcy", "two_modes"]
@@ -116,7 +117,12 @@ def pyvbmc(name: str) -> list[object]:
     if not scores:
         return [name, "", "0 of 3", ""]
     matches = sum(found.matches for found in scores)
-    return [name, f"{np.median(runs):.0f}", f"{matches} of 3", Score(*np.median(scores, axis=0))]
+    return [
+        name,
+        f"{np.median(runs):.0f}",
+        f"{matches} of 3",
+        str(Score(*np.median(scores, axis=0))),
+    ]
 
 
 def main() -> None:
@@ -124,18 +130,18 @@ def main() -> None:
     parser.add_argument("--only", choices=FOR_PYVBMC, nargs="+", default=FOR_PYVBMC)
     parser.add_argument("--tools", choices=["all", "ensembles", "pyvbmc"], default="all")
     jax.config.update("jax_enable_x64", True)
-    options = parser.parse_args()
+    options = parse_and_resume(parser, "peers")
     names = options.only
     if not cases.available():
         print(cases.MISSING)
         names = [name for name in names if not CATALOGUE[name].public]
     if options.tools != "pyvbmc":
         cells = "runs / batches / error"
-        rows = [compare(name) for name in names if name in PROBLEMS]
+        rows = [saved(f"ensembles, {name}", compare, name) for name in names if name in PROBLEMS]
         print_table(["problem", f"ES-MDA: {cells}", f"emcee: {cells}"], rows)
     if options.tools != "ensembles":
         header = ["problem", "PyVBMC: median runs", "match", "median error"]
-        print_table(header, [pyvbmc(name) for name in names])
+        print_table(header, [saved(f"PyVBMC, {name}", pyvbmc, name) for name in names])
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cesjax.adaptive.run import run
     from cesjax.adaptive.stored import from_runs
     from cesjax.checks.faults import CheckWarning
+    from cesjax.checks.validation import validate
     from cesjax.emulators import (
         GaussianProcess,
         InformedSubspace,
@@ -60,6 +61,7 @@ _HOMES = {
     "adaptive.run": "run",
     "adaptive.stored": "from_runs",
     "checks.faults": "CheckWarning",
+    "checks.validation": "validate",
     "emulators": "GaussianProcess InformedSubspace NeuralEnsemble NeuralNetwork RandomFeatures",
     "execution.functions": "external",
     "execution.pest": "read_pest",
@@ -139,6 +141,7 @@ __all__ = [
     "sobol_indices",
     "stateful",
     "umbridge",
+    "validate",
 ]
 
 

@@ -15,6 +15,7 @@ import jax
 
 import cesjax
 from benchmarks import cases
+from benchmarks.resuming import parse_and_resume, saved
 from benchmarks.scoring import print_table
 
 # The module of each comparison, and how many times faster than its peer it should be.
@@ -67,7 +68,7 @@ def _hardware(device: str) -> str:
 def _obstacle(name: str, device: str, dtype: str) -> str:
     module = TARGETS[name][0]
     if dtype == "float32" and module in ("emulation", "many", "cold", "start"):
-        return "Gaussian processes need float64."
+        return "Its peer works in float64."
     if module == "start" and device == "gpu":
         return "The start-up figures are for a CPU."
     return cases.MISSING if module == "cold" and not cases.available() else ""
@@ -80,6 +81,7 @@ def _side_by_side(options: argparse.Namespace) -> None:
         for device in ("gpu", "cpu"):
             file = Path(folder, f"{device}.json")
             flags = ["--device", device, "--dtype", options.dtype, "--json", str(file)]
+            flags += ["--rows", str(options.rows)]
             command = [sys.executable, "-m", "benchmarks.speed", *flags, "--only", *options.only]
             if subprocess.run(command).returncode:
                 sys.exit(f"The benchmarks did not finish on the {device.upper()}.")
@@ -93,6 +95,21 @@ def _side_by_side(options: argparse.Namespace) -> None:
     print_table(["name", "GPU, s", "CPU, s", "peer, s"], rows)
 
 
+def _row(name: str, dtype: str) -> tuple[list[str], dict[str, float]]:
+    module, target = TARGETS[name]
+    try:
+        compare = getattr(importlib.import_module(f"benchmarks.speed.{module}"), name)
+    except ModuleNotFoundError as error:
+        sys.exit(f"{name} needs {error.name}: pip install -e '.[peers]'")
+    # Members are worth sharding over cores. The rest already threads its linear algebra.
+    with cesjax.on_devices(jax.devices()[: None if module in ("darcy", "lorenz") else 1]):
+        ours, peer, accuracy = compare(dtype)
+    figures = ours.seconds, peer.seconds, peer.seconds / ours.seconds, target, ours.compilation
+    memory = f"{ours.megabytes:.0f} / {peer.megabytes:.0f}"
+    row = [name, *(f"{float(f'{x:.3g}'):g}" for x in figures), memory, accuracy]
+    return row, {"ours_s": ours.seconds, "peer_s": peer.seconds}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.speed", description=__doc__)
     parts = [*TARGETS, "growth"]
@@ -100,7 +117,7 @@ def main() -> None:
     parser.add_argument("--json", type=Path, metavar="FILE")
     parser.add_argument("--device", choices=["cpu", "gpu", "both"], default="cpu")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
-    options = parser.parse_args()
+    options = parse_and_resume(parser, "speed")
     if options.device == "both":
         return _side_by_side(options)
     hardware = f"{_hardware(options.device)}; {options.dtype}"
@@ -111,24 +128,13 @@ def main() -> None:
         importlib.import_module("benchmarks.speed.growth").print_growth(options.dtype)
     rows, records = [], []
     for name in (name for name in options.only if name in TARGETS):
-        module, target = TARGETS[name]
         if obstacle := _obstacle(name, options.device, options.dtype):
             print(f"{name} is skipped: {obstacle}", file=sys.stderr)
             continue
-        try:
-            compare = getattr(importlib.import_module(f"benchmarks.speed.{module}"), name)
-        except ModuleNotFoundError as error:
-            sys.exit(f"{name} needs {error.name}: pip install -e '.[peers]'")
-        # Members are worth sharding over cores. The rest already threads its linear algebra.
-        with cesjax.on_devices(jax.devices()[: None if module in ("darcy", "lorenz") else 1]):
-            ours, peer, accuracy = compare(options.dtype)
-        figures = ours.seconds, peer.seconds, peer.seconds / ours.seconds, target, ours.compilation
-        memory = f"{ours.megabytes:.0f} / {peer.megabytes:.0f}"
-        rows.append([name, *(f"{float(f'{x:.3g}'):g}" for x in figures), memory, accuracy])
-        print(*rows[-1], file=sys.stderr, flush=True)
-        records.append(
-            {"name": name, "ours_s": ours.seconds, "peer_s": peer.seconds, "hardware": hardware}
-        )
+        row, seconds = saved(f"{name}, {hardware}", _row, name, options.dtype)
+        print(*row, file=sys.stderr, flush=True)
+        rows.append(row)
+        records.append({"name": name, **seconds, "hardware": hardware})
         if options.json:
             options.json.write_text(json.dumps(records, indent=1))
     if rows:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 import cesjax
+from benchmarks.resuming import saved
 from benchmarks.scoring import print_table
 from benchmarks.speed.timing import measure
 from cesjax.kalman import Calibrator
@@ -84,10 +85,14 @@ def _child(build: Callable[[], Work], dtype: str) -> tuple[float, float]:
 def print_growth(dtype: str) -> None:
     rows, spawn = [], multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+
+        def in_child(build: Callable[[], Work]) -> tuple[float, float]:
+            return pool.submit(_child, build, dtype).result()
+
         for title, build, name, usual, any_dtype in _ROWS:
             if any_dtype or dtype == "float64":
                 (short, small), (long, large) = (
-                    pool.submit(_child, partial(build, **{name: size}), dtype).result()
+                    saved(f"{title}, {size}, {dtype}", in_child, partial(build, **{name: size}))
                     for size in (usual, 10 * usual)
                 )
                 sizes, times = f"{usual:,} → {10 * usual:,}", f"{short:.2g} → {long:.2g}"

@@ -1,11 +1,13 @@
 """Array types and precision, shared by every layer."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 
 # Containers hold NumPy arrays on the host, which keeps float64 whatever JAX's setting is,
 # and JAX arrays once they are inside a kernel.
@@ -23,15 +25,66 @@ class Jittable(eqx.Module):
         return id(self)
 
 
+def x64_is_on() -> bool:
+    return jax.config.read("jax_enable_x64")
+
+
+@contextlib.contextmanager
+def precision(x64: bool) -> Iterator[None]:
+    """`jax.enable_x64`, which here leaves the caller's NumPy arrays usable on both sides of it."""
+    if x64 == x64_is_on():
+        yield
+        return
+    _forget_numpy_arrays()
+    try:
+        with jax.enable_x64(x64):
+            yield
+    finally:
+        _forget_numpy_arrays()
+
+
+def _forget_numpy_arrays() -> None:
+    """JAX remembers each in the precision in which it first saw it, and then mixes the two.
+
+    Naming the type that it converts them to starts that memory afresh. The public way would also
+    drop all of the caller's compiled code.
+    """
+    try:
+        from jax._src.literals import TypedNdArray
+        from jaxlib._jax import set_typed_ndarray_type
+    except ImportError:
+        return jax.clear_caches()
+    set_typed_ndarray_type(TypedNdArray)
+
+
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` in float64, leaving the caller's JAX settings as they were."""
+    """A plain call: in float64 and off the caller's mesh, with those settings restored after.
+
+    If an argument `is_external`, the call stays on the CPU, and leaves a GPU to the simulator.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        external = any(getattr(x, "is_external", None) is True for x in (*args, *kwargs.values()))
+        with precision(True), without_mesh(), on_cpu() if external else contextlib.nullcontext():
             return function(*args, **kwargs)
 
     return wrapper
+
+
+def on_cpu() -> contextlib.AbstractContextManager:
+    """JAX claims most of a GPU's memory with the first array that is put there."""
+    with contextlib.suppress(RuntimeError):  # the user's choice of platforms has no CPU
+        if jax.default_backend() != "cpu":
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
+
+
+def without_mesh() -> contextlib.AbstractContextManager:
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    with jax.core.eval_context():  # or JAX refuses, under a trace
+        return jax.set_mesh(None)
 
 
 def full_products(function: Callable[P, T]) -> Callable[P, T]:
@@ -45,9 +98,11 @@ def full_products(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def require_float64(task: str) -> None:
-    if not jax.config.read("jax_enable_x64"):
-        raise TypeError(
-            f"{task} is not accurate in float32. Call jax.config.update('jax_enable_x64', True) "
-            "first, or work inside `with jax.enable_x64():`."
-        )
+def by_precision(array: AnyArray, for_float64: float, for_float32: float) -> float:
+    """A limit that rounding sets, for work in this array's precision."""
+    return for_float64 if array.dtype == "float64" else for_float32
+
+
+def least_scale(array: AnyArray) -> float:
+    """What stands in for a length of zero in this array: it can be squared twice."""
+    return float(np.finfo(array.dtype).tiny) ** 0.25

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -9,16 +10,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.arrays import AnyArray, PyTree, on_cpu
 from cesjax._core.blas import one_blas_thread
 from cesjax._core.devices import to_host
 from cesjax._core.kept_kernels import kept_jit
+from cesjax._core.sealing import sealed
 from cesjax._core.tracing import eagerly, is_traced, tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LARGE = 300_000  # elements; an argument of this size is always worth optimising for, and threads
 _ROWS_IN_BLOCK = 128
+_MOST_JOINED = 2**20  # elements; the time to fetch more is spent on their size
 
 
 def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[[F], F]:
@@ -32,18 +35,18 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
     """
 
     def decorate(function: F) -> F:
-        nested = eqx.filter_jit(function)
+        nested = eqx.filter_jit(sealed(function))
 
         @functools.cache
         def top_level(optimise: bool) -> Callable[..., Any]:
-            return kept_jit(function, quick_options(optimise))
+            return kept_jit(sealed(function), quick_options(optimise))
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             if fetch and not is_traced(args, kwargs):
                 large = _is_large(_worked_on((args, kwargs)))
                 with eagerly(), contextlib.nullcontext() if large else one_blas_thread():
-                    return to_host(compiled(*args, **kwargs))
+                    return fetched(compiled(*args, **kwargs))
             return compiled(*args, **kwargs)
 
         def compiled(*args: Any, **kwargs: Any) -> Any:
@@ -83,17 +86,44 @@ def over_rows(function: Callable[..., PyTree], shared: PyTree, *arrays: PyTree) 
     count = len(leaves[0])
     shape = max(-(-count // _ROWS_IN_BLOCK), 1), _ROWS_IN_BLOCK
     blocks = [np.resize(x, shape + x.shape[1:]) for x in leaves]
-    with eagerly():
+    threads = contextlib.nullcontext() if _is_large(_worked_on(shared)) else one_blas_thread()
+    with eagerly(), on_cpu(), threads:
         shared = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, shared)
-    parts = [
-        _vmapped(function, shared, *jax.tree.unflatten(structure, block)) for block in zip(*blocks)
-    ]
+        parts = [
+            _vmapped(function, shared, *jax.tree.unflatten(structure, block))
+            for block in zip(*blocks)
+        ]
+        parts = fetched(parts)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-@quick_jit(unoptimised_up_to=256, fetch=True)
+@quick_jit(unoptimised_up_to=256)
 def _vmapped(function: Callable[..., PyTree], shared: PyTree, *arrays: AnyArray) -> PyTree:
     return jax.vmap(functools.partial(function, shared))(*arrays)
+
+
+def fetched(tree: PyTree) -> PyTree:
+    """`to_host` in one transfer for all the small arrays, since each one waits for the device."""
+    leaves, structure = jax.tree.flatten(tree)
+    small = [i for i, x in enumerate(leaves) if _can_join(x)]
+    if len(small) > 1 and sum(leaves[i].size for i in small) <= _MOST_JOINED:
+        arrays = [leaves[i] for i in small]
+        with eagerly():
+            flat = to_host(_joined(arrays))
+        for i, x, part in zip(small, arrays, np.split(flat, np.cumsum([x.size for x in arrays]))):
+            leaves[i] = part.astype(x.dtype).reshape(x.shape)
+    return to_host(jax.tree.unflatten(structure, leaves))
+
+
+def _can_join(x: Any) -> bool:
+    """It must be on one device, and exact as a float64."""
+    here = isinstance(x, jax.Array) and not is_traced(x) and len(x.sharding.device_set) == 1
+    return here and x.dtype in ("float64", "float32", "int32", "bool")
+
+
+@quick_jit(unoptimised_up_to=math.inf)
+def _joined(arrays: list[jax.Array]) -> jax.Array:
+    return jax.lax.concatenate([x.ravel().astype(float) for x in arrays], 0)
 
 
 def quick_options(optimise: bool) -> dict[str, Any]:

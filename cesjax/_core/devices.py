@@ -37,7 +37,7 @@ def on_devices(devices: Sequence[Any] | None = None) -> contextlib.AbstractConte
 
 def all_devices() -> contextlib.AbstractContextManager:
     """Every device, unless the caller has chosen or is tracing a program of their own."""
-    alone = jax.device_count() == 1 or tracing()
+    alone = jax.device_count() == 1 or jax.config.values["jax_default_device"] or tracing()
     return on_devices() if _MESH.value is None and not alone else contextlib.nullcontext()
 
 

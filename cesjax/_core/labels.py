@@ -32,7 +32,7 @@ def unmasked(value: Any) -> Any:
         return np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, list | tuple) and not all(type(x) is float for x in value):
         return [unmasked(x) for x in value]
-    if _is_from("pandas", value) and hasattr(value, "to_numpy"):
+    if is_from("pandas", value) and hasattr(value, "to_numpy"):
         if not np.any(value.isna()):
             return np.array(value.to_numpy().tolist())
         try:
@@ -49,7 +49,7 @@ def labelled(value: Any, leading: int = 0) -> tuple[Labels, Any]:
     """
     if isinstance(value, Labelled):
         return value.labels, value.values
-    if _is_from("xarray", value) and isinstance(value, Mapping):  # a Dataset
+    if is_from("xarray", value) and isinstance(value, Mapping):  # a Dataset
         value = dict(value.items())
     if isinstance(value, Mapping):
         names, columns = [], []
@@ -64,9 +64,9 @@ def labelled(value: Any, leading: int = 0) -> tuple[Labels, Any]:
             raise ValueError("The dict of values is empty.")
         return tuple(names), namespace(columns).concatenate(columns, axis=-1)
     index = None
-    if _is_from("pandas", value) and getattr(value, "ndim", 0) > leading:
+    if is_from("pandas", value) and getattr(value, "ndim", 0) > leading:
         index = value.axes[-1] if hasattr(value, "axes") else None
-    elif _is_from("xarray", value) and value.ndim > leading:
+    elif is_from("xarray", value) and value.ndim > leading:
         index = value.indexes.get(value.dims[-1])
     return None if index is None else tuple(map(_text, index)), unmasked(value)
 
@@ -112,7 +112,7 @@ def _is_numbering(labels: tuple[str, ...]) -> bool:
     return all(label == str(place) for place, label in enumerate(labels))
 
 
-def _is_from(package: str, value: Any) -> bool:
+def is_from(package: str, value: Any) -> bool:
     """Without importing the package."""
     return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
 

@@ -1,4 +1,4 @@
-"""optax's L-BFGS, with the stopping rule that it lacks."""
+"""Minimising by optax: L-BFGS with the stopping rule that it lacks, or a user's own method."""
 
 from collections.abc import Callable
 
@@ -48,3 +48,34 @@ def minimise(
 
     first = (0, 0, flat, jnp.inf, jnp.zeros_like(flat), curvature.init(flat))
     return unflatten(jax.lax.while_loop(unfinished, iterate, first)[2])
+
+
+def optimizer_step(
+    optimizer: optax.GradientTransformation,
+    objective: Callable[[PyTree], Array],
+    point: PyTree,
+    memory: PyTree,
+) -> tuple[PyTree, PyTree, Array]:
+    """The next point and memory, and the value at this point. Line searches get what they need."""
+    value, gradient = jax.value_and_grad(objective)(point)
+    change, memory = optax.with_extra_args_support(optimizer).update(
+        gradient, memory, point, value=value, grad=gradient, value_fn=objective
+    )
+    return optax.apply_updates(point, change), memory, value
+
+
+def descend(
+    objective: Callable[[PyTree], Array],
+    start: PyTree,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+) -> PyTree:
+    """The best point that any of optax's methods visits in so many steps."""
+    flat, unflatten = ravel_pytree(start)
+
+    def iterate(carry: PyTree, _: None) -> PyTree:
+        *after, value = optimizer_step(optimizer, lambda x: objective(unflatten(x)), *carry)
+        return after, (carry[0], value)
+
+    points, values = jax.lax.scan(iterate, [flat, optimizer.init(flat)], length=steps)[1]
+    return unflatten(points[jnp.where(jnp.isfinite(values), values, jnp.inf).argmin()])

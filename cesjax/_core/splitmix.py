@@ -14,12 +14,14 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
+from cesjax._core.arrays import x64_is_on
+
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 
 
 def quick_key(key: Array) -> Array:
     """A SplitMix key that depends on all of this one. Without 64-bit integers, the key itself."""
-    if not jax.config.read("jax_enable_x64"):
+    if not x64_is_on():
         return key
     words = functools.reduce(_fold_in, jax.random.key_data(key), jnp.zeros(2, jnp.uint32))
     return jax.random.wrap_key_data(words, impl=SPLITMIX)

@@ -9,9 +9,11 @@ Columns = dict[str, list[str]]
 
 def moment_columns(draws: np.ndarray, truth: np.ndarray | None) -> Columns:
     """Of (draws, parameters), with enough digits to show a narrow posterior far from zero."""
+    draws = np.asarray(draws, float)
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
     mean, sd = draws.mean(axis=0), draws.std(axis=0)
-    digits = np.clip(3 + np.log10((np.abs(mean) + sd + 1e-300) / (sd + 1e-300)), 3, 12).astype(int)
+    narrowness = np.nan_to_num(np.log10((np.abs(mean) + sd + 1e-300) / (sd + 1e-300)))
+    digits = np.clip(3 + narrowness, 3, 12).astype(int)
     values = {"truth": truth, "mean": mean, "sd": sd, "2.5%": low, "97.5%": high}
     return {
         name: [f"{x:.{3 if name == 'sd' else n}g}" for x, n in zip(column, digits)]

@@ -2,9 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from cesjax._core.arrays import AnyArray, PyTree, require_float64
+from cesjax._core.arrays import AnyArray, PyTree, precision, without_mesh
 
-P = ParamSpec("P")
 T = TypeVar("T")
+
+# None; or inside a seal (see `sealing`), whether that has x64. It is part of `jit`'s cache key.
+IN_SEAL = jax.make_user_context()
 
 
 def tracing() -> bool:
@@ -37,21 +38,8 @@ def namespace(*trees: PyTree) -> Any:
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
     """Compute at once and in float64, even inside a transformation. Nothing may be traced."""
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), precision(True), without_mesh(), IN_SEAL(None):
         yield
-
-
-def stage(function: Callable[P, T]) -> Callable[P, T]:
-    """A plain call works in float64. A traced one has the precision of the program around it."""
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if tracing():
-            require_float64(f"Under jit, vmap or scan, {function.__name__}")
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
-
-    return wrapper
 
 
 def refuse_tracing(name: str) -> None:

@@ -59,7 +59,7 @@ def cholesky_factor(name: str, value: Any, size: int) -> AnyArray:
     correlation = (correlation + correlation.T) / 2
     eigenvalues = xp.linalg.eigvalsh(correlation)
     valid &= require(
-        eigenvalues[0] > size * np.finfo(float).eps * eigenvalues[-1],
+        eigenvalues[0] > size * np.finfo(cov.dtype).eps * eigenvalues[-1],
         f"{name} is not positive definite. If it was estimated from samples or time windows, "
         f"use more than {size} of them, shrink it towards its diagonal, or drop entries that "
         "are combinations of others.",

@@ -55,6 +55,8 @@ class Campaign:
         0.50 Check passed.
     """
 
+    is_external = True
+
     def __init__(
         self,
         key: Array,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cesjax.checks.shifts import measured_shift
+from cesjax.checks.shifts import depth_of, measured_shift
 from cesjax.history.history import History, Role
 from cesjax.surrogates.geometry import whitening
 from cesjax.surrogates.surrogate import Surrogate
@@ -44,8 +44,10 @@ def fresh_errors(
         )
         scatter = float(_shared_variance(misses, limit).max())
     found *= _share_left(history, surrogate, rows[drawn])
-    shift = measured_shift(surrogate, plan.latent[rows], drawn, plan.log_likelihood[rows], found)
-    return shift, scatter
+    higher = plan.log_likelihood[rows] + np.maximum(found - np.median(found[drawn]), 0)
+    latent, particles = plan.latent[rows], surrogate.exploration.particles
+    shift = measured_shift(particles, latent, drawn, found, depth_of(surrogate, latent, higher))
+    return float(shift), scatter
 
 
 def _share_left(history: History, surrogate: Surrogate, draws: np.ndarray) -> float:

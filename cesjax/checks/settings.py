@@ -50,6 +50,10 @@ class Settings:
     rhat: float = 1.02
     """Sixteen chains that have mixed stay below it in hundreds of parameters."""
 
+    rhat_of_stage: float = 1.1
+    """For `validate`, since `sample` does not lengthen its chains. Their sampling error then moves
+    a mean by about a tenth of an sd."""
+
     pareto_k: float = 0.7
     """Beyond it, importance weights are unreliable (Vehtari et al., 2024)."""
 

@@ -3,8 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax.scipy import special as traced_special
 from scipy import special
 
+from cesjax._core.arrays import AnyArray
+from cesjax._core.tracing import namespace
 from cesjax.densities.emulated import with_constant_error
 from cesjax.densities.influence import influence
 from cesjax.surrogates.geometry import directions
@@ -20,43 +23,48 @@ class Gap(NamedTuple):
     unshared: float  # the most mass of one set that lies where the other has none
 
 
-def normal_scores(points: np.ndarray, particles: np.ndarray, axes: np.ndarray) -> np.ndarray:
+def normal_scores(points: AnyArray, particles: AnyArray, axes: AnyArray) -> AnyArray:
     """(axes, points): the points' ranks among the particles, as standard normal values."""
-    ordered, values = np.sort(particles @ axes, axis=0).T, (points @ axes).T
-    ranks = np.array([np.searchsorted(*pair) for pair in zip(ordered, values)])
-    return special.ndtri((ranks + 0.5) / (len(particles) + 1))
+    xp = namespace(points, particles)
+    ordered, values = xp.sort(particles @ axes, axis=0).T, (points @ axes).T
+    ranks = xp.vectorize(xp.searchsorted, signature="(n),(m)->(m)")(ordered, values)
+    return (special if xp is np else traced_special).ndtri((ranks + 0.5) / (len(particles) + 1))
 
 
-def _statistics(points: np.ndarray, particles: np.ndarray, most: int | None = None) -> np.ndarray:
+def _statistics(points: AnyArray, particles: AnyArray, most: int | None = None) -> AnyArray:
     """Rows whose means change as the posterior's means, and its log sds, do."""
     normal = normal_scores(points, particles, directions(particles, most))
-    return np.vstack([normal, (normal**2 - 1) / 2])
+    return namespace(normal).vstack([normal, (normal**2 - 1) / 2])
 
 
 def measured_shift(
-    surrogate: Surrogate,
-    latent: np.ndarray,
+    particles: AnyArray,
+    latent: AnyArray,
     drawn: np.ndarray,
-    expected: np.ndarray,
-    errors: np.ndarray,
-) -> float:
-    """By importance sampling, from runs whose log likelihoods were `expected` beforehand.
+    errors: AnyArray,
+    depth: AnyArray = 0,
+) -> AnyArray:
+    """By importance sampling, from the emulator's `errors` in log likelihood. It can be traced.
 
-    Those that were `drawn` from the posterior are reweighted by their `errors`, and the worst shift
+    Runs that were `drawn` from the posterior are reweighted by their errors, and the worst shift
     gets two standard errors added. Few runs thus need small errors, while many runs can show that
     larger ones cancel, as they do in tens of dimensions. The others probe the tails, and add to the
-    standard error in step with the mass that they could move.
+    standard error in step with the mass that they could move, which falls with their `depth`.
     """
-    errors = errors - np.median(errors[drawn])
+    xp, count = namespace(particles, latent, errors), drawn.sum()
+    errors = errors - xp.median(errors[drawn])
+    spread = xp.minimum(xp.abs(errors) / (1 + depth), _MOST_ERROR)
+    ratios = xp.exp(xp.clip(errors[drawn], -_MOST_ERROR, _MOST_ERROR))
+    change, weights = ratios / ratios.sum() - 1 / count, np.where(drawn, 1, np.exp(-depth))
+    variance = xp.maximum(xp.average(spread**2, weights=weights) / count, change @ change)
+    return xp.abs(_statistics(latent[drawn], particles) @ change).max() + 2 * xp.sqrt(variance)
+
+
+def depth_of(surrogate: Surrogate, latent: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
+    """How far these points lie below the bulk of the posterior, in log density."""
     bulk = surrogate.bulk.log_likelihood - np.sum(surrogate.particles**2, axis=1) / 2
-    heights = expected + np.maximum(errors, 0) - np.sum(latent**2, axis=1) / 2
-    depth = np.maximum(np.quantile(bulk, _TAIL) - heights, 0)
-    weights = np.where(drawn, 1, np.exp(-depth))
-    spread = np.minimum(np.abs(errors) / (1 + depth), _MOST_ERROR)
-    change = special.softmax(np.clip(errors[drawn], -_MOST_ERROR, _MOST_ERROR)) - 1 / drawn.sum()
-    variance = max(np.average(spread**2, weights=weights) / drawn.sum(), change @ change)
-    shifts = _statistics(latent[drawn], surrogate.exploration.particles) @ change
-    return float(np.abs(shifts).max() + 2 * np.sqrt(variance))
+    heights = log_likelihood - np.sum(latent**2, axis=1) / 2
+    return np.maximum(np.quantile(bulk, _TAIL) - heights, 0)
 
 
 def predicted_shift(surrogate: Surrogate) -> float:

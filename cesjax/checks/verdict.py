@@ -123,7 +123,7 @@ def _misfit(problem: Problem, found: Diagnostics) -> list[Fault]:
 def _other_mode(problem: Problem, found: Diagnostics) -> list[Fault]:
     if not found.pressing:
         return []
-    where = problem.prior.flatten(problem.prior.physical_rows(found.candidates[0]))
+    where = problem.prior.physical_values(found.candidates[0])
     message = (
         f"{_INACCURATE} near {np.array2string(where, precision=3, threshold=12)}, where there may "
         "be another mode. Make more runs there."

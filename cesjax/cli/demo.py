@@ -15,7 +15,7 @@ DEMOS: dict[str, Callable[..., Example]] = {
     "linear": linear.example,
     "darcy": darcy.example,
     "lorenz63": lorenz63.example,
-    "lorenz96": lorenz96.example,
+    "lorenz96": functools.partial(lorenz96.example, snapshots=0.1),
 }
 # A simulator as noisy as its data needs hundreds of runs, so these average for longer than theirs.
 _QUICK = DEMOS | {

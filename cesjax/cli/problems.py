@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from cesjax import likelihoods
+from cesjax._core.arrays import on_cpu
 from cesjax._core.labels import Labelled
 from cesjax._core.validation import check_count
 from cesjax.cli.config import Config
@@ -31,7 +32,8 @@ _KINDS = [name for name in likelihoods.__all__ if name not in ("Custom", "Joint"
 
 
 def key_of(config: Config) -> jax.Array:
-    return jax.random.key(config.tables["run"].get("seed", 0) % 2**31)
+    with on_cpu():  # a GPU is left to the simulator
+        return jax.random.key(config.tables["run"].get("seed", 0) % 2**31)
 
 
 def problem_of(config: Config, with_simulator: bool = False) -> Problem:

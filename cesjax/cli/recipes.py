@@ -1,12 +1,11 @@
 """The paper's settings for each of its four experiments."""
 
-import functools
 from typing import NamedTuple
 
 from jax import Array
 
 from cesjax.emulators import Emulator, GaussianProcess
-from cesjax.kalman import EKI, EKS
+from cesjax.kalman import EKS
 from cesjax.problem.problem import Problem
 from cesjax.samplers import RandomWalk
 from cesjax.stages.calibration import Calibration, calibrate
@@ -26,17 +25,17 @@ class Recipe(NamedTuple):
     steps: int  # of all the chains together
     decorrelate: str = "none"
     every: int | None = None  # train on every k-th iteration, or else on the last
-    eki_steps: int = 0  # the first iterations, where EKS would stall; they are not trained on
+    method: EKS = EKS(max_step=0.25)
+    thin: int = 1  # the chains make this many times as many steps, in warm-up too
 
     def calibrate(self, key: Array, problem: Problem, progress: bool = False) -> Calibration:
-        stage = functools.partial(calibrate, key, problem, members=self.members, progress=progress)
-        start = stage(EKI(1e-3), iterations=self.eki_steps) if self.eki_steps else None
-        remaining = self.iterations + 1 - self.eki_steps
-        return stage(EKS(max_step=0.25), iterations=remaining, resume=start)
+        members, iterations = self.members, self.iterations + 1
+        return calibrate(
+            key, problem, self.method, members=members, iterations=iterations, progress=progress
+        )
 
     def training(self, calibration: Calibration) -> Runs:
-        runs = calibration.runs[calibration.runs.batch >= self.eki_steps]
-        return runs.every(self.every) if self.every else runs.last()
+        return calibration.runs.every(self.every) if self.every else calibration.runs.last()
 
     def emulate(self, key: Array, problem: Problem, calibration: Calibration) -> Emulator:
         runs = self.training(calibration)
@@ -49,11 +48,12 @@ class Recipe(NamedTuple):
             key,
             problem,
             emulator,
-            RandomWalk(adapt=False, warmup=500),
+            RandomWalk(adapt=False, warmup=500 * self.thin),
             ensemble=calibration.runs.last().parameters,
             misfit=self.misfit,
             chains=_CHAINS,
             draws=self.steps // _CHAINS,
+            thin=self.thin,
         )
 
 
@@ -70,7 +70,8 @@ RECIPES = {
         "mean",
         100_000,
         "svd",
-        every=5,
-        eki_steps=6,
+        every=6,
+        method=EKS(implicit=True),
+        thin=10,  # the paper's proposal is slow along the curved ridge in F and c
     ),
 }

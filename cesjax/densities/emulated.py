@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import AnyArray, Jittable, PyTree, require_float64
+from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
 from cesjax._core.tracing import namespace
 from cesjax._core.validation import check_choice
 from cesjax.densities.projection import Projection
@@ -39,8 +39,8 @@ class EmulatedPosterior(Jittable):
     def log_likelihood(self, latent: Array) -> Array:
         return self.log_likelihood_of(*self.split(latent))
 
+    @full_products
     def __call__(self, latent: Array) -> Array:
-        require_float64("An emulated density")
         return self.log_likelihood(latent) + jax.scipy.stats.norm.logpdf(latent).sum()
 
 

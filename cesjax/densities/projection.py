@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
+from cesjax._core.arrays import AnyArray, by_precision
+from cesjax._core.sealing import no_derivative
 from cesjax._core.tracing import is_traced, namespace
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 
-_RESOLVED = 1e-12  # of the largest eigenvalue of a Gram matrix; below it is rounding
+_RESOLVED = 1e-12, 1e-6  # of a Gram matrix's largest eigenvalue, in float64 and in float32
 
 
 class Projection(eqx.Module):
@@ -39,13 +40,13 @@ class Projection(eqx.Module):
         if self.diagonal:
             squares, rotation = gram.diagonal(0, 1, 2), np.eye(gram.shape[1])[None]
         else:
-            squares, rotation = xp.linalg.eigh(_finite(gram))
-        live = squares > _RESOLVED * squares.max(axis=1, keepdims=True)
+            squares, rotation = _eigh(gram)
+        live = squares > by_precision(squares, *_RESOLVED) * squares.max(axis=1, keepdims=True)
         lengths = xp.sqrt(xp.where(live, squares, 1))[:, None]
         slopes, inverse = rotation * live[:, None] * lengths, rotation * live[:, None] / lengths
         self.error = xp.zeros_like(squares)
         if error is not None:
-            variances, rotation = xp.linalg.eigh(_finite(slopes.mT @ error @ slopes))
+            variances, rotation = _eigh(slopes.mT @ error @ slopes)
             self.error = xp.maximum(variances, 0)
             slopes, inverse = slopes @ rotation, inverse @ rotation
         axes, residuals = inverse.mT @ spans, likelihood.residuals(emulator.offset)
@@ -73,6 +74,11 @@ def _is_diagonal(gram: AnyArray) -> bool:
     return bool(np.abs(gram - np.diag(np.diag(gram))).max() <= 1e-8 * gram.max())
 
 
-def _finite(matrices: AnyArray) -> AnyArray:
+def _eigh(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
     """NumPy's eigensolver raises on NaN; that of a failed fit still reaches the density."""
-    return namespace(matrices).nan_to_num(matrices)
+    if not is_traced(matrices):
+        return np.linalg.eigh(np.nan_to_num(matrices))
+    return no_derivative(
+        "log_density has no derivative in the noise or in the emulator, since its axes have equal "
+        "eigenvalues. To infer a noise level, give it a prior."
+    )(jnp.linalg.eigh)(jnp.nan_to_num(matrices))

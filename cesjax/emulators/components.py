@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cesjax._core.arrays import AnyArray
+from cesjax._core.arrays import AnyArray, by_precision
 from cesjax._core.tracing import is_traced, namespace
 from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
 
@@ -13,7 +13,7 @@ DECORRELATIONS = ("svd", "noise", "none")
 # In noise sd. Smaller variation cannot move the posterior, so it has no say in a kernel's shape.
 _INFLUENTIAL = 0.003
 _NEGLIGIBLE = 1e-4  # in noise sd: such a component is not emulated at all
-_ROUNDING = 1e-14  # of the outputs' own size
+_ROUNDING = 1e-14, 1e-7  # of the outputs' own size, in float64 and in float32
 
 
 class Components(NamedTuple):
@@ -49,7 +49,8 @@ def decorrelate_outputs(how: str, noise: Noise, outputs: AnyArray, weights: AnyA
         loadings, scores, level = noise.colour(axes), white @ axes.T, axes @ white_offset
     spread, unit = xp.sqrt(shares @ scores**2), float(how == "svd")
     largest = np.arange(spread.size) == spread.argmax()
-    varies = spread > xp.maximum(_NEGLIGIBLE * unit, _ROUNDING * xp.linalg.norm(white_offset))
+    rounding = by_precision(spread, *_ROUNDING) * xp.linalg.norm(white_offset)
+    varies = spread > xp.maximum(_NEGLIGIBLE * unit, rounding)
     varies, influential = varies | largest, varies & (spread > _INFLUENTIAL * unit) | largest
     if how != "svd":
         # Only the SVD centres. Far from its runs a centred zero-mean process returns to their

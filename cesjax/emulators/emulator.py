@@ -10,9 +10,9 @@ import tinygp
 from jax import Array
 from scipy.special import ndtri
 
-from cesjax._core.arrays import AnyArray, Jittable, PyTree, require_float64
+from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products, in_float64, x64_is_on
 from cesjax._core.compiling import quick_jit
-from cesjax._core.tracing import is_traced, namespace
+from cesjax._core.tracing import is_traced, namespace, tracing
 from cesjax._core.validation import check_count
 from cesjax.emulators.kriging import FittedGaussianProcess
 from cesjax.emulators.regression import Regression
@@ -101,13 +101,11 @@ class Emulator(Jittable):
         Returns:
             The mean and the latent variance of each output.
         """
-        if is_traced(self, parameters):
-            require_float64("A traced emulator")
-            return _predict(self, parameters)
-        with jax.enable_x64(True):
-            values = [np.asarray(x, float) for x in self.prior.unpack(parameters)]
-            prediction = _predict(self, self.prior.pack(values))
-        return prediction if jax.config.read("jax_enable_x64") else jax.device_get(prediction)
+        values = self.prior.flatten_one(parameters)
+        if tracing():
+            return _predict(self, values)
+        prediction = in_float64(_predict)(self, values)
+        return prediction if x64_is_on() else jax.device_get(prediction)
 
     @property
     def white_variance(self) -> AnyArray:
@@ -141,7 +139,11 @@ class Emulator(Jittable):
             them, the fitted process at the runs, ready for `log_probability` or `condition` on
             `emulator.scores[emulator.rows, component]`.
         """
-        require_float64("A tinygp process")
+        if not x64_is_on():
+            raise TypeError(
+                "A tinygp process is not accurate in float32. Call "
+                "jax.config.update('jax_enable_x64', True) first."
+            )
         if not isinstance(self.regression, FittedGaussianProcess):
             raise TypeError("Only an emulator fitted by GaussianProcess has tinygp processes.")
         check_count("component", component, 0)
@@ -156,8 +158,9 @@ class Emulator(Jittable):
 
 
 @eqx.filter_jit
-def _predict(emulator: Emulator, parameters: PyTree) -> Prediction:
-    mean, variance = emulator.components(emulator.prior.to_latent(parameters))
+@full_products
+def _predict(emulator: Emulator, values: AnyArray) -> Prediction:
+    mean, variance = emulator.components(emulator.prior.to_normal(values))
     outputs = emulator.outputs(mean)
     return Prediction(outputs, emulator.output_variance(jnp.nan_to_num(outputs), variance))
 

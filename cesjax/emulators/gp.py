@@ -9,17 +9,24 @@ import optax
 import tinygp
 from jax import Array
 
-from cesjax._core.arrays import PyTree, require_float64
-from cesjax._core.minimise import minimise
+from cesjax._core.arrays import PyTree, by_precision
+from cesjax._core.minimise import descend, minimise
 from cesjax._core.validation import check_choice
-from cesjax.emulators.kernels import as_kernel, hyperparameters, normalised, rescaled
+from cesjax.emulators.kernels import (
+    as_kernel,
+    hyperparameters,
+    normalised,
+    rescaled,
+    static_if_named,
+)
 from cesjax.emulators.kriging import FittedGaussianProcess, Kriging
 from cesjax.emulators.length_priors import LENGTH_PRIORS
-from cesjax.emulators.regression import Regressor, TrainingSet
+from cesjax.emulators.regression import Regressor, TrainingSet, check_optimizer, fitting
 from cesjax.emulators.spectral import negative_log_evidence
 from cesjax.emulators.trend import MEANS, mean_basis
 
 _EVALUATIONS = 80  # of the evidence, in one search
+_OPTIMIZER_STEPS = 300  # of the user's, which may be of first order
 _MOST_RUNS = 1024  # an eigendecomposition of more takes seconds
 _SEARCH_RUNS = 256  # more runs than this hardly move the length scales, at a cubic cost
 _MOST_ROTATED = 12  # rotating costs p² hyperparameters
@@ -28,7 +35,7 @@ _TAPER_SD = (3.0, 0.5)  # of the priors on its onset and its log power
 _TOLERANCE = 0.1  # in log evidence, for each component
 _SHORTER_START = 0.7  # in log length: from long scales a fit tends to call the detail noise
 _KERNEL_SD = 2.0  # of the prior on the logarithm of each hyperparameter of a user's kernel
-_LEAST_LOG_WEIGHT = -40
+_LEAST_LOG_WEIGHT = -40, -8  # in float64 and in float32
 _HARMLESS_ERROR = 1e-3  # a squared error, in noise variances, below which no fit is better
 _TAPER_GAIN = 0.5  # in log squared error near the data: what discounting remote runs must earn
 
@@ -50,7 +57,8 @@ class _Hyperparameters(NamedTuple):
             return training.rows.astype(float)
         onset, log_power = self.taper
         excess = jax.nn.softplus(training.remoteness - onset) - jax.nn.softplus(-onset)
-        return training.rows * jnp.exp(jnp.maximum(-jnp.exp(log_power) * excess, _LEAST_LOG_WEIGHT))
+        least = by_precision(excess, *_LEAST_LOG_WEIGHT)
+        return training.rows * jnp.exp(jnp.maximum(-jnp.exp(log_power) * excess, least))
 
 
 class GaussianProcess(Regressor):
@@ -72,16 +80,22 @@ class GaussianProcess(Regressor):
         length_prior: "broad", or the paper's "gamma".
         rotate: also fit the directions along which the length scales apply. By default a shared
             kernel that is given by name does so for up to 12 parameters.
+        optimizer: one of optax's, which then takes 300 steps over the logarithms of the
+            hyperparameters. The default is L-BFGS, until it stops gaining.
     """
 
-    kernel: str | tinygp.kernels.Kernel = "squared_exponential"
+    kernel: str | tinygp.kernels.Kernel = eqx.field(
+        default="squared_exponential", converter=static_if_named
+    )
     mean: str = eqx.field(static=True, default="linear")
     shared: bool = eqx.field(static=True, default=True)
     length_prior: str = eqx.field(static=True, default="broad")
     rotate: bool | None = eqx.field(static=True, default=None)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         as_kernel(self.kernel)
+        check_optimizer(self.optimizer)
         check_choice("mean", self.mean, MEANS)
         check_choice("length_prior", self.length_prior, LENGTH_PRIORS)
 
@@ -89,6 +103,7 @@ class GaussianProcess(Regressor):
     def most_runs(self) -> int:
         return _MOST_RUNS
 
+    @fitting
     def fit(self, key: Array, training: TrainingSet) -> FittedGaussianProcess:
         training, centre, scale = training.standardised()
         if self.shared:
@@ -128,7 +143,6 @@ class GaussianProcess(Regressor):
     def _best(
         self, training: TrainingSet, start: Array | None = None
     ) -> tuple[_Hyperparameters, Kriging]:
-        require_float64("Fitting a Gaussian process")
         if training.remoteness is None:
             return self._optimise(training, start, jnp.zeros(()))
         # The evidence favours discounting remote runs, since they are the hard ones. But they also
@@ -142,7 +156,7 @@ class GaussianProcess(Regressor):
             axis=1, where=near
         )
         # A simulator's noise is seldom the same everywhere, and the taper is our model of that.
-        white = jnp.sum(fits.amplitude[1] * fits.ratio[1])
+        white = jnp.sum(fits.amplitude[1] * fits.fine.ratio[1])
         noisy = white > _HARMLESS_ERROR + variances[1].sum(axis=1).mean(where=near) / 2
         chosen = ((losses[1] < losses[0] + _TAPER_GAIN) & ~noisy).astype(int)
         return jax.tree.map(lambda x: x[chosen] if eqx.is_array(x) else x, both)
@@ -175,7 +189,10 @@ class GaussianProcess(Regressor):
             penalty = length_penalty(hyper.log_lengths) + (tapering + shearing + straying)
             return fit / witnesses + penalty
 
-        best = minimise(objective, first, _TOLERANCE * witnesses, _EVALUATIONS)
+        if self.optimizer is None:
+            best = minimise(objective, first, _TOLERANCE * witnesses, _EVALUATIONS)
+        else:
+            best = descend(objective, first, self.optimizer, _OPTIMIZER_STEPS)
         return best, self._kriging(best, training)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from tinygp import kernels
 
 from cesjax._core.arrays import PyTree
+from cesjax._core.tracing import is_traced
 from cesjax._core.validation import check_choice
 
 NAMED = {"squared_exponential": kernels.ExpSquared, "matern52": kernels.Matern52}
@@ -40,6 +41,15 @@ def _(points: tuple[Array, Array], changes: tuple[Array, Array]) -> tuple[Array,
     return _squared_distance(a, b), 2 * (a @ da + b @ db - a @ db - b @ da)
 
 
+@jax.tree_util.register_static
+class _Name(str):
+    """A string that `jit` accepts, since it is no leaf."""
+
+
+def static_if_named(kernel: Any) -> Any:
+    return _Name(kernel) if isinstance(kernel, str) else kernel
+
+
 def as_kernel(kernel: Any) -> kernels.Kernel:
     """A tinygp kernel from its name; or the user's own, with its hyperparameters as floats."""
     if not isinstance(kernel, kernels.Kernel):
@@ -58,6 +68,8 @@ def as_kernel(kernel: Any) -> kernels.Kernel:
 def _as_number(leaf: Any, fixed: bool) -> Any:
     if not eqx.is_array_like(leaf):
         return leaf
+    if fixed and is_traced(leaf):  # the kernel was an argument of `jit`
+        return leaf.astype(int)
     return np.asarray(leaf).tolist() if fixed else jnp.asarray(leaf, float)
 
 

@@ -1,5 +1,7 @@
 """Prediction by a fitted Gaussian process, from cached factors."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,11 +10,21 @@ import tinygp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from cesjax._core.arrays import x64_is_on
 from cesjax.emulators.regression import Regression, TrainingSet
-from cesjax.emulators.spectral import decompose
+from cesjax.emulators.spectral import decompose, eigenvalue_rounding
 from cesjax.emulators.trend import mean_basis
 
 _INDEFINITE = -1e-8  # an eigenvalue of the correlations below this is not rounding
+
+
+class _Solution(NamedTuple):
+    """What depends on the noise ratios."""
+
+    ratio: Array
+    precision: Array
+    near_slopes: Array  # the mean is linear in the correlations with the runs,
+    trend_slopes: Array  # and in the trend coordinates
 
 
 class Kriging(eqx.Module):
@@ -31,11 +43,9 @@ class Kriging(eqx.Module):
     trend_gram: Array  # Qᵀ W K W Q
     vectors: Array  # W U
     cross: Array  # Qᵀ W K W U
-    precision: Array
-    near_slopes: Array  # the mean is linear in the correlations with the runs,
-    trend_slopes: Array  # and in the trend coordinates
+    fine: _Solution
+    coarse: _Solution  # for float32
     amplitude: Array
-    ratio: Array
     kernel: tinygp.kernels.Kernel
     mean: str = eqx.field(static=True)
 
@@ -56,12 +66,18 @@ class Kriging(eqx.Module):
         self.vectors = weights[:, None] * spectrum.vectors
         self.trend_gram = self.trend.T @ gram @ self.trend
         self.cross = self.trend.T @ gram @ self.vectors
-        self.precision = spectrum.precision
-        coefficients = spectrum.scores * spectrum.precision
-        self.near_slopes = self.vectors @ coefficients
-        self.trend_slopes = self.trend.T @ training.targets - self.cross @ coefficients
-        self.amplitude = jnp.where(spectrum.least_value > _INDEFINITE, spectrum.amplitude, jnp.nan)
-        self.ratio = spectrum.ratio
+
+        def solution(ratio: Array) -> _Solution:
+            precision = spectrum._replace(ratio=ratio).precision
+            coefficients = spectrum.scores * precision
+            trend_slopes = self.trend.T @ training.targets - self.cross @ coefficients
+            return _Solution(ratio, precision, self.vectors @ coefficients, trend_slopes)
+
+        # A close fit has huge slopes that cancel, which float32 would turn to noise.
+        self.fine = solution(spectrum.ratio)
+        self.coarse = solution(jnp.maximum(spectrum.ratio, len(gram) * np.finfo("float32").eps))
+        least = min(_INDEFINITE, -10 * eigenvalue_rounding(spectrum.values))
+        self.amplitude = jnp.where(spectrum.least_value > least, spectrum.amplitude, jnp.nan)
 
     def _coordinates(self, x: Array) -> tuple[Array, Array]:
         """An input's trend coordinates, and its correlations with the runs."""
@@ -74,24 +90,27 @@ class Kriging(eqx.Module):
 
     def predict(self, x: Array) -> tuple[Array, Array]:
         t, near = self._coordinates(x)
-        mean = t @ self.trend_slopes + near @ self.near_slopes
+        ratio, precision, near_slopes, trend_slopes = self.fine if x64_is_on() else self.coarse
+        mean = t @ trend_slopes + near @ near_slopes
         with_trend, with_residuals = self._project(t, near)
         own = self.kernel.evaluate_diag(x @ self.metric)
-        detrended = own - 2 * t @ with_trend + t @ self.trend_gram @ t + self.ratio * (t @ t)
-        return mean, self.amplitude * jnp.maximum(detrended - with_residuals**2 @ self.precision, 0)
+        detrended = own - 2 * t @ with_trend + t @ self.trend_gram @ t + ratio * (t @ t)
+        return mean, self.amplitude * jnp.maximum(detrended - with_residuals**2 @ precision, 0)
 
     def variance_of_sum(self, xs: Array, weights: Array) -> Array:
         t, near = jax.vmap(self._coordinates)(xs)
         t, with_trend, with_residuals = (x.T @ weights for x in (t, *self._project(t, near)))
         own = self.kernel(xs @ self.metric, xs @ self.metric) @ weights
         variance = jnp.sum(weights * own, axis=0)
-        variance += jnp.sum(t * (self.trend_gram @ t - 2 * with_trend + self.ratio * t), axis=0)
-        variance -= jnp.sum(with_residuals**2 * self.precision, axis=0)
+        variance += jnp.sum(
+            t * (self.trend_gram @ t - 2 * with_trend + self.fine.ratio * t), axis=0
+        )
+        variance -= jnp.sum(with_residuals**2 * self.fine.precision, axis=0)
         return self.amplitude @ jnp.maximum(variance, 0)
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        diagonal = jnp.where(self.weights[:, None] > 0, self.vectors**2 @ self.precision, 1)
-        return self.near_slopes / diagonal, self.amplitude / diagonal
+        diagonal = jnp.where(self.weights[:, None] > 0, self.vectors**2 @ self.fine.precision, 1)
+        return self.fine.near_slopes / diagonal, self.amplitude / diagonal
 
 
 def _block_axis(leaf: object) -> int | None:
@@ -113,13 +132,13 @@ class FittedGaussianProcess(Regression):
         return mean.ravel(), variance.ravel()
 
     def variance_of_sum(self, xs: Array, weights: Array) -> Array:
-        by_block = weights.reshape(len(xs), *self.blocks.ratio.shape)
+        by_block = weights.reshape(len(xs), *self.blocks.fine.ratio.shape)
         each = eqx.filter_vmap(Kriging.variance_of_sum, in_axes=(_block_axis, None, 1))
         return each(self.blocks, (xs - self.centre) / self.scale, by_block).sum()
 
     @property
     def white_variance(self) -> Array:
-        return (self.blocks.amplitude * self.blocks.ratio).ravel()
+        return (self.blocks.amplitude * self.blocks.fine.ratio).ravel()
 
     def leave_one_out(self) -> tuple[Array, Array]:
         each = eqx.filter_vmap(Kriging.leave_one_out, in_axes=(_block_axis,), out_axes=1)
@@ -128,11 +147,14 @@ class FittedGaussianProcess(Regression):
 
     def to_tinygp(self, component: int, rows: np.ndarray) -> tinygp.GaussianProcess:
         """The fitted process of one component at these `rows` of its training set."""
-        index, column = divmod(component, self.blocks.ratio.shape[1])
+        index, column = divmod(component, self.blocks.fine.ratio.shape[1])
         block = jax.tree.map(
             lambda x: x if _block_axis(x) is None else jnp.asarray(x)[index], self.blocks
         )
-        amplitude, slopes = block.amplitude[column], block.to_trend @ block.trend_slopes[:, column]
+        amplitude, slopes = (
+            block.amplitude[column],
+            block.to_trend @ block.fine.trend_slopes[:, column],
+        )
 
         def standard(x: Array) -> Array:
             return (x - self.centre) / self.scale
@@ -141,6 +163,6 @@ class FittedGaussianProcess(Regression):
         return tinygp.GaussianProcess(
             kernel * amplitude,
             self.centre + self.scale * block.inputs[rows],
-            diag=amplitude * block.ratio[column] / block.weights[rows] ** 2,
+            diag=amplitude * block.fine.ratio[column] / block.weights[rows] ** 2,
             mean=lambda x: mean_basis(block.mean, standard(x)) @ slopes,
         )

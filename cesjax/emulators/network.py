@@ -7,11 +7,18 @@ import numpy as np
 import optax
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree, full_products
+from cesjax._core.arrays import AnyArray, PyTree, least_scale
+from cesjax._core.minimise import optimizer_step
 from cesjax._core.soap import scale_by_soap
 from cesjax._core.splitmix import normal, quick_key
 from cesjax._core.validation import check_count
-from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
+from cesjax.emulators.regression import (
+    CrossValidated,
+    Regressor,
+    TrainingSet,
+    check_optimizer,
+    fitting,
+)
 from cesjax.emulators.trend import least_squares, mean_basis
 
 _DEPTH = 3
@@ -73,19 +80,23 @@ class NeuralNetwork(Regressor):
         width: of each of the three hidden layers. By default it grows with the runs.
         steps: of the optimiser, each on 256 runs.
         start: hidden layers to go on from: `regression.layers` of an earlier fit of this width.
+        optimizer: one of optax's, in place of SOAP with its schedule and its weight decay.
     """
 
     width: int | None = eqx.field(static=True, default=None)
     steps: int = eqx.field(static=True, default=1200)
     start: Layers | None = eqx.field(default=None, repr=False)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         check_count("width", 1 if self.width is None else self.width)
         check_count("steps", self.steps, 10)
+        check_optimizer(self.optimizer)
 
     def least_runs(self, parameters: int) -> int:
         return max(parameters + 4, 2 * _HELD_OUT)
 
+    @fitting
     def fit(self, key: Array, training: TrainingSet) -> FittedNetwork:
         start_key, batch_key = jax.random.split(quick_key(key))
         shares, unseen = _shares(training), _held_out(training)
@@ -102,18 +113,18 @@ class NeuralNetwork(Regressor):
         linear = mean_basis("linear", inputs)
         trend = _robust_trend(inputs, training.targets, shares)
         detail = training.targets - linear @ trend
-        unit = (
-            2 * jnp.max(shares * _capping(detail, shares, _WILD) @ jnp.abs(detail))
-            + np.finfo(float).tiny ** 0.25
-        )
+        unit = 2 * jnp.max(
+            shares * _capping(detail, shares, _WILD) @ jnp.abs(detail)
+        ) + least_scale(detail)
         seen = shares * ~unseen
         scarcity = jnp.minimum(_SCARCE * len(centre) / training.rows.sum(), 1)
         if warm:  # the components change from fit to fit, so only the hidden layers carry on
             slopes = _starting_slopes(_basis(layers, inputs), detail / unit, seen)
         else:
             slopes = jnp.zeros((len(trend) + width, detail.shape[1]))
-        data = inputs, detail / unit, scarcity
-        layers, slopes = _train(batch_key, self.steps, (layers, slopes), seen, data)
+        optimizer = self.optimizer or _soap(self.steps, scarcity.astype(jnp.float32))
+        data = inputs, detail / unit
+        layers, slopes = _train(batch_key, optimizer, self.steps, (layers, slopes), seen, data)
         slopes = (slopes * unit).at[: len(trend)].add(trend)
 
         basis = _basis(layers, inputs)
@@ -148,17 +159,12 @@ def _starting_slopes(basis: Array, targets: Array, shares: Array) -> Array:
     return jnp.linalg.solve(gram, basis.T * weights @ targets)
 
 
-@full_products
-def _train(key: Array, steps: int, start: PyTree, shares: Array, data: PyTree) -> PyTree:
-    """The hidden layers and the slopes."""
-    # Training is twice as fast in float32, and the last layer restores the precision.
-    values, (inputs, targets, scarcity) = optax.tree.cast((start, data), jnp.float32)
-
+def _soap(steps: int, scarcity: Array) -> optax.GradientTransformation:
     def input_decay(updates: PyTree, values: PyTree) -> PyTree:
         (first, *others), slopes = updates
         return [first.at[1:].add(_INPUT_DECAY * scarcity * values[0][0][1:]), *others], slopes
 
-    optimiser = optax.chain(
+    return optax.chain(
         optax.clip_by_global_norm(1.0),
         scale_by_soap(),
         optax.add_decayed_weights(_DECAY * scarcity),
@@ -168,17 +174,28 @@ def _train(key: Array, steps: int, start: PyTree, shares: Array, data: PyTree) -
         ),
     )
 
-    def loss(values: PyTree, rows: Array) -> Array:
-        errors = _basis(values[0], inputs[rows]) @ values[1] - targets[rows]
-        return jnp.sqrt(jnp.sum(errors**2, axis=1) + 1e-12).mean()
+
+def _train(
+    key: Array,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    start: PyTree,
+    shares: Array,
+    data: PyTree,
+) -> PyTree:
+    """The hidden layers and the slopes."""
+    # Training is twice as fast in float32, and the last layer restores the precision.
+    values, (inputs, targets) = optax.tree.cast((start, data), jnp.float32)
 
     def update(carry: PyTree, rows: Array) -> tuple[PyTree, None]:
-        values, memory = carry
-        change, memory = optimiser.update(jax.grad(loss)(values, rows), memory, values)
-        return (optax.apply_updates(values, change), memory), None
+        def loss(values: PyTree) -> Array:
+            errors = _basis(values[0], inputs[rows]) @ values[1] - targets[rows]
+            return jnp.sqrt(jnp.sum(errors**2, axis=1) + 1e-12).mean()
+
+        return optimizer_step(optimizer, loss, *carry)[:2], None
 
     batches = jax.random.choice(key, len(inputs), (steps, _BATCH), p=shares)
-    values = jax.lax.scan(update, (values, optimiser.init(values)), batches)[0][0]
+    values = jax.lax.scan(update, (values, optimizer.init(values)), batches)[0][0]
     return optax.tree.cast(values, shares.dtype)
 
 
@@ -220,7 +237,7 @@ def _held_out(training: TrainingSet) -> Array:
 
 def _capping(errors: Array, shares: Array, most: float) -> Array:
     """Factors that cut each run's error down to `most` times the typical one."""
-    lengths = jnp.linalg.norm(errors, axis=1) + np.finfo(float).tiny ** 0.25
+    lengths = jnp.linalg.norm(errors, axis=1) + least_scale(errors)
     return jnp.minimum(most * jnp.exp(shares @ jnp.log(lengths)) / lengths, 1)
 
 
@@ -249,7 +266,8 @@ def _ridge(
     values, axes = jnp.linalg.eigh(weighted.T @ weighted)
     rotated = basis @ axes
     products = rotated.T @ (weights[:, None] ** 2 * targets)
-    ridges = values.mean() * jnp.asarray(_RIDGES)
+    rounding = 10 * jnp.finfo(values.dtype).eps * values[-1]
+    ridges = jnp.maximum(values.mean() * jnp.asarray(_RIDGES), rounding)
 
     def left_out(ridge: Array) -> Array:
         leverage = weights**2 * (rotated**2 @ (1 / (values + ridge)))
@@ -263,6 +281,6 @@ def _ridge(
 
 def _optimism(errors: Array, shares: Array, unseen: Array) -> Array:
     """How many times larger the unseen runs' errors are than those of the others."""
-    logs = jnp.log(jnp.linalg.norm(errors, axis=1) + np.finfo(float).tiny ** 0.25)
+    logs = jnp.log(jnp.linalg.norm(errors, axis=1) + least_scale(errors))
     means = [jnp.average(logs, weights=shares * rows) for rows in (unseen, ~unseen)]
     return jnp.maximum(jnp.exp(means[0] - means[1]), 1)

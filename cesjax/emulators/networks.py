@@ -6,9 +6,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cesjax._core.arrays import PyTree
+from cesjax._core.arrays import PyTree, least_scale
+from cesjax._core.minimise import optimizer_step
 from cesjax._core.validation import check_count
-from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
+from cesjax.emulators.regression import (
+    CrossValidated,
+    Regressor,
+    TrainingSet,
+    check_optimizer,
+    fitting,
+)
 from cesjax.emulators.trend import least_squares, linear_weights, mean_basis
 
 _BATCH = 128
@@ -53,22 +60,26 @@ class NeuralEnsemble(Regressor):
     Args:
         networks: how many.
         width, depth: of the hidden layers.
-        steps: of Adam, each on 128 runs.
+        steps: of the optimiser, each on 128 runs.
+        optimizer: one of optax's. The default is Adam, at a rate that falls to zero.
     """
 
     networks: int = eqx.field(static=True, default=8)
     width: int = eqx.field(static=True, default=32)
     depth: int = eqx.field(static=True, default=2)
     steps: int = eqx.field(static=True, default=3000)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         check_count("networks", self.networks, 2)
+        check_optimizer(self.optimizer)
         for name in ("width", "depth", "steps"):
             check_count(name, getattr(self, name))
 
     def least_runs(self, parameters: int) -> int:
         return max(parameters + 4, self.networks)
 
+    @fitting
     def fit(self, key: Array, training: TrainingSet) -> FittedNetworks:
         training, centre, scale = training.standardised()
         inputs = training.inputs
@@ -76,7 +87,7 @@ class NeuralEnsemble(Regressor):
         coefficients = linear.coefficients(training.targets)
         detail = training.targets - mean_basis("linear", inputs) @ coefficients
         shares = linear.weights / linear.weights.sum()
-        unit = jnp.sqrt(shares @ detail**2) + 1e-100
+        unit = jnp.sqrt(shares @ detail**2) + least_scale(detail)
         fold = jnp.arange(len(inputs)) % self.networks
 
         def train(key: Array, held_out: Array) -> Layers:
@@ -104,15 +115,13 @@ class NeuralEnsemble(Regressor):
             jax.random.normal(k, (a + 1, b)) / a**0.5 for k, a, b in zip(keys, sizes, sizes[1:])
         ]
         layers = [(draw[1:], draw[0]) for draw in draws]
-        adam = optax.adam(optax.cosine_decay_schedule(_RATE, self.steps))
+        optimizer = self.optimizer or optax.adam(optax.cosine_decay_schedule(_RATE, self.steps))
 
         def loss(layers: Layers, rows: Array) -> Array:
             return jnp.mean((_forward(layers, inputs[rows]) - targets[rows]) ** 2 @ emphasis)
 
         def update(carry: PyTree, rows: Array) -> tuple[PyTree, None]:
-            layers, memory = carry
-            change, memory = adam.update(jax.grad(loss)(layers, rows), memory)
-            return (optax.apply_updates(layers, change), memory), None
+            return optimizer_step(optimizer, lambda x: loss(x, rows), *carry)[:2], None
 
         def stage(carry: PyTree, batches: Array) -> tuple[PyTree, PyTree]:
             carry = jax.lax.scan(update, carry, batches)[0]
@@ -121,7 +130,7 @@ class NeuralEnsemble(Regressor):
         shape = _CHECKS, -(-self.steps // _CHECKS), _BATCH
         batches = jax.random.choice(batch_key, len(inputs), shape, p=seen)
         checked = jax.random.choice(check_key, len(inputs), (4 * _BATCH,), p=unseen)
-        path, losses = jax.lax.scan(stage, (layers, adam.init(layers)), batches)[1]
+        path, losses = jax.lax.scan(stage, (layers, optimizer.init(layers)), batches)[1]
         return jax.tree.map(lambda x: x[losses.argmin()], path)
 
 

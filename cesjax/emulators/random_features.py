@@ -3,16 +3,24 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
+from cesjax._core.arrays import by_precision
 from cesjax._core.validation import check_count
 from cesjax.emulators.gp import GaussianProcess
-from cesjax.emulators.regression import CrossValidated, Regressor, TrainingSet
-from cesjax.emulators.spectral import best_ratio
+from cesjax.emulators.regression import (
+    CrossValidated,
+    Regressor,
+    TrainingSet,
+    check_optimizer,
+    fitting,
+)
+from cesjax.emulators.spectral import best_ratio, rounding_squares
 from cesjax.emulators.trend import least_squares, mean_basis
 
 _LEAST_RATIO = 1e-7  # clear of rounding in the features' Gram matrix
-_RESOLVED = 1e-13  # of its largest eigenvalue
+_RESOLVED = 1e-13, 1e-6  # of its largest eigenvalue, in float64 and in float32
 
 
 class FittedFeatures(CrossValidated):
@@ -62,18 +70,22 @@ class RandomFeatures(Regressor):
 
     Args:
         features: how many. A fit costs runs × features², and a prediction features².
-        rotate: as for `GaussianProcess`.
+        rotate, optimizer: as for `GaussianProcess`.
     """
 
     features: int = eqx.field(static=True, default=512)
     rotate: bool | None = eqx.field(static=True, default=None)
+    optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         check_count("features", self.features, 2)
+        check_optimizer(self.optimizer)
 
+    @fitting
     def fit(self, key: Array, training: TrainingSet) -> FittedFeatures:
         training, centre, scale = training.standardised()
-        metric, weights = GaussianProcess(rotate=self.rotate).search(training)
+        process = GaussianProcess(rotate=self.rotate, optimizer=self.optimizer)
+        metric, weights = process.search(training)
         frequencies = metric @ jax.random.normal(key, (len(metric), self.features // 2))
         linear = least_squares(training.inputs, weights)
         trend = linear.orthogonal
@@ -82,13 +94,13 @@ class RandomFeatures(Regressor):
         overlap, trend_slopes = trend.T @ waves, trend.T @ weighted
         waves, targets = waves - trend @ overlap, weighted - trend @ trend_slopes
         values, axes = jnp.linalg.eigh(waves.T @ waves)
-        live = values > _RESOLVED * values[-1]
+        live = values > by_precision(values, *_RESOLVED) * values[-1]
         values, waves = jnp.where(live, values, 0), waves @ axes
         products = live[:, None] * (waves.T @ targets)
 
         # The runs' other directions have eigenvalue zero, and share what no feature explains.
         exact = products / jnp.where(live, values, 1)[:, None]
-        rest = jnp.sum((targets - waves @ exact) ** 2 + 1e-24 * weighted**2, axis=0) + 1e-60
+        rest = jnp.sum((targets - waves @ exact) ** 2 + rounding_squares(weighted), axis=0)
         counts = jnp.append(live, jnp.maximum(training.rows.sum() - trend.shape[1] - live.sum(), 0))
         spectrum, squares = jnp.append(values, 0), jnp.vstack([exact * products, rest])
         ratio = jnp.maximum(best_ratio(spectrum, counts, squares), _LEAST_RATIO)
@@ -97,7 +109,7 @@ class RandomFeatures(Regressor):
         precision = 1 / (values[:, None] + ratio)
         unexplained = 1 - linear.leverage - waves**2 @ precision
         weights = jnp.where(training.rows, weights, 1)[:, None]
-        unexplained = weights * jnp.maximum(unexplained, 1e-12)
+        unexplained = weights * jnp.maximum(unexplained, by_precision(weights, 1e-12, 1e-6))
         return FittedFeatures(
             centre=centre,
             scale=scale,

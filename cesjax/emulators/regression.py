@@ -6,9 +6,22 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.sealing import no_derivative
+
+fitting = no_derivative(
+    "Fitting an emulator has no derivative: its search stops by discrete tests."
+)
+
+
+def check_optimizer(optimizer: object) -> None:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"optimizer must be one of optax's, such as optax.adam(0.01), not {optimizer!r:.60}."
+        )
 
 
 class TrainingSet(NamedTuple):

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# The least ratio keeps clear of rounding in the eigenvalues, which is about n ε.
+from cesjax._core.arrays import by_precision
+
 _LOG_RATIOS = np.log(10) * np.arange(-11, 4.1, 0.5)
 
 
@@ -52,10 +53,20 @@ def decompose(gram: Array, basis: Array, targets: Array, weights: Array) -> Spec
     weighted = weights[:, None] * targets
     scores = vectors.T @ detrend(weighted)
     # An exactly linear component leaves only rounding, which must not look like a signal.
-    squares = scores**2 + live[:, None] * (1e-24 * jnp.mean(weighted**2, axis=0) + 1e-60)
+    squares = scores**2 + live[:, None] * rounding_squares(weighted).mean(axis=0)
     ratio = best_ratio(values, live, squares)
     amplitude = jnp.sum(squares / (values[:, None] + ratio), axis=0) / live.sum()
     return Spectrum(trend, triangle, vectors, values, live, scores, amplitude, ratio, least)
+
+
+def rounding_squares(targets: Array) -> Array:
+    """Squared errors that are safely above the rounding of these values, and above zero."""
+    return by_precision(targets, 1e-24, 1e-13) * targets**2 + by_precision(targets, 1e-60, 1e-20)
+
+
+def eigenvalue_rounding(values: Array) -> float:
+    """About the error in these eigenvalues of a correlation matrix, whose norm is up to n."""
+    return len(values) * float(jnp.finfo(values.dtype).eps)
 
 
 def best_ratio(values: Array, repeats: Array, squares: Array) -> Array:
@@ -64,11 +75,12 @@ def best_ratio(values: Array, repeats: Array, squares: Array) -> Array:
     Each eigenvalue occurs `repeats` times, and `squares` sums the scores' squares over those.
     """
     count = repeats.sum()
-    shifted = values + np.exp(_LOG_RATIOS)[:, None]
+    grid = np.unique(np.maximum(_LOG_RATIOS, np.log(eigenvalue_rounding(values))))
+    shifted = values + np.exp(grid)[:, None]
     profile = count * jnp.log((1 / shifted) @ squares) + (jnp.log(shifted) @ repeats)[:, None]
-    start = jnp.asarray(_LOG_RATIOS)[profile.argmin(axis=0)]
-    low = jnp.maximum(start - np.log(10) / 2, _LOG_RATIOS[0])
-    high = jnp.minimum(start + np.log(10) / 2, _LOG_RATIOS[-1])
+    start = jnp.asarray(grid)[profile.argmin(axis=0)]
+    low = jnp.maximum(start - np.log(10) / 2, grid[0])
+    high = jnp.minimum(start + np.log(10) / 2, grid[-1])
 
     def newton(_: int, log_ratio: Array) -> Array:
         share = 1 / (1 + values[:, None] * jnp.exp(-log_ratio))

@@ -8,7 +8,7 @@ from jax import Array
 from cesjax._core.arrays import PyTree
 from cesjax._core.validation import check_count, check_instance
 from cesjax.emulators.random_features import RandomFeatures
-from cesjax.emulators.regression import CrossValidated, Regression, Regressor, TrainingSet
+from cesjax.emulators.regression import CrossValidated, Regression, Regressor, TrainingSet, fitting
 from cesjax.emulators.trend import least_squares, linear_weights, mean_basis
 
 _PASSES = 2
@@ -66,6 +66,7 @@ class InformedSubspace(Regressor):
     def least_runs(self, parameters: int) -> int:
         return max(parameters + 4, self.method.least_runs(min(parameters, self.directions)))
 
+    @fitting
     def fit(self, key: Array, training: TrainingSet) -> FittedSubspace:
         linear = least_squares(training.inputs, linear_weights(training))
         basis = mean_basis("linear", training.inputs)

@@ -5,13 +5,13 @@ import enum
 import equinox as eqx
 import numpy as np
 
-from cesjax._core.arrays import AnyArray
+from cesjax._core.arrays import AnyArray, by_precision, least_scale
 from cesjax._core.tracing import namespace
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.noise import Noise
 
 _FLOOR = 1e-9  # of the typical output: it keeps the logarithm of an exact zero finite
-_MOST_EXPONENT = 150  # so that a wild extrapolation can still be squared
+_MOST_EXPONENT = 150, 40  # in float64 and float32: a wild extrapolation can still be squared
 _DECADE = 10  # an output that spans less than this factor is left alone
 _FEW = 10  # runs, which do not count towards that span
 _LEAST_KNEE = 1e-4  # of the typical output; detail further below it cannot matter
@@ -37,7 +37,8 @@ class Transform(eqx.Module):
 
     def __init__(self, scale: AnyArray, typical: AnyArray, knee: AnyArray = 0.0) -> None:
         xp = namespace(scale, typical, knee)
-        size = xp.maximum(xp.abs(typical), np.finfo(float).tiny ** 0.25)
+        size = xp.abs(1.0 * typical)
+        size = xp.maximum(size, least_scale(size))
         size = xp.where(scale == Scale.LOGIT, size * xp.maximum(1 - size, _FLOOR), size)
         self.scale, self.knee = scale, xp.maximum(knee, _FLOOR * size)
         self.stretch = xp.hypot(self.knee, size)
@@ -52,7 +53,8 @@ class Transform(eqx.Module):
 
     def inverse(self, values: AnyArray) -> AnyArray:
         xp = namespace(self, values)
-        power = xp.exp(xp.clip(values / self.stretch, -_MOST_EXPONENT, _MOST_EXPONENT))
+        most = by_precision(exponent := xp.divide(values, self.stretch), *_MOST_EXPONENT)
+        power = xp.exp(xp.clip(exponent, -most, most))
         return self._select(values, power, power / (1 + power), self.knee * (power - 1 / power) / 2)
 
     def slope(self, outputs: AnyArray) -> AnyArray:

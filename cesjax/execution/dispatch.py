@@ -38,20 +38,23 @@ class ExternalRunner(Runner):
     def stream(
         self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
     ) -> Iterator[Outcome]:
-        parameters, seeds = self.problem.prior.members(latent), member_seeds(key, len(latent))
-        size = self.problem.likelihood.size
+        prior, size = self.problem.prior, self.problem.likelihood.size
+        values, seeds = prior.physical_values(latent), member_seeds(key, len(latent))
         places = {m: Place(self.root, batch, m, seeds[m], size) for m in members}
-        calls = {
-            member: functools.partial(self.simulator.function, parameters[member], place)
-            for member, place in places.items()
-        }
+        waiting = dict.fromkeys(members)
+
+        def call(member: int) -> Call:
+            # Made only when it is needed, since thousands of names take far more room than values.
+            parameters = prior.member(values[member])
+            return functools.partial(self.simulator.function, parameters, places[member])
+
         kills: collections.Counter[int] = collections.Counter()
         pauses, suspects = iter(PAUSES), set()
-        while calls:
+        while waiting:
             # Dask blames every run that was on a dead worker, so those go again one at a time.
-            group = [m for m in calls if m not in suspects] or [next(iter(calls))]
+            group = [m for m in waiting if m not in suspects] or [next(iter(waiting))]
             outage = None
-            for member, result in self._finished({m: calls[m] for m in group}, places):
+            for member, result in self._finished(((m, call(m)) for m in group), places):
                 outcome = self._outcome(member, result)
                 if isinstance(outcome, Killed):
                     kills[member] += 1
@@ -61,7 +64,7 @@ class ExternalRunner(Runner):
                 if kills[member] >= _MOST_KILLS and isinstance(outcome, Exception):
                     outcome = self._failure(member, outcome)
                 if isinstance(outcome, Outcome):
-                    del calls[member]
+                    del waiting[member]
                     pauses = iter(PAUSES)
                     yield outcome
                 else:
@@ -71,22 +74,22 @@ class ExternalRunner(Runner):
             elif outage is not None:
                 if (pause := next(pauses, None)) is None:
                     raise SimulatorError(
-                        f"{len(calls)} runs could not be made, through no fault of their "
+                        f"{len(waiting)} runs could not be made, through no fault of their "
                         f"parameters: {outage}\nThey are not counted. Mend that, and call again; "
                         "with a directory, every run that finished is kept."
                     ) from outage
                 time.sleep(pause)
 
     def _finished(
-        self, calls: dict[int, Call], places: dict[int, Place]
+        self, calls: Iterator[tuple[int, Call]], places: dict[int, Place]
     ) -> Iterator[tuple[int, Call]]:
         """Each member as it ends, with a call that gives its value or raises its error."""
         if self.executor is None:
-            yield from calls.items()
+            yield from calls
             return
         futures: dict[concurrent.futures.Future[Any], int] = {}
         try:
-            for member, call in calls.items():
+            for member, call in calls:
                 futures[self._submit(call)] = member
             for future in concurrent.futures.as_completed(list(futures)):
                 yield futures.pop(future), future.result

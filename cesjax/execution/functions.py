@@ -11,10 +11,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
-from cesjax._core.arrays import PyTree
+from cesjax._core.arrays import PyTree, precision
 from cesjax._core.validation import positive_array
 from cesjax.problem.simulators import External, Place
 
@@ -66,7 +65,7 @@ class _Function:
         offered = {"seed": place.seed, "rng": np.random.default_rng(place.seed)}
 
         def work() -> Any:
-            with jax.enable_x64(True):  # the caller's setting holds only in the caller's thread
+            with precision(True):  # the caller's setting holds only in the caller's thread
                 return self.fn(parameters, **{name: offered[name] for name in self.wanted})
 
         if self.timeout is None:

@@ -1,6 +1,7 @@
 """Running a JAX simulator on a batch of members."""
 
 import contextlib
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -12,17 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.arrays import AnyArray, PyTree, precision
+from cesjax._core.compiling import fetched
 from cesjax._core.devices import all_devices, sharded, to_host
 from cesjax._core.errors import SimulatorError
 from cesjax._core.keys import split
 from cesjax._core.outputs import check_output
+from cesjax._core.runtime_errors import raised_in_run
+from cesjax._core.sealing import sealed
 from cesjax._core.tracing import namespace, tracing
 from cesjax.execution.runner import Outcome, Runner
 from cesjax.priors.prior import Prior
-from cesjax.problem.simulators import Simulator
+from cesjax.problem.simulators import MEMBERS_AT_ONCE, Simulator
 
-_CHUNK = 1024  # members in flight at once, which bounds the simulator's working memory
 _MOST_SLICES = 64  # beyond this, one more compilation costs less than so many small calls
 
 _UNTRACEABLE = (
@@ -39,12 +42,15 @@ class MemberStates(NamedTuple):
     healthy: AnyArray  # the others start afresh
 
 
+NO_STATES = MemberStates(None, np.zeros(0, bool))
+
+
 def first_states(simulator: Simulator, prior: Prior, key: Array, latent: AnyArray) -> MemberStates:
     """Placeholders with the types of the states after a run, as the carry of a `scan` needs."""
 
     def states_after(latent: Array) -> PyTree:
         states = _initial_states(simulator, key, len(latent))
-        return _run(simulator, prior, key, np.arange(len(latent)), latent, states)[1]
+        return _run(simulator, prior, key, np.arange(len(latent)), latent, states, True)[1]
 
     with explained_errors():
         states = jax.tree.map(jnp.zeros_like, jax.eval_shape(states_after, latent))
@@ -59,23 +65,41 @@ def simulate(
     latent: AnyArray,
     before: MemberStates,
     slices: int = 1,
-) -> tuple[AnyArray, MemberStates]:
-    """The outputs of one batch, made in so many equal `slices`. It can be traced."""
-    init_key, run_key = split(key)
+) -> tuple[AnyArray, MemberStates, dict[int, str]]:
+    """The outputs of one batch, made in so many equal `slices`, and the errors that runs raised.
 
-    def part(rows: np.ndarray, states: PyTree) -> tuple[AnyArray, PyTree]:
-        states = jax.tree.map(lambda x: x[rows], states)
-        with all_devices():
-            return to_host(_run(simulator, prior, run_key, rows, latent[rows], states))
+    It can be traced, and then gives NaN without the errors.
+    """
+    init_key, run_key = split(key)
+    errors: dict[int, str] = {}
+
+    def part(rows: np.ndarray) -> tuple[AnyArray, PyTree]:
+        own = jax.tree.map(lambda x: x[rows], starts)
+        arguments = simulator, prior, run_key, rows, latent[rows], own, tracing()
+        try:
+            with all_devices():
+                return fetched(_run(*arguments))
+        except Exception as error:
+            if not (message := raised_in_run(error)):
+                raise
+        if len(rows) > 1:  # one run's error stops them all, so each is made again alone
+            return jax.tree.map(_joined, *map(part, rows[:, None]))
+        errors[int(rows[0])] = message
+        outputs, states = to_host(
+            jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(_run, *arguments))
+        )
+        return outputs * np.nan, states
 
     with explained_errors():
-        states = _starting_states(simulator, init_key, len(latent), before)
-        parts = [part(rows, states) for rows in np.split(np.arange(len(latent)), slices)]
-        outputs, states = jax.tree.map(_joined, *parts)
+        starts = _starting_states(simulator, init_key, len(latent), before)
+        outputs, states = jax.tree.map(
+            _joined, *map(part, np.split(np.arange(len(latent)), slices))
+        )
     check_output(outputs.shape[1:], outputs.dtype, shape)
     xp, outputs = namespace(outputs), outputs.astype(float)
     dead = xp.isnan(outputs).all(axis=0)  # outputs that no member gives
-    return outputs, MemberStates(states, (xp.isfinite(outputs) | dead).all(axis=1) & ~dead.all())
+    healthy = (xp.isfinite(outputs) | dead).all(axis=1) & ~dead.all()
+    return outputs, MemberStates(states, healthy), errors
 
 
 def _starting_states(
@@ -109,36 +133,37 @@ class VectorisedRunner(Runner):
     ) -> None:
         self.unit = unit if jax.default_backend() == "cpu" else None
         self.simulator, self.prior, self.shape = simulator, prior, shape
-        self.members = MemberStates(None, np.zeros(0, bool))
-        self.x64 = True
+        self.members = NO_STATES
 
     def stream(
         self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
     ) -> Iterator[Outcome]:
-        outputs, self.members = self._evaluate(key, latent)
-        return (Outcome(member, outputs[member], "") for member in members)
+        outputs, self.members, errors = self._evaluate(key, latent)
+        return (Outcome(member, outputs[member], errors.get(member, "")) for member in members)
 
-    def _evaluate(self, key: Array, latent: np.ndarray) -> tuple[np.ndarray, MemberStates]:
+    def _evaluate(self, key: Array, latent: np.ndarray) -> tuple[Any, ...]:
         count, left = divmod(len(latent), self.unit or len(latent))
         slices = 1 if left or count > _MOST_SLICES else count
 
-        def attempt(x64: bool) -> tuple[np.ndarray, MemberStates]:
-            with jax.enable_x64(x64):
+        def attempt() -> tuple[Any, ...]:
+            with precision(True):
                 return simulate(
                     self.simulator, self.prior, self.shape, key, latent, self.members, slices
                 )
 
         try:
-            return attempt(self.x64)
+            return attempt()
         except SimulatorError as error:
             # A loop that starts from a float32 array made earlier cannot take float64 parameters.
             clash = isinstance(error.__cause__, TypeError | ValueError) and "float32" in str(error)
-            if not (self.x64 and clash):
+            if self.simulator.float32 or not clash:
                 raise
-        result, self.x64 = attempt(False), False
+        self.simulator = dataclasses.replace(self.simulator, float32=True)
+        result = attempt()
         warnings.warn(
             "The simulator holds float32 arrays that clash with float64, so it runs in float32. "
-            "Call jax.config.update('jax_enable_x64', True) before they are made.",
+            "Call jax.config.update('jax_enable_x64', True) before they are made, or give the "
+            "Problem simulator_dtype='float32'.",
             stacklevel=2,
         )
         return result
@@ -179,23 +204,35 @@ def explained_errors() -> Iterator[None]:
 
 
 @eqx.filter_jit
+@sealed
 def _initial_states(simulator: Simulator, key: Array, members: int) -> PyTree:
     return jax.vmap(simulator.initial_state)(jax.random.split(key, members))
 
 
 @eqx.filter_jit
+@sealed
 def _run(
-    simulator: Simulator, prior: Prior, key: Array, rows: AnyArray, latent: AnyArray, states: PyTree
+    simulator: Simulator,
+    prior: Prior,
+    key: Array,
+    rows: AnyArray,
+    latent: AnyArray,
+    states: PyTree,
+    quiet: bool,
 ) -> tuple[AnyArray, PyTree]:
     def member(key: Array, latent: Array, state: PyTree) -> tuple[Array, PyTree]:
-        return simulator(key, prior.complete(prior.to_physical(latent)), state)
+        run = simulator.or_nan if quiet else simulator
+        return run(key, prior.member(prior.from_normal(latent)), state)
 
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, rows)
-    return sharded(functools.partial(over_members, member))(keys, latent, states)
+    batch = functools.partial(over_members, member, at_once=simulator.members_at_once)
+    return sharded(batch)(keys, latent, states)
 
 
-def over_members(function: Callable[..., PyTree], first: Array, *others: PyTree) -> PyTree:
+def over_members(
+    function: Callable[..., PyTree], first: Array, *others: PyTree, at_once: int = MEMBERS_AT_ONCE
+) -> PyTree:
     """`vmap`, in chunks if there are many members."""
-    if len(first) <= _CHUNK:
+    if len(first) <= at_once:
         return jax.vmap(function)(first, *others)
-    return jax.lax.map(lambda row: function(*row), (first, *others), batch_size=_CHUNK)
+    return jax.lax.map(lambda row: function(*row), (first, *others), batch_size=at_once)

@@ -56,7 +56,7 @@ class Ledger:
         """Of the batch in progress: physical, and flattened."""
         assert self.plan is not None
         prior = self.problem.prior
-        return prior.flatten(prior.physical_rows(self.plan.latent[:, : prior.size]))
+        return prior.physical_values(self.plan.latent[:, : prior.size])
 
     def begin(self, plan: Plan, memory: Memory) -> None:
         started = dataclasses.replace(self, plan=plan, memory=memory)

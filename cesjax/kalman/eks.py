@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import full_products
 from cesjax._core.failures import usable
+from cesjax._core.sealing import sealed
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -34,10 +34,15 @@ class EKS(Calibrator):
         aldi: include the last term of the first line, which corrects for a finite ensemble.
         max_step: the variance of the ensemble is too large by a fraction of order Δt, and grows
             without bound from Δt = 1/2 in directions that the data do not inform.
+        implicit: take the data term as C_ur (C_rr + I/Δt)⁻¹ r_j, through the Kalman gain, with
+            Δt = `max_step`. An output that is far more precise than the others then cannot stall
+            the ensemble. Where the data rule, the variance is (1/√(1 − 2 Δt) − 1)/Δt times the
+            posterior's, which is 1.18 at the default step.
     """
 
     aldi: bool = eqx.field(static=True, default=True)
     max_step: float = eqx.field(static=True, default=0.1)
+    implicit: bool = eqx.field(static=True, default=False)
 
     def __check_init__(self) -> None:
         if not 0 < self.max_step < 0.5:
@@ -46,7 +51,7 @@ class EKS(Calibrator):
     def least_members(self, parameters: int) -> int:
         return parameters + 2
 
-    @full_products
+    @sealed
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:
@@ -54,11 +59,16 @@ class EKS(Calibrator):
         alive = usable(residuals)
         outputs, spread = compress(residuals, alive), anomalies(state.ensemble, alive)
         parameters = spread.shape[1]
-        step_size = jnp.fmin(coupling_step(outputs), self.max_step)
-        drift = outputs.residuals @ (outputs.spread.T @ spread)
+        if self.implicit:
+            step_size = jnp.asarray(self.max_step, spread.dtype)
+            innovations = outputs.residuals / (1 + step_size * outputs.variances)
+        else:
+            step_size = jnp.fmin(coupling_step(outputs), self.max_step)
+            innovations = outputs.residuals
+        drift = innovations @ (outputs.spread.T @ spread)
         if self.aldi:
             drift -= (parameters + 1) / jnp.sqrt(outputs.members) * spread
-        implicit = jnp.eye(parameters, dtype=spread.dtype) + step_size * spread.T @ spread
-        damped = jnp.linalg.solve(implicit, (state.ensemble - step_size * drift).T).T
+        prior_term = jnp.eye(parameters, dtype=spread.dtype) + step_size * spread.T @ spread
+        damped = jnp.linalg.solve(prior_term, (state.ensemble - step_size * drift).T).T
         moved = damped + jnp.sqrt(2 * step_size) * gaussian_like(noise_key, spread)
         return advance(redraw_key, state, moved, alive, step_size)

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import AnyArray, full_products
+from cesjax._core.arrays import AnyArray
 from cesjax._core.failures import usable
+from cesjax._core.sealing import sealed
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -40,7 +41,7 @@ class UKI(Calibrator):
         points, mean = state.ensemble, state.ensemble[0]
         return mean + (points - mean) * len(points) ** 0.5 / (2 * _reach(len(mean)))
 
-    @full_products
+    @sealed
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

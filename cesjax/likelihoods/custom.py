@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.arrays import AnyArray, PyTree, least_scale
 from cesjax._core.roots import bisect
 from cesjax._core.tracing import as_pytree
 from cesjax.likelihoods.model import ErrorModel
@@ -58,12 +58,19 @@ class Custom(ErrorModel):
     def unknowns(self) -> dict[str, Distribution]:
         if self.prior is None:
             return {}
-        return self.prior.named if self.prior.is_dict else {"nuisance": self.prior.blocks[0]}
+        return dict(zip(self._names, self.prior.blocks))
+
+    @property
+    def _names(self) -> list[str]:
+        assert self.prior is not None
+        root = "theta" if self.prior.is_dict else "nuisance"
+        return [name.replace("theta", root, 1) for name in self.prior.names]
 
     def given(self, values: dict[str, AnyArray]) -> Self:
         if self.prior is None:
             return self
-        nuisance = self.prior.complete(values) if self.prior.is_dict else values["nuisance"]
+        own = {name: values[key] for name, key in zip(self.prior.names, self._names)}
+        nuisance = self.prior.complete(own)
         return eqx.tree_at(lambda model: model.values, self, nuisance)
 
     def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
@@ -104,7 +111,7 @@ class Custom(ErrorModel):
 
         That is the sd of a Gaussian, and needs no derivative. A step out of the domain is too long.
         """
-        size = jnp.sqrt(jnp.mean(outputs**2 + y**2, where=observed)) + 1e-300
+        size = jnp.sqrt(jnp.mean(outputs**2 + y**2, where=observed)) + least_scale(outputs)
 
         def total(outputs: Array) -> Array:
             return jnp.sum(self.log_densities(outputs, y, observed), where=observed)

@@ -65,10 +65,7 @@ class GaussianLikelihood(Likelihood):
         """Of each group."""
         if self.nuisance is None:
             return jnp.ones(1)
-        level, median = (
-            self.nuisance.flatten(self.nuisance.to_physical(u)) for u in (nuisance, 0 * nuisance)
-        )
-        return (level / median).ravel() ** 2
+        return (self.nuisance.from_normal(nuisance) / self.nuisance.from_normal(0 * nuisance)) ** 2
 
     def _relative_sd(self, nuisance: AnyArray) -> AnyArray:
         """Each output's noise sd over the reference, for each row of `nuisance`."""
@@ -128,7 +125,7 @@ def _checked_sd(noise_sd: object, size: int) -> AnyArray:
 
 
 def _median_levels(prior: Prior) -> AnyArray:
-    low, median = prior.extremes()[0], prior.flatten(prior.physical_rows(np.zeros(prior.size)))
+    low, median = prior.extremes()[0], prior.physical_values(np.zeros(prior.size))
     positive = require(
         ~(low < 0).any(),
         "The prior of noise_sd allows negative values. Use LogNormal, HalfCauchy, or a "

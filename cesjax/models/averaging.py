@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -59,6 +60,14 @@ class _SummingRK4(diffrax.Euler):
         return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
+def _parts(duration: float, longest: float) -> int:
+    return max(1, math.ceil(duration / longest - 1e-9))
+
+
+def _nothing(state: PyTree) -> PyTree:
+    return jnp.zeros(())
+
+
 def _by_rk4(
     field: VectorField,
     observable: Callable[[PyTree], PyTree],
@@ -67,10 +76,23 @@ def _by_rk4(
     start: Any,
     duration: float,
     step: float,
+    snapshots: float | None = None,
 ) -> tuple[PyTree, PyTree]:
-    """The final state, and the average of the observable by the trapezoidal rule."""
-    steps = max(1, math.ceil(duration / step - 1e-9))
+    """The final state, and the observable's average: at snapshots, or by the trapezoidal rule."""
     dtype = jnp.result_type(*jax.tree.leaves(state))
+    if snapshots is not None:
+        count = _parts(duration, snapshots)
+        gap = duration / count
+
+        def snapshot(index: Array, carry: PyTree) -> PyTree:
+            state, _ = _by_rk4(field, _nothing, carry[0], args, start + index * gap, gap, step)
+            return state, optax.tree.add(carry[1], observable(state))
+
+        zero = optax.tree.zeros_like(observable(state), dtype)
+        state, total = jax.lax.fori_loop(0, count, snapshot, (state, zero))
+        return state, optax.tree.scale(1 / count, total)
+
+    steps = _parts(duration, step)
     half = jax.tree.map(lambda x: jnp.asarray(x, dtype) / 2, observable(state))
     solution = diffrax.diffeqsolve(
         # The solver ignores the total's rate, which only has to have its shape.
@@ -100,30 +122,40 @@ def _by_diffrax(
     start: Any,
     duration: float,
     step: float,
+    snapshots: float | None = None,
 ) -> tuple[PyTree, PyTree]:
-    """The same, with the integral as further unknowns, so that it has the solver's accuracy."""
-    steps = max(1, math.ceil(duration / step - 1e-9))
-    dtype = jnp.result_type(*jax.tree.leaves(state))
+    """The same, with the solver's accuracy.
+
+    Snapshots come from its interpolant. Without them, the integral is among the unknowns.
+    """
+    steps, dtype = _parts(duration, step), jnp.result_type(*jax.tree.leaves(state))
 
     def observed(state: PyTree) -> PyTree:
         return jax.tree.map(lambda x: jnp.asarray(x, dtype), observable(state))
 
+    integrand, saved = observed, [diffrax.SubSaveAt(t1=True)]
+    if snapshots is not None:
+        integrand, times = _nothing, np.linspace(0, duration, _parts(duration, snapshots) + 1)[1:]
+        saved.append(diffrax.SubSaveAt(ts=jnp.asarray(times), fn=lambda t, y, args: observed(y[0])))
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: (field(start + t, y[0], args), observed(y[0]))),
+        diffrax.ODETerm(lambda t, y, args: (field(start + t, y[0], args), integrand(y[0]))),
         solver,
         t0=0.0,
         t1=float(duration),
         dt0=duration / steps,
-        y0=(state, optax.tree.zeros_like(observed(state))),
+        y0=(state, optax.tree.zeros_like(integrand(state))),
         args=args,
+        saveat=diffrax.SaveAt(subs=saved),
         stepsize_controller=controller,
         max_steps=_MOST_REFINEMENT * steps,
         adjoint=diffrax.ForwardMode(),
         throw=False,  # or one member's blow-up would stop them all
     )
     solved = solution.result == diffrax.RESULTS.successful
-    state, total = jax.tree.map(lambda y: jnp.where(solved, y[0], jnp.nan), solution.ys)
-    return state, jax.tree.map(lambda x: x / duration, total)
+    (state, total), *seen = jax.tree.map(
+        lambda y: jnp.where(solved, y.mean(axis=0), jnp.nan), solution.ys
+    )
+    return state, seen[0] if seen else optax.tree.scale(1 / duration, total)
 
 
 def window_averages(
@@ -138,6 +170,7 @@ def window_averages(
     spin_up: float = 0.0,
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
+    snapshots: float | None = None,
 ) -> tuple[PyTree, PyTree]:
     """Averages along the solution of an ODE, over consecutive windows of time.
 
@@ -156,12 +189,16 @@ def window_averages(
         solver: any diffrax solver. The default is a fast classical Runge–Kutta, or `Tsit5` if
             there is a controller.
         stepsize_controller: any of diffrax's. By default the steps are constant.
+        snapshots: average only states this far apart, or a little closer if that divides the
+            window. By default the average is over all times.
 
     Returns:
         The averages, with a leading axis of windows, and the final state.
     """
     if not (window > 0 and step > 0 and spin_up >= 0 and windows >= 1):
         raise ValueError("window, windows and step must be positive, and spin_up not negative.")
+    if snapshots is not None and not 0 < snapshots <= window:
+        raise ValueError(f"snapshots must be positive and within the window, not {snapshots}.")
 
     average: Callable[..., tuple[PyTree, PyTree]] = _by_rk4
     if solver is not None or stepsize_controller is not None:
@@ -174,11 +211,11 @@ def window_averages(
         average = functools.partial(_by_diffrax, solver, controller)
 
     def one_window(state: PyTree, start: Array) -> tuple[PyTree, PyTree]:
-        return average(vector_field, observable, state, args, start, window, step)
+        return average(vector_field, observable, state, args, start, window, step, snapshots)
 
     state = jax.tree.map(lambda y: jnp.asarray(y, jnp.result_type(y, float)), state)
     if spin_up > 0:
-        state, _ = average(vector_field, lambda _: jnp.zeros(()), state, args, 0.0, spin_up, step)
+        state, _ = average(vector_field, _nothing, state, args, 0.0, spin_up, step)
     state, averages = jax.lax.scan(one_window, state, spin_up + window * jnp.arange(windows))
     return averages, state
 
@@ -194,12 +231,13 @@ def time_average(
     spin_up: float = 0.0,
     solver: diffrax.AbstractSolver | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
+    snapshots: float | None = None,
 ) -> tuple[PyTree, PyTree]:
     """The average along the solution of an ODE, over one window of time.
 
     Args:
         vector_field, observable, state, args: as for `window_averages`.
-        window, step, spin_up, solver, stepsize_controller: likewise.
+        window, step, spin_up, solver, stepsize_controller, snapshots: likewise.
 
     Returns:
         The average and the final state: the pair that a `stateful` simulator returns.
@@ -215,5 +253,6 @@ def time_average(
         spin_up=spin_up,
         solver=solver,
         stepsize_controller=stepsize_controller,
+        snapshots=snapshots,
     )
     return jax.tree.map(lambda x: x[0], averages), state

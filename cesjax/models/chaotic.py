@@ -30,6 +30,7 @@ class AveragedModel(abc.ABC):
     step: float
     solver: diffrax.AbstractSolver | None = None
     stepsize_controller: diffrax.AbstractStepSizeController | None = None
+    snapshots: float | None = None
 
     @abc.abstractmethod
     def initial_state(self, key: Array) -> PyTree: ...
@@ -48,13 +49,14 @@ class AveragedModel(abc.ABC):
     ) -> Callable:
         """(state, parameters) -> (the averages of `moments`, the final state)."""
         times: dict[str, Any] = {"window": self.window, "spin_up": self.spin_up, "step": self.step}
-        average = functools.partial(time_average, field, moments, **times)
+        average = functools.partial(time_average, field, moments, snapshots=self.snapshots, **times)
         if self.solver is None and self.stepsize_controller is None:
             return in_chunks(as_one_kernel(average), chunk, axis)
-        # Each member then needs steps of its own.
-        return functools.partial(
+        average = functools.partial(
             average, solver=self.solver, stepsize_controller=self.stepsize_controller
         )
+        # Each member needs steps of its own, so they cannot share a trailing axis.
+        return in_chunks(average, chunk) if axis == 0 else average
 
 
 def averaged_example(

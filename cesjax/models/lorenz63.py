@@ -24,7 +24,7 @@ class Lorenz63(AveragedModel):
     `model(parameters, state)` gives nine moments averaged over one window, and the final state.
 
     Args:
-        window, spin_up, step, solver, stepsize_controller: as for `time_average`.
+        window, spin_up, step, solver, stepsize_controller, snapshots: as for `time_average`.
         sigma: σ.
     """
 
@@ -57,16 +57,20 @@ def _moments(state: PyTree) -> tuple[Array, ...]:
 
 
 @in_float64
-def example(key: Array, *, windows: int = 36, longer: float = 1) -> Example:
+def example(
+    key: Array, *, windows: int = 36, longer: float = 1, snapshots: float | None = None
+) -> Example:
     """Infer r = 28 and b = 8/3 from one window of length 10.
 
     Args:
         key: draws the data.
         windows: how many others give the noise covariance.
         longer: the simulator averages over this many windows, which makes it less noisy.
+        snapshots: average only states this far apart. The paper's authors take 0.1.
 
     Returns:
         An `Example`: the problem, the true parameters and the model.
     """
     prior = {"r": LogNormal(3.3, 0.15), "b": LogNormal(1.2, 0.5)}
-    return averaged_example(key, Lorenz63(), prior, {"r": 28.0, "b": 8 / 3}, windows, longer)
+    truth = {"r": 28.0, "b": 8 / 3}
+    return averaged_example(key, Lorenz63(snapshots=snapshots), prior, truth, windows, longer)

@@ -26,7 +26,7 @@ class Lorenz96(AveragedModel):
     X, Ȳ, X², X Ȳ and Y². `model(parameters, state)` gives their averages, and the final state.
 
     Args:
-        window, spin_up, step, solver, stepsize_controller: as for `time_average`.
+        window, spin_up, step, solver, stepsize_controller, snapshots: as for `time_average`.
         slow, fast: K and L.
     """
 
@@ -91,7 +91,14 @@ def _moments(state: PyTree) -> PyTree:
 
 
 @in_float64
-def example(key: Array, *, window: float = 100.0, windows: int = 400, longer: float = 1) -> Example:
+def example(
+    key: Array,
+    *,
+    window: float = 100.0,
+    windows: int = 400,
+    longer: float = 1,
+    snapshots: float | None = None,
+) -> Example:
     """Infer h = 1, F = 10, c = 10 and b = 10 from one window.
 
     Args:
@@ -99,6 +106,7 @@ def example(key: Array, *, window: float = 100.0, windows: int = 400, longer: fl
         window: its length.
         windows: how many others give the noise covariance.
         longer: the simulator averages over this many windows, which makes it less noisy.
+        snapshots: average only states this far apart. The paper's authors take 0.1.
 
     Returns:
         An `Example`: the problem, the true parameters and the model.
@@ -110,4 +118,5 @@ def example(key: Array, *, window: float = 100.0, windows: int = 400, longer: fl
         "b": Normal(5.0, 10**0.5),
     }
     truth = {"h": 1.0, "F": 10.0, "c": 10.0, "b": 10.0}
-    return averaged_example(key, Lorenz96(window=window), prior, truth, windows, longer)
+    model = Lorenz96(window=window, snapshots=snapshots)
+    return averaged_example(key, model, prior, truth, windows, longer)

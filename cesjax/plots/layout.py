@@ -70,19 +70,19 @@ def note_choice(figure: Figure, prior: Prior, names: Names, shown: int, which: s
 
 def true_values(prior: Prior, truth: PyTree) -> np.ndarray:
     """NaN for those that are not given, as a noise level often is not."""
-    if not isinstance(truth, Mapping):
-        truth = {} if truth is None else {prior.names[0]: truth}
+    if truth is not None and not isinstance(truth, Mapping):
+        root = next(iter(prior.inferred.template))
+        truth = {root: truth} if prior.is_dict else truth
     values = np.full(prior.size, np.nan)
-    for name, value in truth.items():
-        if name not in prior.fixed:
+    for name, value in ({} if truth is None else prior.by_name(truth)).items():
+        if name not in prior.fixed and name not in dict(prior.settings):
             values[_columns(prior, name)] = np.ravel(value)
     return values
 
 
 def _columns(prior: Prior, name: str) -> list[int]:
-    found = [
-        i for i, text in enumerate(prior.labels) if name == text or text.startswith(f"{name}[")
-    ]
+    inside = f"{name}[", f"{name}."
+    found = [i for i, text in enumerate(prior.labels) if name == text or text.startswith(inside)]
     if not found:
         raise ValueError(f"There is no parameter {name!r}; the names are {list(prior.names)}.")
     return found

@@ -105,7 +105,7 @@ def forest(
 def _prior_draws(prior: Prior) -> np.ndarray:
     """A Latin hypercube, so that independent parameters' histograms are smooth."""
     normal = np.tile(ndtri((np.arange(20_000) + 0.5) / 20_000)[:, None], prior.size)
-    return prior.flatten(prior.physical_rows(np.random.default_rng(0).permuted(normal, axis=0)))
+    return prior.physical_values(np.random.default_rng(0).permuted(normal, axis=0))
 
 
 def _edges(values: np.ndarray, truth: float) -> np.ndarray:

@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray
+from cesjax._core.arrays import AnyArray, on_cpu
 from cesjax._core.compiling import quick_jit
 from cesjax._core.roots import bisect
+from cesjax._core.sealing import no_derivative
 from cesjax._core.tracing import is_traced
 from cesjax.priors.distributions import Distribution, Normal, bounded_moments
 
@@ -62,13 +63,16 @@ def constrained_gaussian(
     Returns:
         The distribution. With two bounds, it has no derivative in these arguments.
     """
-    mean, sd, low, high = arrays = bounded_moments(mean, sd, low, high)
-    two_bounds = is_traced(arrays) or bool(np.isfinite(high - low).any())
-    mu, sigma = _match_moments(two_bounds, *arrays)
+    arrays = bounded_moments(mean, sd, low, high)
+    two_bounds = low is not None and high is not None
+    if two_bounds and not is_traced(low, high):
+        two_bounds = bool(np.any(np.isfinite(low) & np.isfinite(high)))  # type: ignore[arg-type]
+    with on_cpu():
+        mu, sigma = _match_moments(two_bounds, *arrays)
     if not is_traced(arrays):
         for index in map(tuple, np.argwhere(np.isnan(mu + sigma))):
             _refuse(*(float(x[index]) for x in arrays))
-    return Constrained(Normal(mu, sigma), low, high)
+    return Constrained(Normal(mu, sigma), *arrays[2:])
 
 
 def _refuse(mean: float, sd: float, low: float, high: float) -> None:
@@ -93,7 +97,7 @@ def _match_moments(
         unbounded, jnp.stack([mean, sd]), jnp.stack([jnp.log(gap) - variance / 2, variance**0.5])
     )
     if two_bounds:
-        targets = jax.lax.stop_gradient(jnp.stack([gap / width, sd / width], axis=-1))
+        targets = jnp.stack([gap / width, sd / width], axis=-1)
         mu, sigma = _logit_normals(targets.reshape(-1, 2)).reshape(2, *mean.shape)
         nearer_low = mean - low < high - mean
         between = jnp.stack([jnp.where(nearer_low, mu, -mu), sigma])
@@ -101,6 +105,7 @@ def _match_moments(
     return tuple(jnp.where(gap > 0, moments, jnp.nan))
 
 
+@no_derivative("With two bounds, constrained_gaussian has no derivative: it is found by bisection.")
 def _logit_normals(targets: Array) -> Array:
     """(mu, sigma) for each row of (mean, sd). A row like the one before it is not solved again."""
 
@@ -127,5 +132,5 @@ def _logit_normal(mean: Array, sd: Array) -> Array:
 
     low, high = np.log(_LOGIT_SD_RANGE)
     log_sigma = bisect(lambda t: values(jnp.exp(t))[1] - sd, low, high, _HALVINGS)
-    sigma = jnp.where(log_sigma < high - 1e-9, jnp.exp(log_sigma), jnp.nan)
+    sigma = jnp.where(log_sigma < high - 1e-5, jnp.exp(log_sigma), jnp.nan)
     return jnp.stack([values(sigma)[0], sigma])

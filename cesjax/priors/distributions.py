@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,14 +15,15 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray
+from cesjax._core.arrays import AnyArray, by_precision
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import cholesky_factor, finite_array, positive_array, real_array
 from cesjax.priors.normal import normal_cdf, normal_mass, normal_quantile
+from cesjax.priors.product import Product
 
 _MOST_TRUNCATION = 30  # in sd; the mass beyond about 37 underflows
 _NEWTON_STEPS = 6  # enough for rounding error, at concentrations from 0.01 to 100,000
-_LEAST_LOG = -700.0  # of a float
+_LEAST_LOG = -700.0, -80.0  # of a float64, and of a float32
 
 
 class Distribution(eqx.Module):
@@ -298,8 +300,9 @@ def _log_gamma_quantile(concentration: Array, u: Array) -> Array:
         score = _gamma_score(concentration, jnp.exp(t))
         return t - (score - u) * _per_score(concentration, t, score)
 
-    underflows = tail < _LEAST_LOG  # and there the tail's form is exact
-    polished = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.maximum(start, _LEAST_LOG))
+    least = by_precision(tail, *_LEAST_LOG)
+    underflows = tail < least  # and there the tail's form is exact
+    polished = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, jnp.maximum(start, least))
     return jnp.where(underflows, tail, polished)
 
 
@@ -309,7 +312,8 @@ def _log_gamma_quantile_jvp(values: tuple[Array, Array], changes: Any) -> tuple[
     (concentration, u), t = values, _log_gamma_quantile(*values)
     change = 0.0 if isinstance(changes[1], SymbolicZero) else changes[1]
     if not isinstance(changes[0], SymbolicZero):
-        score = functools.partial(_gamma_score, x=jnp.exp(jnp.maximum(t, _LEAST_LOG)))
+        x = jnp.exp(jnp.maximum(t, by_precision(t, *_LEAST_LOG)))
+        score = functools.partial(_gamma_score, x=x)
         change -= jax.jvp(score, (concentration,), (changes[0],))[1]
     return t, change * _per_score(concentration, t, u)
 
@@ -317,17 +321,20 @@ def _log_gamma_quantile_jvp(values: tuple[Array, Array], changes: Any) -> tuple[
 class Stack(Distribution):
     """A vector of independent scalar distributions."""
 
-    parts: tuple[Distribution, ...]
+    product: Product
+
+    def __init__(self, parts: Sequence[Distribution]) -> None:
+        self.product = Product.of(parts)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self.parts),)
+        return (len(self.product.shapes),)
 
     def from_normal(self, u: Array) -> Array:
-        return jnp.stack([part.from_normal(u[i]) for i, part in enumerate(self.parts)])
+        return self.product.apply("from_normal", u)
 
     def to_normal(self, x: Array) -> Array:
-        return jnp.stack([part.to_normal(x[i]) for i, part in enumerate(self.parts)])
+        return self.product.apply("to_normal", x)
 
 
 class MultivariateNormal(Distribution):

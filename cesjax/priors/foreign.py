@@ -1,8 +1,9 @@
-"""Frozen `scipy.stats` distributions as priors."""
+"""Distributions of SciPy and of NumPyro as priors."""
 
 import inspect
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +11,8 @@ from jax import Array
 from scipy.special import ndtr
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.labels import is_from
+from cesjax._core.tracing import eagerly, is_traced, namespace
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
@@ -17,6 +20,17 @@ from cesjax.priors.distributions import Distribution
 _KNOTS = np.linspace(-7, 7, 1401)  # a cubic between these is good to about nine digits
 _CLEARANCE = 1e-9  # of a bound's size: closer to it, a quantile has too few digits left
 _NEWTON_STEPS = 3
+_NO_BOUNDS = {"lower": -np.inf, "upper": np.inf}
+# NumPyro's laws that we have too, with the attributes that are our arguments.
+_NUMPYRO: dict[str, tuple[Any, ...]] = {
+    "Normal": (laws.Normal, "loc", "scale"),
+    "LogNormal": (laws.LogNormal, "loc", "scale"),
+    "Uniform": (laws.Uniform, "low", "high"),
+    "HalfCauchy": (laws.HalfCauchy, "scale"),
+    "HalfNormal": (lambda scale: laws.TruncatedNormal(0, scale, low=0), "scale"),
+    "Exponential": (lambda rate: laws.Gamma(1, 1 / rate), "rate"),
+    "Gamma": (lambda shape, rate: laws.Gamma(shape, 1 / rate), "concentration", "rate"),
+}
 
 
 class Tabulated(Distribution):
@@ -52,12 +66,20 @@ class Tabulated(Distribution):
         return jnp.where(jnp.isinf(x), x, u)
 
 
+def is_distribution(value: Any) -> bool:
+    return isinstance(value, Distribution) or is_from("scipy", value) or is_from("numpyro", value)
+
+
 def as_distribution(value: Any) -> Distribution | None:
-    """A cesjax distribution for one of ours or of SciPy's; None for anything else."""
+    """A cesjax distribution for one of ours, SciPy's or NumPyro's; None for anything else."""
     if isinstance(value, Distribution):
         return value
-    if not type(value).__module__.startswith("scipy.stats") and not hasattr(value, "dist"):
-        return None
+    if is_from("numpyro", value):
+        return _from_numpyro(value)
+    return _from_scipy(value) if is_from("scipy", value) else None
+
+
+def _from_scipy(value: Any) -> Distribution:
     if type(value).__name__ == "multivariate_normal_frozen":
         return laws.MultivariateNormal(value.mean, value.cov)
     if not hasattr(value, "dist") or not hasattr(value.dist, "pdf"):
@@ -71,7 +93,7 @@ def as_distribution(value: Any) -> Distribution | None:
     given = {"loc": 0.0, "scale": 1.0} | signature.bind_partial(*value.args, **value.kwds).arguments
     if np.isnan(value.support()).any():
         raise ValueError(f"SciPy's {value.dist.name} does not allow the arguments {given}.")
-    return _exact(value.dist.name, **given) or _tabulated(value.dist, given)
+    return _exact(value.dist.name, **given) or _scipy_table(value.dist, given)
 
 
 def _exact(name: str, loc: Any, scale: Any, **shapes: Any) -> Distribution | None:
@@ -95,18 +117,60 @@ def _exact(name: str, loc: Any, scale: Any, **shapes: Any) -> Distribution | Non
     return laws.HalfCauchy(scale) if name == "halfcauchy" else None
 
 
-def _tabulated(family: Any, given: dict[str, Any]) -> Distribution:
-    """The table is of the unconstrained value, so that the bounds hold exactly."""
+def _scipy_table(family: Any, given: dict[str, Any]) -> Distribution:
     arrays = np.broadcast_arrays(*given.values())
     if arrays[0].ndim > 1:
         raise ValueError(f"SciPy's {family.name} can be a scalar or a vector prior, not a matrix.")
     if arrays[0].ndim == 1:
-        return laws.Stack(tuple(_tabulated(family, dict(zip(given, row))) for row in zip(*arrays)))
+        return laws.Stack([_scipy_table(family, dict(zip(given, row))) for row in zip(*arrays)])
     law = family(**given)
-    low, high = map(float, law.support())
     with np.errstate(all="ignore"):
         x = np.where(_KNOTS < 0, law.ppf(ndtr(_KNOTS)), law.isf(ndtr(-_KNOTS)))
-        slopes = np.exp(-(_KNOTS**2) / 2) / np.sqrt(2 * np.pi) / law.pdf(x)
+        return _tabulated(f"SciPy's {family.name}", x, law.pdf(x), *map(float, law.support()))
+
+
+def _from_numpyro(law: Any) -> Distribution:
+    name, shape = f"NumPyro's {type(law).__name__}", law.batch_shape + law.event_shape
+    while type(law).__name__ in ("Independent", "ExpandedDistribution"):
+        law = law.base_dist
+    kind = type(law).__name__
+    if kind == "MultivariateNormal" and len(shape) == 1:
+        return laws.MultivariateNormal(law.loc, law.covariance_matrix)
+    if kind in _NUMPYRO:
+        build, *names = _NUMPYRO[kind]
+        values = [getattr(law, name) for name in names]
+        return build(*(namespace(x).broadcast_to(x, shape) for x in values))
+    if law.is_discrete or law.event_shape or len(shape) > 1:
+        raise TypeError(f"{name} must be continuous, and a scalar or a vector of independent ones.")
+    if is_traced(law):
+        raise TypeError(
+            f"{name} becomes a table of its quantiles, so its arguments cannot be traced. Make it "
+            "outside jit, or use one of cesjax's distributions."
+        )
+    with eagerly():
+        # Its arguments may be in float32, and what follows from them must not be.
+        law = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
+        try:
+            x = law.icdf(jnp.asarray(ndtr(_KNOTS))[:, None])
+        except (NotImplementedError, ImportError) as error:
+            raise TypeError(
+                f"A prior from NumPyro needs an inverse CDF, and {name} has none here ({error!r}). "
+                "Use the same law from scipy.stats."
+            ) from error
+        bounds = (getattr(law.support, f"{end}_bound", far) for end, far in _NO_BOUNDS.items())
+        arrays = np.broadcast_arrays(x, jnp.exp(law.log_prob(x)), *bounds, np.empty(shape))
+    columns = zip(arrays[0].T, arrays[1].T, arrays[2][0], arrays[3][0])
+    parts = [_tabulated(name, *column) for column in columns]
+    return laws.Stack(parts) if shape else parts[0]
+
+
+def _tabulated(
+    name: str, x: np.ndarray, density: np.ndarray, low: float, high: float
+) -> Distribution:
+    """From the quantiles at the knots. It is of the unconstrained value, so that bounds hold."""
+    low, high = float(low), float(high)
+    with np.errstate(all="ignore"):
+        slopes = np.exp(-(_KNOTS**2) / 2) / np.sqrt(2 * np.pi) / density
         gaps = [
             (sign, sign * (x - end), end)
             for sign, end in [(1, low), (-1, high)]
@@ -124,5 +188,5 @@ def _tabulated(family: Any, given: dict[str, Any]) -> Distribution:
     else:
         table = Tabulated(_KNOTS[kept], values[kept], slopes[kept])
     if kept.sum() < len(_KNOTS) / 4 or (np.diff(table.values) <= 0).any():
-        raise ValueError(f"The quantiles of SciPy's {family.name} are too irregular for a prior.")
+        raise ValueError(f"The quantiles of {name} are too irregular for a prior.")
     return Constrained(table, np.asarray(low), np.asarray(high)) if gaps else table

@@ -1,5 +1,7 @@
 """Named priors: between the user's parameters and one flat standard normal vector."""
 
+import collections
+import copy
 import math
 import numbers
 from collections.abc import Mapping
@@ -10,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import DictKey, GetAttrKey, KeyPath
 
 from cesjax._core.arrays import AnyArray, Jittable, PyTree
 from cesjax._core.compiling import over_rows
@@ -17,60 +20,111 @@ from cesjax._core.labels import indexed
 from cesjax._core.tracing import is_traced, namespace
 from cesjax._core.validation import finite_array, real_array
 from cesjax.priors.distributions import Distribution
-from cesjax.priors.foreign import as_distribution
+from cesjax.priors.foreign import as_distribution, is_distribution
+from cesjax.priors.product import Product
+from cesjax.priors.structure import Structure, leaves_by_name, leaves_in_order, path_name
 
+_ROOT = "theta"  # the name of a prior that is not a dict
 # A value on a bound lies at infinity in latent coordinates; here Φ(u) is within rounding of it.
 _LATENT_BOUND = 8.0
 _FAR_TAIL = 6.0  # a prior has a billionth of its mass beyond this latent value
 
 
 class Prior(Jittable):
-    """Independent blocks of parameters, in their declared order.
+    """A pytree of independent distributions and fixed values, each named by its path.
 
     A *latent* vector has shape (size,) and is N(0, I) under the prior. A *fixed* parameter has no
-    place in it: it is only handed on to the simulator.
+    place in it: it is only handed on to the simulator. Elsewhere a dict leaves it out, and any
+    other container has None in its place.
     """
 
-    blocks: tuple[Distribution, ...]
-    names: tuple[str, ...] = eqx.field(static=True)
-    is_dict: bool = eqx.field(static=True)
+    product: Product
     fixed: dict[str, AnyArray]
-    declared: tuple[str, ...] = eqx.field(static=True)  # all the names, the fixed ones too
+    # What else a module holds, such as its activation functions.
+    settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    is_dict: bool = eqx.field(static=True)  # if not, the structures are of {_ROOT: prior}
+    whole: Structure = eqx.field(static=True)
+    inferred: Structure = eqx.field(static=True)
 
-    def __init__(self, prior: Distribution | Mapping[str, Any]) -> None:
+    def __init__(self, prior: PyTree) -> None:
         self.is_dict = isinstance(prior, Mapping)
-        named = dict(prior) if isinstance(prior, Mapping) else {"theta": prior}
-        free, self.fixed, self.declared = {}, {}, tuple(named)
-        for name, value in named.items():
+        for name in prior if self.is_dict else ():
             if not isinstance(name, str):
                 raise TypeError(f"Parameter names must be strings, not {name!r}.")
+        leaves, nodes = leaves_in_order(
+            self._rooted(prior), lambda x: x is None or is_distribution(x)
+        )
+        names, laws, self.fixed, settings = [], {}, {}, {}
+        for path, value in leaves:
+            names.append(name := path_name(path))
             if (law := as_distribution(value)) is not None:
-                free[name] = law
-            elif self.is_dict and isinstance(value, numbers.Real | np.ndarray | Array):
+                laws[name] = law
+            elif isinstance(value, numbers.Real | np.ndarray | Array) and value is not prior:
                 finite_array(name, value)
-                self.fixed[name] = (
-                    value if isinstance(value, numbers.Real) else namespace(value).array(value)
-                )
+                is_number = isinstance(value, numbers.Real)
+                self.fixed[name] = value if is_number else namespace(value).array(value)
+            elif _is_setting(path, value):
+                settings[name] = value
             else:
                 raise TypeError(
                     f"The prior of {name!r} must be a cesjax distribution, such as "
-                    f"cesjax.Normal(0, 1), one from scipy.stats, or in a dict a fixed number; not "
-                    f"{value!r:.60}."
+                    "cesjax.Normal(0, 1), one from scipy.stats or NumPyro, or beside those a fixed "
+                    f"number; not {value!r:.60}."
                 )
-        if not free:
+        if not laws:
             raise ValueError("The prior is empty: give at least one parameter a distribution.")
-        self.blocks, self.names = tuple(free.values()), tuple(free)
+        for name, count in collections.Counter(names).items():
+            if count > 1:
+                raise ValueError(f"Two parameters have the path {name!r}. Rename one of them.")
+        self.product, self.settings = Product.of(list(laws.values())), tuple(settings.items())
+        self.whole = Structure(nodes.unflatten(names))
+        self.inferred = Structure(nodes.unflatten(x if x in laws else None for x in names), True)
+
+    def followed_by(self, other: "Prior") -> "Prior":
+        """One dict of the two."""
+        both = copy.copy(self)
+        vars(both).update(
+            product=self.product.followed_by(other.product),
+            fixed=self.fixed | other.fixed,
+            is_dict=True,
+            whole=Structure(self.whole.template | other.whole.template),
+            inferred=Structure(self.inferred.template | other.inferred.template),
+        )
+        return both
+
+    def _rooted(self, tree: PyTree) -> PyTree:
+        return tree if self.is_dict else {_ROOT: tree}
+
+    def _filled(self, structure: Structure, leaves: list[Any]) -> PyTree:
+        tree = structure.filled(leaves)
+        return tree if self.is_dict else tree[_ROOT]
 
     def complete(self, parameters: PyTree) -> PyTree:
         """One member's parameters as the simulator gets them: with the fixed ones, in order."""
-        if not self.is_dict:
-            return parameters
-        return {name: (self.fixed | parameters)[name] for name in self.declared}
+        return self._completed(self.by_name(parameters))
+
+    def member(self, values: AnyArray) -> PyTree:
+        """The same, from one member's values in the order of `labels`."""
+        return self._completed(dict(zip(self.names, self._split(values))))
+
+    def _completed(self, given: dict[str, Any]) -> PyTree:
+        values = dict(self.settings) | self.fixed | given
+        return self._filled(self.whole, [values[name] for name in self.whole.names])
 
     def extremes(self) -> AnyArray:
         """(2, size): about the least and the greatest value of each parameter."""
-        ends = self.flatten(self.physical_rows(np.outer([-1, 1], np.full(self.size, _FAR_TAIL))))
+        ends = self.physical_values(np.outer([-1, 1], np.full(self.size, _FAR_TAIL)))
         return namespace(ends).sort(ends, axis=0)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters that are inferred."""
+        return self.inferred.names
+
+    @property
+    def blocks(self) -> tuple[Distribution, ...]:
+        """Their distributions."""
+        return self.product.laws
 
     @property
     def named(self) -> dict[str, Distribution]:
@@ -91,78 +145,87 @@ class Prior(Jittable):
 
     @property
     def size(self) -> int:
-        return sum(math.prod(block.shape) for block in self.blocks)
+        return int(self.product.edges[-1])
 
     @property
     def labels(self) -> list[str]:
         """A name for each latent coordinate: "k", or "k[0]", "k[1]" for a vector."""
-        return [x for name, block in self.named.items() for x in indexed(name, block.shape)]
+        return [x for pair in zip(self.names, self.product.shapes) for x in indexed(*pair)]
+
+    def from_normal(self, latent: Array) -> Array:
+        """One latent vector as physical values, in the order of `labels`."""
+        return self.product.apply("from_normal", latent)
+
+    def to_normal(self, values: Array) -> Array:
+        """Invert `from_normal`."""
+        latent = self.product.apply("to_normal", values)
+        return jnp.where(jnp.isinf(latent), jnp.sign(latent) * _LATENT_BOUND, latent)
 
     def to_physical(self, latent: Array) -> PyTree:
         """One latent vector as parameters with the prior's structure."""
-        parts = zip(self.blocks, self._split(latent))
-        return self.pack([block.from_normal(u) for block, u in parts])
+        return self.unflatten(self.from_normal(latent))
 
     def to_latent(self, parameters: PyTree) -> Array:
         """Invert `to_physical`."""
-        parts = []
-        for name, block, x in zip(self.names, self.blocks, self.unpack(parameters)):
-            if jnp.shape(x) != block.shape:
-                raise ValueError(
-                    f"{name!r} has shape {jnp.shape(x)}, but its prior has shape {block.shape}. "
-                    "Use jax.vmap for several members."
-                )
-            parts.append(block.to_normal(x).ravel())
-        latent = jnp.concatenate(parts)
-        return jnp.where(jnp.isinf(latent), jnp.sign(latent) * _LATENT_BOUND, latent)
+        return self.to_normal(self.flatten_one(parameters))
 
     def features(self, latent: Array) -> Array:
         """One latent vector in the coordinates that emulators learn from."""
-        parts = zip(self.blocks, self._split(latent))
-        return jnp.concatenate([block.feature(u).ravel() for block, u in parts])
+        return self.product.apply("feature", latent)
 
-    def pack(self, values: list[PyTree]) -> PyTree:
-        return dict(zip(self.names, values)) if self.is_dict else values[0]
-
-    def unpack(self, parameters: PyTree) -> list[PyTree]:
-        """The values of `parameters` in declared order."""
-        if not self.is_dict:
-            return [parameters]
-        if not hasattr(parameters, "keys"):  # a dict, or a data frame
+    def by_name(self, parameters: PyTree) -> dict[str, Any]:
+        """The leaves of parameters that have the prior's structure, or are keyed by their paths."""
+        declared = set(self.whole.names)
+        if hasattr(parameters, "keys"):  # a dict, or a data frame
+            if self.is_dict or declared.issuperset(parameters.keys()):
+                parameters = {name: parameters[name] for name in parameters.keys()}  # noqa: SIM118
+                flat = declared.issuperset(parameters)
+                return parameters if flat else leaves_by_name(parameters, declared)
+        elif self.is_dict:
             raise TypeError(f"Parameters must be a dict with the keys {list(self.names)}.")
-        if set(parameters.keys()) - set(self.fixed) != set(self.names):
+        return leaves_by_name({_ROOT: parameters}, declared)
+
+    def unpack(self, parameters: PyTree) -> list[AnyArray]:
+        """The values of `parameters` in the order of `names`."""
+        given = self.by_name(parameters)
+        if given.keys() - self.fixed.keys() - dict(self.settings).keys() != set(self.names):
             raise ValueError(
-                f"The parameters have keys {list(parameters)}, the prior has {list(self.names)}."
+                f"The parameters have keys {list(given)}, the prior has {list(self.names)}."
             )
-        return [parameters[name] for name in self.names]
+        return [given[name] for name in self.names]
+
+    def physical_values(self, latent: AnyArray) -> AnyArray:
+        """`from_normal` over any leading axes; in NumPy and float64, unless traced."""
+        rows = over_rows(Prior.from_normal, self, latent.reshape(-1, self.size))
+        return rows.reshape(latent.shape)
 
     def physical_rows(self, latent: AnyArray) -> PyTree:
-        """`to_physical` over any leading axes; in NumPy and float64, unless traced."""
-        values = self.unpack(over_rows(Prior.to_physical, self, latent.reshape(-1, self.size)))
-        return self.pack([x.reshape(latent.shape[:-1] + x.shape[1:]) for x in values])
+        """The same for `to_physical`."""
+        return self.unflatten(self.physical_values(latent))
 
     def members(self, latent: np.ndarray) -> list[PyTree]:
         """Each row as one member's parameters, in NumPy values that the caller may change."""
-        values = map(np.array, self.unpack(self.physical_rows(latent)))
-        return [self.complete(self.pack(list(row))) for row in zip(*values)]
+        return list(map(self.member, self.physical_values(latent)))
 
     def latent_rows(self, parameters: PyTree, strict: bool = True) -> AnyArray:
         """`to_latent` over one leading axis. Impossible values are NaN, or refused if `strict`."""
-        for name in self.fixed.keys() & set(getattr(parameters, "keys", tuple)()):
-            given = real_array(name, parameters[name])
-            if not is_traced(given, self) and not np.allclose(given, self.fixed[name], atol=0):
+        given = self.by_name(parameters)
+        for name in self.fixed.keys() & given.keys():
+            value = real_array(name, given[name])
+            if not is_traced(value, self) and not np.allclose(value, self.fixed[name], atol=0):
                 raise ValueError(
                     f"{name!r} is fixed at {self.fixed[name]}, but these runs vary it."
                 )
-        values = [real_array(name, x) for name, x in zip(self.names, self.unpack(parameters))]
-        for name, block, x in zip(self.names, self.blocks, values):
-            if x.ndim == 0 or x.shape != values[0].shape[:1] + block.shape:
+        parts = [real_array(name, x) for name, x in zip(self.names, self.unpack(parameters))]
+        for name, shape, x in zip(self.names, self.product.shapes, parts):
+            if x.ndim == 0 or x.shape != parts[0].shape[:1] + shape:
                 raise ValueError(
-                    f"{name!r} has shape {x.shape}; expected one row of shape {block.shape} "
+                    f"{name!r} has shape {x.shape}; expected one row of shape {shape} "
                     "for each member, and as many rows as the other parameters have."
                 )
-        latent, xp = over_rows(Prior.to_latent, self, self.pack(values)), namespace(self, values)
-        latent = xp.where(xp.isfinite(self.flatten(self.pack(values))), latent, np.nan)
+        values = self._joined(parts)
+        latent, xp = over_rows(Prior.to_normal, self, values), namespace(self, values)
+        latent = xp.where(xp.isfinite(values), latent, np.nan)
         if strict and not is_traced(latent):
             for row, column in np.argwhere(np.isnan(latent))[:1]:
                 raise ValueError(
@@ -172,19 +235,44 @@ class Prior(Jittable):
 
     def flatten(self, parameters: PyTree) -> AnyArray:
         """Parameters, with any leading axes, as columns in the order of `labels`."""
-        xp = namespace(parameters)
-        columns = [
-            xp.reshape(x, (*np.shape(x)[: np.ndim(x) - len(block.shape)], math.prod(block.shape)))
-            for block, x in zip(self.blocks, self.unpack(parameters))
-        ]
-        return xp.concatenate(columns, axis=-1)
+        return self._joined(self.unpack(parameters))
+
+    def flatten_one(self, parameters: PyTree) -> AnyArray:
+        """`flatten` for one member."""
+        parts = [namespace(x).asarray(x, float) for x in self.unpack(parameters)]
+        for name, shape, x in zip(self.names, self.product.shapes, parts):
+            if x.shape != shape:
+                raise ValueError(
+                    f"{name!r} has shape {x.shape}, but its prior has shape {shape}. "
+                    "Use jax.vmap for several members."
+                )
+        return self._joined(parts)
 
     def unflatten(self, values: AnyArray) -> PyTree:
         """Invert `flatten`."""
-        return self.pack(self._split(values))
+        return self._filled(self.inferred, self._split(values))
 
-    def _split(self, latent: AnyArray) -> list[AnyArray]:
-        edges = np.cumsum([0] + [math.prod(block.shape) for block in self.blocks])
-        parts = zip(self.blocks, edges, edges[1:])
-        lead = latent.shape[:-1]
-        return [latent[..., start:end].reshape(lead + block.shape) for block, start, end in parts]
+    def _joined(self, parts: list[AnyArray]) -> AnyArray:
+        xp, shapes = namespace(parts), self.product.shapes
+        if not any(shapes):
+            return xp.stack(parts, axis=-1)
+        columns = [
+            xp.reshape(x, (*np.shape(x)[: np.ndim(x) - len(shape)], math.prod(shape)))
+            for shape, x in zip(shapes, parts)
+        ]
+        return xp.concatenate(columns, axis=-1)
+
+    def _split(self, values: AnyArray) -> list[AnyArray]:
+        xp, shapes = (jnp if isinstance(values, Array) else np), self.product.shapes
+        if not any(shapes):  # one operation, for what may be thousands of names
+            return list(jnp.unstack(values, axis=-1) if xp is jnp else np.moveaxis(values, -1, 0))
+        parts = zip(shapes, xp.split(values, self.product.edges[1:-1], axis=-1))
+        return [x.reshape(values.shape[:-1] + shape)[()] for shape, x in parts]
+
+
+def _is_setting(path: KeyPath, value: Any) -> bool:
+    """Whether this can be meant as part of a module, and not as a parameter."""
+    is_function = callable(value) and not isinstance(value, type)
+    if isinstance(path[-1], DictKey):
+        return value is None and len(path) > 1
+    return value is None or is_function or isinstance(path[-1], GetAttrKey)

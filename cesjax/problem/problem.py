@@ -1,12 +1,12 @@
 """The inverse problem y = G(θ) + noise."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from cesjax._core.arrays import AnyArray, Jittable
+from cesjax._core.arrays import AnyArray, Jittable, PyTree
 from cesjax._core.labels import Labels, in_order, labelled, matrix_in_order
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import check_instance, real_array
@@ -31,8 +31,8 @@ class Problem(Jittable):
         simulator: maps one member's parameters, which have the structure of `prior`, to shape
             (d,). If it has an argument named `key` it gets a fresh random key for each run.
             See also `stateful`. May be None where runs are already made.
-        prior: one distribution, or a dict of them. They may be frozen ones from `scipy.stats`.
-            A plain number in the dict is a fixed parameter.
+        prior: one distribution, or any pytree of them: dicts, tuples or an Equinox module. They
+            may be SciPy's or NumPyro's. A plain number or array among them is a fixed parameter.
         y: shape (d,), or (observations, d) for independent observations of the same outputs.
             NaN or a mask marks an output that was not observed. If it is a dict, or labelled by
             pandas or xarray, then labelled outputs and noise are matched to it by name.
@@ -40,6 +40,10 @@ class Problem(Jittable):
         noise_cov: shape (d, d), a `BlockDiagonal` or a `LowRank`, in place of `noise_sd`.
         noise_groups: for a vector of unknown levels, the index of each output's level.
         likelihood: an error model from `cesjax.likelihoods`, in place of those three.
+        simulator_dtype: "float32" runs a JAX simulator with x64 off, while the rest of a plain call
+            stays in float64.
+        members_at_once: the most runs of a batch under one `vmap` on each device; by default,
+            1,024. Lower it if they do not fit in memory.
 
     Attributes:
         prior: converts between the parameters and latent vectors, whose prior is N(0, I).
@@ -63,16 +67,19 @@ class Problem(Jittable):
     def __init__(
         self,
         simulator: Callable[..., Any] | None,
-        prior: Distribution | Mapping[str, Any],
+        prior: PyTree,
         y: Any,
         *,
         noise_sd: ArrayLike | Distribution | None = None,
         noise_cov: ArrayLike | Structured | None = None,
         noise_groups: ArrayLike | None = None,
         likelihood: ErrorModel | None = None,
+        simulator_dtype: DTypeLike | None = None,
+        members_at_once: int | None = None,
     ) -> None:
         self.labels, values = labelled(y)
-        self.simulator, self.prior = as_simulator(simulator, self.labels), Prior(prior)
+        self.simulator = as_simulator(simulator, self.labels, simulator_dtype, members_at_once)
+        self.prior = Prior(prior)
         self.y = real_array("y", values)
         if sum(x is not None for x in (noise_sd, noise_cov, likelihood)) != 1:
             raise ValueError("Give exactly one of noise_sd, noise_cov and likelihood.")
@@ -93,7 +100,7 @@ class Problem(Jittable):
         }
         self.likelihood = self._likelihood_of(*_observations(self.y))
         for name in self.likelihood.nuisance.names if self.likelihood.nuisance else ():
-            if name in self.prior.declared:
+            if name in self.prior.whole.names or name in self.prior.whole.template:
                 raise ValueError(f"{name!r} names an unknown of the noise: rename that parameter.")
 
     def _likelihood_of(self, observations: AnyArray, observed: AnyArray) -> Likelihood:
@@ -114,9 +121,13 @@ class Problem(Jittable):
         return list(self.labels or map(str, range(self.likelihood.size)))
 
     @property
+    def is_external(self) -> bool:
+        return isinstance(self.simulator, External)
+
+    @property
     def unknowns(self) -> Prior:
         prior, nuisance = self.prior, self.likelihood.nuisance
-        return prior if nuisance is None else Prior(prior.named | prior.fixed | nuisance.named)
+        return prior if nuisance is None else prior.followed_by(nuisance)
 
     def residuals(self, outputs: AnyArray) -> AnyArray:
         """Outputs less the data, whitened by the noise: what the calibration kernels take.

@@ -9,11 +9,17 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import PyTree
+from cesjax._core.arrays import PyTree, precision
 from cesjax._core.labels import Labels, in_order
+from cesjax._core.runtime_errors import flagged
+from cesjax._core.sealing import sealed
 from cesjax._core.tracing import as_pytree
+from cesjax._core.validation import check_count
+
+MEMBERS_AT_ONCE = 1024  # under one `vmap`, which bounds the simulator's working memory
 
 
 class Simulator(eqx.Module):
@@ -23,17 +29,50 @@ class Simulator(eqx.Module):
     init: Callable[[Array], PyTree] | None
     takes_key: bool = eqx.field(static=True)
     labels: Labels = eqx.field(static=True, default=None)  # of the data, for labelled outputs
+    float32: bool = eqx.field(static=True, default=False)
+    members_at_once: int = eqx.field(static=True, default=MEMBERS_AT_ONCE)
+
+    @property
+    def is_random(self) -> bool:
+        return self.takes_key or self.init is not None
 
     def initial_state(self, key: Array) -> PyTree:
-        return None if self.init is None else self.init(key)
+        return None if self.init is None else self._in_own_precision(self.init, key)
 
     def __call__(self, key: Array, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
+        return self._in_own_precision(self._run, key, parameters, state)
+
+    def or_nan(self, key: Array, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
+        """The same, with outputs of NaN where diffrax or Equinox would raise an error."""
+
+        return self._in_own_precision(self._run_or_nan, key, parameters, state)
+
+    def _run_or_nan(self, *arguments: PyTree) -> tuple[Array, PyTree]:
+        (output, state), failed = flagged(lambda: self._run(*arguments))
+        return jnp.where(failed, jnp.nan, output), state
+
+    def _run(self, key: Array, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
         random = {"key": key} if self.takes_key else {}
         if self.init is None:
             output = self.function(parameters, **random)
         else:
             output, state = self.function(parameters, state, **random)
         return jnp.atleast_1d(jnp.asarray(in_order("the output", output, self.labels))), state
+
+    def _in_own_precision(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        if not self.float32:
+            return function(*arguments)
+        # A simulator that is a module has arrays of its own.
+        function, arguments = jax.tree.map(_narrowed, (function, arguments))
+        with precision(False):
+            return sealed(lambda function, *rest: function(*rest))(function, *arguments)
+
+
+def _narrowed(leaf: Any) -> Any:
+    narrow = {"float64": "float32", "int64": "int32", "complex128": "complex64"}
+    return (
+        leaf.astype(narrow[str(leaf.dtype)]) if str(getattr(leaf, "dtype", "")) in narrow else leaf
+    )
 
 
 def stateful(step: Callable[..., tuple[Array, PyTree]], init: Callable[[Array], PyTree]) -> Any:
@@ -81,13 +120,25 @@ class External:
         return self.function(parameters, Place(None, 0, 0))
 
 
-def as_simulator(simulator: Any, labels: Labels) -> Simulator | External | None:
-    if isinstance(simulator, Simulator):
-        return dataclasses.replace(simulator, labels=labels)
+def as_simulator(
+    simulator: Any, labels: Labels, dtype: Any, members_at_once: int | None
+) -> Simulator | External | None:
+    options: dict[str, Any] = {}
+    if dtype is not None:
+        if dtype not in ("float32", "float64", np.float32, np.float64):
+            raise ValueError(f"simulator_dtype must be 'float32' or 'float64', not {dtype!r}.")
+        options["float32"] = np.dtype(dtype) == np.float32
+    if members_at_once is not None:
+        check_count("members_at_once", members_at_once)
+        options["members_at_once"] = members_at_once
+    if isinstance(simulator, External) and options:
+        raise ValueError("simulator_dtype and members_at_once are for a simulator written in JAX.")
     if simulator is None or isinstance(simulator, External):
         return simulator
-    takes_key = _takes_key(simulator, "parameters")
-    return Simulator(as_pytree(simulator), None, takes_key, labels)
+    if not isinstance(simulator, Simulator):
+        takes_key = _takes_key(simulator, "parameters")
+        simulator = Simulator(as_pytree(simulator), None, takes_key)
+    return dataclasses.replace(simulator, labels=labels, **options)
 
 
 def _takes_key(function: Any, *positional: str) -> bool:

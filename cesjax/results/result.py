@@ -18,14 +18,12 @@ from cesjax._core.summary import tagged
 from cesjax.checks.faults import Check
 from cesjax.checks.residuals import Patterns, advice, patterns
 from cesjax.emulators import Emulator
-from cesjax.execution import runner_for
 from cesjax.history.history import History
 from cesjax.likelihoods import Poisson
 from cesjax.problem.problem import Problem
 from cesjax.results.arviz import data_groups
 from cesjax.stages.posterior import Posterior
-from cesjax.stages.runs import Runs
-from cesjax.storage.folders import AFTERWARDS
+from cesjax.stages.runs import Runs, run_afterwards
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +85,10 @@ class Result(Posterior):
         """A simulator is often a closure, or holds a cluster, and neither can be pickled."""
         bare = eqx.tree_at(lambda p: p.simulator, self.problem, None, is_leaf=lambda x: x is None)
         return vars(self) | {"problem": bare, "emulator_source": self.emulator}
+
+    @property
+    def is_external(self) -> bool:
+        return self.problem.is_external
 
     @property
     def runs(self) -> Runs:
@@ -169,10 +171,3 @@ class Result(Posterior):
 
     def _attributes(self) -> dict[str, Any]:
         return super()._attributes() | {"check": str(self.check), "simulator_runs": self.n_runs}
-
-
-def run_afterwards(key: Array, problem: Problem, latent: np.ndarray) -> Runs:
-    """Runs that belong to no batch of a result, and keep clear of their folders."""
-    members = latent[:, : problem.prior.size]
-    outputs, errors = runner_for(problem).batch(key, members, AFTERWARDS)
-    return Runs.empty(problem).extended(problem, members, outputs, errors)

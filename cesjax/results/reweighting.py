@@ -14,9 +14,9 @@ from cesjax._core.summary import tagged
 from cesjax._core.validation import check_count, check_instance
 from cesjax.checks.faults import Check, warn_if_failed
 from cesjax.checks.verdict import reweighted_check
-from cesjax.results.result import Result, run_afterwards
+from cesjax.results.result import Result
 from cesjax.stages.posterior import Posterior
-from cesjax.stages.runs import Runs, require_survivors
+from cesjax.stages.runs import Runs, require_survivors, run_afterwards
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

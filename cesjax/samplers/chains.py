@@ -11,8 +11,11 @@ from jax import Array
 
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.devices import sharded
+from cesjax._core.sealing import no_derivative
 
 _LEAST_IN_STEP = 64  # chains on each device, if the devices meet at every step
+
+sampling = no_derivative("A sampler's draws have no derivative: each move is accepted or refused.")
 
 LogDensity = Callable[[Array], Array]
 # (key, state) -> (state, acceptance probability), for one chain; states have a `position`.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.arrays import AnyArray, PyTree, least_scale
 from cesjax._core.compiling import quick_jit
 from cesjax._core.deferred import hmc, metrics, random_walk, step_size
 from cesjax._core.splitmix import normal, quick_key
@@ -22,6 +22,7 @@ from cesjax.samplers.chains import (
     guarded,
     record,
     replace_stragglers,
+    sampling,
     starting_points,
 )
 from cesjax.samplers.mixture import Mixture, bridge_evidence, fit_mixture
@@ -55,6 +56,7 @@ class HMC(Sampler):
     def __check_init__(self) -> None:
         check_count("warmup", self.warmup, 10 * WINDOWS)
 
+    @sampling
     @quick_jit()
     def run(
         self,
@@ -161,7 +163,7 @@ def _fisher_factor(states: PyTree) -> Array:
     positions, gradients = states.position, jnp.nan_to_num(states.logdensity_grad)
     # A few chains in a sharp bend must not set the scale for all.
     lengths = jnp.linalg.norm(gradients, axis=1, keepdims=True)
-    gradients *= jnp.minimum(1, 3 * jnp.median(lengths) / (lengths + 1e-300))
+    gradients *= jnp.minimum(1, 3 * jnp.median(lengths) / (lengths + least_scale(lengths)))
 
     def root(rows: Array) -> Array:
         spread = (rows - rows.mean(axis=0)) / len(rows) ** 0.5

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from cesjax._core.arrays import by_precision
 from cesjax._core.splitmix import normal
 
 _MOST_COMPONENTS = 8
@@ -63,7 +64,8 @@ def fit_mixture(points: Array) -> Mixture:
         # A small cluster borrows the clusters' common shape.
         pooled = scatter.sum(axis=0) / count
         covariances = (scatter + size * pooled) / (weights[:, None, None] + size)
-        factors = jnp.linalg.cholesky(covariances * (1 + 1e-12 * identity) + 1e-28 * identity)
+        jitter = by_precision(points, 1e-12, 1e-5)
+        factors = jnp.linalg.cholesky(covariances * (1 + jitter * identity) + 1e-28 * identity)
         inverses = solve_triangular(factors, jnp.broadcast_to(identity, factors.shape), lower=True)
         return Mixture((weights + 4) / (weights + 4).sum(), means, factors, inverses)
 

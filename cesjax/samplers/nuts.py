@@ -19,6 +19,7 @@ from cesjax.samplers.chains import (
     covariance_factor,
     guarded,
     record,
+    sampling,
     starting_points,
 )
 from cesjax.samplers.warmup import WINDOWS, warm_up
@@ -44,6 +45,7 @@ class NUTS(Sampler):
         check_count("warmup", self.warmup, 10 * WINDOWS)
         check_count("max_doublings", self.max_doublings)
 
+    @sampling
     @quick_jit()
     def run(
         self,

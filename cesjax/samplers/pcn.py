@@ -19,6 +19,7 @@ from cesjax.samplers.chains import (
     covariance_factor,
     guarded,
     record,
+    sampling,
     starting_points,
 )
 from cesjax.samplers.warmup import WINDOWS, warm_up
@@ -47,6 +48,7 @@ class PCN(Sampler):
         check_choice("reference", self.reference, ("prior", "ensemble"))
         check_count("warmup", self.warmup, 2 * WINDOWS)
 
+    @sampling
     @quick_jit()
     def run(
         self,

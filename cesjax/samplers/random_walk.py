@@ -19,6 +19,7 @@ from cesjax.samplers.chains import (
     covariance_factor,
     guarded,
     record,
+    sampling,
     starting_points,
 )
 from cesjax.samplers.warmup import WINDOWS, warm_up
@@ -49,6 +50,7 @@ class RandomWalk(Sampler):
         if not 0 < self.step_size < float("inf"):
             raise ValueError(f"step_size must be positive and finite, not {self.step_size}.")
 
+    @sampling
     @quick_jit()
     def run(
         self,

@@ -15,7 +15,16 @@ from cesjax._core.keys import split
 from cesjax._core.roots import bisect
 from cesjax._core.splitmix import normal, quick_key
 from cesjax._core.validation import check_count
-from cesjax.samplers.chains import Chains, LogDensity, Sampler, Transition, advance, guarded, record
+from cesjax.samplers.chains import (
+    Chains,
+    LogDensity,
+    Sampler,
+    Transition,
+    advance,
+    guarded,
+    record,
+    sampling,
+)
 from cesjax.samplers.mixture import Mixture, bridge_evidence, fit_mixture
 
 _MOST_STAGES = 100  # each about halves the volume, and the last takes what is left
@@ -56,6 +65,7 @@ class SMC(Sampler):
         check_count("particles", self.particles, _KEPT_PER_STAGE)
         check_count("moves", self.moves)
 
+    @sampling
     def run(
         self,
         key: Array,

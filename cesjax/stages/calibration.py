@@ -9,16 +9,18 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.arrays import AnyArray, PyTree, x64_is_on
 from cesjax._core.compiling import quick_jit
 from cesjax._core.devices import to_host
 from cesjax._core.keys import typed_key
-from cesjax._core.tracing import namespace, nan_unless, stage, tracing
+from cesjax._core.sealing import stage
+from cesjax._core.tracing import namespace, nan_unless, tracing
 from cesjax._core.validation import check_count, check_instance
 from cesjax.execution import runner_for, traceable_simulator
 from cesjax.execution.vectorised import MemberStates, first_states, simulate
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
 from cesjax.problem.problem import Problem
+from cesjax.stages.rounding import resolves_data, resolves_parameters
 from cesjax.stages.runs import Runs, require_survivors
 
 
@@ -56,7 +58,8 @@ def calibrate(
 
     With a simulator written in JAX, it works under `jit`, `vmap` and `scan`. Where a plain call
     would raise, because nearly all runs failed or none differ, a traced one gives an ensemble of
-    NaN. Iterations that a `stop_time` makes needless then come first, as failed runs.
+    NaN, as it does if x64 is off and float32 cannot resolve the data or the prior. Iterations that
+    a `stop_time` makes needless come first in a traced call, as failed runs.
 
     Args:
         key: a JAX random key.
@@ -102,7 +105,11 @@ def calibrate(
         last, runs, steps = _looped(key, problem, method, first, runs, rounds, progress)
     ensemble = problem.prior.physical_rows(to_host(method.estimate(last.state)))
     step_sizes = namespace(steps, step_sizes).concatenate([step_sizes, steps])
-    return Calibration(runs, nan_unless(last.working, ensemble), step_sizes)
+    valid, likelihood = last.working, problem.likelihood
+    if not x64_is_on():
+        valid &= resolves_data(likelihood, np.zeros(likelihood.nuisance_size))
+        valid &= resolves_parameters(problem.prior, start)
+    return Calibration(runs, nan_unless(valid, ensemble), step_sizes)
 
 
 def _keys(key: Array, iteration: AnyArray) -> Array:
@@ -165,7 +172,7 @@ def _scanned(
 
     def iterate(now: _Progress, states: MemberStates, iteration: Array) -> PyTree:
         (run_key, update_key), latent = _keys(key, iteration), now.state.ensemble
-        outputs, states = simulate(simulator, prior, (size,), run_key, latent, states)
+        outputs, states, _ = simulate(simulator, prior, (size,), run_key, latent, states)
         now, step = _update(update_key, problem, method, now, outputs)
         return (now, states), (latent, outputs, step, True)
 

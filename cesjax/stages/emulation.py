@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
+from cesjax._core.arrays import AnyArray, by_precision, x64_is_on
 from cesjax._core.compiling import over_rows, quick_jit
 from cesjax._core.devices import to_host
 from cesjax._core.keys import typed_key
 from cesjax._core.padding import doubled_up, padded
-from cesjax._core.tracing import is_traced, namespace, nan_unless, require, stage
+from cesjax._core.sealing import stage
+from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import check_choice, check_instance
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
@@ -20,13 +21,14 @@ from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
 from cesjax.stages.misfit import BestFit, best_fit, fit_margin
+from cesjax.stages.rounding import resolves_data
 from cesjax.stages.runs import Runs
 
 _FEW_OUTPUTS = 200  # up to here, padding has a column for each, so that their number never changes
 _LEAST_COLUMNS = 128
 _FEW_PARAMETERS = 5  # up to here most problems end within 128 runs, and beyond it within 256
 _MOST_TRANSFORMED = 5000  # outputs; with more, undoing a transformation would rule the sampling
-_SINGULAR = 1e-12  # of the largest singular value of the standardised parameters
+_SINGULAR = 1e-12, 1e-6  # of the parameters' largest singular value, in float64 and in float32
 _NEAR_SHARE = 0.25  # of the runs: those that fit best, at which the emulator's error is taken
 
 
@@ -44,7 +46,8 @@ def emulate(
     """Fit an emulator to runs of the simulator: the second stage of Cleary et al. (2021).
 
     It works under `jit`, `vmap` and `scan`. Where a plain call would raise, because too few runs
-    worked or the fit broke down, a traced one gives an emulator that predicts NaN.
+    worked or the fit broke down, a traced one gives an emulator that predicts NaN. So it does if
+    x64 is off and float32 cannot resolve the data.
 
     Args:
         key: a JAX random key.
@@ -80,6 +83,8 @@ def emulate(
     problem, runs = problem.observing(runs.outputs), runs[~runs.failed]
     valid = require_learnable(runs, method)
     best = best_fit(problem, runs)
+    if not x64_is_on():
+        valid &= resolves_data(problem.likelihood, best.nuisance.mode)
     emulator = fit_emulator(key, problem, runs, method, best, decorrelate, focus, pad)
     return nan_unless(valid, emulator)
 
@@ -98,7 +103,8 @@ def fit_emulator(
     """`emulate` without its checks. With `choose_scales`, the runs must be concrete."""
     excess, works = best.excess(problem, runs), ~runs.failed
     xp = namespace(excess, runs)
-    remoteness = xp.log(xp.clip(xp.where(works, excess, 0) / fit_margin(problem), 1, 1e300)) / 2
+    margins = xp.where(works, excess, 0) / fit_margin(problem)
+    remoteness = xp.log(xp.clip(margins, 1, np.finfo(margins.dtype).max)) / 2
     weights = works * (xp.exp(-remoteness) if focus else 1.0)
     transform = _transform(problem, runs, best, excess, choose_scales)
     values = runs.outputs if transform is None else transform.forward(runs.outputs)
@@ -193,8 +199,9 @@ def require_learnable(runs: Runs, method: Regressor) -> AnyArray:
         raise ValueError(
             f"{prior.labels[column]!r} is the same in every run, so it cannot be learnt."
         )
+    rounding = by_precision(scale, *_SINGULAR)
     return valid & require(
-        xp.linalg.matrix_rank(xp.nan_to_num(centred / scale), rtol=_SINGULAR) == prior.size,
+        xp.linalg.matrix_rank(xp.nan_to_num(centred / scale), rtol=rounding) == prior.size,
         "The runs lie in a subspace of the parameters, as those of an ensemble with too few "
         "members do, and say nothing about the other directions.",
     )

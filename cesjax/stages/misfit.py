@@ -18,10 +18,17 @@ class BestFit(NamedTuple):
     outputs: AnyArray
     nuisance: NuisanceFit
     noise: Noise
-    log_likelihood: AnyArray
+    runs: Runs  # that it was chosen from,
+    log_likelihoods: AnyArray  # and theirs
+
+    @property
+    def log_likelihood(self) -> AnyArray:
+        return self.log_likelihoods.max()
 
     def excess(self, problem: Problem, runs: Runs) -> AnyArray:
         """Each run's chi-square, or deviance, less that of the best; infinite if it failed."""
+        if runs is self.runs:
+            return 2 * (self.log_likelihood - self.log_likelihoods)
         return 2 * (self.log_likelihood - _log_likelihoods(problem, runs, self.nuisance.mode))
 
     def cost(self, problem: Problem, runs: Runs) -> AnyArray:
@@ -30,8 +37,8 @@ class BestFit(NamedTuple):
 
     def best_first(self, problem: Problem, runs: Runs) -> Runs:
         """The runs that did not fail, in order of falling posterior density."""
-        runs = runs[~runs.failed]
-        return runs[np.argsort(self.cost(problem, runs), kind="stable")]
+        order = np.argsort(self.cost(problem, runs), kind="stable")
+        return runs[order[~runs.failed[order]]]
 
 
 def best_fit(problem: Problem, runs: Runs) -> BestFit:
@@ -43,7 +50,7 @@ def best_fit(problem: Problem, runs: Runs) -> BestFit:
         nuisance = fit_nuisance(likelihood, outputs)
         if likelihood.nuisance is not None:
             values = _log_likelihoods(problem, runs, nuisance.mode)
-    return BestFit(outputs, nuisance, likelihood.local_noise(outputs, nuisance.mode), values.max())
+    return BestFit(outputs, nuisance, likelihood.local_noise(outputs, nuisance.mode), runs, values)
 
 
 def _log_likelihoods(problem: Problem, runs: Runs, nuisance: AnyArray) -> AnyArray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -11,10 +12,12 @@ import jax
 import numpy as np
 
 from cesjax._core import export
-from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.arrays import AnyArray, PyTree, in_float64
 from cesjax._core.devices import to_host
+from cesjax._core.labels import indexed
+from cesjax._core.sealing import sealed
 from cesjax._core.summary import Columns, as_html, as_text, moment_columns
-from cesjax._core.tracing import stage
+from cesjax._core.tracing import is_traced, tracing
 from cesjax._core.validation import check_count
 from cesjax.execution.vectorised import over_members
 from cesjax.priors.prior import Prior
@@ -46,6 +49,7 @@ class Posterior:
     ess: PyTree
     acceptance_rate: float
     log_evidence: float | None
+    misfit: str = dataclasses.field(default="constant", kw_only=True, metadata={"static": True})
 
     @functools.cached_property
     def samples(self) -> PyTree:
@@ -63,7 +67,6 @@ class Posterior:
             raise ValueError(f"There are only {count} draws, not {draws}.")
         return np.arange(draws) * count // draws
 
-    @stage
     def push(self, function: Callable[[PyTree], PyTree], draws: int | None = None) -> PyTree:
         """Forward uncertainty: `function` of each draw's parameters, stacked on a leading axis.
 
@@ -73,10 +76,13 @@ class Posterior:
             function: of one draw, with the structure of `samples` and any fixed parameters.
             draws: how many, taken evenly from the chains; by default, all.
         """
+        return (self._pushed if tracing() else in_float64(self._pushed))(function, draws)
+
+    def _pushed(self, function: Callable[[PyTree], PyTree], draws: int | None) -> PyTree:
         latent, unknowns = self.spaced(draws), self.unknowns
-        one = lambda u: function(unknowns.complete(unknowns.to_physical(u)))  # noqa: E731
+        one = lambda u: function(unknowns.member(unknowns.from_normal(u)))  # noqa: E731
         try:
-            return to_host(jax.jit(lambda rows: over_members(one, rows))(latent))
+            return to_host(jax.jit(sealed(lambda rows: over_members(one, rows)))(latent))
         except (TypeError, IndexError):  # JAX's tracing errors are of these kinds
             results = map(function, self.unknowns.members(latent))
             return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
@@ -92,13 +98,20 @@ class Posterior:
         return as_text(self.columns(truth))
 
     def columns(self, truth: PyTree = None) -> Columns:
-        flatten = self.unknowns.flatten
-        draws = flatten(self.samples).reshape(-1, self.unknowns.size)
+        """Posteriors that come out of `vmap` follow one another, each with its index."""
+        lead, size = self.latent.shape[:-3], self.unknowns.size
+        draws, rhat, ess = (
+            np.asarray(self.unknowns.flatten(x)) for x in (self.samples, self.rhat, self.ess)
+        )
+        draws = np.moveaxis(draws.reshape(math.prod(lead), -1, size), 0, 1).reshape(-1, rhat.size)
+        if truth is not None:
+            truth = np.broadcast_to(self.unknowns.flatten(truth), rhat.shape).ravel()
+        labels = self.unknowns.labels
         return {
-            "parameter": self.unknowns.labels,
-            **moment_columns(draws, None if truth is None else flatten(truth)),
-            "R-hat": [f"{x:.3f}" for x in flatten(self.rhat)],
-            "ESS": [f"{x:.0f}" for x in flatten(self.ess)],
+            "parameter": [f"{i} {x}" if i else x for i in indexed("", lead) for x in labels],
+            **moment_columns(draws, truth),
+            "R-hat": [f"{x:.3f}" for x in rhat.ravel()],
+            "ESS": [f"{x:.0f}" for x in ess.ravel()],
         }
 
     def to_arviz(self) -> Any:
@@ -113,7 +126,9 @@ class Posterior:
         return {"inference_library": "cesjax", "acceptance_rate": self.acceptance_rate}
 
     def __repr__(self) -> str:
-        return self.table()
+        if isinstance(self.latent, np.ndarray | jax.Array) and not is_traced(self.latent):
+            return self.table()
+        return f"Posterior(parameters={list(self.unknowns.names)}, latent={self.latent})"
 
     def _repr_html_(self) -> str:
         return as_html(self.columns())

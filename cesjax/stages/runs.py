@@ -14,10 +14,13 @@ from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.errors import SimulatorError
 from cesjax._core.failures import usable
 from cesjax._core.labels import in_order
-from cesjax._core.tracing import Constant, is_traced, namespace
+from cesjax._core.tracing import Constant, is_traced, namespace, tracing
 from cesjax._core.validation import check_count, real_array
+from cesjax.execution import runner_for, traceable_simulator
+from cesjax.execution.vectorised import NO_STATES, simulate
 from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
+from cesjax.storage.folders import AFTERWARDS
 
 _RULED_OUT = "the likelihood rules out output"
 
@@ -167,7 +170,9 @@ class Runs:
 
     def __repr__(self) -> str:
         batches = np.unique(self.batch).size
-        return f"Runs({len(self)} in {batches} batches, {self.failed.sum()} failed)"
+        concrete = isinstance(self.failed, np.ndarray | jax.Array) and not is_traced(self.failed)
+        failed = f", {np.asarray(self.failed).sum(axis=-1)} failed" if concrete else ""
+        return f"Runs({len(self)} in {batches} batches{failed})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Constant, Constant]]:
         arrays = self.prior, self.latent, self.outputs, self.failed
@@ -193,6 +198,18 @@ def _with_reasons(problem: Problem, runs: Runs, residuals: np.ndarray) -> np.nda
         column = np.isfinite(residuals[row]).argmin() % outputs.shape[1]
         errors[row] = f"{_RULED_OUT} {problem.names[column]} = {outputs[row, column]:g}"
     return errors
+
+
+def run_afterwards(key: jax.Array, problem: Problem, latent: AnyArray) -> Runs:
+    """Runs that belong to no batch of a result, and keep clear of their folders."""
+    members = latent[:, : problem.prior.size]
+    errors: list[str] = []
+    if tracing():
+        simulator, shape = traceable_simulator(problem), (problem.likelihood.size,)
+        outputs, *_ = simulate(simulator, problem.prior, shape, key, members, NO_STATES)
+    else:
+        outputs, errors = runner_for(problem).batch(key, members, AFTERWARDS)
+    return Runs.empty(problem).extended(problem, members, outputs, errors)
 
 
 def require_survivors(runs: Runs, recent: int, forgive: bool = False) -> None:

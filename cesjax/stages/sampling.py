@@ -1,16 +1,19 @@
 """Sample: MCMC on the emulator, or on the simulator itself."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree
-from cesjax._core.compiling import over_rows
+from cesjax._core.arrays import AnyArray, PyTree, full_products, in_float64, x64_is_on
+from cesjax._core.compiling import fetched, over_rows
 from cesjax._core.devices import all_devices, to_host
 from cesjax._core.keys import typed_key
-from cesjax._core.tracing import is_traced, namespace, nan_unless, require, stage
+from cesjax._core.sealing import stage
+from cesjax._core.tracing import is_traced, namespace, nan_unless, require, tracing
 from cesjax._core.validation import check_count, check_instance
 from cesjax.densities.emulated import emulated_posterior
 from cesjax.densities.exact import TruePosterior
@@ -22,6 +25,9 @@ from cesjax.samplers import RandomWalk, Sampler
 from cesjax.samplers.chains import LogDensity
 from cesjax.samplers.diagnostics import mixing
 from cesjax.stages.posterior import Posterior
+from cesjax.stages.rounding import resolves_data, resolves_density, resolves_parameters
+
+_ROUNDING_DRAWS = 64
 
 
 @stage
@@ -40,8 +46,8 @@ def sample(
     """MCMC with an emulator in place of the simulator: the third stage of Cleary et al. (2021).
 
     It works under `jit`, `vmap` and `scan`. Where a plain call would raise, because the ensemble or
-    the emulator cannot be used, a traced one gives draws of NaN. Nothing here checks the emulator:
-    `run` and `from_runs` do.
+    the emulator cannot be used, a traced one gives draws of NaN, as it does if x64 is off and
+    float32 cannot resolve the posterior. Nothing here checks the emulator: `validate` does.
 
     Args:
         key: a JAX random key.
@@ -92,10 +98,25 @@ def sample(
         density = _true_density(density_key, problem, start[0])
     else:
         density = log_density(problem, emulator, misfit)
-    return sample_density(key, problem, density, method, start, chains, draws, thin, valid)
+    posterior = sample_density(key, problem, density, method, start, chains, draws, thin, valid)
+    if not x64_is_on():
+        # A random simulator's own density is rough by design.
+        smooth = emulator is not None or not problem.simulator.is_random  # type: ignore[union-attr]
+        posterior = _nan_if_rounded(posterior, problem, density if smooth else None)
+    return dataclasses.replace(posterior, misfit=misfit)
 
 
-@stage
+def _nan_if_rounded(
+    posterior: Posterior, problem: Problem, density: LogDensity | None
+) -> Posterior:
+    latent = posterior.spaced(min(_ROUNDING_DRAWS, posterior.latent[..., 0].size))
+    valid = resolves_data(problem.likelihood, jnp.median(latent[:, problem.prior.size :], axis=0))
+    valid &= resolves_parameters(posterior.unknowns, latent)
+    if density is not None:
+        valid &= resolves_density(density, latent)
+    return dataclasses.replace(nan_unless(valid, posterior), unknowns=posterior.unknowns)
+
+
 def log_density(problem: Problem, emulator: Emulator, misfit: str = "constant") -> LogDensity:
     """The emulated log posterior, up to the evidence, for a sampler of your own.
 
@@ -108,6 +129,10 @@ def log_density(problem: Problem, emulator: Emulator, misfit: str = "constant") 
         A pytree that is a function of one latent vector: the parameters, then any unknown noise
         levels. `problem.unknowns.to_physical` converts such a vector.
     """
+    return (full_products if tracing() else in_float64)(_log_density)(problem, emulator, misfit)
+
+
+def _log_density(problem: Problem, emulator: Emulator, misfit: str) -> LogDensity:
     check_instance("problem", problem, Problem)
     check_instance("emulator", emulator, Emulator)
     problem, emulator = to_host((problem, emulator))
@@ -146,7 +171,7 @@ def sample_density(
     with all_devices():
         # As an array, `thin` can change without a new compilation.
         result = method.run(key, density, start, chains=chains, draws=draws, thin=np.asarray(thin))
-    positions, rate, evidence = to_host(result)
+    positions, rate, evidence = fetched(result)
     # A chain that finds no density stays where it began, which would look like an answer.
     if is_traced(positions) or not (positions[:, 0] < positions[:, -1]).any():
         values = over_rows(_value, density, positions[:, -1])

@@ -86,7 +86,7 @@ def _components(emulator: Emulator, latent: AnyArray) -> tuple[Array, Array]:
 def _independent_groups(prior: Prior, point: np.ndarray) -> dict[str, np.ndarray]:
     """A mask of the latent coordinates for each label, or for each block that mixes its own."""
     single = np.eye(prior.size, dtype=bool)
-    values = prior.flatten(prior.physical_rows(np.vstack([point, point + single])))
+    values = prior.physical_values(np.vstack([point, point + single]))
     mixes = ((values[1:] != values[0]) & ~single).any(axis=1)
     groups, labels = {}, prior.labels
     for name, columns in zip(prior.names, prior.unpack(prior.unflatten(np.arange(prior.size)))):

@@ -1,6 +1,7 @@
 """A problem, less its simulator, as plain JSON values and back."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import Tabulated
+from cesjax.priors.structure import path_name
 from cesjax.problem.problem import Problem
 
 # The names on the left are part of the stored format.
@@ -39,7 +41,11 @@ _KINDS: dict[str, Any] = {
 
 def describe(problem: Problem) -> dict[str, Any]:
     prior = problem.prior
-    return {
+    template, settings = prior.whole.template, dict(prior.settings)
+    nested = {}
+    if tuple(template) != prior.whole.names:
+        nested = {"structure": _outline(template, settings)}
+    return nested | {
         "names": list(prior.names) if prior.is_dict else None,
         "prior": _encode(prior.blocks),
         "fixed": {name: np.asarray(value).tolist() for name, value in prior.fixed.items()},
@@ -58,14 +64,42 @@ def rebuild(description: dict[str, Any]) -> Problem:
     fixed = {
         name: np.array(x) if isinstance(x, list) else x for name, x in description["fixed"].items()
     }
-    prior = blocks[0] if names is None else dict(zip(names, blocks)) | fixed
+    if "structure" in description:
+        rest = iter(blocks)
+        prior = _filled(description["structure"], lambda x: fixed[x] if x in fixed else next(rest))
+        prior = prior["theta"] if names is None else prior
+    else:
+        prior = blocks[0] if names is None else dict(zip(names, blocks)) | fixed
     y, labels = _decode(description["y"]), description["labels"]
     return Problem(None, prior, y if labels is None else Labelled(y, tuple(labels)), **noise)
+
+
+def _outline(node: Any, settings: dict[str, Any]) -> Any:
+    """A template of names. A class of the user's is stored as a dict of its fields."""
+    if node is None or isinstance(node, str):
+        return None if node in settings else node
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [_outline(x, settings) for x in node]}
+    if not isinstance(node, dict):
+        children = jax.tree.leaves_with_path(node, lambda x: x is not node)
+        node = {path_name(path): x for path, x in children}
+    return {"dict": [[key, _outline(x, settings)] for key, x in node.items()]}
+
+
+def _filled(outline: Any, leaf: Callable[[str], Any]) -> Any:
+    if not isinstance(outline, dict):
+        return outline and leaf(outline)
+    ((kind, children),) = outline.items()
+    if kind == "dict":
+        return {key: _filled(x, leaf) for key, x in children}
+    return (list if kind == "list" else tuple)(_filled(x, leaf) for x in children)
 
 
 def _encode(value: Any) -> Any:
     if value is None:
         return None
+    if isinstance(value, laws.Stack):
+        return {"kind": "Stack", "parts": _encode(value.product.laws)}
     if isinstance(value, BlockDiagonal):
         return {"kind": "BlockDiagonal", "blocks": list(map(_encode, value.blocks))}
     if isinstance(value, likelihoods.Joint):

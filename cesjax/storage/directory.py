@@ -16,6 +16,7 @@ Arrays = dict[str, np.ndarray]
 _ROUNDING = 1e-11  # relative: what a prior's arguments can differ by between machines
 _WORDS = {
     "names": "the parameters' names",
+    "structure": "the parameters' structure",
     "prior": "the prior",
     "fixed": "a fixed parameter",
     "labels": "the outputs' labels",

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import fetched
 from cesjax._core.devices import all_devices, to_host
 from cesjax._core.keys import generator, split
 from cesjax.densities.emulated import EmulatedPosterior
@@ -39,7 +40,8 @@ def by_tempering(
     random = generator(key)
     guides = _with_nuisance(random, _laplace(random, heavy, _MEMBERS), nuisance)
     with all_devices():
-        particles, *_, temperatures, path = to_host(SMC().temper(key, density, guides))
+        particles, *_, temperatures, path = SMC().temper(key, density, guides)
+    particles, temperatures, path = fetched((particles, temperatures, path))
     return Exploration(particles, temperatures, list(path), _ensemble(particles))
 
 

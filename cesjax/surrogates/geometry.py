@@ -2,20 +2,24 @@
 
 import numpy as np
 
+from cesjax._core.arrays import AnyArray, least_scale
+from cesjax._core.tracing import namespace
+
 _PAIRS_AT_ONCE = 4_000_000  # 32 MB of distances
 
 
-def whitening(points: np.ndarray) -> np.ndarray:
+def whitening(points: AnyArray) -> AnyArray:
     """W such that `points @ W` are uncorrelated with unit variance, widest axis first."""
-    scale = points.std(axis=0) + 1e-300
-    _, spread, axes = np.linalg.svd((points - points.mean(axis=0)) / scale, full_matrices=False)
-    return axes.T * np.sqrt(len(points)) / np.maximum(spread, 1e-12) / scale[:, None]
+    xp, scale = namespace(points), points.std(axis=0) + least_scale(points)
+    _, spread, axes = xp.linalg.svd((points - points.mean(axis=0)) / scale, full_matrices=False)
+    return axes.T * len(points) ** 0.5 / xp.maximum(spread, 1e-12) / scale[:, None]
 
 
-def directions(points: np.ndarray, most: int | None = None) -> np.ndarray:
+def directions(points: AnyArray, most: int | None = None) -> AnyArray:
     """As columns: the parameters and the principal axes, or the `most` narrowest of each."""
-    parameters = np.eye(points.shape[1])[:, points.std(axis=0).argsort()]
-    return np.hstack([parameters[:, :most], whitening(points)[:, ::-1][:, :most]])
+    xp = namespace(points)
+    parameters = xp.eye(points.shape[1])[:, points.std(axis=0).argsort()]
+    return xp.hstack([parameters[:, :most], whitening(points)[:, ::-1][:, :most]])
 
 
 class Metric:

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import cesjax
+from cesjax._core.arrays import precision
 from cesjax.emulators import GaussianProcess
 from tests.emulators.data import NEW, TARGETS, X, fit, smooth
 from tests.problems import Y, standard
@@ -26,10 +27,12 @@ def test_an_emulator_is_a_pytree_to_jit_vmap_scan_and_differentiate():
     np.testing.assert_allclose(scanned, means, atol=1e-7)
     slope = jax.jacrev(lambda x: emulator.predict(x).mean)(points[0])
     np.testing.assert_allclose(slope, jax.jacrev(smooth)(points[0]), atol=3e-3)
-    with jax.enable_x64(False):
+    with precision(False):
         np.testing.assert_allclose(emulator.predict(points[0]).mean, means[0], atol=1e-7)
-        with pytest.raises(TypeError, match="jax_enable_x64"):
-            jax.jit(emulator.predict)(points[0])
+        coarse = jax.jit(jax.vmap(emulator.predict))(points)
+    assert coarse.mean.dtype == "float32"
+    np.testing.assert_allclose(coarse.mean, means, atol=5e-3)
+    assert np.all(np.abs(coarse.mean - means) < 4 * np.sqrt(coarse.variance))
 
 
 def test_padding_changes_nothing():

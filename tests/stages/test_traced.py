@@ -180,8 +180,6 @@ def test_what_cannot_be_traced_says_so(key):
         jax.jit(lambda: cesjax.calibrate(key, outside))()
     with pytest.raises(TypeError, match="use calibrate, emulate and sample"):
         jax.jit(lambda key: cesjax.run(key, outside))(key)
-    with jax.enable_x64(False), pytest.raises(TypeError, match="jax_enable_x64"):
-        jax.jit(ces)(key, np.ones(len(TIMES)))
 
 
 @pytest.mark.slow

@@ -1,0 +1,93 @@
+"""`validate`: the test on fresh runs, for a posterior that the three stages made."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import over_rows
+from cesjax._core.devices import to_host
+from cesjax._core.keys import typed_key
+from cesjax._core.sealing import stage
+from cesjax._core.tracing import is_traced, require, tracing
+from cesjax._core.validation import check_count, check_instance
+from cesjax.checks.settings import SETTINGS
+from cesjax.checks.shifts import measured_shift
+from cesjax.densities.emulated import EmulatedPosterior
+from cesjax.emulators import Emulator
+from cesjax.problem.problem import Problem
+from cesjax.stages.posterior import Posterior
+from cesjax.stages.runs import Runs, run_afterwards
+from cesjax.stages.sampling import log_density
+
+_RANKED = 1024  # draws, among which each run's place is found
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Validation:
+    """What `validate` returns. It is a pytree, and is true if it passed."""
+
+    shift: AnyArray
+    passed: AnyArray
+    runs: Runs
+
+    def __bool__(self) -> bool:
+        return bool(self.passed)
+
+
+@stage
+def validate(
+    key: Array, problem: Problem, emulator: Emulator, posterior: Posterior, runs: int = 32
+) -> Validation:
+    """Run the simulator at some of the draws, and see how far the emulator's errors moved them.
+
+    The measure and its limit are those of `run`'s check. It works under `jit`, `vmap` and `scan`.
+    It cannot see a mode that the draws missed, and it counts a simulator's own noise as error.
+
+    Args:
+        key: a JAX random key.
+        problem: the one that was sampled, with its simulator.
+        emulator: the one that was sampled.
+        posterior: from `sample`, or a `Result`.
+        runs: how many to make, at least 8.
+
+    Returns:
+        `shift` bounds the error of any mean, in posterior sd, and of any sd, in proportion. It is
+        NaN if the draws are, and infinite if a run failed. `passed` says that it is at most 0.35,
+        and that every R-hat is below 1.1. `runs` are those that were made.
+    """
+    key = typed_key(key)
+    check_instance("problem", problem, Problem)
+    check_instance("emulator", emulator, Emulator)
+    check_instance("posterior", posterior, Posterior)
+    check_count("runs", runs, SETTINGS.fresh_draws)
+    if posterior.latent.ndim != 3:
+        raise ValueError("These are several posteriors. Use jax.vmap to validate them.")
+    problem, latent = to_host((problem, posterior.latent))
+    same = require(
+        posterior.unknowns.equals(problem.unknowns), "This posterior is under another prior."
+    )
+    density = log_density(problem, emulator, posterior.misfit)
+    assert isinstance(density, EmulatedPosterior)
+    count, latent = latent[..., 0].size, latent.reshape(-1, latent.shape[-1])
+    particles, draws = (latent[posterior.spaced_rows(n)] for n in (min(_RANKED, count), runs))
+    xp = jnp if tracing() else np
+    if not is_traced(particles) and not np.isfinite(latent).all():
+        return Validation(np.nan, False, Runs.empty(problem))
+
+    made = run_afterwards(key, problem, draws)
+    expected = over_rows(EmulatedPosterior.log_likelihood, density, draws)
+    true = density.likelihood.log_probs(made.outputs, draws[:, problem.prior.size :])
+    errors = xp.where(made.failed, 0, true - expected)
+    shift = measured_shift(particles, draws, np.ones(runs, bool), errors)
+    shift = xp.where(made.failed.any(), np.inf, shift)
+    shift = xp.where(same & xp.isfinite(particles).all(), shift, np.nan)
+    mixed = posterior.unknowns.flatten(to_host(posterior.rhat)).max() < SETTINGS.rhat_of_stage
+    passed = (shift <= SETTINGS.measured_shift) & mixed
+    if tracing():
+        return Validation(shift, passed, made)
+    return Validation(float(shift), bool(passed), made)
