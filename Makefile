@@ -3,7 +3,11 @@ BIN := .venv/bin
 # Two workers fill two cores. More BLAS threads would spend their time waiting for each other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint
+# The newest JAX needs Python 3.12 or later.
+NEWEST_PYTHON ?= python3.13
+NEWEST := .venv-newest
+
+.PHONY: demo test test-slow test-newest lint
 
 demo: .venv/installed
 	$(BIN)/cesjax demo
@@ -13,6 +17,11 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
+
+# What depends most on JAX's version. tests/programs runs with x64 off.
+test-newest: $(NEWEST)/installed
+	$(PYTEST:$(BIN)/%=$(NEWEST)/bin/%) tests/programs tests/priors tests/stages tests/kalman \
+		-k "not slow or mesh or sharded"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -30,3 +39,8 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e '.[dev]'
 	touch $@ .venv/installed
+
+$(NEWEST)/installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv $(NEWEST)
+	$(NEWEST)/bin/python -m pip install --quiet --upgrade -e '.[dev]' jax jaxlib
+	touch $@

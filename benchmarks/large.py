@@ -3,10 +3,12 @@
 import argparse
 import functools
 import multiprocessing
+import os
 import resource
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +103,44 @@ def poisson64() -> None:
     print_table(["runs", "batches", "relative error: median", "worst", "2-norm", "faults"], rows)
 
 
-PARTS = {part.__name__: part for part in (linear, darcy, outputs, runs, ishigami, poisson64)}
+def _with_names(named: bool, work: str, count: int = 3000) -> tuple[float, float]:
+    """Seconds and peak GB, from making the prior on. The simulator reads every parameter."""
+    os.environ["CESJAX_CACHE"] = "off"
+    matrix, xp = np.random.default_rng(0).standard_normal((10, count)), jnp if "JAX" in work else np
+    calibrate, campaign = cesjax.calibrate, cesjax.Campaign  # importing them is not timed
+    start, centres = time.perf_counter(), np.linspace(0, 1, count)
+    if named:
+        prior = {f"k{i}": cesjax.LogNormal(centre, 0.3) for i, centre in enumerate(centres)}
+    else:
+        prior = cesjax.LogNormal(centres, 0.3)
+
+    def simulator(p: object) -> object:
+        return matrix @ (xp.array(list(p.values())) if named else p)
+
+    wrapped = simulator if xp is jnp else cesjax.external(simulator)
+    problem = cesjax.Problem(wrapped, prior, np.ones(10), noise_sd=1)
+    if "calibrate" in work:
+        calibrate(KEY, problem, cesjax.EKI())
+    else:
+        campaign(KEY, problem, budget=3100).ask()
+    return time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def names() -> None:
+    """3,000 scalar priors against one vector of them, each in a new process."""
+
+    def row(work: str) -> list[str]:
+        spawn = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+            vector, named = (pool.submit(_with_names, x, work).result() for x in (False, True))
+        return [work, *(f"{x:.1f}" for x in (vector[0], named[0], named[0] / vector[0], named[1]))]
+
+    works = "calibrate, JAX simulator", "calibrate, external simulator", "ask for 3,100 runs"
+    header = ["work", "vector, s", "names, s", "ratio", "peak GB"]
+    print_table(header, [saved(f"names, {work}", row, work) for work in works])
+
+
+PARTS = {x.__name__: x for x in (linear, darcy, outputs, runs, ishigami, poisson64, names)}
 
 
 def _part(name: str) -> None:

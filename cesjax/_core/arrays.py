@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from cesjax._core.meshes import without_mesh
+
 # Containers hold NumPy arrays on the host, which keeps float64 whatever JAX's setting is,
 # and JAX arrays once they are inside a kernel.
 AnyArray: TypeAlias = Any
@@ -66,7 +68,8 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         external = any(getattr(x, "is_external", None) is True for x in (*args, *kwargs.values()))
-        with precision(True), without_mesh(), on_cpu() if external else contextlib.nullcontext():
+        device = on_cpu() if external else contextlib.nullcontext()
+        with precision(True), without_mesh(at_once=True), device:
             return function(*args, **kwargs)
 
     return wrapper
@@ -78,13 +81,6 @@ def on_cpu() -> contextlib.AbstractContextManager:
         if jax.default_backend() != "cpu":
             return jax.default_device(jax.local_devices(backend="cpu")[0])
     return contextlib.nullcontext()
-
-
-def without_mesh() -> contextlib.AbstractContextManager:
-    if jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    with jax.core.eval_context():  # or JAX refuses, under a trace
-        return jax.set_mesh(None)
 
 
 def full_products(function: Callable[P, T]) -> Callable[P, T]:

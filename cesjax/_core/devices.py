@@ -10,6 +10,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from cesjax._core.arrays import PyTree
+from cesjax._core.meshes import set_aside
 from cesjax._core.tracing import is_traced, tracing
 
 # Part of jit's cache key. `jax.set_mesh` would do, but diffrax cannot be traced under it and
@@ -36,9 +37,10 @@ def on_devices(devices: Sequence[Any] | None = None) -> contextlib.AbstractConte
 
 
 def all_devices() -> contextlib.AbstractContextManager:
-    """Every device, unless the caller has chosen or is tracing a program of their own."""
-    alone = jax.device_count() == 1 or jax.config.values["jax_default_device"] or tracing()
-    return on_devices() if _MESH.value is None and not alone else contextlib.nullcontext()
+    """Every device, unless the caller has chosen devices or a mesh, or is tracing a program."""
+    chosen = _MESH.value is not None or jax.config.values["jax_default_device"] or set_aside()
+    alone = chosen or jax.device_count() == 1 or tracing()
+    return contextlib.nullcontext() if alone else on_devices()
 
 
 def sharded(batched: Callable[..., PyTree], least: int = 0) -> Callable[..., PyTree]:

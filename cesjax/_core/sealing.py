@@ -20,10 +20,11 @@ from jax import Array
 from jax._src.config import config_states
 from jax.extend.core import ClosedJaxpr, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 from cesjax._core.arrays import full_products, in_float64, precision, x64_is_on
 from cesjax._core.lapack import in_small_batches
+from cesjax._core.meshes import without_mesh
 from cesjax._core.tracing import IN_SEAL, is_traced, tracing
 
 P = ParamSpec("P")
@@ -91,7 +92,7 @@ def _settings(x64: bool) -> Iterator[None]:
         IN_SEAL(x64),
         precision(x64),
         jax.default_matmul_precision("highest"),  # a GPU would keep only three digits of float32
-        jax.sharding.use_abstract_mesh(AbstractMesh((), ())),
+        without_mesh(at_once=False),
         config_states["check_vma"](False),
     ):
         yield
@@ -138,9 +139,10 @@ def _types(*inputs: Any, jaxpr: ClosedJaxpr, **_: Any) -> tuple[list[Any], Any]:
 
 
 def _lower(context: Any, *values: Any, jaxpr: ClosedJaxpr, x64: bool, refusal: Any) -> Any:
-    context.avals_in = jaxpr.in_avals
+    # The types inside have no mesh, so the compiler shares the work out as the arguments are.
+    context.avals_in, context.avals_out = jaxpr.in_avals, jaxpr.out_avals
     with _settings(x64):
-        return mlir.lower_fun(_evaluator(jaxpr))(context, *values)
+        return mlir.core_call_lowering(context, *values, name="cesjax", call_jaxpr=jaxpr)
 
 
 def _batch(axis: Any, arrays: Sequence[Array], axes: Any, jaxpr: ClosedJaxpr, **rest: Any) -> Any:

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from cesjax._core.arrays import AnyArray, PyTree, precision, without_mesh
+from cesjax._core.arrays import AnyArray, PyTree, precision
+from cesjax._core.meshes import without_mesh
 
 T = TypeVar("T")
 
@@ -38,7 +39,7 @@ def namespace(*trees: PyTree) -> Any:
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
     """Compute at once and in float64, even inside a transformation. Nothing may be traced."""
-    with jax.core.eval_context(), precision(True), without_mesh(), IN_SEAL(None):
+    with jax.core.eval_context(), precision(True), without_mesh(at_once=True), IN_SEAL(None):
         yield
 
 

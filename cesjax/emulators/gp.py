@@ -156,7 +156,7 @@ class GaussianProcess(Regressor):
             axis=1, where=near
         )
         # A simulator's noise is seldom the same everywhere, and the taper is our model of that.
-        white = jnp.sum(fits.amplitude[1] * fits.fine.ratio[1])
+        white = jnp.sum(fits.amplitude[1] * fits.ratio[1])
         noisy = white > _HARMLESS_ERROR + variances[1].sum(axis=1).mean(where=near) / 2
         chosen = ((losses[1] < losses[0] + _TAPER_GAIN) & ~noisy).astype(int)
         return jax.tree.map(lambda x: x[chosen] if eqx.is_array(x) else x, both)

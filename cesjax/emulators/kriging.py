@@ -79,6 +79,10 @@ class Kriging(eqx.Module):
         least = min(_INDEFINITE, -10 * eigenvalue_rounding(spectrum.values))
         self.amplitude = jnp.where(spectrum.least_value > least, spectrum.amplitude, jnp.nan)
 
+    @property
+    def ratio(self) -> Array:
+        return self.fine.ratio
+
     def _coordinates(self, x: Array) -> tuple[Array, Array]:
         """An input's trend coordinates, and its correlations with the runs."""
         near = self.kernel((x @ self.metric)[None], self.points)[0]
@@ -102,9 +106,7 @@ class Kriging(eqx.Module):
         t, with_trend, with_residuals = (x.T @ weights for x in (t, *self._project(t, near)))
         own = self.kernel(xs @ self.metric, xs @ self.metric) @ weights
         variance = jnp.sum(weights * own, axis=0)
-        variance += jnp.sum(
-            t * (self.trend_gram @ t - 2 * with_trend + self.fine.ratio * t), axis=0
-        )
+        variance += jnp.sum(t * (self.trend_gram @ t - 2 * with_trend + self.ratio * t), axis=0)
         variance -= jnp.sum(with_residuals**2 * self.fine.precision, axis=0)
         return self.amplitude @ jnp.maximum(variance, 0)
 
@@ -132,13 +134,13 @@ class FittedGaussianProcess(Regression):
         return mean.ravel(), variance.ravel()
 
     def variance_of_sum(self, xs: Array, weights: Array) -> Array:
-        by_block = weights.reshape(len(xs), *self.blocks.fine.ratio.shape)
+        by_block = weights.reshape(len(xs), *self.blocks.ratio.shape)
         each = eqx.filter_vmap(Kriging.variance_of_sum, in_axes=(_block_axis, None, 1))
         return each(self.blocks, (xs - self.centre) / self.scale, by_block).sum()
 
     @property
     def white_variance(self) -> Array:
-        return (self.blocks.amplitude * self.blocks.fine.ratio).ravel()
+        return (self.blocks.amplitude * self.blocks.ratio).ravel()
 
     def leave_one_out(self) -> tuple[Array, Array]:
         each = eqx.filter_vmap(Kriging.leave_one_out, in_axes=(_block_axis,), out_axes=1)
@@ -147,7 +149,7 @@ class FittedGaussianProcess(Regression):
 
     def to_tinygp(self, component: int, rows: np.ndarray) -> tinygp.GaussianProcess:
         """The fitted process of one component at these `rows` of its training set."""
-        index, column = divmod(component, self.blocks.fine.ratio.shape[1])
+        index, column = divmod(component, self.blocks.ratio.shape[1])
         block = jax.tree.map(
             lambda x: x if _block_axis(x) is None else jnp.asarray(x)[index], self.blocks
         )
@@ -163,6 +165,6 @@ class FittedGaussianProcess(Regression):
         return tinygp.GaussianProcess(
             kernel * amplitude,
             self.centre + self.scale * block.inputs[rows],
-            diag=amplitude * block.fine.ratio[column] / block.weights[rows] ** 2,
+            diag=amplitude * block.ratio[column] / block.weights[rows] ** 2,
             mean=lambda x: mean_basis(block.mean, standard(x)) @ slopes,
         )

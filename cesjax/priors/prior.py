@@ -105,6 +105,8 @@ class Prior(Jittable):
 
     def member(self, values: AnyArray) -> PyTree:
         """The same, from one member's values in the order of `labels`."""
+        if not self.fixed and not self.settings:
+            return self._filled(self.whole, self._split(values))
         return self._completed(dict(zip(self.names, self._split(values))))
 
     def _completed(self, given: dict[str, Any]) -> PyTree:

@@ -14,6 +14,7 @@ from jax import Array
 
 from cesjax._core.arrays import PyTree, precision
 from cesjax._core.labels import Labels, in_order
+from cesjax._core.meshes import with_mesh_if_needed
 from cesjax._core.runtime_errors import flagged
 from cesjax._core.sealing import sealed
 from cesjax._core.tracing import as_pytree
@@ -53,10 +54,9 @@ class Simulator(eqx.Module):
 
     def _run(self, key: Array, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
         random = {"key": key} if self.takes_key else {}
-        if self.init is None:
-            output = self.function(parameters, **random)
-        else:
-            output, state = self.function(parameters, state, **random)
+        given = (parameters,) if self.init is None else (parameters, state)
+        result = with_mesh_if_needed(lambda: self.function(*given, **random))
+        output, state = (result, state) if self.init is None else result
         return jnp.atleast_1d(jnp.asarray(in_order("the output", output, self.labels))), state
 
     def _in_own_precision(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -1,0 +1,11 @@
+"""cesjax inside its users' JAX programs. These tests run with x64 off, as JAX does by default."""
+
+import pytest
+
+from cesjax._core.arrays import precision
+
+
+@pytest.fixture(autouse=True)
+def x64_off():
+    with precision(False):
+        yield
