@@ -20,6 +20,7 @@ from cesjax.surrogates.methods import named
 SEEDS, ITERATIONS = range(3), 20
 METHODS = [
     cesjax.EKS(),
+    cesjax.EKS(implicit=True),
     cesjax.EKI(),
     cesjax.EKI("eks"),
     cesjax.EKI(1.0),

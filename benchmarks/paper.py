@@ -110,7 +110,7 @@ def lorenz63_experiment() -> None:
 
 
 def _lorenz96(authors_solver: bool = False) -> Example:
-    example = lorenz96.example(DATA_KEY, snapshots=0.1, windows=2 if authors_solver else 400)
+    example = lorenz96.example(DATA_KEY, snapshots=0.1)
     if not authors_solver:
         return example
     # RK45 at SciPy's default tolerances.

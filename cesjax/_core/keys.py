@@ -45,4 +45,4 @@ def member_seeds(key: Array, count: int) -> list[int]:
 
 def generator(key: Array) -> np.random.Generator:
     """Random numbers on the host, where each new shape would otherwise cost a compilation."""
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    return np.random.default_rng(jax.device_get(jax.random.key_data(key)))

@@ -116,6 +116,8 @@ def _bind(
         if is_traced(jaxpr.consts):  # a simulator can close over traced values
             arrays, count, first = [*jaxpr.consts, *arrays], len(jaxpr.consts), jaxpr.jaxpr
             jaxpr = _trace(lambda *x: jax.core.eval_jaxpr(first, x[:count], *x[count:]), arrays)
+    if not jaxpr.out_avals and not jaxpr.effects:
+        return []
     # Under `shard_map`, all must vary over the same devices.
     varying = [jax.typeof(x).manual_axis_type.varying for x in arrays]
     missing = [tuple(frozenset().union(*varying) - own) for own in varying]
@@ -142,6 +144,8 @@ def _lower(context: Any, *values: Any, jaxpr: ClosedJaxpr, x64: bool, refusal: A
     # The types inside have no mesh, so the compiler shares the work out as the arguments are.
     context.avals_in, context.avals_out = jaxpr.in_avals, jaxpr.out_avals
     with _settings(x64):
+        if jaxpr.is_high:  # it holds operations that JAX must first expand into others
+            return mlir.lower_fun(_evaluator(jaxpr))(context, *values)
         return mlir.core_call_lowering(context, *values, name="cesjax", call_jaxpr=jaxpr)
 
 
@@ -198,6 +202,7 @@ def _of_some(jaxpr: ClosedJaxpr, arrays: Sequence[Array], some: list[bool]) -> t
     return list(itertools.compress(arrays, some)), function
 
 
+_SEAL.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 mlir.register_lowering(_SEAL, _lower)
 mlir.register_lowering(_SEAL, in_small_batches(_lower), platform="cpu")
 batching.fancy_primitive_batchers[_SEAL] = _batch

@@ -12,6 +12,7 @@ import numpy as np
 
 from cesjax._core.arrays import AnyArray
 from cesjax._core.labels import unmasked
+from cesjax._core.sealing import sealed
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 
 _ASYMMETRY = 1e-6  # of a correlation; a matrix that was saved in float32 has less
@@ -45,6 +46,7 @@ def positive_array(name: str, value: Any) -> AnyArray:
     return array
 
 
+@sealed
 def cholesky_factor(name: str, value: Any, size: int) -> AnyArray:
     """The lower factor of a covariance, judged as a correlation matrix so units do not matter."""
     cov = finite_array(name, value)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
+from cesjax._core.sealing import sealed
 from cesjax._core.tracing import namespace
 from cesjax._core.validation import check_choice
 from cesjax.densities.projection import Projection
@@ -130,10 +131,10 @@ class LocalErrorPosterior(EmulatedPosterior):
             total = noise + variance * (slopes.diagonal() / sd) ** 2
             misfit = jnp.sum(inside**2 / total + jnp.log(total))
         else:
-            factor = jnp.linalg.cholesky(
+            factor = sealed(jnp.linalg.cholesky)(
                 jnp.diag(noise) + (slopes / sd).T * variance @ (slopes / sd)
             )
-            misfit = jnp.sum(solve_triangular(factor, inside, lower=True) ** 2)
+            misfit = jnp.sum(sealed(solve_triangular)(factor, inside, lower=True) ** 2)
             misfit += 2 * jnp.log(factor.diagonal()).sum()
         return self.likelihood.log_prob_of_squares(outside, scale) - misfit / 2
 
@@ -161,5 +162,5 @@ def with_constant_error(
         projection = Projection(emulator, likelihood, error)
         return GaussianErrorPosterior(emulator, likelihood, weight, projection)
     xp = namespace(error)
-    largest = xp.linalg.eigvalsh(xp.nan_to_num(error))[-1]
+    largest = sealed(xp.linalg.eigvalsh)(xp.nan_to_num(error))[-1]
     return TemperedPosterior(emulator, likelihood, weight, xp.asarray(1 / xp.maximum(largest, 1)))

@@ -76,10 +76,12 @@ class Emulator(Jittable):
     error: AnyArray
     transform: Transform | None
 
+    @full_products
     def components(self, latent: Array) -> tuple[Array, Array]:
         """The components' means and latent variances at one latent vector."""
         return self.regression.predict(self.prior.features(latent))
 
+    @full_products
     def outputs(self, components: AnyArray) -> AnyArray:
         """Components, on the last axis, as outputs. Those that are not observed are NaN."""
         xp = namespace(self, components)
@@ -87,6 +89,7 @@ class Emulator(Jittable):
         values = values if self.transform is None else self.transform.inverse(values)
         return values + 0 * self.offset
 
+    @full_products
     def output_variance(self, outputs: AnyArray, variance: AnyArray) -> AnyArray:
         """What this variance of the components gives the outputs, to first order."""
         slope = 1 if self.transform is None else self.transform.slope(outputs)
@@ -112,6 +115,7 @@ class Emulator(Jittable):
         """The fitted variance (d,) of a single run about the latent function, near the data."""
         return self.regression.white_variance @ self.loadings**2
 
+    @full_products
     def leave_one_out(self) -> LeaveOneOut:
         """The errors of the training runs. Under a trace, failed runs have rows of zeros."""
         errors, variances = leave_components_out(self.regression)
@@ -158,7 +162,6 @@ class Emulator(Jittable):
 
 
 @eqx.filter_jit
-@full_products
 def _predict(emulator: Emulator, values: AnyArray) -> Prediction:
     mean, variance = emulator.components(emulator.prior.to_normal(values))
     outputs = emulator.outputs(mean)

@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.compiling import quick_jit
 from cesjax._core.failures import usable
-from cesjax._core.sealing import sealed
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import Tempered
@@ -29,7 +29,7 @@ class EKI(Tempered):
 
     perturb: bool = eqx.field(static=True, default=True)
 
-    @sealed
+    @quick_jit()
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

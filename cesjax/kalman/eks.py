@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.compiling import quick_jit
 from cesjax._core.failures import usable
-from cesjax._core.sealing import sealed
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -51,7 +51,7 @@ class EKS(Calibrator):
     def least_members(self, parameters: int) -> int:
         return parameters + 2
 
-    @sealed
+    @quick_jit()
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.compiling import quick_jit
 from cesjax._core.failures import usable
-from cesjax._core.sealing import sealed
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import Tempered
@@ -22,7 +22,7 @@ class ETKI(Tempered):
         step_size, stop_time: as for `EKI`.
     """
 
-    @sealed
+    @quick_jit()
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

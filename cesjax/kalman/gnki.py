@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from cesjax._core.compiling import quick_jit
 from cesjax._core.failures import usable
-from cesjax._core.sealing import sealed
 from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState, advance, anomalies
 from cesjax.kalman.residuals import compress
 
@@ -33,7 +33,7 @@ class GNKI(Calibrator):
     def least_members(self, parameters: int) -> int:
         return parameters + 2
 
-    @sealed
+    @quick_jit()
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

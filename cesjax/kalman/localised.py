@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cesjax._core.compiling import quick_jit
 from cesjax._core.failures import usable
-from cesjax._core.sealing import sealed
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies, masked
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import Tempered
@@ -35,7 +35,7 @@ class LocalisedEKI(Tempered):
         scales = jnp.outer(jnp.linalg.norm(left, axis=0), jnp.linalg.norm(right, axis=0))
         return covariance * jnp.abs(covariance / jnp.where(scales > 0, scales, 1)) ** self.power
 
-    @sealed
+    @quick_jit()
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:

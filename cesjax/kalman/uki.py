@@ -5,6 +5,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import quick_jit
 from cesjax._core.failures import usable
 from cesjax._core.sealing import sealed
 from cesjax.kalman.ensemble import (
@@ -41,7 +42,7 @@ class UKI(Calibrator):
         points, mean = state.ensemble, state.ensemble[0]
         return mean + (points - mean) * len(points) ** 0.5 / (2 * _reach(len(mean)))
 
-    @sealed
+    @quick_jit()
     def step(
         self, key: Array, state: KalmanState, residuals: Array
     ) -> tuple[KalmanState, KalmanInfo]:
@@ -69,6 +70,7 @@ def _reach(size: int) -> float:
     return min(size**0.5, 2)
 
 
+@sealed
 def _sigma_points(mean: Array, spread: Array) -> Array:
     """Those of N(mean, 2 spreadᵀ spread): the centre, then pairs that are p rows apart."""
     root = jnp.linalg.qr(spread, mode="r")

@@ -14,6 +14,7 @@ from jax.scipy import linalg as traced_linalg
 from scipy import linalg
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.sealing import sealed
 from cesjax._core.tracing import is_traced, namespace
 
 _UNITS_AT_ONCE = 64
@@ -23,6 +24,7 @@ def _where_observed(observed: AnyArray, x: AnyArray) -> AnyArray:
     return namespace(observed, x).where(observed, x, 0)
 
 
+@sealed
 def _marginal(factor: AnyArray, observed: AnyArray) -> AnyArray:
     """Factors, on the last two axes, in which the outputs that are not observed stand apart."""
     if not is_traced(observed) and observed.all():
@@ -92,7 +94,7 @@ class DenseNoise(Noise):
         factor = _marginal(factor, observed)
         self.factor, self.observed = factor, observed
         solve = (traced_linalg if is_traced(factor) else linalg).solve_triangular
-        self.inverse_factor = solve(factor, np.eye(len(factor)), lower=True)
+        self.inverse_factor = sealed(solve)(factor, np.eye(len(factor)), lower=True)
 
     def whiten(self, x: AnyArray) -> AnyArray:
         return _where_observed(self.observed, x) @ self.inverse_factor.T
@@ -126,7 +128,7 @@ class BlockNoise(Noise):
             _marginal(xp.stack([f for f in factors if len(f) == places.shape[1]]), observed[places])
             for places in self.places
         )
-        self.inverse_factors = tuple(map(xp.linalg.inv, self.factors))
+        self.inverse_factors = tuple(map(sealed(xp.linalg.inv), self.factors))
         self.order = np.argsort(np.concatenate([places.ravel() for places in self.places]))
 
     def _apply(self, stacks: tuple[AnyArray, ...], x: AnyArray) -> AnyArray:
@@ -159,7 +161,8 @@ class LowRankNoise(Noise):
     def __init__(self, loadings: AnyArray, sd: AnyArray, observed: AnyArray) -> None:
         self.diagonal, self.observed = DiagonalNoise(sd, observed), observed
         xp = namespace(loadings, sd, observed)
-        axes, singular, _ = xp.linalg.svd(self.diagonal.whiten(loadings.T).T, full_matrices=False)
+        white = self.diagonal.whiten(loadings.T).T
+        axes, singular, _ = sealed(xp.linalg.svd)(white, full_matrices=False)
         self.axes, self.stretch = axes * observed[:, None], xp.hypot(1, singular)
 
     def _stretched(self, z: AnyArray, factors: AnyArray) -> AnyArray:

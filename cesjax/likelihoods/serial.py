@@ -9,6 +9,7 @@ from jax import Array
 
 from cesjax._core.arrays import AnyArray
 from cesjax._core.compiling import over_rows
+from cesjax._core.sealing import sealed
 from cesjax._core.tracing import namespace
 from cesjax.likelihoods.noise import Noise
 
@@ -100,6 +101,7 @@ class ProcessNoise(Noise):
     def colour(self, z: AnyArray) -> AnyArray:
         return over_rows(ProcessNoise._colour, self, z.reshape(-1, z.shape[-1])).reshape(z.shape)
 
+    @sealed
     def log_determinant(self) -> Array:
         size, count = self.observed.size, jnp.sum(self.observed)
         whole = 2 * self._solver()[0].normalization() - size * np.log(2 * np.pi)

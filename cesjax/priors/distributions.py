@@ -16,6 +16,7 @@ from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
 from numpy.typing import ArrayLike
 
 from cesjax._core.arrays import AnyArray, by_precision
+from cesjax._core.sealing import sealed
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import cholesky_factor, finite_array, positive_array, real_array
 from cesjax.priors.normal import normal_cdf, normal_mass, normal_quantile
@@ -326,6 +327,11 @@ class Stack(Distribution):
     def __init__(self, parts: Sequence[Distribution]) -> None:
         self.product = Product.of(parts)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "parts" in state:  # pickled by version 0.1.0
+            state = vars(Stack(**state))
+        vars(self).update(state)
+
     @property
     def shape(self) -> tuple[int, ...]:
         return (len(self.product.shapes),)
@@ -362,4 +368,4 @@ class MultivariateNormal(Distribution):
         return self.mean + jnp.matmul(self.factor, u, precision="highest")
 
     def to_normal(self, x: Array) -> Array:
-        return solve_triangular(self.factor, x - self.mean, lower=True)
+        return sealed(solve_triangular)(self.factor, x - self.mean, lower=True)

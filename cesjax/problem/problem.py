@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from numpy.typing import ArrayLike, DTypeLike
 
-from cesjax._core.arrays import AnyArray, Jittable, PyTree
+from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
 from cesjax._core.labels import Labels, in_order, labelled, matrix_in_order
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import check_instance, real_array
@@ -64,6 +64,7 @@ class Problem(Jittable):
     noise_arguments: dict[str, Any]
     likelihood: Likelihood
 
+    @full_products
     def __init__(
         self,
         simulator: Callable[..., Any] | None,
@@ -129,6 +130,7 @@ class Problem(Jittable):
         prior, nuisance = self.prior, self.likelihood.nuisance
         return prior if nuisance is None else prior.followed_by(nuisance)
 
+    @full_products
     def residuals(self, outputs: AnyArray) -> AnyArray:
         """Outputs less the data, whitened by the noise: what the calibration kernels take.
 

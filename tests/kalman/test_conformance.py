@@ -17,6 +17,7 @@ CALIBRATORS = [
     (cesjax.UKI(), limit(), 1e-9),
     (cesjax.GNKI(), limit(), 0.07),
     (cesjax.EKS(max_step=0.03), limit(), 0.1),
+    (cesjax.EKS(max_step=0.03, implicit=True), limit(), 0.1),
     (cesjax.LocalisedEKI(0.01, power=0), limit(), 0.07),
     # The precision's fixed point is P = (P + Δt GᵀG)/factor, which forgets the prior.
     (cesjax.Inflated(cesjax.ETKI(1.0), 1.5), limit(2, 0), 1e-9),

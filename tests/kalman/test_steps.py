@@ -166,3 +166,16 @@ def test_vmap_and_scan_agree_with_a_plain_loop(method):
     batched = jax.jit(jax.vmap(lambda key: trajectory(method, key, 6, 3)))(KEYS[:2])
     with jax.disable_jit():
         np.testing.assert_allclose(batched[1], trajectory(method, KEYS[1], 6, 3), rtol=1e-9)
+
+
+def test_the_implicit_step_is_not_stalled_by_a_stiff_output_and_has_its_stated_bias(key):
+    problem = cesjax.Problem(
+        lambda theta: MATRIX @ theta, cesjax.Normal(np.zeros(2), 1), Y, noise_sd=[1e-5, 0.01, 0.01]
+    )
+    noise_cov = np.diag([1e-5, 0.01, 0.01]) ** 2
+    cov = np.linalg.inv(MATRIX.T @ np.linalg.solve(noise_cov, MATRIX) + np.eye(2))
+    mean = cov @ MATRIX.T @ np.linalg.solve(noise_cov, Y)
+    found = cesjax.calibrate(key, problem, EKS(implicit=True), members=2000, iterations=100)
+    np.testing.assert_array_equal(found.step_sizes, 0.1)
+    settled = found.runs[found.runs.batch >= 70].parameters
+    assert_gaussian(settled, mean, (0.8**-0.5 - 1) / 0.1 * cov, 0.04)

@@ -225,3 +225,34 @@ def test_the_lorenz_models_take_another_solver(model, parameters, key):
     starts = jax.vmap(model.initial_state)(jax.random.split(key))
     ours, default = (jax.jit(jax.vmap(m, (None, 0)))(parameters, starts)[0] for m in (other, model))
     np.testing.assert_allclose(ours, default, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("controller", [None, diffrax.PIDController(1e-9, 1e-9)])
+def test_snapshots_average_the_states_at_their_times(controller):
+    averages, last = window_averages(
+        lambda t, x, _: t - x,
+        jnp.square,
+        1.0,
+        window=1.0,
+        windows=2,
+        step=0.01,
+        spin_up=0.5,
+        stepsize_controller=controller,
+        snapshots=0.25,
+    )
+    times = 0.5 + 0.25 * np.arange(1, 9).reshape(2, 4)
+    exact = times - 1 + 2 * np.exp(-times)
+    np.testing.assert_allclose(averages, np.mean(exact**2, axis=1), rtol=1e-6)
+    np.testing.assert_allclose(last, exact[-1, -1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "truth"),
+    [(Lorenz63, {"r": 28.0, "b": 8 / 3}), (Lorenz96, {"h": 1.0, "F": 10.0, "c": 10.0, "b": 10.0})],
+)
+def test_a_lorenz_model_with_one_snapshot_gives_the_statistics_of_its_last_state(build, truth, key):
+    model = build(window=0.1, spin_up=0.0, snapshots=0.1)
+    averages, state = jax.jit(model)(truth, model.initial_state(key))
+    np.testing.assert_allclose(averages, model.statistics(state))
+    with pytest.raises(ValueError, match="snapshots"):
+        build(window=0.05, snapshots=0.1)(truth, state)

@@ -158,7 +158,14 @@ def test_no_large_batch_reaches_lapack(key):
         method, u = cesjax.EKS(), jax.random.normal(key, (40, 2))
         return jax.grad(lambda y: method.step(key, method.init(u * y), u * y)[0].ensemble.sum())(y)
 
-    for program in (stages, slopes):
+    def density(y):
+        prior = cesjax.MultivariateNormal(np.zeros(12), y[0] * np.eye(12))
+        problem = cesjax.Problem(None, prior, np.ones(12), noise_cov=y[1] * np.eye(12))
+        x = jax.random.normal(key, (20, 12))
+        emulator = cesjax.emulate(key, problem, cesjax.Runs.from_arrays(problem, x, x))
+        return cesjax.log_density(problem, emulator, "total")(x[0]), emulator.predict(x[0])
+
+    for program in (stages, slopes, density):
         text = jax.jit(jax.vmap(program)).lower(np.ones((5000, 2))).as_text()
         calls = re.findall(r"@lapack_.* : \(tensor<([\dx]+)xf", text)
         shapes = [list(map(int, shape.split("x"))) for shape in calls]
@@ -205,3 +212,11 @@ def test_work_for_an_external_simulator_is_kept_off_a_gpu(key, monkeypatch):
     assert set(seen) == {jax.devices("cpu")[0]}
     cesjax.calibrate(key, problem_of(Y, simulator), members=4, iterations=1)
     assert seen[-1] is None and jax.config.values["jax_default_device"] is None
+
+
+@pytest.mark.slow
+def test_a_small_inference_makes_few_transfers_to_the_host(key, monkeypatch):
+    transfers, fetch = [], jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda x: transfers.append(x) or fetch(x))
+    result = cesjax.run(key, problem_of(np.sinh(Y), jnp.sinh))
+    assert result.samples.shape[-1] == 2 and len(transfers) <= 24 * result.n_batches

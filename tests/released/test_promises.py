@@ -1,23 +1,34 @@
-"""Programs written against version 0.1.0 go on working."""
+"""Programs written against a released commit go on working."""
 
 import functools
+import gzip
 import importlib
 import inspect
 import json
+import pickle
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 HERE = Path(__file__).parent
 # For each name, its arguments: "*" marks one given by keyword only, and "=" one with a default.
 # Null stands for an attribute, and for a class whose objects only cesjax makes.
-SIGNATURES = json.loads((HERE / "signatures.json").read_text("utf-8"))
-EXAMPLES = re.findall(r"```python\n(.*?)```", (HERE / "examples.md").read_text("utf-8"), re.S)
+RELEASES = "f05e621", "c1464de"
+EXAMPLES = [
+    code
+    for release in RELEASES
+    for code in re.findall(
+        r"```python\n(.*?)```", (HERE / f"examples_{release}.md").read_text("utf-8"), re.S
+    )
+]
 
 
-def test_every_released_call_still_binds():
-    for place, arguments in SIGNATURES.items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_call_still_binds(release):
+    signatures = json.loads((HERE / f"signatures_{release}.json").read_text("utf-8"))
+    for place, arguments in signatures.items():
         module, name = place.split(":")
         found = functools.reduce(getattr, name.split("."), importlib.import_module(module))
         if not arguments:
@@ -39,3 +50,12 @@ def test_the_released_examples_run_unchanged(code, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     exec(code, {})
     assert ("R-hat" in capsys.readouterr().out) == ("print(" in code)
+
+
+def test_a_pickled_result_opens(key):
+    """Its simulator was s a + b, with s fixed at 2."""
+    result = pickle.loads(gzip.decompress((HERE / "result_c1464de.pickle.gz").read_bytes()))
+    np.testing.assert_allclose(result.samples["b"][0, 0], [0.743191735392019, 1.9138098626322229])
+    fitted = result.emulator.predict({"a": 0.4, "b": [0.1, 1.1]}).mean
+    np.testing.assert_allclose(fitted, [0.9, 1.9], atol=0.005)
+    assert "Check passed" in str(result) and result.problem.prior.fixed == {"s": 2}
