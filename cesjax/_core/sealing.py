@@ -129,7 +129,8 @@ def _bind(
 
 @_SEAL.def_impl
 def _evaluate(*arrays: Array, **params: Any) -> list[Array]:
-    return jax.jit(functools.partial(_SEAL.bind, **params))(*arrays)
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_SEAL.bind, **params))(*arrays)
 
 
 @_SEAL.def_effectful_abstract_eval
@@ -137,14 +138,15 @@ def _types(*inputs: Any, jaxpr: ClosedJaxpr, **_: Any) -> tuple[list[Any], Any]:
     sharding = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec())
     manual = inputs[0].manual_axis_type if inputs else jax.sharding.ManualAxisType()
     types = [x.update(sharding=sharding, manual_axis_type=manual) for x in jaxpr.out_avals]
-    return types, jaxpr.effects
+    # Mutable arrays that are made inside are not the caller's concern.
+    return types, {x for x in jaxpr.effects if type(x).__name__ != "InternalMutableArrayEffect"}
 
 
 def _lower(context: Any, *values: Any, jaxpr: ClosedJaxpr, x64: bool, refusal: Any) -> Any:
     # The types inside have no mesh, so the compiler shares the work out as the arguments are.
     context.avals_in, context.avals_out = jaxpr.in_avals, jaxpr.out_avals
     with _settings(x64):
-        if jaxpr.is_high:  # it holds operations that JAX must first expand into others
+        if jaxpr.is_high or jaxpr.effects:  # JAX must first expand some operations into others
             return mlir.lower_fun(_evaluator(jaxpr))(context, *values)
         return mlir.core_call_lowering(context, *values, name="cesjax", call_jaxpr=jaxpr)
 

@@ -89,6 +89,26 @@ def test_no_more_members_are_vmapped_than_the_user_allows(key):
     assert max(widths) == 4
 
 
+def test_a_simulator_can_print_and_mutate_and_be_debugged(key):
+    seen = []
+
+    def simulator(p):
+        total = jax.new_ref(0 * p)
+        total[...] += 2 * p
+        jax.debug.callback(seen.append, p)
+        return total[...]
+
+    def outputs(y):
+        runs = cesjax.calibrate(key, problem_of(y, simulator), members=4, iterations=1).runs
+        return runs.outputs / runs.latent
+
+    np.testing.assert_allclose([outputs(Y), jax.jit(outputs)(Y)], 2)
+    jax.effects_barrier()
+    assert len(seen) == 8
+    with jax.disable_jit():
+        np.testing.assert_allclose(jax.vmap(outputs)(Y[None]), 2)
+
+
 def blows_up(p):
     """x′ = a x² from x = 1 has no solution at t = 1 if a > 1."""
     term, steps = diffrax.ODETerm(lambda t, x, a: a * x**2), diffrax.PIDController(1e-5, 1e-5)
