@@ -33,29 +33,27 @@ def x64_is_on() -> bool:
 
 @contextlib.contextmanager
 def precision(x64: bool) -> Iterator[None]:
-    """`jax.enable_x64`, which here leaves the caller's NumPy arrays usable on both sides of it."""
-    if x64 == x64_is_on():
-        yield
-        return
-    _forget_numpy_arrays()
+    """`jax.enable_x64`, which here leaves NumPy arrays usable on both sides of it.
+
+    JAX remembers each array in the precision in which it first saw it, and then mixes the two.
+    That memory is dropped even if nothing changes here, since the caller may have just switched.
+    """
+    changes = x64 != x64_is_on()
+    _forget_numpy_arrays(changes)
     try:
         with jax.enable_x64(x64):
             yield
     finally:
-        _forget_numpy_arrays()
+        _forget_numpy_arrays(changes)
 
 
-def _forget_numpy_arrays() -> None:
-    """JAX remembers each in the precision in which it first saw it, and then mixes the two.
-
-    Naming the type that it converts them to starts that memory afresh. The public way would also
-    drop all of the caller's compiled code.
-    """
+def _forget_numpy_arrays(at_any_cost: bool) -> None:
+    """Naming the type that JAX converts them to does it. The public way drops compiled code too."""
     try:
         from jax._src.literals import TypedNdArray
         from jaxlib._jax import set_typed_ndarray_type
     except ImportError:
-        return jax.clear_caches()
+        return jax.clear_caches() if at_any_cost else None
     set_typed_ndarray_type(TypedNdArray)
 
 

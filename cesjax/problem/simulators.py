@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import operator
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from cesjax._core.runtime_errors import flagged
 from cesjax._core.sealing import sealed
 from cesjax._core.tracing import as_pytree
 from cesjax._core.validation import check_count
+from cesjax.priors.structure import leaves_in_order
 
 MEMBERS_AT_ONCE = 1024  # under one `vmap`, which bounds the simulator's working memory
 
@@ -62,10 +64,11 @@ class Simulator(eqx.Module):
     def _in_own_precision(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         if not self.float32:
             return function(*arguments)
-        # A simulator that is a module has arrays of its own.
-        function, arguments = jax.tree.map(_narrowed, (function, arguments))
+        # With the function, since a module has arrays of its own. Dicts must keep their order.
+        named, nodes = leaves_in_order((function, *arguments), lambda _: False)
+        leaves = [_narrowed(leaf) for _, leaf in named]
         with precision(False):
-            return sealed(lambda function, *rest: function(*rest))(function, *arguments)
+            return sealed(lambda leaves: operator.call(*nodes.unflatten(leaves)))(leaves)
 
 
 def _narrowed(leaf: Any) -> Any:

@@ -63,6 +63,9 @@ def test_x64_can_be_turned_on_for_part_of_a_program(key):
             start = cesjax.calibrate(key, problem, cesjax.GNKI(), members=400, iterations=20)
             return start.ensemble.astype("float32")
 
+    # The prior's arrays are first seen in float32.
+    earlier = jax.make_jaxpr(lambda y: cesjax.calibrate(key, problem_of(y)).ensemble)(Y)
+    assert earlier.out_avals[0].dtype == "float32"
     assert_is_the_posterior(jax.jit(program)(Y))
 
 

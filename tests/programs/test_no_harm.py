@@ -40,11 +40,12 @@ def test_a_simulator_can_stay_in_float32(key):
     seen = []
 
     def step(p, state):
+        assert list(p) == ["shift", "a"]
         seen.extend([p["a"].dtype, state.dtype, jnp.ones(1).dtype])
         return p["a"] * np.array([1.0, 2.0]) + p["shift"].sum(), state + 1
 
     simulator = cesjax.stateful(step, lambda key: jnp.zeros(()))
-    prior = {"a": cesjax.Normal(0, 1), "shift": np.zeros(3)}
+    prior = {"shift": np.zeros(3), "a": cesjax.Normal(0, 1)}
     problem = problem_of([0.5, 1.0], simulator, prior, simulator_dtype="float32")
 
     def calibration(problem):
