@@ -53,8 +53,10 @@ def _forget_numpy_arrays(at_any_cost: bool) -> None:
         from jax._src.literals import TypedNdArray
         from jaxlib._jax import set_typed_ndarray_type
     except ImportError:
-        return jax.clear_caches() if at_any_cost else None
-    set_typed_ndarray_type(TypedNdArray)
+        if at_any_cost:
+            jax.clear_caches()
+    else:
+        set_typed_ndarray_type(TypedNdArray)
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
