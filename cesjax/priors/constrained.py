@@ -1,5 +1,7 @@
 """A Gaussian pushed through bounds, chosen by the moments of the physical value."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from cesjax._core.arrays import AnyArray, on_cpu
 from cesjax._core.compiling import quick_jit
 from cesjax._core.roots import bisect
 from cesjax._core.sealing import no_derivative
-from cesjax._core.tracing import is_traced
+from cesjax._core.tracing import eagerly, is_traced, namespace
 from cesjax.priors.distributions import Distribution, Normal, bounded_moments
 
 _LOGIT_SD_RANGE = (1e-16, 100.0)  # at the top, the quadrature no longer resolves the step
@@ -67,7 +69,7 @@ def constrained_gaussian(
     two_bounds = low is not None and high is not None
     if two_bounds and not is_traced(low, high):
         two_bounds = bool(np.any(np.isfinite(low) & np.isfinite(high)))  # type: ignore[arg-type]
-    with on_cpu():
+    with np.errstate(all="ignore"):
         mu, sigma = _match_moments(two_bounds, *arrays)
     if not is_traced(arrays):
         for index in map(tuple, np.argwhere(np.isnan(mu + sigma))):
@@ -84,28 +86,37 @@ def _refuse(mean: float, sd: float, low: float, high: float) -> None:
     )
 
 
-@quick_jit(fetch=True)
 def _match_moments(
-    two_bounds: bool, mean: Array, sd: Array, low: Array, high: Array
-) -> tuple[Array, Array]:
+    two_bounds: bool, mean: AnyArray, sd: AnyArray, low: AnyArray, high: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """The mean and sd of the unconstrained value; NaN where there are none."""
-    gap, width = jnp.minimum(mean - low, high - mean), high - low
-    unbounded = jnp.isinf(gap)
-    gap = jnp.where(unbounded, 1, gap)
-    variance = jnp.log1p((sd / gap) ** 2)
-    moments = jnp.where(
-        unbounded, jnp.stack([mean, sd]), jnp.stack([jnp.log(gap) - variance / 2, variance**0.5])
+    xp = namespace(mean, sd, low, high)
+    gap, width = xp.minimum(mean - low, high - mean), high - low
+    unbounded = xp.isinf(gap)
+    gap = xp.where(unbounded, 1, gap)
+    variance = xp.log1p((sd / gap) ** 2)
+    moments = xp.where(
+        unbounded, xp.stack([mean, sd]), xp.stack([xp.log(gap) - variance / 2, variance**0.5])
     )
     if two_bounds:
-        targets = jnp.stack([gap / width, sd / width], axis=-1)
-        mu, sigma = _logit_normals(targets.reshape(-1, 2)).reshape(2, *mean.shape)
+        targets = xp.stack([gap / width, sd / width], axis=-1).reshape(-1, 2)
+        solved = _logit_normals(targets) if xp is jnp else _remembered(targets.tobytes())
+        mu, sigma = solved.reshape(2, *mean.shape)
         nearer_low = mean - low < high - mean
-        between = jnp.stack([jnp.where(nearer_low, mu, -mu), sigma])
-        moments = jnp.where(jnp.isfinite(width), between, moments)
-    return tuple(jnp.where(gap > 0, moments, jnp.nan))
+        between = xp.stack([xp.where(nearer_low, mu, -mu), sigma])
+        moments = xp.where(xp.isfinite(width), between, moments)
+    return tuple(xp.where(gap > 0, moments, np.nan))
+
+
+@functools.lru_cache(256)
+def _remembered(targets: bytes) -> np.ndarray:
+    """Many named parameters often have the same prior, and each solve takes a while."""
+    with eagerly(), on_cpu():
+        return _logit_normals(np.frombuffer(targets).reshape(-1, 2))
 
 
 @no_derivative("With two bounds, constrained_gaussian has no derivative: it is found by bisection.")
+@quick_jit(fetch=True)
 def _logit_normals(targets: Array) -> Array:
     """(mu, sigma) for each row of (mean, sd). A row like the one before it is not solved again."""
 
