@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from cesjax._core.arrays import AnyArray, PyTree, on_cpu
+from cesjax._core.arrays import AnyArray, PyTree, full_products, on_cpu
 from cesjax._core.blas import one_blas_thread
 from cesjax._core.devices import to_host
 from cesjax._core.kept_kernels import kept_jit
@@ -49,6 +49,7 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
                     return fetched(compiled(*args, **kwargs))
             return compiled(*args, **kwargs)
 
+        @full_products  # here too, so that the caller's setting does not cause a new compilation
         def compiled(*args: Any, **kwargs: Any) -> Any:
             if tracing() or jax.default_backend() != "cpu":  # only the outermost jit has options
                 return nested(*args, **kwargs)
