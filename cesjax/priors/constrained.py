@@ -117,7 +117,7 @@ def _remembered(targets: bytes) -> np.ndarray:
 
 @no_derivative("With two bounds, constrained_gaussian has no derivative: it is found by bisection.")
 @quick_jit(fetch=True)
-def _logit_normals(targets: Array) -> Array:
+def _logit_normals(targets: AnyArray) -> AnyArray:
     """(mu, sigma) for each row of (mean, sd). A row like the one before it is not solved again."""
 
     def solve(last: tuple[Array, Array], target: Array) -> tuple[tuple[Array, Array], Array]:
