@@ -62,7 +62,7 @@ def long_average_case(example: Example, points: int, times_longer: int) -> Case:
     problem, truth, model = example
     prior, random = problem.prior, np.random.default_rng(0)
     latent = prior.to_latent(truth) + 0.03 * random.standard_normal((points, prior.size))
-    draws = prior.flatten(prior.physical_rows(np.asarray(latent)))
+    draws = prior.physical_values(np.asarray(latent))
     long_runs = []
     for longer in (1, 1, 2, times_longer, times_longer):
         design = 1.4 * random.choice(draws, points, replace=False) - 0.4 * draws.mean(axis=0)

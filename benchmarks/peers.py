@@ -64,7 +64,7 @@ def compare(name: str) -> list[object]:
         return np.nan_to_num(problem.residuals(outputs), nan=1e6)
 
     def verdict(runs: int, batches: int, draws: list[np.ndarray]) -> tuple[bool, str]:
-        scores = [score(prior.flatten(prior.physical_rows(x)), reference) for x in draws]
+        scores = [score(prior.physical_values(x), reference) for x in draws]
         matches = sum(s.matches for s in scores) >= 4
         cost = f"{runs:,} / {batches:,} / {Score(*np.median(scores, axis=0))}"
         return matches, cost if matches else f"no match at {cost}"
@@ -110,7 +110,7 @@ def pyvbmc(name: str) -> list[object]:
         except np.linalg.LinAlgError as error:  # it counts as no match
             print(name, f"seed {seed}:", error, file=sys.stderr, flush=True)
             continue
-        draws = unknowns.flatten(unknowns.physical_rows(posterior.sample(8000)[0]))
+        draws = unknowns.physical_values(posterior.sample(8000)[0])
         runs.append(report["func_count"])
         scores.append(score(comparable(draws), reference))
         print(name, f"seed {seed}:", runs[-1], scores[-1], file=sys.stderr, flush=True)

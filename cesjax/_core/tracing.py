@@ -31,6 +31,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def has_values(array: Any) -> bool:
+    """Whether it can be read: it is no tracer, nor a shape from `eval_shape`."""
+    return isinstance(array, np.ndarray | jax.Array) and not is_traced(array)
+
+
 def namespace(*trees: PyTree) -> Any:
     """`jax.numpy` if any value is traced; or else NumPy, which compiles nothing for a new shape."""
     return jnp if is_traced(*trees) else np

@@ -16,7 +16,7 @@ from cesjax._core.tracing import as_pytree
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
-from cesjax.priors.prior import Prior
+from cesjax.priors.prior import ROOT, Prior
 
 _LOG_WIDTHS = (-25.0, 12.0)  # relative to the data's size: the range in which a width is sought
 _HALVINGS = 10  # a width within a few percent is enough
@@ -63,8 +63,9 @@ class Custom(ErrorModel):
     @property
     def _names(self) -> list[str]:
         assert self.prior is not None
-        root = "theta" if self.prior.is_dict else "nuisance"
-        return [name.replace("theta", root, 1) for name in self.prior.names]
+        if self.prior.is_dict:
+            return list(self.prior.names)
+        return ["nuisance" + name.removeprefix(ROOT) for name in self.prior.names]
 
     def given(self, values: dict[str, AnyArray]) -> Self:
         if self.prior is None:

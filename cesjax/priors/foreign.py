@@ -126,7 +126,7 @@ def _scipy_table(family: Any, given: dict[str, Any]) -> Distribution:
     law = family(**given)
     with np.errstate(all="ignore"):
         x = np.where(_KNOTS < 0, law.ppf(ndtr(_KNOTS)), law.isf(ndtr(-_KNOTS)))
-        return _tabulated(f"SciPy's {family.name}", x, law.pdf(x), *map(float, law.support()))
+        return _tabulated(f"SciPy's {family.name}", x, law.pdf(x), *law.support())
 
 
 def _from_numpyro(law: Any) -> Distribution:

@@ -24,7 +24,7 @@ from cesjax.priors.foreign import as_distribution, is_distribution
 from cesjax.priors.product import Product
 from cesjax.priors.structure import Structure, leaves_by_name, leaves_in_order, path_name
 
-_ROOT = "theta"  # the name of a prior that is not a dict
+ROOT = "theta"  # the name of a prior that is not a dict
 # A value on a bound lies at infinity in latent coordinates; here Φ(u) is within rounding of it.
 _LATENT_BOUND = 8.0
 _FAR_TAIL = 6.0  # a prior has a billionth of its mass beyond this latent value
@@ -42,7 +42,7 @@ class Prior(Jittable):
     fixed: dict[str, AnyArray]
     # What else a module holds, such as its activation functions.
     settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
-    is_dict: bool = eqx.field(static=True)  # if not, the structures are of {_ROOT: prior}
+    is_dict: bool = eqx.field(static=True)  # if not, the structures are of {ROOT: prior}
     whole: Structure = eqx.field(static=True)
     inferred: Structure = eqx.field(static=True)
 
@@ -52,7 +52,7 @@ class Prior(Jittable):
             if not isinstance(name, str):
                 raise TypeError(f"Parameter names must be strings, not {name!r}.")
         leaves, nodes = leaves_in_order(
-            self._rooted(prior), lambda x: x is None or is_distribution(x)
+            prior if self.is_dict else {ROOT: prior}, lambda x: x is None or is_distribution(x)
         )
         names, laws, self.fixed, settings = [], {}, {}, {}
         for path, value in leaves:
@@ -84,7 +84,7 @@ class Prior(Jittable):
         if "blocks" in state:  # pickled by version 0.1.0
             leaves = dict(zip(state["names"], state["blocks"])) | state["fixed"]
             prior = {name: leaves[name] for name in state["declared"]}
-            state = vars(Prior(prior if state["is_dict"] else prior[_ROOT]))
+            state = vars(Prior(prior if state["is_dict"] else prior[ROOT]))
         vars(self).update(state)
 
     def followed_by(self, other: "Prior") -> "Prior":
@@ -99,12 +99,9 @@ class Prior(Jittable):
         )
         return both
 
-    def _rooted(self, tree: PyTree) -> PyTree:
-        return tree if self.is_dict else {_ROOT: tree}
-
     def _filled(self, structure: Structure, leaves: list[Any]) -> PyTree:
         tree = structure.filled(leaves)
-        return tree if self.is_dict else tree[_ROOT]
+        return tree if self.is_dict else tree[ROOT]
 
     def complete(self, parameters: PyTree) -> PyTree:
         """One member's parameters as the simulator gets them: with the fixed ones, in order."""
@@ -192,7 +189,7 @@ class Prior(Jittable):
                 return parameters if flat else leaves_by_name(parameters, declared)
         elif self.is_dict:
             raise TypeError(f"Parameters must be a dict with the keys {list(self.names)}.")
-        return leaves_by_name({_ROOT: parameters}, declared)
+        return leaves_by_name({ROOT: parameters}, declared)
 
     def unpack(self, parameters: PyTree) -> list[AnyArray]:
         """The values of `parameters` in the order of `names`."""

@@ -47,7 +47,6 @@ class Simulator(eqx.Module):
 
     def or_nan(self, key: Array, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
         """The same, with outputs of NaN where diffrax or Equinox would raise an error."""
-
         return self._in_own_precision(self._run_or_nan, key, parameters, state)
 
     def _run_or_nan(self, *arguments: PyTree) -> tuple[Array, PyTree]:

@@ -17,7 +17,7 @@ from cesjax._core.devices import to_host
 from cesjax._core.labels import indexed
 from cesjax._core.sealing import sealed
 from cesjax._core.summary import Columns, as_html, as_text, moment_columns
-from cesjax._core.tracing import is_traced, tracing
+from cesjax._core.tracing import has_values, tracing
 from cesjax._core.validation import check_count
 from cesjax.execution.vectorised import over_members
 from cesjax.priors.prior import Prior
@@ -126,7 +126,7 @@ class Posterior:
         return {"inference_library": "cesjax", "acceptance_rate": self.acceptance_rate}
 
     def __repr__(self) -> str:
-        if isinstance(self.latent, np.ndarray | jax.Array) and not is_traced(self.latent):
+        if has_values(self.latent):
             return self.table()
         return f"Posterior(parameters={list(self.unknowns.names)}, latent={self.latent})"
 

@@ -14,7 +14,7 @@ from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.errors import SimulatorError
 from cesjax._core.failures import usable
 from cesjax._core.labels import in_order
-from cesjax._core.tracing import Constant, is_traced, namespace, tracing
+from cesjax._core.tracing import Constant, has_values, is_traced, namespace, tracing
 from cesjax._core.validation import check_count, real_array
 from cesjax.execution import runner_for, traceable_simulator
 from cesjax.execution.vectorised import NO_STATES, simulate
@@ -170,8 +170,9 @@ class Runs:
 
     def __repr__(self) -> str:
         batches = np.unique(self.batch).size
-        concrete = isinstance(self.failed, np.ndarray | jax.Array) and not is_traced(self.failed)
-        failed = f", {np.asarray(self.failed).sum(axis=-1)} failed" if concrete else ""
+        failed = (
+            f", {np.asarray(self.failed).sum(axis=-1)} failed" if has_values(self.failed) else ""
+        )
         return f"Runs({len(self)} in {batches} batches{failed})"
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Constant, Constant]]:

@@ -16,6 +16,7 @@ from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import Tabulated
+from cesjax.priors.prior import ROOT
 from cesjax.priors.structure import path_name
 from cesjax.problem.problem import Problem
 
@@ -67,7 +68,7 @@ def rebuild(description: dict[str, Any]) -> Problem:
     if "structure" in description:
         rest = iter(blocks)
         prior = _filled(description["structure"], lambda x: fixed[x] if x in fixed else next(rest))
-        prior = prior["theta"] if names is None else prior
+        prior = prior[ROOT] if names is None else prior
     else:
         prior = blocks[0] if names is None else dict(zip(names, blocks)) | fixed
     y, labels = _decode(description["y"]), description["labels"]
