@@ -45,7 +45,10 @@ def runs_to_fit(problem: cesjax.Problem, method: Calibrator, members: int, seed:
     state, runner = method.init(start), runner_for(problem)
     for iteration in range(ITERATIONS):
         run_key, step_key = jax.random.split(jax.random.fold_in(jax.random.key(seed), iteration))
-        outputs, _ = runner.batch(run_key, np.asarray(state.ensemble), iteration)
+        made = runner.stream(
+            run_key, np.asarray(state.ensemble), iteration, range(len(state.ensemble))
+        )
+        outputs = np.stack([outcome.output for outcome in made])
         with np.errstate(all="ignore"):
             residuals = problem.residuals(outputs)
             chi_square = np.nan_to_num(np.sum(residuals**2, axis=1), nan=np.inf)

@@ -31,8 +31,8 @@ def check_output(shape: tuple[int, ...], dtype: np.dtype, expected: tuple[int, .
         message = f"The simulator returned shape {shape}, but the data have shape {expected}."
         if len(shape) > 1:
             message += (
-                " Flatten a table with .ravel(), in the simulator and in y: the rows of a y with "
-                "two axes are taken as repeated observations of the same outputs."
+                " Flatten a table with .ravel(), or put it in a dict, in the simulator and in y: "
+                "the rows of a y with two axes are taken as repeated observations."
             )
         raise MalformedOutput(message)
     if dtype.kind not in "biuf":

@@ -75,7 +75,7 @@ def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
 
 
 def as_pytree(function: Callable[..., T]) -> Callable[..., T]:
-    """A user's function, with a new identity, lest `jit`'s cache keep changed globals' values."""
+    """A user's function as a pytree that can be hashed, with an identity of its own."""
     if isinstance(function, eqx.Module | jax.tree_util.Partial):
         return function
     return jax.tree_util.Partial(_Unique(function))

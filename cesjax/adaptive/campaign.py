@@ -18,6 +18,7 @@ from cesjax.history.ledger import Ledger
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
+from cesjax.stages.runs import Runs
 from cesjax.storage import batches
 
 
@@ -67,7 +68,7 @@ class Campaign:
         emulator: Regressor | None = None,
         sampler: Sampler | None = None,
         effective_draws: int = 2000,
-        start_from: Result | None = None,
+        start_from: Result | Runs | None = None,
         directory: str | os.PathLike[str] | None = None,
     ) -> None:
         self._loop = Loop(

@@ -5,7 +5,9 @@ from jax import Array
 from scipy.special import ndtri
 
 from cesjax._core.keys import generator
+from cesjax.checks.defects import Failing
 from cesjax.checks.diagnostics import Diagnostics
+from cesjax.checks.settings import SETTINGS
 from cesjax.history.history import History, Plan, Role
 from cesjax.history.replicates import OFFSET
 from cesjax.kalman import EKI
@@ -74,6 +76,7 @@ def refining_batch(
     else:
         draws = _DRAWS_IF_CLOSE if ratio < _CLOSE else _DRAWS if ratio < _LOST else _DRAWS_IF_LOST
         temperatures = _FLATTEST / max(1, ratio) ** 0.5, 1
+    edge = _towards_failures(found.failing)
     drawn = choose(particles, share(draws))
     originals = _runs_to_repeat(history, surrogate, found)[: share(_REPLICATES)]
     repeated = history.plan.latent[originals]
@@ -87,8 +90,9 @@ def refining_batch(
     }
     if ratio > _LOST:
         parts[Role.KALMAN] = with_nuisance(_kalman_points(key, training, share(_KALMAN)))
-    missing = max(count - sum(map(len, parts.values())), 0)
-    parts[Role.PROBE] = choose(surrogate.exploration.flatter(*temperatures), missing)
+    missing = max(count - sum(map(len, parts.values())) - len(edge), 0)
+    probes = choose(surrogate.exploration.flatter(*temperatures), missing)
+    parts[Role.PROBE] = np.vstack([edge, probes])
     parts[Role.PRIOR] = random.standard_normal((count, particles.shape[1]))
 
     latent = np.vstack(list(parts.values()))[:count]
@@ -99,6 +103,14 @@ def refining_batch(
     variance = expected.variance + emulator.regression.white_variance
     sd = np.sqrt(emulator.output_variance(mean, variance))
     return Plan(latent, role, original, expected.log_likelihood, mean, sd)
+
+
+def _towards_failures(failing: Failing) -> np.ndarray:
+    """A few points that find out where a failing region begins, if that is still open."""
+    untried = failing.untried
+    if not failing.share <= SETTINGS.failing_share < failing.untried_share:
+        return untried[:0]
+    return untried[np.arange(_FAILURES_REPEATED) * len(untried) // _FAILURES_REPEATED]
 
 
 def _kalman_points(key: Array, training: Training, most: int) -> np.ndarray:

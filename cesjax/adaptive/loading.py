@@ -1,6 +1,7 @@
 """Opening the result in a run directory."""
 
 import ast
+import dataclasses
 import functools
 import os
 import warnings
@@ -14,11 +15,13 @@ from cesjax._core.arrays import in_float64
 from cesjax.adaptive.refinement import keys_for, read_history
 from cesjax.checks.faults import warn_if_failed
 from cesjax.emulators import Emulator, Regressor
+from cesjax.execution import runner_for
 from cesjax.history.history import History
 from cesjax.history.ledger import Ledger
 from cesjax.problem.problem import Problem
 from cesjax.results import saved
 from cesjax.results.result import Result
+from cesjax.storage import provenance
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import RunDirectory
 from cesjax.surrogates.methods import first_method
@@ -44,6 +47,11 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
         problem = rebuild(store.settings())
     else:
         store.require(describe(problem))
+    made_by = provenance.stored(store)
+    if problem.simulator is not None and (
+        changed := provenance.changes(made_by, runner_for(problem).provenance())
+    ):
+        warnings.warn(f"Since the runs in {store.path} were made, {changed} changed.", stacklevel=3)
     arrays, ledger = store.read("result"), Ledger.read(problem, store)
     if not arrays:
         raise ValueError(
@@ -57,7 +65,7 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
     refit = functools.partial(_refit, store.settings()["key"], problem, history, name)
     result = saved.from_arrays(arrays, problem, history, refit)
     warn_if_failed(result.check)
-    return result
+    return dataclasses.replace(result, provenance=made_by)
 
 
 @in_float64

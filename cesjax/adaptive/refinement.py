@@ -14,6 +14,7 @@ from cesjax.adaptive import design
 from cesjax.adaptive.conclusion import Sampling, conclude
 from cesjax.checks.diagnostics import Diagnostics, diagnose
 from cesjax.checks.faults import INACCURACIES, Fault
+from cesjax.checks.settings import SETTINGS
 from cesjax.checks.verdict import budget_fault, round_faults
 from cesjax.emulators import Regressor
 from cesjax.history.history import History, Memory, Plan, Role
@@ -157,5 +158,6 @@ def _purpose(faults: list[Fault]) -> str:
 
 def _runs_can_mend(faults: list[Fault], found: Diagnostics) -> bool:
     kinds = {fault.kind for fault in faults}
-    unexplained = "failures" in kinds and found.replicates.sporadic is None
+    is_certain = found.failing.share > SETTINGS.failing_share
+    unexplained = "failures" in kinds and (found.replicates.sporadic is None or not is_certain)
     return unexplained or bool(kinds & (INACCURACIES | {"other_mode", "coverage"}))

@@ -17,6 +17,7 @@ from cesjax.history.ledger import Ledger
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
+from cesjax.stages.runs import Runs, handing_back
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import differences
 
@@ -32,7 +33,7 @@ def run(
     sampler: Sampler | None = None,
     effective_draws: int = 2000,
     resume: Result | None = None,
-    start_from: Result | None = None,
+    start_from: Result | Runs | None = None,
     directory: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Result:
@@ -53,7 +54,8 @@ def run(
         effective_draws: the least effective sample size of any parameter.
         resume: an earlier result for this problem. Its runs are kept, and count in `budget`.
         start_from: a result for the same simulator under another likelihood, y or prior. Its runs
-            are reused at no cost in `budget`, and more are made only if the check needs them.
+            are reused at no cost in `budget`, and more are made only if the check needs them. It
+            may also be the `runs` that an error or Ctrl-C handed back.
         directory: where each run is stored as it finishes. The same call resumes from it.
         progress: show a progress bar, which also says what is happening between batches.
 
@@ -83,11 +85,13 @@ def run(
                 "resume is the result of a problem with another prior, y or noise. To reuse its "
                 "runs, give it as start_from."
             )
+        loop.require_same_simulator("resume", resume)
         loop.ledger.history = resume.history
-    if start_from is None:  # or else no run may be needed
+    if start_from is None and problem.simulator is None:  # with it, no run may be needed
         runner_for(problem)
     with (
         loop.opened() as ledger,
+        handing_back(lambda: ledger.runs),
         tqdm(total=budget, initial=ledger.spent, unit="run", disable=not progress) as bar,
     ):
         _complete(loop, ledger, bar)
@@ -102,7 +106,7 @@ def _complete(loop: Loop, ledger: Ledger, bar: tqdm) -> None:
 
     @functools.cache
     def runner() -> Runner:
-        made = runner_for(loop.problem, store.path if store else None, loop.rounds.unit)
+        made = loop.runner
         if store is not None and ledger.history.batches:
             made.carry(store.read("states", ledger.history.batches - 1))
         return made

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import special
 
 from cesjax.checks import forecasts, shifts
+from cesjax.checks.defects import Failing, failing_region, identical_share
 from cesjax.checks.settings import SETTINGS
 from cesjax.emulators.emulator import leave_components_out
 from cesjax.history.history import History, Role
 from cesjax.history.replicates import NOTICEABLE, Replicates
-from cesjax.stages.runs import Runs
 from cesjax.surrogates.surrogate import Surrogate
 from cesjax.surrogates.training import Training
 
@@ -18,7 +18,6 @@ _UNSURE = 3  # times the variance in the posterior's fringe
 _NEGLIGIBLE_COST = 12  # a mode that is worse by this has 0.25% of the height
 _ORDINARY_SHARE = 0.05  # of the misfit of poor runs: an extrapolation can be wrong by as much
 _OUTLIERS = 0.2  # the share of far outliers that a t with four degrees of freedom withstands
-_BY_CHANCE = 5e-4  # the chance that so many neighbouring runs fail without a cause
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +33,8 @@ class Diagnostics:
     chi_square: float
     values: int  # in the data
     misfit_tail: float  # the chance that noise alone gives as much
-    failing_share: float
+    failing: Failing
+    identical_share: float
     candidates: np.ndarray  # modes that the emulator is unsure of and cannot rule out, best first
     pressing: int  # how many of them, from the first, fit so well that they must be looked at
     # From runs that were forecast before they were made:
@@ -68,7 +68,8 @@ def diagnose(
         chi_square=chi_square,
         values=values,
         misfit_tail=float(special.chdtrc(values, chi_square)) if values else 1.0,
-        failing_share=_failing_share(surrogate, runs, bool(replicates.sporadic)),
+        failing=failing_region(surrogate, runs, bool(replicates.sporadic)),
+        identical_share=identical_share(runs, history.replicated()[1]),
         candidates=candidates,
         pressing=pressing,
     )
@@ -102,18 +103,6 @@ def _chi_square(scores: np.ndarray, robust: np.ndarray) -> tuple[float, int]:
     )
     squares = np.append(plain, trimmed[: len(trimmed) - int(_OUTLIERS * len(trimmed))])
     return float(squares.sum()), len(squares)
-
-
-def _failing_share(surrogate: Surrogate, runs: Runs, sporadic: bool) -> float:
-    """The share of the posterior whose nearest run failed.
-
-    Where runs also fail by chance, so many of the nearest must have failed that it is no chance.
-    """
-    if not runs.failed.any():
-        return 0.0
-    count = int(np.ceil(np.log(_BY_CHANCE) / np.log(runs.failed.mean()))) if sporadic else 1
-    nearest = surrogate.metric.neighbours(runs.latent, surrogate.particles, count)[1]
-    return float(runs.failed[nearest].all(axis=1).mean())
 
 
 def _candidates(

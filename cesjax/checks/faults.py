@@ -14,6 +14,7 @@ Kind = Literal[
     "coverage",
     "misfit",
     "failures",
+    "identical",
     "mixing",
     "sampler",
     "weights",

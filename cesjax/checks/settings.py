@@ -47,6 +47,9 @@ class Settings:
     failing_share: float = 0.02
     """Cutting a Gaussian off at this share of its mass changes its sd by 6%."""
 
+    identical_share: float = 0.1
+    """Outputs with many digits never coincide by chance; a few may at the edge of a wide prior."""
+
     rhat: float = 1.02
     """Sixteen chains that have mixed stay below it in hundreds of parameters."""
 

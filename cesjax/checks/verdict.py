@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cesjax.checks.defects import Failing
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.faults import INACCURACIES, Check, Fault, Kind
 from cesjax.checks.settings import SETTINGS
@@ -10,6 +11,7 @@ from cesjax.problem.problem import Problem
 from cesjax.stages.posterior import Posterior
 
 _INACCURATE = "The emulator is not yet accurate"
+_ASIDE = {"budget", "identical"}  # these only explain other faults
 _MORE_RUNS = "Make more runs near this posterior."
 
 
@@ -37,16 +39,9 @@ def _apart(kind: Kind, found: Gap | None, message: str) -> list[Fault]:
 def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[Fault]:
     """While more runs can be made, the emulator is held to its aim rather than its limit."""
     limit = SETTINGS.predicted_shift_aim if can_go_on else SETTINGS.predicted_shift
-    return [
+    faults = [
         *_misfit(problem, found),
-        *_above(
-            "failures",
-            found.failing_share,
-            SETTINGS.failing_share,
-            "The simulator fails inside the posterior: about {:.0%} of the draws are next to "
-            "failed runs and rest on extrapolation. Look at result.runs[result.runs.failed], and "
-            "mend the simulator or exclude that region in the prior.",
-        ),
+        *_failures(found.failing),
         *_other_mode(problem, found),
         *_accuracy(found, limit),
         *_above(
@@ -57,6 +52,37 @@ def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[
             f"emulator extrapolates. {_MORE_RUNS}",
         ),
     ]
+    # A plateau that the emulator has learnt does no harm. Otherwise it is the likely cause.
+    return identical_outputs(found.identical_share) + faults if faults else []
+
+
+def identical_outputs(share: float) -> list[Fault]:
+    return _above(
+        "identical",
+        share,
+        SETTINGS.identical_share,
+        "{:.0%} of the runs gave outputs identical to those of a run at other parameters. Check "
+        "that the simulator does not return a stale file or a fallback value, and that it reads "
+        "and writes enough digits. A run that went wrong should give NaN.",
+    )
+
+
+def _failures(failing: Failing) -> list[Fault]:
+    return _above(
+        "failures",
+        failing.share,
+        SETTINGS.failing_share,
+        "The simulator fails inside the posterior: about {:.0%} of the draws are next to "
+        "failed runs and rest on extrapolation. Look at result.runs[result.runs.failed], and "
+        "mend the simulator or exclude that region in the prior.",
+    ) or _above(
+        "failures",
+        failing.untried_share,
+        SETTINGS.failing_share,
+        "The simulator may fail inside the posterior: {:.0%} of the draws lie beyond every run "
+        "that worked, towards runs that failed. Make more runs there, or exclude that region in "
+        "the prior.",
+    )
 
 
 def _accuracy(found: Diagnostics, limit: float) -> list[Fault]:
@@ -158,7 +184,7 @@ def sampler_faults(posterior: Posterior, particles: np.ndarray) -> list[Fault]:
 
 def reweighted_check(before: Check, pareto_k: float, effective: float) -> Check:
     """Weights mend the emulator's error inside the posterior, and no other fault."""
-    faults = [fault for fault in before.faults if fault.kind not in INACCURACIES | {"budget"}]
+    faults = [fault for fault in before.faults if fault.kind not in INACCURACIES | _ASIDE]
     message = (
         f"The weights are too uneven: Pareto k is {pareto_k:.2f}, with {effective:.0f} effective "
         "draws. Improve the emulator with a larger budget, or reweight more runs."

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cesjax._core.axes import Labels, headed
 from cesjax._core.outputs import as_output
 from cesjax.cli.config import Config, directory_of
 from cesjax.storage import batches
@@ -13,6 +14,7 @@ from cesjax.storage.batches import Told
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.folders import member_folder, member_name
 from cesjax.storage.numbers import read_numbers
+from cesjax.storage.tables import Table
 
 _UNREADABLE = "its output could not be read"
 
@@ -20,11 +22,13 @@ _UNREADABLE = "its output could not be read"
 def tell(options: Namespace) -> int:
     config = Config.read(options.problem)
     store = RunDirectory(config.directory)
-    size = np.atleast_1d(np.array(store.settings()["y"], object)).shape[-1]
+    settings = store.settings()
+    size = np.atleast_1d(np.array(settings["y"], object)).shape[-1]
+    labels = tuple(config.output_names(size)) or (settings["labels"] and headed(settings["labels"]))
     if (last := batches.latest(store)) is None:
         raise ValueError("No runs have been asked for.")
     if options.table is not None:
-        ids, values = config.named_and_outputs(options.table, ["id"], size)
+        ids, values = config.named_and_outputs(Table(options.table, ["id"]), ["id"], size, labels)
         if not np.all(ids % 1 == 0) or np.unique(ids).size < ids.size:
             raise ValueError(f"{options.table}: each row needs a different whole number as its id.")
         runs = {id: Told(row) for id, row in zip(ids[:, 0].astype(int).tolist(), values)}
@@ -32,7 +36,7 @@ def tell(options: Namespace) -> int:
         named = [id for id in options.ids if id not in options.failed]
         wanted = named if options.ids else _untold(store, last, config.output)
         runs = {
-            id: _from_folder(store, id, config.output, size)
+            id: _from_folder(store, id, config.output, size, labels)
             for id in wanted
             if id not in options.failed
         }
@@ -71,12 +75,12 @@ def _untold(store: RunDirectory, last: batches.Span, name: str) -> list[int]:
     return ids
 
 
-def _from_folder(store: RunDirectory, id: int, name: str, size: int) -> Told:
+def _from_folder(store: RunDirectory, id: int, name: str, size: int, labels: Labels) -> Told:
     path = _output_file(store, batches.locate(store, id), id, name)
     if not path.exists():
         raise ValueError(f"{path} does not exist. Wait for run {id}, or tell it as --failed {id}.")
     try:
-        return Told(as_output(read_numbers(path, size), size))
+        return Told(as_output(read_numbers(path, size, labels), size))
     except ValueError as error:
         return Told(as_output(None, size), f"{_UNREADABLE}: {error}")
 

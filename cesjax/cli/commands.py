@@ -10,14 +10,23 @@ from cesjax.adaptive import loading, stored
 from cesjax.adaptive.campaign import Campaign
 from cesjax.adaptive.run import run as run_problem
 from cesjax.cli.config import Config, directory_of
-from cesjax.cli.problems import key_of, problem_of
+from cesjax.cli.problems import (
+    doubting_y,
+    fixed_values,
+    key_of,
+    problem_of,
+    program_of,
+    simulator_of,
+)
 from cesjax.cli.report import page
+from cesjax.problem.simulators import External
 from cesjax.results.result import Result
 from cesjax.storage.files import write_atomically
 from cesjax.storage.folders import member_folder
-from cesjax.storage.members import InputFolder, ParameterFiles
+from cesjax.storage.tables import Table
 
 CHECK_FAILED = 3
+_DIGITS = 1e-5  # relative: a table often has six
 
 
 def _printed(result: Result, export: Path | None) -> int:
@@ -34,8 +43,9 @@ def _settings(config: Config) -> dict:
 
 def run(options: Namespace) -> int:
     config = Config.read(options.problem).overridden(options.budget, options.workers)
-    problem = problem_of(config, with_simulator=True)
-    result = run_problem(key_of(config), problem, progress=True, **_settings(config))
+    problem = problem_of(config, None if config.is_pest else simulator_of(config))
+    with doubting_y(config):
+        result = run_problem(key_of(config), problem, progress=True, **_settings(config))
     return _printed(result, options.csv)
 
 
@@ -43,10 +53,9 @@ def ask(options: Namespace) -> int:
     config = Config.read(options.problem)
     if config.is_pest:
         raise ValueError("A PEST control file works with cesjax run, and not with ask and tell.")
-    files = ParameterFiles.read(config.file("problem", "prior"), config.templates)
-    source, link = config.file("simulator", "inputs"), config.tables["simulator"].get("link", False)
-    inputs = source and InputFolder.at(source, link)
-    campaign = Campaign(key_of(config), problem_of(config), **_settings(config))
+    program = program_of(config)
+    problem = problem_of(config, External(program, None))
+    campaign = Campaign(key_of(config), problem, **_settings(config))
     requests = campaign.ask()
     if campaign.result is not None:
         print(f"Nothing more to run.\n{campaign.result}", file=sys.stderr)
@@ -54,9 +63,10 @@ def ask(options: Namespace) -> int:
     writer = csv.writer(sys.stdout, lineterminator="\n")
     for request in requests:
         folder = member_folder(config.directory, request.batch, request.member)
-        if inputs and not (folder / "parameters.toml").exists():  # or a job may be running there
-            inputs.place(folder)
-        files.write(folder, request.parameters, request.seed)
+        if (folder / "parameters.toml").exists():  # a job may be running there
+            program.files.write(folder, request.parameters, request.seed)
+        else:
+            program.prepare(folder, request.parameters, request.seed)
         writer.writerow([request.id, folder])
     return 0
 
@@ -78,6 +88,18 @@ def from_runs(options: Namespace) -> int:
     config = Config.read(options.problem)
     problem = problem_of(config)
     prior, size = problem.prior, problem.likelihood.size
-    columns, outputs = config.named_and_outputs(options.table, prior.labels, size, problem.labels)
+    table, fixed = Table(options.table, prior.labels), fixed_values(config, problem)
+    stated = list(table.places(list(fixed)))
+    with doubting_y(config):
+        columns, outputs = config.named_and_outputs(
+            table, prior.labels + stated, size, problem.labels
+        )
+    for name, column in zip(stated, columns[:, prior.size :].T):
+        if len(others := column[abs(column - fixed[name]) > _DIGITS * abs(fixed[name])]):
+            raise ValueError(
+                f"{options.table}: {name} is fixed at {fixed[name]:g}, but a run has {others[0]:g}."
+                " Leave such runs out, or change the prior."
+            )
+    columns = columns[:, : prior.size]
     result = stored.from_runs(key_of(config), problem, prior.unflatten(columns), outputs)
     return _printed(result, options.csv)

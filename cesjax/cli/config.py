@@ -9,7 +9,7 @@ import numpy as np
 
 from cesjax.storage.files import read_toml
 from cesjax.storage.folders import inner_name
-from cesjax.storage.tables import numbered_columns, read_columns
+from cesjax.storage.tables import Table, columns_of, numbered_columns
 
 _NUMBER = (int, float)
 _KEYS: dict[str, dict[str, Any]] = {
@@ -113,14 +113,23 @@ class Config:
         return names
 
     def named_and_outputs(
-        self, path: Path, names: list[str], size: int, labels: Sequence[str] | None = None
+        self, table: Table, names: list[str], size: int, labels: Sequence[str] | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A table's columns. Outputs are found by name, or else as y0, y1, … or y1, y2, …."""
-        listed = list(labels or self.output_names(size))
-        named, others = read_columns(path, names + listed, others=not listed)
-        if listed:
-            return named[:, : len(names)], named[:, len(names) :]
-        return named, numbered_columns(path, others, size)
+        """A table's columns. Outputs are found by name, or else as y0, y1, … or y1, y2, ….
+
+        Names from the header of y count if the table has any of them.
+        """
+        listed = self.output_names(size) or list(labels or ())
+        found = table.places(listed).keys() - set(names)
+        if not found and not self.is_pest and not self.output_names(size):
+            named, others = columns_of(table, names, others=True)
+            return named, numbered_columns(table.path, others, size)
+        if missing := [name for name in listed if name not in found]:
+            raise ValueError(
+                f"{table.path}: there are no columns for the outputs {missing!s:.200}."
+            )
+        named, _ = columns_of(table, names + listed, others=False)
+        return named[:, : len(names)], named[:, len(names) :]
 
 
 def directory_of(place: Path) -> Path:

@@ -1,8 +1,12 @@
 """The problem, the simulator and the key that a problem file states."""
 
 import concurrent.futures
+import contextlib
+import dataclasses
 import inspect
-from pathlib import Path
+import math
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,18 +14,22 @@ import numpy as np
 
 from cesjax import likelihoods
 from cesjax._core.arrays import on_cpu
+from cesjax._core.axes import Labels, headed, indexed, places
+from cesjax._core.errors import SimulatorError
 from cesjax._core.labels import Labelled
-from cesjax._core.validation import check_count
+from cesjax._core.validation import check_count, real_array
 from cesjax.cli.config import Config
 from cesjax.execution.pest import read_pest
-from cesjax.execution.programs import executable
+from cesjax.execution.programs import NumberFiles, Program, located
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import constrained_gaussian
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External
 from cesjax.storage.expressions import Call, parse
-from cesjax.storage.numbers import read_numbers
+from cesjax.storage.files import read_toml
+from cesjax.storage.members import InputFolder, ParameterFiles
+from cesjax.storage.numbers import read_sheet
 from cesjax.storage.priors import read_prior
 
 _LAWS: dict[str, Any] = {"constrained_gaussian": constrained_gaussian} | {
@@ -36,33 +44,94 @@ def key_of(config: Config) -> jax.Array:
         return jax.random.key(config.tables["run"].get("seed", 0) % 2**31)
 
 
-def problem_of(config: Config, with_simulator: bool = False) -> Problem:
+def problem_of(config: Config, simulator: External | None = None) -> Problem:
+    """A PEST control file states its own simulator."""
     if config.is_pest:
         return read_pest(config.path, _executor(config))
-    table, values = config.tables["problem"], {}
-    for key in table.keys() & {"y", "noise_sd", "noise_cov"}:
-        values[key] = _numbers(config, table[key])
-    size = np.size(values["y"])
-    if isinstance(table.get("noise_cov"), str) and values["noise_cov"].size == size**2:
-        values["noise_cov"] = values["noise_cov"].reshape(size, size)
+    table, (y, labels) = config.tables["problem"], _data(config)
+    values = {key: _numbers(config, table[key]) for key in table.keys() & {"noise_sd"}}
+    if "noise_cov" in table:
+        values["noise_cov"] = _covariance(config, table["noise_cov"], labels)
     prior = read_prior(config.path.parent / table["prior"])
-    simulator = _simulator(config) if with_simulator else None
     try:
         if "unknown_noise_scale" in table:
-            if values.keys() != {"y"}:
+            if values:
                 raise ValueError("unknown_noise_scale takes the place of noise_sd and noise_cov.")
             values["noise_sd"] = laws.HalfCauchy(table["unknown_noise_scale"])
         if config.likelihood is not None:
             values["likelihood"] = _likelihood(config)
-        if names := config.output_names(np.atleast_1d(values["y"]).shape[-1]):
-            values["y"] = Labelled(values["y"], tuple(names))
-        return Problem(simulator, prior, **values)
+        return Problem(simulator, prior, Labelled(y, labels), **values)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{config.path}: {error}") from None
 
 
+def _data(config: Config) -> tuple[Any, Labels]:
+    """y, in the order of the `outputs` if those are listed, and its labels."""
+    y, labels = config.tables["problem"]["y"], None
+    listed = tuple(map(str, config.tables["problem"].get("outputs", [])))
+    if isinstance(y, str):
+        sheet = read_sheet(path := config.path.parent / y)
+        if listed and len(listed) != sheet.values.size:  # a spreadsheet's empty cell, perhaps
+            sheet = min(sheet, read_sheet(path, True), key=lambda x: x.values.size != len(listed))
+        y, labels = sheet.values, sheet.labels
+    if not listed:
+        return y, labels
+    config.output_names(np.atleast_1d(real_array("y", y)).shape[-1])
+    order = places(str(config.tables["problem"]["y"]), labels, listed, "outputs")
+    return np.asarray(y)[..., order], listed
+
+
+@contextlib.contextmanager
+def doubting_y(config: Config) -> Iterator[None]:
+    """A count that disagrees with y may come from lines that were skipped in its file."""
+    try:
+        yield
+    except (ValueError, SimulatorError) as error:
+        name = config.tables["problem"].get("y")
+        if not isinstance(name, str) or not re.search("data have|more columns", str(error)):
+            raise
+        sheet, whole = (read_sheet(config.path.parent / name, x) for x in (False, True))
+        blanks = " Its blank lines were skipped: write NaN for a value that was not observed."
+        raise ValueError(
+            f"{error}\n{name} has {sheet.values.size} values.{sheet.title}"
+            + blanks * (whole.values.size != sheet.values.size)
+        ) from None
+
+
 def _numbers(config: Config, value: Any) -> Any:
-    return read_numbers(config.path.parent / value) if isinstance(value, str) else value
+    if not isinstance(value, str):
+        return value
+    sheet = read_sheet(config.path.parent / value)
+    return sheet.values if sheet.labels is None else Labelled(sheet.values, sheet.labels)
+
+
+def _covariance(config: Config, value: Any, labels: Labels) -> Any:
+    if not isinstance(value, str):
+        return value
+    sheet = read_sheet(config.path.parent / value)
+    if (size := math.isqrt(sheet.values.size)) ** 2 != sheet.values.size:
+        return sheet.values
+    rows, columns = (headed(x) if len(x) == size else None for x in (sheet.rows, sheet.columns))
+    matrix = sheet.values.reshape(size, size)[places(value, rows, columns, "its columns")]
+    order = places(value, columns or rows, labels)
+    return matrix[order][:, order]
+
+
+def fixed_values(config: Config, problem: Problem) -> dict[str, float]:
+    """Each number that the problem fixes, under the name that a table would give it."""
+    values = dict(problem.prior.fixed)
+    if not config.is_pest:
+        for name, table in read_toml(
+            config.path.parent / config.tables["problem"]["prior"]
+        ).items():
+            if isinstance(table, dict) and "value" in table and name not in problem.prior.names:
+                with contextlib.suppress(TypeError):  # text, or a ragged list
+                    values[name] = real_array(name, table["value"])
+    return {
+        label: float(x)
+        for name, value in values.items()
+        for label, x in zip(indexed(name, np.shape(value)), np.ravel(value))
+    }
 
 
 def _likelihood(config: Config) -> ErrorModel:
@@ -103,20 +172,30 @@ def _executor(config: Config) -> concurrent.futures.Executor | None:
     return concurrent.futures.ThreadPoolExecutor(workers) if workers > 1 else None
 
 
-def _simulator(config: Config) -> External:
-    table = config.tables["simulator"]
-    words = table.get("command")
-    if not words or not all(isinstance(word, str) for word in words):
+def program_of(config: Config) -> Program:
+    """Its command may be empty, or be found only where the jobs run."""
+    table, here = config.tables["simulator"], config.path.parent.absolute()
+    if not all(isinstance(word, str) for word in table.get("command", [])):
         raise ValueError(f"{config.path}: [simulator] needs command, a list of strings.")
     # The program runs in the member's folder, so "./model" has to be made absolute.
-    here = Path(config.path).parent.absolute()
-    command = [str(here / word) if word.startswith(("./", "../")) else word for word in words]
-    return executable(
+    command = [
+        str(here / x) if x.startswith(("./", "../")) else x for x in table.get("command", [])
+    ]
+    files = ParameterFiles.read(config.file("problem", "prior"), config.templates)
+    source = config.file("simulator", "inputs")
+    stated = [here / x for x in config.tables["problem"].values() if isinstance(x, str)]
+    return Program(
         command,
-        _executor(config),
-        output=config.output,
-        template=config.templates,
-        parameter_file=config.file("problem", "prior"),
-        inputs=config.file("simulator", "inputs"),
-        **{key: table[key] for key in table.keys() & {"link", "clean", "timeout", "retries"}},
+        NumberFiles(files, config.output),
+        InputFolder.at(source, table.get("link", False)) if source else None,
+        sources=[config.path, *stated],
+        **{key: table[key] for key in table.keys() & {"clean", "timeout", "retries"}},
+    )
+
+
+def simulator_of(config: Config) -> External:
+    if not (program := program_of(config)).command:
+        raise ValueError(f"{config.path}: [simulator] needs command, a list of strings.")
+    return External(
+        dataclasses.replace(program, command=located(program.command)), _executor(config)
     )

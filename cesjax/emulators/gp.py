@@ -174,7 +174,7 @@ class GaussianProcess(Regressor):
             start = guess - _SHORTER_START if named else 0 * guess
         factors = optax.tree.zeros_like(hyperparameters(as_kernel(self.kernel)))
         first = _Hyperparameters(start, shear, taper, factors)
-        columns = training.columns.astype(float)
+        columns = _resolved_columns(training).astype(float)
         # Components of one simulator are far from independent witnesses of its length scales.
         witnesses = jnp.sqrt(jnp.maximum(columns.sum(), 1))
 
@@ -194,6 +194,20 @@ class GaussianProcess(Regressor):
         else:
             best = descend(objective, first, self.optimizer, _OPTIMIZER_STEPS)
         return best, self._kriging(best, training)
+
+
+def _resolved_columns(training: TrainingSet) -> Array:
+    """The components that have a say in the kernel's shape.
+
+    Along an input that takes only m values, as in a sweep, m principal components are orthogonal
+    over those values and so look like white noise, however smooth the simulator is. Only the
+    largest m/2 then count.
+    """
+    ordered = jnp.sort(jnp.where(training.rows[:, None], training.inputs, jnp.nan), axis=0)
+    levels = 1 + jnp.sum(jnp.diff(ordered, axis=0) > 0, axis=0).min()
+    sizes = jnp.var(training.targets, axis=0, where=training.rows[:, None]) * training.columns
+    is_large = jnp.argsort(jnp.argsort(-sizes)) < jnp.maximum(levels // 2, 1)
+    return training.columns & (is_large | (2 * levels > training.rows.sum()))
 
 
 def _mapped(function: Any, arguments: PyTree) -> PyTree:

@@ -10,10 +10,11 @@ from cesjax.problem.simulators import External, Simulator
 
 
 def runner_for(problem: Problem, root: Path | None = None, unit: int | None = None) -> Runner:
+    """One for each call, so that it runs the simulator as that now is."""
     simulator, shape = _simulator(problem), (problem.likelihood.size,)
     if isinstance(simulator, External):
         return ExternalRunner(simulator, problem, root)
-    return VectorisedRunner(simulator, problem.prior, shape, unit)
+    return VectorisedRunner(simulator.afresh(problem.prior), problem.prior, shape, unit)
 
 
 def traceable_simulator(problem: Problem) -> Simulator:
@@ -24,7 +25,7 @@ def traceable_simulator(problem: Problem) -> Simulator:
             "An external simulator cannot run under jit, vmap or scan. Call cesjax.calibrate "
             "outside them, and pass its result in: emulate and sample can still be traced."
         )
-    return simulator
+    return simulator.afresh(problem.prior)
 
 
 def _simulator(problem: Problem) -> Simulator | External:

@@ -2,9 +2,11 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import functools
+import queue
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any
@@ -12,19 +14,37 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from cesjax._core.arrays import PyTree
 from cesjax._core.errors import Killed, MalformedOutput, Outage, SimulatorError
 from cesjax._core.keys import member_seeds
 from cesjax._core.outputs import as_output
 from cesjax.execution.pools import IsolatingPool, is_lost_worker
 from cesjax.execution.runner import Outcome, Runner
+from cesjax.priors.structure import unshared
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External, Place
+from cesjax.storage.provenance import Provenance
 
 # In seconds, before each new try. Any run that finishes starts them again from the first.
 PAUSES = (1, 2, 4, 8, 16, 32)
 _MOST_KILLS = 2  # of one run with no other in its process: once may be the machine's doing
 
+# Outputs in a row, before any run has worked, that show the simulator to be set up wrongly.
+_MOST_MALFORMED = 8
+
 Call = Callable[[], Any]
+Future = concurrent.futures.Future[Any]
+
+
+class _Shutdown(SimulatorError):
+    """The executor takes no more runs. Those that it has begun may still finish."""
+
+
+def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> np.ndarray:
+    """One run, where it is made. It shares neither its parameters nor its output with the next."""
+    assert place.size is not None
+    output = function(unshared(parameters) if shared else parameters, place)
+    return as_output(output, place.size, place.labels)
 
 
 class ExternalRunner(Runner):
@@ -35,27 +55,47 @@ class ExternalRunner(Runner):
         self.executor = simulator.executor
         self.has_worked = False
 
+    def provenance(self) -> Provenance:
+        return getattr(self.simulator.function, "provenance", dict)()
+
     def stream(
         self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
     ) -> Iterator[Outcome]:
-        prior, size = self.problem.prior, self.problem.likelihood.size
+        """The first outputs are held back while all are malformed, so that they are not spent."""
+        self.has_worked |= batch != 0 or len(members) < len(latent)
+        held: list[Outcome] = []
+        with contextlib.closing(self._outcomes(key, latent, batch, members)) as outcomes:
+            for outcome in outcomes:
+                self.has_worked |= bool(np.isfinite(outcome.output).any())
+                kind, _, message = outcome.error.partition(": ")
+                if self.has_worked or kind != MalformedOutput.__name__:
+                    yield outcome
+                elif len(held := [*held, outcome]) >= _MOST_MALFORMED:
+                    raise MalformedOutput(
+                        f"{message} So it was in each of the first {len(held)} runs."
+                    )
+        yield from held
+
+    def _outcomes(
+        self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
+    ) -> Generator[Outcome, None, None]:
+        prior, size, labels = self.problem.prior, self.problem.likelihood.size, self.problem.labels
         values, seeds = prior.physical_values(latent), member_seeds(key, len(latent))
-        places = {m: Place(self.root, batch, m, seeds[m], size) for m in members}
-        waiting = dict.fromkeys(members)
+        places = {m: Place(self.root, batch, m, seeds[m], size, labels) for m in members}
+        waiting, shared = dict.fromkeys(members), prior.has_fixed_arrays
 
         def call(member: int) -> Call:
             # Made only when it is needed, since thousands of names take far more room than values.
-            parameters = prior.member(values[member])
-            return functools.partial(self.simulator.function, parameters, places[member])
+            given = prior.member(values[member].copy())
+            return functools.partial(_made, self.simulator.function, given, places[member], shared)
 
         kills: collections.Counter[int] = collections.Counter()
         pauses, suspects = iter(PAUSES), set()
         while waiting:
             # Dask blames every run that was on a dead worker, so those go again one at a time.
             group = [m for m in waiting if m not in suspects] or [next(iter(waiting))]
-            outage = None
-            for member, result in self._finished(((m, call(m)) for m in group), places):
-                outcome = self._outcome(member, result)
+            outage: Exception | None = None
+            for member, outcome in self._finished(((m, call(m)) for m in group), places):
                 if isinstance(outcome, Killed):
                     kills[member] += 1
                 elif is_lost_worker(outcome):
@@ -67,8 +107,10 @@ class ExternalRunner(Runner):
                     del waiting[member]
                     pauses = iter(PAUSES)
                     yield outcome
-                else:
+                elif not isinstance(outage, _Shutdown):
                     outage = outcome
+            if isinstance(outage, _Shutdown):
+                raise SimulatorError(f"The executor stopped working: {outage}")
             if isinstance(outage, BrokenProcessPool):
                 self.executor = IsolatingPool(self.executor)
             elif outage is not None:
@@ -82,55 +124,61 @@ class ExternalRunner(Runner):
 
     def _finished(
         self, calls: Iterator[tuple[int, Call]], places: dict[int, Place]
-    ) -> Iterator[tuple[int, Call]]:
-        """Each member as it ends, with a call that gives its value or raises its error."""
+    ) -> Iterator[tuple[int, Outcome | Exception]]:
+        """Each member as it ends. Whatever stops the call, those that have ended come first."""
         if self.executor is None:
-            yield from calls
+            yield from ((member, self._outcome(member, call)) for member, call in calls)
             return
-        futures: dict[concurrent.futures.Future[Any], int] = {}
+        futures: dict[Future, int] = {}
+        # `as_completed` would wait for ever for a run that a shutdown has cancelled.
+        ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         try:
             for member, call in calls:
-                futures[self._submit(call)] = member
-            for future in concurrent.futures.as_completed(list(futures)):
-                yield futures.pop(future), future.result
+                futures[future := self._submit(call)] = member
+                future.add_done_callback(ended.put)
+            while futures:
+                member = futures.pop(future := ended.get())
+                yield member, self._outcome(member, future.result)
+        except (KeyboardInterrupt, SimulatorError):
+            done = [x for x in futures if x.done() and not x.cancelled() and not x.exception()]
+            self._abandon({x: m for x, m in futures.items() if x not in done}, places)
+            outcomes, futures = [Outcome(futures[x], x.result(), "") for x in done], {}
+            yield from ((outcome.member, outcome) for outcome in outcomes)
+            raise
         finally:
-            for future in futures:
-                future.cancel()
-            # Dask lets a run in progress be cancelled, so that says nothing of which are running.
-            if stop := getattr(self.simulator.function, "stop", None):
-                for member in futures.values():
-                    stop(places[member])
+            self._abandon(futures, places)
 
-    def _submit(self, call: Call) -> concurrent.futures.Future[Any]:
+    def _abandon(self, futures: dict[Future, int], places: dict[int, Place]) -> None:
+        for future in futures:
+            future.cancel()
+        # Dask lets a run in progress be cancelled, so that says nothing of which are running.
+        if stop := getattr(self.simulator.function, "stop", None):
+            for member in futures.values():
+                stop(places[member])
+
+    def _submit(self, call: Call) -> Future:
         try:
             return self.executor.submit(call)
-        except BrokenProcessPool as error:
-            future: concurrent.futures.Future[Any] = concurrent.futures.Future()
-            future.set_exception(error)
+        except Exception as error:  # Dask raises its own kinds
+            future: Future = concurrent.futures.Future()
+            is_crash = isinstance(error, BrokenProcessPool)
+            future.set_exception(error if is_crash else _Shutdown(repr(error)))
             return future
-        except RuntimeError as error:
-            raise SimulatorError(f"The executor stopped working: {error!r}") from error
 
     def _outcome(self, member: int, result: Call) -> Outcome | Exception:
         """The outcome, or else the outage that kept the run from having one."""
         try:
-            output = as_output(result(), self.problem.likelihood.size, self.problem.labels)
-        except (Outage, BrokenProcessPool) as outage:
+            return Outcome(member, result(), "")
+        except (Outage, BrokenProcessPool, _Shutdown) as outage:
             return outage
-        except MalformedOutput as error:
-            if not self.has_worked:  # the simulator is set up wrongly, so waste no more runs
-                raise
-            return self._failure(member, error)
         except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
-            raise SimulatorError(f"The executor stopped working: {error!r}") from error
+            return _Shutdown(repr(error))
+        except (MalformedOutput, SystemExit) as error:
+            return self._failure(member, error)
         except SimulatorError:
             raise
-        except SystemExit as error:
-            return self._failure(member, error)
         except Exception as error:
             return error if is_lost_worker(error) else self._failure(member, error)
-        self.has_worked |= bool(np.isfinite(output).any())
-        return Outcome(member, output, "")
 
     def _failure(self, member: int, error: BaseException) -> Outcome:
         nothing = np.full(self.problem.likelihood.size, np.nan)

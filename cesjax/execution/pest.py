@@ -13,11 +13,12 @@ import numpy as np
 
 from cesjax.execution.programs import Program
 from cesjax.problem.problem import Problem
-from cesjax.problem.simulators import External
+from cesjax.problem.simulators import External, Place
 from cesjax.storage.instructions import Instructions
 from cesjax.storage.members import InputFolder
 from cesjax.storage.pest_control import Control, read_control
 from cesjax.storage.pest_templates import PestTemplate
+from cesjax.storage.provenance import Provenance, digests
 from cesjax.storage.templates import fitted
 
 _SHELL_MARKS = "<>|&;`$*"
@@ -30,7 +31,7 @@ def read_pest(
     clean: bool = False,
     timeout: float | None = None,
 ) -> Problem:
-    """The problem that a PEST control file states. It needs the `pest` extra.
+    """The problem that a PEST control file states.
 
     Each run gets a copy of the control file's folder. A prior is normal in the transformed value,
     about the initial one, and is cut off at the bounds, which are four standard deviations apart
@@ -56,7 +57,9 @@ def read_pest(
     )
     files.check(path)
     command = _command(control.command, path)
-    program = Program(command, files, InputFolder.at(path.parent), clean=clean, timeout=timeout)
+    inputs = InputFolder.at(path.parent).without(made for _, made in control.templates)
+    sources = [*control.sources, *(x for x, _ in control.templates + control.instructions)]
+    program = Program(command, files, inputs, clean=clean, timeout=timeout, sources=sources)
     simulator = External(program, executor)
     return Problem(simulator, control.prior, control.observations, noise_sd=control.noise_sd)
 
@@ -88,6 +91,19 @@ class PestFiles:
     def outputs(self) -> Sequence[str]:
         return [name for _, name in self.instructions]
 
+    def provenance(self) -> Provenance:
+        control, steps = self.control, collections.defaultdict[str, list[Any]](list)
+        for instructions, name in self.instructions:
+            steps[name] += [list(map(tuple, line)) for _, line in instructions.lines]
+        options = control.separators, control.zeros, control.exponents
+        return {
+            "the scale or offset of": digests(control.scales),
+            "the tie of": digests(control.tied),
+            "the template for": digests({name: x.content.text for x, name in self.templates}),
+            "the instructions for": digests(steps),
+            "an option for templates or instructions": digests({"": options}),
+        }
+
     def _widths(self) -> dict[str, int]:
         """Of each parameter's narrowest field, so that it has one value wherever it stands."""
         fields = [field for template, _ in self.templates for field in template.fields()]
@@ -117,13 +133,14 @@ class PestFiles:
         for name, width in self._widths().items():
             scale, offset = self.control.scales[name]
             try:
-                texts[name] = fitted(scale * float(values[name]) + offset, width)
+                value = scale * float(values[name]) + offset
+                texts[name] = fitted(value, width, self.control.exponents)
             except ValueError as error:
                 raise ValueError(f"the field of {name} is too narrow: {error}.") from None
         for template, name in self.templates:
-            template.write(folder / name, texts)
+            template.write(folder / name, texts, self.control.zeros)
 
-    def read(self, folder: Path, size: int | None) -> np.ndarray:
+    def read(self, folder: Path, place: Place) -> np.ndarray:
         values: dict[str, float] = {}
         for instructions, name in self.instructions:
             values |= instructions.values(folder / name)

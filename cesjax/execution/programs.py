@@ -20,6 +20,7 @@ from cesjax.problem.simulators import External, Place
 from cesjax.storage.folders import inner_name, member_folder
 from cesjax.storage.members import InputFolder, ParameterFiles
 from cesjax.storage.numbers import read_numbers
+from cesjax.storage.provenance import FILES, Provenance, digests, file_digests
 
 StrPath = str | os.PathLike[str]
 
@@ -70,16 +71,19 @@ def executable(
     """
     if isinstance(command, str | os.PathLike) or not command:
         raise TypeError('command must be a list, such as ["./model", "--fast"].')
-    name, *arguments = (os.fspath(word) for word in command)
-    found = shutil.which(name)
-    if found is None:
-        raise ValueError(f"The program {name!r} was not found, or is not executable.")
-    files = _NumberFiles(ParameterFiles.read(parameter_file, template), inner_name(output))
+    words = located([os.fspath(word) for word in command])
+    files = NumberFiles(ParameterFiles.read(parameter_file, template), inner_name(output))
     given = None if inputs is None else InputFolder.at(inputs, link)
-    program = Program(
-        [os.path.abspath(found), *arguments], files, given, folder, clean, timeout, retries
-    )
+    sources = [parameter_file] * bool(parameter_file)
+    program = Program(words, files, given, folder, clean, timeout, retries, sources)
     return External(program, executor)
+
+
+def located(command: list[str]) -> list[str]:
+    """With the program's absolute path."""
+    if (found := shutil.which(command[0])) is None:
+        raise ValueError(f"The program {command[0]!r} was not found, or is not executable.")
+    return [os.path.abspath(found), *command[1:]]
 
 
 class Files(Protocol):
@@ -90,11 +94,13 @@ class Files(Protocol):
 
     def write(self, folder: Path, parameters: PyTree, seed: int) -> None: ...
 
-    def read(self, folder: Path, size: int | None) -> np.ndarray: ...
+    def read(self, folder: Path, place: Place) -> np.ndarray: ...
+
+    def provenance(self) -> Provenance: ...
 
 
 @dataclasses.dataclass(frozen=True)
-class _NumberFiles:
+class NumberFiles:
     parameter_files: ParameterFiles
     output: str
 
@@ -105,8 +111,12 @@ class _NumberFiles:
     def write(self, folder: Path, parameters: PyTree, seed: int) -> None:
         self.parameter_files.write(folder, parameters, seed)
 
-    def read(self, folder: Path, size: int | None) -> np.ndarray:
-        return read_numbers(folder / self.output, size)
+    def read(self, folder: Path, place: Place) -> np.ndarray:
+        return read_numbers(folder / self.output, place.size, place.labels)
+
+    def provenance(self) -> Provenance:
+        output = {"the output's name": digests({"": self.output})}
+        return self.parameter_files.provenance() | output
 
 
 @dataclasses.dataclass
@@ -118,8 +128,10 @@ class Program:
     clean: bool = False
     timeout: float | None = None
     retries: int = 0
+    sources: Sequence[Any] = ()  # files that state the problem, which the program does not read
 
     def __post_init__(self) -> None:
+        self.inputs = self.inputs and self.inputs.without(self.files.outputs)
         check_count("retries", self.retries, 0)
         if self.timeout is not None:
             positive_array("timeout", self.timeout)
@@ -130,6 +142,24 @@ class Program:
         return member_folder(
             Path(self.folder or place.root or self._spare), place.batch, place.member
         )
+
+    def provenance(self) -> Provenance:
+        """Paths are left out, since a project may move; and so is a program on the PATH."""
+        paths = [Path(word) for word in self.command if os.path.isabs(word)]
+        files = {x.name: x for x in paths if shutil.which(x.name) != str(x)}
+        if self.inputs is not None:
+            files |= {name.as_posix(): self.inputs.path / name for name in self.inputs.names}
+        words = [Path(word).name if os.path.isabs(word) else word for word in self.command]
+        command = {"the command": digests({"": words})} if words else {}
+        return self.files.provenance() | command | {FILES: file_digests(files, self.sources)}
+
+    def prepare(self, folder: Path, parameters: PyTree, seed: int) -> None:
+        """All that a run needs in its folder, and no output from before."""
+        if self.inputs is not None:
+            self.inputs.place(folder)
+        self.files.write(folder, parameters, seed)
+        for name in self.files.outputs:
+            (folder / name).unlink(missing_ok=True)
 
     def stop(self, place: Place) -> None:
         evict(self._folder(place))
@@ -144,11 +174,7 @@ class Program:
         folder = self._folder(place)
         try:
             evict(folder)
-            if self.inputs is not None:
-                self.inputs.place(folder)
-            self.files.write(folder, parameters, place.seed)
-            for name in self.files.outputs:  # never read an earlier attempt's
-                (folder / name).unlink(missing_ok=True)
+            self.prepare(folder, parameters, place.seed)
             status = execute(self.command, folder, self.timeout, {SEED_VARIABLE: str(place.seed)})
         except (OSError, ValueError) as error:
             raise SimulatorError(f"A run could not be made in {folder}: {error}") from error
@@ -156,7 +182,7 @@ class Program:
         try:
             if status != 0 or absent:
                 raise self._complaint(folder, status, absent)
-            values = self.files.read(folder, place.size)
+            values = self.files.read(folder, place)
         except (ChildProcessError, ValueError):
             if shutil.disk_usage(folder).free < _NEARLY_FULL:
                 raise SimulatorError(f"The disk that holds {folder} is full.") from None

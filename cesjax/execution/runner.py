@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from cesjax.storage.provenance import Provenance
+
 
 class Outcome(NamedTuple):
     member: int
@@ -27,8 +29,9 @@ class Runner(abc.ABC):
     ) -> Iterator[Outcome]:
         """Run these rows of `latent`, giving each outcome as soon as it is known."""
 
-    def batch(self, key: Array, latent: np.ndarray, batch: int) -> tuple[np.ndarray, list[str]]:
-        return collected(list(self.stream(key, latent, batch, range(len(latent)))))
+    @abc.abstractmethod
+    def provenance(self) -> Provenance:
+        """What can be seen of all that decides a run's output, beside its parameters."""
 
     def carried(self) -> dict[str, np.ndarray]:
         """What the members take into the next batch."""

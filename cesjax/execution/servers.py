@@ -20,6 +20,7 @@ from cesjax._core.extras import optional
 from cesjax._core.validation import positive_array
 from cesjax.execution.functions import in_background
 from cesjax.problem.simulators import External, Place
+from cesjax.storage.provenance import Provenance, digests
 
 _UNAVAILABLE = (404, 408, 429, 502, 503, 504)  # from a proxy, or a server that is starting
 _CONNECT_SECONDS = 30
@@ -83,6 +84,11 @@ class _Server:
         if self.timeout is None:
             return self._evaluate(inputs)
         return _QUEUES[self.url].wait(functools.partial(self._evaluate, inputs), self.timeout)
+
+    def provenance(self) -> Provenance:
+        """Not the address, which changes with the node that a server is started on."""
+        config = json.dumps(self.config, sort_keys=True, default=str)
+        return {"the server's": digests({"model": self.name, "config": config})}
 
     def _evaluate(self, inputs: list[list[float]]) -> np.ndarray:
         requests = optional("requests", "umbridge")

@@ -17,6 +17,7 @@ from cesjax._core.arrays import AnyArray, PyTree, precision
 from cesjax._core.compiling import fetched
 from cesjax._core.devices import all_devices, sharded, to_host
 from cesjax._core.errors import SimulatorError
+from cesjax._core.fingerprints import fingerprint
 from cesjax._core.keys import split
 from cesjax._core.outputs import check_output
 from cesjax._core.runtime_errors import raised_in_run
@@ -24,7 +25,8 @@ from cesjax._core.sealing import sealed
 from cesjax._core.tracing import namespace, tracing
 from cesjax.execution.runner import Outcome, Runner
 from cesjax.priors.prior import Prior
-from cesjax.problem.simulators import MEMBERS_AT_ONCE, Simulator
+from cesjax.problem.simulators import MEMBERS_AT_ONCE, UNSEEN, Simulator
+from cesjax.storage.provenance import JAX_FUNCTION, Provenance
 
 _MOST_SLICES = 64  # beyond this, one more compilation costs less than so many small calls
 
@@ -167,6 +169,13 @@ class VectorisedRunner(Runner):
             stacklevel=2,
         )
         return result
+
+    def provenance(self) -> Provenance:
+        simulator = self.simulator
+        if simulator.trace is None or simulator.trace.startswith(UNSEEN):
+            return {}
+        arrays = [x for x in jax.tree.leaves(simulator) if eqx.is_array(x)]
+        return {JAX_FUNCTION: {jax.__version__: fingerprint(simulator.trace, arrays)}}
 
     def carried(self) -> dict[str, np.ndarray]:
         if self.members.states is None:

@@ -9,7 +9,7 @@ import numpy as np
 from cesjax.execution.runner import Outcome, collected
 from cesjax.history.history import History, Memory, Plan, Role
 from cesjax.problem.problem import Problem
-from cesjax.stages.runs import Runs
+from cesjax.stages.runs import Runs, with_outcomes
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.folders import member_name
 
@@ -50,6 +50,14 @@ class Ledger:
     def spent(self) -> int:
         """Of the budget."""
         return len(self.history.runs) - self.history.reused + len(self.outcomes)
+
+    @property
+    def runs(self) -> Runs:
+        """With those of the batch in progress."""
+        if self.plan is None:
+            return self.history.runs
+        made = self.outcomes.values()
+        return with_outcomes(self.history.runs, self.problem, self.plan.latent, made)
 
     @functools.cached_property
     def _parameters(self) -> np.ndarray:

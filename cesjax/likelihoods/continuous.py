@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.labels import Labelled, by_first_axis
 from cesjax._core.tracing import namespace
 from cesjax._core.validation import finite_array
 from cesjax.likelihoods.likelihood import Domain
@@ -143,10 +144,12 @@ class Correlated(_Normal):
     def __init__(
         self, coordinates: ArrayLike, sd: Argument, length: Argument, white_sd: Argument
     ) -> None:
-        places = finite_array("coordinates", coordinates)
+        labels, places = by_first_axis(coordinates)
+        places = finite_array("coordinates", places)
         if places.ndim not in (1, 2):
             raise ValueError(f"coordinates must be (d,) or (d, dimensions), not {places.shape}.")
-        self.coordinates = places[:, 0] if places.shape[1:] == (1,) else places
+        places = places[:, 0] if places.shape[1:] == (1,) else places
+        self.coordinates = places if labels is None else Labelled(places, labels)
         self.sd = checked_argument("sd", sd, POSITIVE, True)
         self.length = checked_argument("length", length, POSITIVE, True)
         self.white_sd = checked_argument("white_sd", white_sd, POSITIVE)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.axes import Labels, flat_axis, places
+from cesjax._core.labels import Labelled, by_first_axis, covariance, in_order, labelled
 from cesjax._core.tracing import namespace
 from cesjax._core.validation import cholesky_factor, finite_array, positive_array
 from cesjax.likelihoods.noise import BlockNoise, LowRankNoise
@@ -16,14 +18,31 @@ class BlockDiagonal(eqx.Module):
     """A `noise_cov` made of square blocks.
 
     Args:
-        blocks: covariance matrices, in the order of the outputs. Their sizes may differ.
+        blocks: covariance matrices, in the order of the outputs or with their labels. Their sizes
+            may differ.
     """
 
     blocks: tuple[AnyArray, ...]
+    labels: tuple[Labels, ...] = eqx.field(static=True, default=(), repr=False)  # of each block
 
     def __init__(self, blocks: Iterable[ArrayLike]) -> None:
-        arrays = [finite_array("A block", block) for block in blocks]
+        found = [covariance("a block", block) for block in blocks]
+        arrays = [finite_array("A block", block) for _, block in found]
         self.blocks = tuple(namespace(block).atleast_2d(block) for block in arrays)
+        self.labels = tuple(x if x and flat_axis(x).kind != "numbering" else None for x, _ in found)
+
+    def in_order(self, labels: Labels) -> "BlockDiagonal":
+        """In the order of the data's `labels`, among which each block's must be neighbours."""
+        if labels is None or not any(self.labels):
+            return self
+        left, blocks, start = list(zip(self.labels, self.blocks)), [], 0
+        while left and start < len(labels):
+            owner = next((i for i, (own, _) in enumerate(left) if labels[start] in (own or ())), 0)
+            own, block = left.pop(owner)
+            part = tuple(labels[start : (start := start + len(block))])
+            order = places("a block of noise_cov", own, part, "y's next values")
+            blocks.append(block[order][:, order])
+        return BlockDiagonal(blocks + [block for _, block in left])
 
     @property
     def size(self) -> int:
@@ -41,15 +60,19 @@ class LowRank(eqx.Module):
     """The `noise_cov` loadings @ loadings.T + diag(variance).
 
     Args:
-        loadings: shape (d, rank).
+        loadings: shape (d, rank). Its rows may have the labels of y.
         variance: a positive number, or shape (d,).
     """
 
     loadings: AnyArray
     variance: AnyArray
+    labels: Labels = eqx.field(static=True, default=None, repr=False)
 
     def __init__(self, loadings: ArrayLike, variance: ArrayLike) -> None:
+        labels, loadings = by_first_axis(loadings)
+        self.labels = labels or labelled(variance)[0]
         self.loadings = finite_array("loadings", loadings)
+        variance = in_order("variance", variance, self.labels, whose="loadings")
         variance = positive_array("variance", variance)
         if self.loadings.ndim != 2 or variance.shape not in ((), self.loadings.shape[:1]):
             raise ValueError(
@@ -57,6 +80,10 @@ class LowRank(eqx.Module):
                 f"{self.loadings.shape} and {variance.shape}."
             )
         self.variance = variance * np.ones(self.size)
+
+    def in_order(self, labels: Labels) -> "LowRank":
+        order = places("noise_cov", self.labels, labels)
+        return LowRank(self.loadings[order], self.variance[order])
 
     @property
     def size(self) -> int:
@@ -78,12 +105,14 @@ def estimate_noise(replicates: ArrayLike) -> LowRank:
     error (Schäfer and Strimmer, 2005). The variances are the sample's.
 
     Args:
-        replicates: shape (4 or more, d), such as averages over separate windows of time.
+        replicates: shape (4 or more, d), such as averages over separate windows of time. The
+            labels of its columns, or of each replicate, are kept.
 
     Returns:
         A `LowRank`, to pass as `noise_cov`.
     """
-    rows = finite_array("replicates", replicates)
+    labels, rows = labelled(replicates, leading=1)
+    rows = finite_array("replicates", rows)
     if rows.ndim != 2 or len(rows) < 4:
         raise ValueError(f"replicates must have shape (4 or more, d), not {rows.shape}.")
     (count, size), sd = rows.shape, rows.std(axis=0, ddof=1)
@@ -96,4 +125,5 @@ def estimate_noise(replicates: ArrayLike) -> LowRank:
     products = np.sum(np.sum(standard**2, axis=1) ** 2) - np.sum(standard**4)
     error = count / (count - 1) ** 3 * products - correlations / (count - 1)
     shrinkage = np.clip(error / max(correlations, 1e-12), count**-2, 1)
-    return LowRank((1 - shrinkage) ** 0.5 * sd[:, None] * axes.T * singular, shrinkage * sd**2)
+    loadings = (1 - shrinkage) ** 0.5 * sd[:, None] * axes.T * singular
+    return LowRank(loadings, Labelled(shrinkage * sd**2, labels))  # type: ignore[arg-type]

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import AnyArray
-from cesjax._core.labels import Labels
+from cesjax._core.axes import Labels, places
+from cesjax._core.labels import in_order, labelled
 from cesjax._core.tracing import namespace
 from cesjax._core.validation import check_instance
 from cesjax.likelihoods.model import ErrorModel
@@ -27,11 +28,13 @@ class Joint(ErrorModel):
 
     Args:
         parts: pairs (indices, likelihood). The indices are integers, a range, a slice with an
-            end, or a mask. Together they must take each output once.
+            end, or a mask. Together they must take each output once. If a mask has labels, all
+            the indices count in its order, which is then matched to that of y.
     """
 
     indices: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     models: tuple[ErrorModel, ...]
+    labels: Labels = eqx.field(static=True, default=None, repr=False)  # that the indices count in
 
     def __init__(self, parts: Iterable[tuple[Any, ErrorModel]]) -> None:
         pairs = list(parts)
@@ -40,7 +43,15 @@ class Joint(ErrorModel):
         for _, model in pairs:
             check_instance("Each likelihood in a Joint", model, ErrorModel)
         self.models = tuple(model for _, model in pairs)
-        self.indices = _resolved([indices for indices, _ in pairs])
+        chosen = [indices for indices, _ in pairs]
+        masks = [labelled(x)[0] if np.asarray(x).dtype == bool else None for x in chosen]
+        self.labels = next(filter(None, masks), None)
+        self.indices = _resolved(
+            [
+                in_order("a mask", x, self.labels, whose="the first") if own else x
+                for x, own in zip(chosen, masks)
+            ]
+        )
 
     @property
     def _places(self) -> tuple[np.ndarray, ...]:
@@ -73,11 +84,14 @@ class Joint(ErrorModel):
         return gathered(self._places, self._each(method, *arrays))
 
     def in_order(self, labels: Labels) -> Self:
+        chosen = self.indices
+        if not isinstance(order := places("a mask", self.labels, labels), slice):
+            chosen = tuple(tuple(np.sort(np.argsort(order)[list(x)]).tolist()) for x in chosen)
         models = tuple(
             model.in_order(labels and tuple(labels[i] for i in indices if i < len(labels)))
-            for model, indices in zip(self.models, self.indices)
+            for model, indices in zip(self.models, chosen)
         )
-        return type(self)(zip(self.indices, models))
+        return type(self)(zip(chosen, models))
 
     def domain(self, size: int) -> np.ndarray:
         return self._joined(lambda model, x: model.domain(x.size), np.arange(size))

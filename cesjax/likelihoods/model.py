@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import AnyArray
-from cesjax._core.labels import Labelled, Labels, labelled, places
+from cesjax._core.axes import Labels, places
+from cesjax._core.labels import Labelled, labelled
 from cesjax._core.tracing import namespace, nan_unless, require
 from cesjax._core.validation import finite_array
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.noise import Noise
-from cesjax.priors.distributions import Distribution
+from cesjax.priors.distributions import Distribution, reordered
 from cesjax.priors.foreign import as_distribution
 from cesjax.priors.prior import Prior
 
@@ -52,12 +53,16 @@ class ErrorModel(eqx.Module):
         """With each labelled argument in the order of the data's `labels`."""
 
         def ordered(x: Any) -> Any:
-            return x.values[places("the likelihood", x.labels, labels)] if is_labelled(x) else x
+            if isinstance(x, Labelled):
+                return x.values[places("the likelihood", x.labels, labels)]
+            if isinstance(x, Distribution):
+                return reordered(x, places("the likelihood", x.entry_labels, labels))
+            return x
 
-        def is_labelled(x: Any) -> bool:
-            return isinstance(x, Labelled)
+        def is_whole(x: Any) -> bool:
+            return isinstance(x, Labelled | Distribution | Prior)
 
-        return jax.tree.map(ordered, self, is_leaf=is_labelled)
+        return jax.tree.map(ordered, self, is_leaf=is_whole)
 
     def domain(self, size: int) -> np.ndarray:
         return np.full(size, self.output_domain)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from cesjax._core.arrays import in_float64
+from cesjax._core.labels import in_order
 from cesjax._core.validation import check_instance, finite_array
 from cesjax.emulators import Emulator
 from cesjax.plots import layout
@@ -126,7 +127,8 @@ def residuals(result: Result, x: ArrayLike | None = None, *, xlabel: str = "outp
 
 def _places(result: Result, x: ArrayLike | None) -> np.ndarray:
     size = result.problem.likelihood.size
-    places = np.arange(size) if x is None else finite_array("x", x)
+    places = np.arange(size) if x is None else in_order("x", x, result.problem.labels)
+    places = finite_array("x", places)
     if places.shape != (size,):
         raise ValueError(f"x must have shape {(size,)}, not {places.shape}.")
     return places

@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from cesjax._core.arrays import AnyArray, on_cpu
 from cesjax._core.compiling import quick_jit
+from cesjax._core.labels import matched
 from cesjax._core.roots import bisect
 from cesjax._core.sealing import no_derivative
 from cesjax._core.tracing import eagerly, is_traced, namespace
-from cesjax.priors.distributions import Distribution, Normal, bounded_moments
+from cesjax.priors.distributions import Distribution, Normal, bounded_moments, with_labels
 
 _LOGIT_SD_RANGE = (1e-16, 100.0)  # at the top, the quadrature no longer resolves the step
 _NODES = np.linspace(-12, 12, 4801)
@@ -65,16 +66,17 @@ def constrained_gaussian(
     Returns:
         The distribution. With two bounds, it has no derivative in these arguments.
     """
-    arrays = bounded_moments(mean, sd, low, high)
+    labels, arrays = bounded_moments(mean, sd, low, high)
     two_bounds = low is not None and high is not None
     if two_bounds and not is_traced(low, high):
+        _, (low, high) = matched(low=low, high=high)
         two_bounds = bool(np.any(np.isfinite(low) & np.isfinite(high)))  # type: ignore[arg-type]
     with np.errstate(all="ignore"):
         mu, sigma = _match_moments(two_bounds, *arrays)
     if not is_traced(arrays):
         for index in map(tuple, np.argwhere(np.isnan(mu + sigma))):
             _refuse(*(float(x[index]) for x in arrays))
-    return Constrained(Normal(mu, sigma), *arrays[2:])
+    return with_labels(Constrained(Normal(mu, sigma), *arrays[2:]), labels)
 
 
 def _refuse(mean: float, sd: float, low: float, high: float) -> None:

@@ -1,6 +1,7 @@
 """Prior distributions. Each is a one-to-one map from a standard normal variable u."""
 
 import abc
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -16,6 +17,8 @@ from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
 from numpy.typing import ArrayLike
 
 from cesjax._core.arrays import AnyArray, by_precision
+from cesjax._core.axes import Labels
+from cesjax._core.labels import covariance, covariance_in_order, labelled, matched
 from cesjax._core.sealing import sealed
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import cholesky_factor, finite_array, positive_array, real_array
@@ -32,7 +35,10 @@ class Distribution(eqx.Module):
 
     For a prior of your own, subclass it with `shape`, `from_normal` and `to_normal`, written in
     JAX. Array arguments to any distribution are broadcast together, and make a vector parameter.
+    Those with labels are matched by them, in the order of the first.
     """
+
+    entry_labels: Labels = eqx.field(static=True, default=None, init=False, repr=False)
 
     @property
     @abc.abstractmethod
@@ -63,15 +69,16 @@ def broadcast(**arguments: AnyArray) -> list[AnyArray]:
 
 def bounded_moments(
     mean: ArrayLike, sd: ArrayLike, low: ArrayLike | None, high: ArrayLike | None
-) -> list[AnyArray]:
-    """Check and broadcast a location, a scale and two optional bounds."""
+) -> tuple[Labels, list[AnyArray]]:
+    """Match, check and broadcast a location, a scale and two optional bounds."""
+    labels, (mean, sd, low, high) = matched(mean=mean, sd=sd, low=low, high=high)
     arrays = broadcast(
         mean=finite_array("mean", mean),
         sd=positive_array("sd", sd),
         low=real_array("low", -np.inf if low is None else low),
         high=real_array("high", np.inf if high is None else high),
     )
-    return nan_unless(_in_order(*arrays[2:]), arrays)
+    return labels, nan_unless(_in_order(*arrays[2:]), arrays)
 
 
 def _in_order(low: AnyArray, high: AnyArray) -> AnyArray:
@@ -93,6 +100,7 @@ class Normal(Distribution):
     sd: AnyArray
 
     def __init__(self, mean: ArrayLike, sd: ArrayLike) -> None:
+        self.entry_labels, (mean, sd) = matched(mean=mean, sd=sd)
         self.mean, self.sd = broadcast(mean=finite_array("mean", mean), sd=positive_array("sd", sd))
 
     @property
@@ -118,6 +126,7 @@ class LogNormal(Distribution):
     sigma: AnyArray
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
+        self.entry_labels, (mu, sigma) = matched(mu=mu, sigma=sigma)
         self.mu, self.sigma = broadcast(
             mu=finite_array("mu", mu), sigma=positive_array("sigma", sigma)
         )
@@ -144,6 +153,7 @@ class Uniform(Distribution):
     high: AnyArray
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        self.entry_labels, (low, high) = matched(low=low, high=high)
         bounds = broadcast(low=finite_array("low", low), high=finite_array("high", high))
         self.low, self.high = nan_unless(_in_order(*bounds), bounds)
 
@@ -185,7 +195,8 @@ class TruncatedNormal(Distribution):
         low: ArrayLike | None = None,
         high: ArrayLike | None = None,
     ) -> None:
-        arrays = centre, scale, lower, upper = bounded_moments(mean, sd, low, high)
+        self.entry_labels, arrays = bounded_moments(mean, sd, low, high)
+        centre, scale, lower, upper = arrays
         distance = namespace(arrays).maximum(lower - centre, centre - upper) / scale
         near = require(
             (distance <= _MOST_TRUNCATION).all(),
@@ -229,6 +240,7 @@ class HalfCauchy(Distribution):
     scale: AnyArray
 
     def __init__(self, scale: ArrayLike) -> None:
+        self.entry_labels, (scale,) = matched(scale=scale)
         self.scale = positive_array("scale", scale)
 
     @property
@@ -260,6 +272,9 @@ class Gamma(Distribution):
     scale: AnyArray
 
     def __init__(self, concentration: ArrayLike, scale: ArrayLike) -> None:
+        self.entry_labels, (concentration, scale) = matched(
+            concentration=concentration, scale=scale
+        )
         self.concentration, self.scale = broadcast(
             concentration=positive_array("concentration", concentration),
             scale=positive_array("scale", scale),
@@ -355,6 +370,9 @@ class MultivariateNormal(Distribution):
     factor: AnyArray
 
     def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
+        labels, mean = labelled(mean)
+        self.entry_labels = labels or covariance("cov", cov)[0]
+        cov = covariance_in_order("cov", cov, self.entry_labels, "mean")
         self.mean = finite_array("mean", mean)
         if self.mean.ndim != 1:
             raise ValueError(f"mean must be a vector, but has shape {self.mean.shape}.")
@@ -369,3 +387,20 @@ class MultivariateNormal(Distribution):
 
     def to_normal(self, x: Array) -> Array:
         return sealed(solve_triangular)(self.factor, x - self.mean, lower=True)
+
+
+def with_labels(law: Distribution, labels: Labels) -> Distribution:
+    law = copy.copy(law)
+    vars(law)["entry_labels"] = labels
+    return law
+
+
+def reordered(law: Distribution, order: np.ndarray | slice) -> Distribution:
+    """The law of a built-in distribution's flattened entries, taken in this order."""
+    if law.entry_labels is None:
+        return law
+    if isinstance(law, Stack):
+        return Stack([law.product.laws[i] for i in np.arange(law.shape[0])[order]])
+    if isinstance(law, MultivariateNormal):
+        return MultivariateNormal(law.mean[order], law.factor[order] @ law.factor[order].T)
+    return with_labels(jax.tree.map(lambda x: x.ravel()[order], law), None)

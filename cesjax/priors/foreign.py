@@ -11,7 +11,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from cesjax._core.arrays import AnyArray
-from cesjax._core.labels import is_from
+from cesjax._core.labels import is_from, matched
 from cesjax._core.tracing import eagerly, is_traced, namespace
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import Constrained
@@ -91,9 +91,12 @@ def _from_scipy(value: Any) -> Distribution:
     kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
     signature = inspect.Signature([inspect.Parameter(n, kind) for n in [*names, "loc", "scale"]])
     given = {"loc": 0.0, "scale": 1.0} | signature.bind_partial(*value.args, **value.kwds).arguments
-    if np.isnan(value.support()).any():
+    labels, arguments = matched(**given)
+    given = dict(zip(given, arguments))
+    if np.isnan(value.dist.support(**given)).any():
         raise ValueError(f"SciPy's {value.dist.name} does not allow the arguments {given}.")
-    return _exact(value.dist.name, **given) or _scipy_table(value.dist, given)
+    law = _exact(value.dist.name, **given) or _scipy_table(value.dist, given)
+    return laws.with_labels(law, labels)
 
 
 def _exact(name: str, loc: Any, scale: Any, **shapes: Any) -> Distribution | None:

@@ -15,14 +15,15 @@ from jax import Array
 from jax.tree_util import DictKey, GetAttrKey, KeyPath
 
 from cesjax._core.arrays import AnyArray, Jittable, PyTree
+from cesjax._core.axes import Labels, headed, indexed, places
 from cesjax._core.compiling import over_rows
-from cesjax._core.labels import indexed
+from cesjax._core.labels import axes_of, by_run, is_from, labelled
 from cesjax._core.tracing import is_traced, namespace
 from cesjax._core.validation import finite_array, real_array
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution, is_distribution
 from cesjax.priors.product import Product
-from cesjax.priors.structure import Structure, leaves_by_name, leaves_in_order, path_name
+from cesjax.priors.structure import Structure, leaves_by_name, leaves_in_order, path_name, unshared
 
 ROOT = "theta"  # the name of a prior that is not a dict
 # A value on a bound lies at infinity in latent coordinates; here Φ(u) is within rounding of it.
@@ -183,6 +184,8 @@ class Prior(Jittable):
         """The leaves of parameters that have the prior's structure, or are keyed by their paths."""
         declared = set(self.whole.names)
         if hasattr(parameters, "keys"):  # a dict, or a data frame
+            if is_from("pandas", parameters) and any(self.product.shapes):
+                parameters = self._gathered(parameters)
             if self.is_dict or declared.issuperset(parameters.keys()):
                 parameters = {name: parameters[name] for name in parameters.keys()}  # noqa: SIM118
                 flat = declared.issuperset(parameters)
@@ -190,6 +193,15 @@ class Prior(Jittable):
         elif self.is_dict:
             raise TypeError(f"Parameters must be a dict with the keys {list(self.names)}.")
         return leaves_by_name({ROOT: parameters}, declared)
+
+    def _gathered(self, frame: Any) -> Any:
+        """Columns such as k[0] and k[1] as one parameter, k."""
+        if not (labels := set(self.labels)) <= set(frame.keys()):
+            return frame
+        return {name: frame[name] for name in set(frame.keys()) - labels} | {
+            name: frame[indexed(name, shape) if shape else name]
+            for name, shape in zip(self.names, self.product.shapes)
+        }
 
     def unpack(self, parameters: PyTree) -> list[AnyArray]:
         """The values of `parameters` in the order of `names`."""
@@ -199,6 +211,12 @@ class Prior(Jittable):
                 f"The parameters have keys {list(given)}, the prior has {list(self.names)}."
             )
         return [given[name] for name in self.names]
+
+    def _bare(self, parts: list[Any]) -> list[Any]:
+        """The parameters' values, with any labelled entries of each in the order of its prior's."""
+        if not any(self.product.shapes) or all(map(eqx.is_array, parts)):
+            return parts
+        return list(map(entries_in_order, self.names, self.blocks, parts))
 
     def physical_values(self, latent: AnyArray) -> AnyArray:
         """`from_normal` over any leading axes; in NumPy and float64, unless traced."""
@@ -211,7 +229,13 @@ class Prior(Jittable):
 
     def members(self, latent: np.ndarray) -> list[PyTree]:
         """Each row as one member's parameters, in NumPy values that the caller may change."""
-        return list(map(self.member, self.physical_values(latent)))
+        members = map(self.member, self.physical_values(latent))
+        return list(map(unshared, members) if self.has_fixed_arrays else members)
+
+    @property
+    def has_fixed_arrays(self) -> bool:
+        """Whether members share values that could be changed in place."""
+        return any(isinstance(value, np.ndarray) for value in self.fixed.values())
 
     def latent_rows(self, parameters: PyTree, strict: bool = True) -> AnyArray:
         """`to_latent` over one leading axis. Impossible values are NaN, or refused if `strict`."""
@@ -220,9 +244,10 @@ class Prior(Jittable):
             value = real_array(name, given[name])
             if not is_traced(value, self) and not np.allclose(value, self.fixed[name], atol=0):
                 raise ValueError(
-                    f"{name!r} is fixed at {self.fixed[name]}, but these runs vary it."
+                    f"{name!r} is fixed at {self.fixed[name]}, but these runs have other values."
                 )
-        parts = [real_array(name, x) for name, x in zip(self.names, self.unpack(parameters))]
+        parts = self._bare(by_run(self.unpack(parameters), None, None)[0])
+        parts = list(map(real_array, self.names, parts))
         for name, shape, x in zip(self.names, self.product.shapes, parts):
             if x.ndim == 0 or x.shape != parts[0].shape[:1] + shape:
                 raise ValueError(
@@ -241,11 +266,11 @@ class Prior(Jittable):
 
     def flatten(self, parameters: PyTree) -> AnyArray:
         """Parameters, with any leading axes, as columns in the order of `labels`."""
-        return self._joined(self.unpack(parameters))
+        return self._joined(self._bare(self.unpack(parameters)))
 
     def flatten_one(self, parameters: PyTree) -> AnyArray:
         """`flatten` for one member."""
-        parts = [namespace(x).asarray(x, float) for x in self.unpack(parameters)]
+        parts = [namespace(x).asarray(x, float) for x in self._bare(self.unpack(parameters))]
         for name, shape, x in zip(self.names, self.product.shapes, parts):
             if x.shape != shape:
                 raise ValueError(
@@ -274,6 +299,21 @@ class Prior(Jittable):
             return list(jnp.unstack(values, axis=-1) if xp is jnp else np.moveaxis(values, -1, 0))
         parts = zip(shapes, xp.split(values, self.product.edges[1:-1], axis=-1))
         return [x.reshape(values.shape[:-1] + shape)[()] for shape, x in parts]
+
+
+def entries_in_order(name: str, law: Distribution, value: Any) -> Any:
+    """By the labels of the prior's arguments, or by names such as k[0], as `to_csv` writes."""
+    if not law.shape or not hasattr(value, "ndim"):
+        return value
+    columns, (own, values) = indexed(name, law.shape), labelled(value, value.ndim - 1)
+    labels: Labels = headed(columns)
+    if law.entry_labels is not None and set(own or ()) != set(columns):
+        own, values = labelled(value, max(value.ndim - len(law.shape), 0))
+        labels = law.entry_labels
+    if own is None or (len(own) != len(columns) and law.entry_labels is None):
+        return axes_of(value)[1]
+    order = places(repr(name), own, labels, "its prior")
+    return values[..., order].reshape(*values.shape[:-1], *law.shape)
 
 
 def _is_setting(path: KeyPath, value: Any) -> bool:

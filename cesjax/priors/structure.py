@@ -4,6 +4,7 @@ from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, KeyPath
 
 from cesjax._core.arrays import PyTree
@@ -49,6 +50,12 @@ def leaves_in_order(
 ) -> tuple[list[tuple[KeyPath, Any]], Any]:
     """`jax.tree.flatten_with_path`, with each dict in its own order."""
     return jax.tree.flatten_with_path(_in_order(tree, is_leaf), is_leaf)
+
+
+def unshared(tree: PyTree) -> PyTree:
+    """With a copy of each NumPy array, which its new owner may change."""
+    leaves, nodes = leaves_in_order(tree, lambda _: False)
+    return nodes.unflatten(x.copy() if isinstance(x, np.ndarray) else x for _, x in leaves)
 
 
 def leaves_by_name(tree: PyTree, names: Container[str]) -> dict[str, Any]:

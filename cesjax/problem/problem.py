@@ -7,7 +7,8 @@ import equinox as eqx
 from numpy.typing import ArrayLike, DTypeLike
 
 from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
-from cesjax._core.labels import Labels, in_order, labelled, matrix_in_order
+from cesjax._core.axes import Labels, places
+from cesjax._core.labels import covariance_in_order, in_order, labelled_rows
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import check_instance, real_array
 from cesjax.likelihoods.covariances import Structured
@@ -78,7 +79,7 @@ class Problem(Jittable):
         simulator_dtype: DTypeLike | None = None,
         members_at_once: int | None = None,
     ) -> None:
-        self.labels, values = labelled(y)
+        self.labels, values = labelled_rows(y)
         self.simulator = as_simulator(simulator, self.labels, simulator_dtype, members_at_once)
         self.prior = Prior(prior)
         self.y = real_array("y", values)
@@ -92,10 +93,19 @@ class Problem(Jittable):
         if noise_groups is not None:
             groups = in_order("noise_groups", noise_groups, self.labels)
             noise_groups = namespace(groups).array(groups)
-        noise_cov = matrix_in_order("noise_cov", noise_cov, self.labels)
+        if isinstance(noise_cov, Structured):
+            noise_cov = noise_cov.in_order(self.labels)
+        elif noise_cov is not None:
+            noise_cov = real_array(
+                "noise_cov", covariance_in_order("noise_cov", noise_cov, self.labels)
+            )
+        if noise_sd is not None:
+            noise_sd = as_distribution(noise_sd) or real_array(
+                "noise_sd", in_order("noise_sd", noise_sd, self.labels)
+            )
         self.noise_arguments = {
-            "noise_sd": self._copied("noise_sd", noise_sd),
-            "noise_cov": self._copied("noise_cov", noise_cov),
+            "noise_sd": noise_sd,
+            "noise_cov": noise_cov,
             "noise_groups": noise_groups,
             "likelihood": likelihood,
         }
@@ -109,12 +119,6 @@ class Problem(Jittable):
         if (model := arguments.pop("likelihood")) is not None:
             return bind(model, observations, observed)
         return GaussianLikelihood(observations, observed, **arguments)
-
-    def _copied(self, name: str, value: Any) -> Any:
-        """So that a later change to the caller's array cannot change the problem."""
-        if value is None or isinstance(value, Structured):
-            return value
-        return as_distribution(value) or real_array(name, in_order(name, value, self.labels))
 
     @property
     def names(self) -> list[str]:
@@ -135,12 +139,16 @@ class Problem(Jittable):
         """Outputs less the data, whitened by the noise: what the calibration kernels take.
 
         Args:
-            outputs: shape (..., d).
+            outputs: shape (..., d), or with the labels of y.
 
         Returns:
             The same shape. Unknowns of the noise are at their prior medians. For a likelihood that
             is not Gaussian they are signed roots of the deviance, for each observation in turn.
         """
+        if not eqx.is_array(outputs):
+            own, outputs = labelled_rows(outputs)
+            outputs = namespace(outputs).asarray(outputs)
+            outputs = outputs[..., places("the outputs", own, self.labels)]
         return self.likelihood.residuals(outputs)
 
     def observing(self, outputs: AnyArray) -> "Problem":

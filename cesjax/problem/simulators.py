@@ -1,8 +1,10 @@
 """The kinds of simulator, behind one calling convention."""
 
+import contextlib
 import dataclasses
 import inspect
 import operator
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,15 +16,19 @@ import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import PyTree, precision
-from cesjax._core.labels import Labels, in_order
+from cesjax._core.axes import Labels
+from cesjax._core.fingerprints import fingerprint
+from cesjax._core.labels import in_order
 from cesjax._core.meshes import with_mesh_if_needed
 from cesjax._core.runtime_errors import flagged
 from cesjax._core.sealing import sealed
-from cesjax._core.tracing import as_pytree
+from cesjax._core.tracing import as_pytree, tracing
 from cesjax._core.validation import check_count
+from cesjax.priors.prior import Prior
 from cesjax.priors.structure import leaves_in_order
 
 MEMBERS_AT_ONCE = 1024  # under one `vmap`, which bounds the simulator's working memory
+UNSEEN = "unseen "  # begins the `trace` of a simulator whose program could not be examined
 
 
 class Simulator(eqx.Module):
@@ -34,10 +40,37 @@ class Simulator(eqx.Module):
     labels: Labels = eqx.field(static=True, default=None)  # of the data, for labelled outputs
     float32: bool = eqx.field(static=True, default=False)
     members_at_once: int = eqx.field(static=True, default=MEMBERS_AT_ONCE)
+    trace: str | None = eqx.field(static=True, default=None)  # see `afresh`
 
     @property
     def is_random(self) -> bool:
         return self.takes_key or self.init is not None
+
+    def afresh(self, prior: Prior) -> "Simulator":
+        """For one call. It shares compiled code with earlier calls if it computes what they did.
+
+        JAX's cache would otherwise keep the values that the function's globals once had.
+        """
+        if not tracing():
+            with contextlib.suppress(Exception):  # the first run then explains what is wrong
+                return dataclasses.replace(self, trace=self._fingerprint(prior))
+        return dataclasses.replace(self, trace=f"{UNSEEN}{os.urandom(8).hex()}")
+
+    def _fingerprint(self, prior: Prior) -> str:
+        """Of the user's own operations and constants, with none of ours."""
+        given = self.function, self.init, prior.member(np.zeros(prior.size))
+        named, nodes = leaves_in_order(given, lambda _: False)
+        leaves = {str(path): _narrowed(x) if self.float32 else x for path, x in named}
+
+        def run(key: Array, traced: dict[str, Array]) -> PyTree:
+            function, init, parameters = nodes.unflatten((leaves | traced).values())
+            state = () if init is None else (init(key),)
+            return function(parameters, *state, **{"key": key} if self.takes_key else {})
+
+        with precision(not self.float32):
+            key = jax.eval_shape(jax.random.key, 0)
+            traced = {path: x for path, x in leaves.items() if eqx.is_array(x)}
+            return fingerprint(jax.make_jaxpr(run)(key, traced))
 
     def initial_state(self, key: Array) -> PyTree:
         return None if self.init is None else self._in_own_precision(self.init, key)
@@ -104,6 +137,7 @@ class Place(NamedTuple):
     member: int
     seed: int = 1
     size: int | None = None  # of the output, if that is known
+    labels: Labels = None  # of the data
 
 
 @jax.tree_util.register_static

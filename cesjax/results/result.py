@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import PyTree, in_float64
+from cesjax._core.axes import places
 from cesjax._core.compiling import over_rows
 from cesjax._core.export import DRAWS, Variable
 from cesjax._core.keys import generator, typed_key
-from cesjax._core.labels import places
 from cesjax._core.summary import tagged
+from cesjax.checks.defects import identical_share
 from cesjax.checks.faults import Check
 from cesjax.checks.residuals import Patterns, advice, patterns
+from cesjax.checks.verdict import identical_outputs
 from cesjax.emulators import Emulator
 from cesjax.history.history import History
 from cesjax.likelihoods import Poisson
@@ -24,6 +26,7 @@ from cesjax.problem.problem import Problem
 from cesjax.results.arviz import data_groups
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, run_afterwards
+from cesjax.storage.provenance import Provenance
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +58,7 @@ class Result(Posterior):
     history: History
     emulator_source: Emulator | Callable[[], Emulator]  # the emulator, or how to fit it again
     log_likelihood: np.ndarray | None  # the emulator's, at each draw
+    provenance: Provenance | None = None  # of the simulator, when it made the runs
 
     @functools.cached_property
     def emulator(self) -> Emulator:
@@ -79,6 +83,9 @@ class Result(Posterior):
             notes.append(
                 "A Custom likelihood has no residuals, so its fit to the data is untested."
             )
+        if not any(fault.kind == "identical" for fault in self.check.faults):
+            share = identical_share(self.runs, self.history.replicated()[1])
+            notes += [fault.message for fault in identical_outputs(share)]
         return notes
 
     def __getstate__(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from cesjax.execution.vectorised import MemberStates, first_states, simulate
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
 from cesjax.problem.problem import Problem
 from cesjax.stages.rounding import resolves_data, resolves_parameters
-from cesjax.stages.runs import Runs, require_survivors
+from cesjax.stages.runs import Runs, handing_back, require_survivors, with_batch
 
 
 @jax.tree_util.register_dataclass
@@ -151,15 +151,15 @@ def _looped(
 ) -> tuple[_Progress, Runs, np.ndarray]:
     """The iterations on the host, where a simulator can be external and a failure can raise."""
     runner, steps = runner_for(problem), []
-    for iteration in tqdm(rounds.tolist(), "calibrate", unit="iteration", disable=not progress):
-        (run_key, update_key), latent = _keys(key, iteration), np.asarray(now.state.ensemble)
-        outputs, errors = runner.batch(run_key, latent, iteration)
-        runs = runs.extended(problem, latent, outputs, errors)
-        require_survivors(runs, len(latent))
-        now, step = _update(update_key, problem, method, now, outputs)
-        steps.append(step)
-        if method.finished(now.state):
-            break
+    with handing_back(lambda: runs):
+        for iteration in tqdm(rounds.tolist(), "calibrate", unit="iteration", disable=not progress):
+            (run_key, update_key), latent = _keys(key, iteration), np.asarray(now.state.ensemble)
+            runs = with_batch(runs, problem, runner, run_key, latent, iteration)
+            require_survivors(runs, len(latent))
+            now, step = _update(update_key, problem, method, now, runs.outputs[-len(latent) :])
+            steps.append(step)
+            if method.finished(now.state):
+                break
     return now, runs, np.array(steps)
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from cesjax._core import export
 from cesjax._core.arrays import AnyArray, PyTree, in_float64
+from cesjax._core.axes import indexed
 from cesjax._core.devices import to_host
-from cesjax._core.labels import indexed
 from cesjax._core.sealing import sealed
 from cesjax._core.summary import Columns, as_html, as_text, moment_columns
 from cesjax._core.tracing import has_values, tracing

@@ -1,8 +1,9 @@
 """The record of simulator runs."""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,10 +14,11 @@ from numpy.typing import ArrayLike
 from cesjax._core.arrays import AnyArray, PyTree
 from cesjax._core.errors import SimulatorError
 from cesjax._core.failures import usable
-from cesjax._core.labels import in_order
+from cesjax._core.labels import by_run, in_order
 from cesjax._core.tracing import Constant, has_values, is_traced, namespace, tracing
 from cesjax._core.validation import check_count, real_array
 from cesjax.execution import runner_for, traceable_simulator
+from cesjax.execution.runner import Outcome, Runner
 from cesjax.execution.vectorised import NO_STATES, simulate
 from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
@@ -55,12 +57,15 @@ class Runs:
         Args:
             problem: gives the prior, and the noise against which an output can be absurd.
             parameters: in physical units, with the prior's structure and a leading axis.
-            outputs: shape (runs, d); or with labels, a data frame or a dict of columns.
+            outputs: shape (runs, d); or with labels, a data frame or a dict of columns. Rows that
+                have an index are matched to those of the parameters by it.
 
         Returns:
             The runs, as one batch.
         """
-        latent = problem.prior.latent_rows(parameters)
+        given = problem.prior.by_name(parameters)
+        columns, outputs = by_run(list(given.values()), outputs, problem.labels)
+        latent = problem.prior.latent_rows(dict(zip(given, columns)))
         values = real_array("outputs", in_order("outputs", outputs, problem.labels, leading=1))
         expected = (len(latent), problem.likelihood.size)
         if expected[1] == 1 and values.ndim == 1:
@@ -201,16 +206,47 @@ def _with_reasons(problem: Problem, runs: Runs, residuals: np.ndarray) -> np.nda
     return errors
 
 
+@contextlib.contextmanager
+def handing_back(runs: Callable[[], Runs]) -> Iterator[None]:
+    """Whatever stops this block, even Ctrl-C, takes the runs made so far with it."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        if getattr(error, "runs", None) is None and len(made := runs()):
+            error.runs = made  # type: ignore[union-attr]
+            error.add_note(f"The {len(made)} runs made so far are in this error's `runs`.")
+        raise
+
+
+def with_outcomes(
+    runs: Runs, problem: Problem, latent: np.ndarray, outcomes: Iterable[Outcome]
+) -> Runs:
+    """These runs, and one more batch of those members that have an outcome."""
+    if not (ordered := sorted(outcomes, key=lambda outcome: outcome.member)):
+        return runs
+    members, outputs, errors = zip(*ordered)
+    rows = latent[list(members), : problem.prior.size]
+    return runs.extended(problem, rows, np.stack(outputs), errors)
+
+
+def with_batch(
+    runs: Runs, problem: Problem, runner: Runner, key: jax.Array, latent: np.ndarray, batch: int
+) -> Runs:
+    """These runs, and one more batch that is made now."""
+    outcomes: list[Outcome] = []
+    with handing_back(lambda: with_outcomes(runs, problem, latent, outcomes)):
+        outcomes.extend(runner.stream(key, latent, batch, range(len(latent))))
+    return with_outcomes(runs, problem, latent, outcomes)
+
+
 def run_afterwards(key: jax.Array, problem: Problem, latent: AnyArray) -> Runs:
     """Runs that belong to no batch of a result, and keep clear of their folders."""
-    members = latent[:, : problem.prior.size]
-    errors: list[str] = []
-    if tracing():
-        simulator, shape = traceable_simulator(problem), (problem.likelihood.size,)
-        outputs, *_ = simulate(simulator, problem.prior, shape, key, members, NO_STATES)
-    else:
-        outputs, errors = runner_for(problem).batch(key, members, AFTERWARDS)
-    return Runs.empty(problem).extended(problem, members, outputs, errors)
+    members, none = latent[:, : problem.prior.size], Runs.empty(problem)
+    if not tracing():
+        return with_batch(none, problem, runner_for(problem), key, np.asarray(members), AFTERWARDS)
+    simulator, shape = traceable_simulator(problem), (problem.likelihood.size,)
+    outputs, *_ = simulate(simulator, problem.prior, shape, key, members, NO_STATES)
+    return none.extended(problem, members, outputs)
 
 
 def require_survivors(runs: Runs, recent: int, forgive: bool = False) -> None:

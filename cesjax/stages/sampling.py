@@ -18,6 +18,7 @@ from cesjax._core.validation import check_count, check_instance
 from cesjax.densities.emulated import emulated_posterior
 from cesjax.densities.exact import TruePosterior
 from cesjax.emulators import Emulator
+from cesjax.execution import traceable_simulator
 from cesjax.execution.vectorised import explained_errors
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import Simulator
@@ -151,7 +152,7 @@ def _log_density(problem: Problem, emulator: Emulator, misfit: str) -> LogDensit
 def _true_density(key: Array, problem: Problem, example: AnyArray) -> LogDensity:
     if not isinstance(problem.simulator, Simulator):
         raise ValueError("Sampling without an emulator needs a simulator written in JAX.")
-    density = TruePosterior(problem.simulator, problem.prior, problem.likelihood, key)
+    density = TruePosterior(traceable_simulator(problem), problem.prior, problem.likelihood, key)
     with explained_errors():
         eqx.filter_eval_shape(density, example)
     return density

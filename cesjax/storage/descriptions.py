@@ -1,6 +1,7 @@
 """A problem, less its simulator, as plain JSON values and back."""
 
 import dataclasses
+import json
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from cesjax import likelihoods
+from cesjax._core.axes import Axis, Labels, laid_out, layout_of
 from cesjax._core.labels import Labelled
 from cesjax.likelihoods.covariances import BlockDiagonal, LowRank
 from cesjax.likelihoods.model import ErrorModel
@@ -52,6 +54,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         "fixed": {name: np.asarray(value).tolist() for name, value in prior.fixed.items()},
         "y": _encode(problem.y),
         "labels": problem.labels and list(problem.labels),
+        "axes": _grids(problem.labels),
         **{name: _encode(value) for name, value in problem.noise_arguments.items()},
     }
 
@@ -72,7 +75,25 @@ def rebuild(description: dict[str, Any]) -> Problem:
     else:
         prior = blocks[0] if names is None else dict(zip(names, blocks)) | fixed
     y, labels = _decode(description["y"]), description["labels"]
-    return Problem(None, prior, y if labels is None else Labelled(y, tuple(labels)), **noise)
+    if description["axes"] is not None:
+        labels = laid_out({name: tuple(map(_axis, axes)) for name, axes in description["axes"]})
+    elif labels is not None:
+        labels = tuple(labels)
+    return Problem(None, prior, Labelled(y, labels), **noise)
+
+
+def _grids(labels: Labels) -> Any:
+    """The axes of the data, where the labels alone do not give them."""
+    layout = layout_of(labels or ())
+    if not any(len(axes) > 1 or axis.coordinates for axes in layout.values() for axis in axes):
+        return None
+    return json.loads(json.dumps(list(layout.items())))
+
+
+def _axis(stored: list[Any]) -> Axis:
+    size, ticks, kind, dimension, coordinates = stored
+    others = tuple((name, tuple(values)) for name, values in coordinates)
+    return Axis(size, ticks and tuple(ticks), kind, dimension, others)
 
 
 def _outline(node: Any, settings: dict[str, Any]) -> Any:
@@ -113,7 +134,8 @@ def _encode(value: Any) -> Any:
                 "kind": f"custom {type(value).__name__}",
                 "leaves": list(map(_encode, filter(eqx.is_array_like, jax.tree.leaves(value)))),
             }
-        fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        names = [field.name for field in dataclasses.fields(value) if field.repr]  # not labels
+        fields = {name: _encode(getattr(value, name)) for name in names}
         return {"kind": kind, **fields}
     if isinstance(value, tuple) and value and isinstance(value[0], Distribution):
         return [_encode(part) for part in value]

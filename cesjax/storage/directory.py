@@ -20,6 +20,7 @@ _WORDS = {
     "prior": "the prior",
     "fixed": "a fixed parameter",
     "labels": "the outputs' labels",
+    "axes": "the outputs' coordinates",
     "likelihood": "the likelihood",
     "key": "the random key",
 }
@@ -43,7 +44,7 @@ class RunDirectory:
                 f"{path} has format {version}; this cesjax reads up to {FORMAT}. Upgrade it."
             )
         # Format 2 only adds to format 1, whose files therefore stay as they are.
-        return {"fixed": {}, "labels": None, "likelihood": None} | settings
+        return {"fixed": {}, "labels": None, "axes": None, "likelihood": None} | settings
 
     def claim(self, settings: dict[str, Any]) -> None:
         """Start the directory with these settings, or insist that it has them."""
@@ -80,8 +81,8 @@ class RunDirectory:
 
 def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """In words, the parts of a problem's description that have changed."""
-    if stored["labels"] is None:  # format 1 dropped those that y had
-        new = new | {"labels": None}
+    # Earlier releases did not keep all the labels that y had.
+    new = new | {name: None for name in ("labels", "axes") if stored[name] is None}
     return [_WORDS.get(k, k) for k, value in new.items() if not _same(stored.get(k), value)]
 
 

@@ -6,6 +6,7 @@ import os
 import re
 import tomllib
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 MOST_TABLE_BYTES = 512 * 2**20
 MOST_TOML_BYTES = 16 * 2**20
+_PIECE = 2**14
 
 _DEEP_KEY = re.compile(r"^(?:[^.=,#\n]*+\.){100}[^=\n]*+(?:=|(?<=\])$)", re.MULTILINE)
 
@@ -26,17 +28,46 @@ _MARKS = [
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
+    """A pipe states no size, so its bytes are counted as they come."""
     with open(path, "rb") as file:
-        too_large = os.fstat(file.fileno()).st_size > most_bytes
-        raw = b"" if too_large else file.read(most_bytes + 1)
-    if too_large or len(raw) > most_bytes:
+        _require_within(path, size := os.fstat(file.fileno()).st_size, most_bytes)
+        pieces = [file.read(size)]
+        while piece := file.read(_PIECE):
+            _require_within(path, size := size + len(piece), most_bytes)
+            pieces.append(piece)
+    return b"".join(pieces)
+
+
+def _require_within(path: Path, size: int, most_bytes: int) -> None:
+    if size > most_bytes:
         raise ValueError(f"{path}: the file is larger than the limit of {most_bytes >> 20} MiB.")
-    return raw
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """Decode UTF-8, or UTF-16 or UTF-32 with or without a mark, and make every line end in LF."""
-    return decoded(path, read_bytes(path, most_bytes))
+class Lines:
+    """A text file's lines, each without its ending. It holds one at a time, on every pass."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        _require_within(path, path.stat().st_size, MOST_TABLE_BYTES)
+        self._piped = None if path.is_file() else read_bytes(path, MOST_TABLE_BYTES)
+
+    def __iter__(self) -> Iterator[str]:
+        with open(self.path, "rb") if self._piped is None else io.BytesIO(self._piped) as file:
+            encoding = encoding_of(file.read(4))
+            file.seek(0)
+            errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
+            with io.TextIOWrapper(file, encoding, errors) as text:
+                for line in text:
+                    line = line.rstrip("\n\x1a")
+                    yield line if line.isascii() else legible(line.encode(errors=errors))
+
+
+def legible(raw: bytes) -> str:
+    """UTF-8, or else the code page in which Windows saves text. Numbers are alike in both."""
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", "replace")
 
 
 def encoding_of(raw: bytes) -> str:
@@ -45,7 +76,7 @@ def encoding_of(raw: bytes) -> str:
     return next((name for mark, name in _MARKS if raw.startswith(mark)), plain)
 
 
-def decoded(path: Path, raw: bytes) -> str:
+def _decoded(path: Path, raw: bytes) -> str:
     try:
         text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
@@ -57,7 +88,7 @@ def decoded(path: Path, raw: bytes) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path, MOST_TOML_BYTES)
+    text = _decoded(path, read_bytes(path, MOST_TOML_BYTES))
     # The parser's time is quadratic in the depth of a dotted key.
     if deep := _DEEP_KEY.search(text):
         line = text.count("\n", 0, deep.start()) + 1

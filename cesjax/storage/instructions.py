@@ -1,16 +1,12 @@
-"""PEST's instruction files, which say where a program's output holds each observation.
-
-pyEMU's reader is not used. It has no tabs, continuations or Fortran exponents, stops at a blank
-line, and can take a semi-fixed number from an earlier place that has the same digits.
-"""
+"""PEST's instruction files, which say where a program's output holds each observation."""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cesjax.storage.files import MOST_TABLE_BYTES, read_bytes
-from cesjax.storage.numbers import parse_number
+from cesjax.storage.cells import parse_number
+from cesjax.storage.files import MOST_TABLE_BYTES, encoding_of, legible, read_bytes
 
 _DUMMY = "dum"
 _FORMS = {
@@ -39,7 +35,7 @@ class Instructions(NamedTuple):
     def read(cls, path: Path, separators: str = "") -> "Instructions":
         header, *rest = _lines(path) or [""]
         words = header.split()
-        if len(words) != 2 or words[0].lower() != "pif" or len(words[1]) != 1:
+        if len(words) != 2 or words[0].lower() not in ("pif", "jif") or len(words[1]) != 1:
             raise ValueError(f"{path}, line 1: an instruction file begins like 'pif ~'.")
         lines: list[tuple[int, list[Step]]] = []
         for number, line in enumerate(rest, 2):
@@ -77,8 +73,10 @@ class Instructions(NamedTuple):
 
 def _lines(path: Path) -> list[str]:
     """A character for each byte, since a program counts its columns in bytes."""
-    text = read_bytes(path, MOST_TABLE_BYTES).removeprefix(b"\xef\xbb\xbf").decode("latin-1")
-    return re.split(r"\r\n|\n|\r", text.rstrip("\r\n\x1a"))
+    raw = read_bytes(path, MOST_TABLE_BYTES)
+    if (encoding := encoding_of(raw)) != "utf-8":
+        raw = raw.decode(encoding, "replace").encode()
+    return re.split(r"\r\n|\n|\r", raw.rstrip(b"\x1a").decode("latin-1"))
 
 
 def _steps(line: str, delimiter: str) -> Iterator[Step]:
@@ -87,9 +85,9 @@ def _steps(line: str, delimiter: str) -> Iterator[Step]:
         raise ValueError(f"a marker has no closing {delimiter}")
     for index, part in enumerate(parts):
         if index % 2:
-            yield Step("marker", part.lower())
+            yield Step("marker", part)
             continue
-        for word in part.lower().replace(",", " ").split():
+        for word in legible(part.encode("latin-1")).lower().replace(",", " ").split():
             kind = next((k for k, form in _FORMS.items() if re.fullmatch(form, word)), None)
             if kind is None:
                 raise ValueError(f"{word!r} is not an instruction")
@@ -104,9 +102,9 @@ class _Cursor:
     """`column` counts the characters of the line that have been passed."""
 
     def __init__(self, lines: list[str], separators: str) -> None:
-        self.lines, self.row, self.column = [line.lower() for line in lines], -1, 0
-        gaps = re.escape(separators)
-        self.word, self.gap = re.compile(rf"[^\s{gaps}]+"), re.compile(rf"[\s{gaps}]+")
+        self.lines, self.row, self.column = lines, -1, 0
+        gaps = re.escape(" \t\f\v" + separators)
+        self.word, self.gap = re.compile(f"[^{gaps}]+"), re.compile(f"[{gaps}]+")
 
     def follow(self, steps: list[Step]) -> Iterator[tuple[str, float]]:
         # Markers that open an instruction are sought together, on any later line.

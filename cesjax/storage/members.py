@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import tomli_w
 
 from cesjax.storage.files import read_toml, write_atomically
 from cesjax.storage.folders import inner_name
+from cesjax.storage.provenance import Provenance, digests
 from cesjax.storage.templates import Template
 
 StrPath = str | os.PathLike[str]
@@ -38,6 +39,18 @@ class ParameterFiles(NamedTuple):
             raise ValueError("Two templates have one name. Give a dict, with a name for each.")
         return cls(tables, [Template.read(inner_name(name), Path(path)) for name, path in named])
 
+    def provenance(self) -> Provenance:
+        """A prior is not part of it: it chooses the parameters, and does not act on them."""
+        fixed = {
+            name: table
+            for name, table in self.tables.items()
+            if not isinstance(table, dict) or table.get("prior", "fixed") == "fixed"
+        }
+        return {
+            "the fixed parameter": digests({name: _stated(x) for name, x in fixed.items()}),
+            "the template": digests({x.name: x.content.text for x in self.templates}),
+        }
+
     def write(self, folder: Path, parameters: Any, seed: int = 0) -> None:
         named = parameters if isinstance(parameters, Mapping) else {"theta": parameters}
         tables = self.tables | {
@@ -52,6 +65,13 @@ class ParameterFiles(NamedTuple):
         }
         for template in self.templates:
             template.write(folder, values)
+
+
+def _stated(table: Any) -> Any:
+    """What a program can take from a table, in any order."""
+    if not isinstance(table, dict):
+        return table
+    return sorted((key, _stated(x)) for key, x in table.items() if key != "description")
 
 
 class InputFolder(NamedTuple):
@@ -70,6 +90,11 @@ class InputFolder(NamedTuple):
             folders[:] = [name for name in folders if not _holds_runs(Path(here, name))]
             names += [Path(here, name).relative_to(source) for name in folders + files]
         return cls(source, [name for name in names if str(name) not in _LOGS], link)
+
+    def without(self, names: Iterable[str]) -> "InputFolder":
+        """So that what a trial run left there is never taken for a run's own output."""
+        dropped = set(map(Path, names))
+        return self._replace(names=[name for name in self.names if name not in dropped])
 
     def place(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,5 @@
-"""PEST's control files, read by pyEMU. What would change the posterior is honoured or refused."""
+"""What a PEST control file means. What would change the posterior is honoured or refused."""
 
-import contextlib
-import io
 import re
 import warnings
 from pathlib import Path
@@ -9,19 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cesjax._core.extras import optional
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import TruncatedNormal
-from cesjax.storage.files import MOST_TABLE_BYTES, decoded, encoding_of, read_bytes
+from cesjax.storage.cells import parse_number
 from cesjax.storage.folders import inner_name
+from cesjax.storage.pest_sections import ControlFile, Record
 
-_SIGMA_RANGE = 4.0  # PEST++'s default: the bounds are this many standard deviations apart
-_HONOURED = ("par_sigma_range", "additional_ins_delimiters")
-# Options of PEST++ that state another prior or noise, or that change what a run gives.
+_SIGMA_RANGE = "4"  # PEST++'s default: the bounds are this many standard deviations apart
+_HONOURED = ("par_sigma_range", "additional_ins_delimiters", "fill_tpl_zeros", "tpl_force_decimal")
+# Options of PEST++ that state another prior, other data or another noise, unless they are off.
 _REFUSED = re.compile(
-    r"cov|_en(semble)?$|phi_factor|reg_factor|reg_frac|tie_by_group|drop_conflicts|no_noise"
-    r"|fill_tpl_zeros|tpl_force_decimal|^opt_|^mou_|^da_.*table"
+    r"(ies_|da_)?((par|parameter|obs|observation|weights?)_?(cov(ariance)?|en(semble)?|csv)"
+    r"(_filename)?|phi_factors?_file|tie_by_groups?|drop_conflicts|no_noise|\w+_cycle_table)"
 )
+_OFF = ("", "false", "f", "no", "0")
 _INEQUALITIES = re.compile(r"l_|less|g_|greater")
 _OTHER_LAWS = ("standard_deviation", "lower_bound", "upper_bound", "less_than", "greater_than")
 
@@ -30,111 +29,112 @@ class Control(NamedTuple):
     prior: dict[str, Any]  # of the adjustable parameters, and the fixed ones' values
     tied: dict[str, tuple[str, float]]  # the parent, and the ratio to it
     scales: dict[str, tuple[float, float]]  # the program gets scale × value + offset
-    observations: dict[str, float]  # NaN where the weight is zero
+    observations: dict[str, float]  # NaN where there is no value, or the weight is zero
     noise_sd: np.ndarray
     command: str
     templates: list[tuple[Path, str]]  # each with the file that it makes
     instructions: list[tuple[Path, str]]  # each with the file that it reads
     separators: str
+    zeros: bool  # whether they pad the numbers in templates
+    exponents: bool  # whether those numbers may have any
+    sources: list[Path]  # the control file and its tables
 
 
 def read_control(path: Path) -> Control:
-    pyemu, raw = optional("pyemu", "pest"), read_bytes(path, MOST_TABLE_BYTES)
-    text = decoded(path, raw)
-    if encoding_of(raw) != "utf-8":
-        raise ValueError(f"{path}: save it as UTF-8 without a byte-order mark, as PEST wants it.")
-    try:
-        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-            pst = pyemu.Pst(str(path))
-    except Exception as error:  # pyEMU raises plain Exception
-        raise ValueError(f"{path} cannot be read as a PEST control file: {error}") from error
-    try:
-        return _control(pst, path, text)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-def _control(pst: Any, path: Path, text: str) -> Control:
-    options = {str(name).strip().lower(): value for name, value in pst.pestpp_options.items()}
-    _refuse_unsupported(pst, options, text)
-    if others := sorted(options.keys() - _HONOURED):
+    file = ControlFile(path)
+    options = file.options
+    parameters, observations = file.parameters(_OTHER_LAWS[:1]), file.observations(_OTHER_LAWS)
+    _refuse_unsupported(file, parameters, observations)
+    spread = parse_number(options.get("par_sigma_range", _SIGMA_RANGE), False)
+    if spread is None or not 0 < spread < np.inf:
+        raise ValueError(f"{path}: par_sigma_range must be a positive number.")
+    # PEST's own variables, such as noptmax, have no underscore and are in every file.
+    if others := sorted(x for x in options.keys() - _HONOURED if "_" in x or x == "forecasts"):
         warnings.warn(
             f"{path}: {', '.join(others)} steer PEST's own solvers, and have no effect on cesjax.",
-            stacklevel=4,
+            stacklevel=3,
         )
-    spread = float(options.get("par_sigma_range", _SIGMA_RANGE))
-    parameters, observations = pst.parameter_data, pst.observation_data
-    rows = {str(row.parnme).lower(): row for row in parameters.itertuples()}
-    weights, values = (observations[name].to_numpy(float) for name in ("weight", "obsval"))
-    if not (weights >= 0).all() or not np.isfinite(values[weights > 0]).all():
-        raise ValueError("every observation needs a value, and a weight of zero or more.")
 
-    def pairs(table: Any) -> list[tuple[Path, str]]:
-        names = table[["pest_file", "model_file"]].astype(str).map(lambda x: x.replace("\\", "/"))
-        return [(path.parent / ours, inner_name(theirs)) for ours, theirs in names.to_numpy()]
+    def pairs(records: list[Record]) -> list[tuple[Path, str]]:
+        return [
+            (path.parent / x.file_name("pest_file"), inner_name(x.file_name("model_file")))
+            for x in records
+        ]
 
+    tied = {name for name, row in parameters.items() if row.word("partrans") == "tied"}
+    data = np.array(list(map(_datum, observations.values())))
+    templates, instructions = file.model_files()
     return Control(
-        prior={n: _prior(n, row, spread) for n, row in rows.items() if row.partrans != "tied"},
-        tied={n: _tie(n, row, rows) for n, row in rows.items() if row.partrans == "tied"},
-        scales={n: (_number(row.scale, 1), _number(row.offset, 0)) for n, row in rows.items()},
-        observations=dict(
-            zip(observations.obsnme.str.lower(), np.where(weights > 0, values, np.nan))
-        ),
-        noise_sd=1 / np.where(weights > 0, weights, 1),
-        command=pst.model_command[0],
-        templates=pairs(pst.model_input_data),
-        instructions=pairs(pst.model_output_data),
-        separators=str(options.get("additional_ins_delimiters", "")),
+        prior={name: _prior(row, spread) for name, row in parameters.items() if name not in tied},
+        tied={name: _tie(parameters[name], parameters) for name in sorted(tied)},
+        scales={
+            name: (row.number("scale", 1.0), row.number("offset", 0.0))
+            for name, row in parameters.items()
+        },
+        observations=dict(zip(observations, data[:, 0])),
+        noise_sd=data[:, 1],
+        command=file.commands[0],
+        templates=pairs(templates),
+        instructions=pairs(instructions),
+        separators=options.get("additional_ins_delimiters", ""),
+        zeros=_is_on(options, "fill_tpl_zeros"),
+        exponents=not _is_on(options, "tpl_force_decimal"),
+        sources=file.sources,
     )
 
 
-def _refuse_unsupported(pst: Any, options: dict[str, Any], text: str) -> None:
-    observations, mode = pst.observation_data, str(pst.control_data.pestmode).strip().lower()
-    groups = observations.obgnme[observations.weight > 0].astype(str).str.lower().unique()
-    found = [f"the mode {mode!r}"] * (mode != "estimation")
-    found += ["prior information"] * (len(pst.prior_information) > 0)
-    found += [f"{len(pst.model_command)} command lines"] * (len(pst.model_command) != 1)
-    found += [f"the option {name}" for name in options if _REFUSED.search(name)]
+def _is_on(options: dict[str, str], name: str) -> bool:
+    return options.get(name, "").strip().lower() not in _OFF
+
+
+def _refuse_unsupported(
+    file: ControlFile, parameters: dict[str, Record], observations: dict[str, Record]
+) -> None:
+    weighted = [row for row in observations.values() if row.numbers["weight"] > 0]
+    groups = dict.fromkeys(row.cells.get("obgnme", "").lower() for row in weighted)
+    options, rows = file.options, [*parameters.values(), *observations.values()]
+    found = [f"the mode {file.mode!r}"] * (file.mode != "estimation")
+    found += ["prior information"] * bool(file.lines("prior information"))
+    found += [f"{len(file.commands)} command lines"] * (len(file.commands) != 1)
+    found += [f"the option {x}" for x in options if _REFUSED.fullmatch(x) and _is_on(options, x)]
     found += [f"the inequality group {name}" for name in groups if _INEQUALITIES.match(name)]
-    found += [f"the covariance file of {name}" for name in _groups_with_files(text)]
-    for table in (pst.parameter_data, observations):
-        found += [f"the column {x}" for x in _OTHER_LAWS if x in table and table[x].notna().any()]
+    found += [f"the covariance file of {name}" for name in file.groups_with_files()]
+    found += [f"the column {x}" for x in _OTHER_LAWS if any(row.has(x) for row in rows)]
     if found:
-        raise ValueError(f"cesjax does not support {', '.join(found)}.")
+        raise ValueError(f"{file.path}: cesjax does not support {', '.join(found)}.")
 
 
-def _groups_with_files(text: str) -> list[str]:
-    """pyEMU passes over the section in which a group can name a covariance matrix."""
-    section = re.search(r"^\* *observation groups\s*$(.*?)^\*", text, re.I | re.M | re.S)
-    lines = [line.partition("#")[0].split() for line in section[1].splitlines()] if section else []
-    return [words[0] for words in lines if len(words) > 1]
+def _datum(row: Record) -> tuple[float, float]:
+    """The value and its sd. It is unobserved if its cell is empty, or its weight is zero."""
+    if not row.has("obsval") or row.number("weight") == 0:
+        return np.nan, 1.0
+    if row.number("weight") < 0:
+        raise row.error("needs a weight of zero or more")
+    return row.number("obsval"), 1 / row.number("weight")
 
 
-def _number(value: Any, default: float) -> float:
-    return default if np.isnan(float(value)) else float(value)
-
-
-def _prior(name: str, row: Any, spread: float) -> Any:
+def _prior(row: Record, spread: float) -> Any:
     """Normal in the transformed value, about the initial one, and cut off at the bounds."""
-    value, low, high = float(row.parval1), float(row.parlbnd), float(row.parubnd)
-    if row.partrans == "fixed":
+    value, transformation = row.number("parval1"), row.word("partrans")
+    if transformation == "fixed":
         return value
-    if row.partrans not in ("log", "none"):
-        raise ValueError(f"cesjax does not support the transformation {row.partrans!r} of {name}.")
-    if not (low <= value <= high and low < high and (row.partrans == "none" or low > 0)):
-        raise ValueError(
-            f"{name} starts at {value:g} with bounds {low:g} and {high:g}. It must lie between "
-            "them, and they must be positive if it is log-transformed."
+    if transformation not in ("log", "none"):
+        raise row.error(f"has the transformation {transformation!r}, which is not supported")
+    low, high = row.number("parlbnd"), row.number("parubnd")
+    if not (low <= value <= high and low < high and (transformation == "none" or low > 0)):
+        raise row.error(
+            f"starts at {value:g} with bounds {low:g} and {high:g}. It must lie between "
+            "them, and they must be positive if it is log-transformed"
         )
-    if row.partrans == "none":
+    if transformation == "none":
         return TruncatedNormal(value, (high - low) / spread, low, high)
     value, low, high = np.log([value, low, high])
     logarithm = TruncatedNormal(value, (high - low) / spread, low, high)
     return Constrained(logarithm, np.asarray(0.0), np.asarray(np.inf))
 
 
-def _tie(name: str, row: Any, rows: dict[str, Any]) -> tuple[str, float]:
-    parent = str(getattr(row, "partied", "")).lower()
-    if parent not in rows or rows[parent].partrans == "tied" or float(rows[parent].parval1) == 0:
-        raise ValueError(f"{name} must be tied to a parameter that is neither tied nor zero.")
-    return parent, float(row.parval1) / float(rows[parent].parval1)
+def _tie(row: Record, rows: dict[str, Record]) -> tuple[str, float]:
+    parent = rows.get(name := row.cells.get("partied", "").lower())
+    if parent is None or parent.word("partrans") == "tied" or parent.number("parval1") == 0:
+        raise row.error("must be tied to a parameter that is neither tied nor zero")
+    return name, row.number("parval1") / parent.number("parval1")

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from cesjax.storage.files import legible
 from cesjax.storage.templates import Verbatim
 
 
@@ -15,7 +16,7 @@ class PestTemplate(NamedTuple):
     @classmethod
     def read(cls, path: Path) -> "PestTemplate":
         content = Verbatim.read(path)
-        header = re.match(r"\ufeff?[ \t]*ptf[ \t]+(\S)[ \t]*(\r\n|\n|\r)", content.text, re.I)
+        header = re.match(r"\ufeff?[ \t]*[pj]tf[ \t]+(\S)[ \t]*(\r\n|\n|\r)", content.text, re.I)
         if header is None:
             raise ValueError(f"{path}, line 1: a template file begins like 'ptf ~'.")
         body = content.text[header.end() :]
@@ -30,10 +31,17 @@ class PestTemplate(NamedTuple):
 
     def fields(self) -> list[tuple[str, int]]:
         """The name and the width of each."""
-        return [(m[1].strip().lower(), len(m[0])) for m in self._field.finditer(self.content.text)]
+        return [(_name(m), len(m[0])) for m in self._field.finditer(self.content.text)]
 
-    def write(self, path: Path, texts: Mapping[str, str]) -> None:
+    def write(self, path: Path, texts: Mapping[str, str], zeros: bool) -> None:
+        """With `zeros`, those pad a number in place of spaces."""
+
         def filled(match: re.Match[str]) -> str:
-            return texts[match[1].strip().lower()].rjust(len(match[0]))
+            text, width = texts[_name(match)], len(match[0])
+            return text.strip().zfill(width) if zeros else text.rjust(width)
 
         self.content._replace(text=self._field.sub(filled, self.content.text)).write(path)
+
+
+def _name(field: re.Match[str]) -> str:
+    return legible(field[1].encode(errors="surrogateescape")).strip().lower()

@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from cesjax.priors import distributions as laws
@@ -147,7 +148,7 @@ def _vector(parts: list[Distribution]) -> Distribution:
         raise ValueError("VectorOfParameterized takes a list of scalar distributions")
     if len({type(part) for part in parts}) > 1:
         return laws.Stack(tuple(parts))
-    fields = zip(*(vars(part).values() for part in parts))
+    fields = zip(*map(jax.tree.leaves, parts))
     return type(parts[0])(*map(np.stack, fields))
 
 

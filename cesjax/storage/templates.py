@@ -85,8 +85,8 @@ def _formatted(entries: list[Any], form: str) -> str:
     return "".join(texts)
 
 
-def fitted(value: float, width: int) -> str:
-    """The text of this width that is nearest to `value`.
+def fitted(value: float, width: int, exponent: bool = True) -> str:
+    """The text of this width that is nearest to `value`, perhaps with an `exponent`.
 
     It has a decimal point, without which Fortran would put one where its format implies.
     """
@@ -95,6 +95,7 @@ def fitted(value: float, width: int) -> str:
     forms += [re.sub(r"^(-?)0\.(?=\d)", r"\1.", text) for text in forms]
     forms = [re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", text) for text in forms]
     fitting = [text for text in forms if len(text) <= width and "." in text]
+    fitting = [text for text in fitting if exponent or "e" not in text]
     best = min(fitting, key=lambda text: abs(float(text) - value), default="nan")
     if not abs(float(best) - value) <= 0.5 * 10.0 ** (1 - _LEAST_DIGITS) * abs(value):
         raise ValueError(f"{value:g} does not fit in {width} columns")

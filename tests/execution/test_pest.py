@@ -90,10 +90,9 @@ def test_the_prior_the_noise_and_one_run_are_what_the_files_say(case):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_a_control_file_in_another_encoding_is_refused_with_the_cure(case, encoding):
+def test_a_control_file_is_read_in_any_encoding(case, encoding):
     case.write_text(CONTROL + "# Zürich\n", encoding)
-    with pytest.raises(ValueError, match="[Ss]ave it as UTF-8"):
-        cesjax.read_pest(case)
+    np.testing.assert_array_equal(cesjax.read_pest(case).y, [0.9, 0.6, -1.3, np.nan])
 
 
 @pytest.mark.slow

@@ -46,7 +46,8 @@ def test_tables_as_people_save_them(content, saved):
         (CLEAN.replace("rate", "speed"), "no header .* 'rate'"),
         (CLEAN.replace("y1", "Rate").replace("rate", "RATE"), "more than one column"),
         (CLEAN.replace("y1", "height"), "named like y1"),
-        (CLEAN.encode() + b"\xe9", "line 4: .* UTF-8"),
+        (CLEAN.encode().replace(b"12.5", b"12.5\xb0"), "line 3: '12.5°' is not a number"),
+        (CLEAN.replace("y1,y2", "q850,q500"), "could be meant in this order .* outputs"),
     ],
 )
 def test_doubtful_tables_are_refused_with_the_place_and_cause(content, message, saved):

@@ -1,0 +1,113 @@
+"""Rows and cells of text, and numbers as spreadsheets, Fortran and people write them.
+
+Every table and every file of numbers is read through this module.
+"""
+
+import array
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
+_ERROR = r"#n/a|#[a-z/0]+[!?]"  # a spreadsheet's
+# Also the stars that Fortran prints when a field overflows.
+_MISSING = re.compile(rf"|[+-]?nan|na|n/a|null|{_ERROR}|\*+")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Thousands that can be nothing else: set off by spaces, or by one mark and followed by the other.
+_THOUSANDS = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?:(?:[ '\u00a0\u202f]\d{3})+(?:[.,]\d+)?|(?:,\d{3})+\.\d+|(?:\.\d{3})+,\d+)"
+)
+_ASCII = {ord("−"): ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full width
+
+COMMENT = re.compile(rf"(?!{_ERROR})#.*|^\s*(%|```).*", re.IGNORECASE)
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
+
+def rows_of(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """A space stands for any run of white space. A cell in quotes may span lines."""
+    if delimiter == " ":
+        lines = (re.sub(r"[^\S ]", " ", x).strip() if "\t" in x else x.strip() for x in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from ((reader.line_num, row) for row in reader)
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {reader.line_num}: {error}.") from None
+
+
+def parse_number(cell: str, decimal_comma: bool) -> float | None:
+    """The value, or None if this is not a number."""
+    cell = cell.strip().casefold().translate(_ASCII)
+    if _MISSING.fullmatch(cell):
+        return np.nan
+    if cell.lstrip("+-") in ("inf", "infinity"):
+        return -np.inf if cell[0] == "-" else np.inf
+    match = len(cell) < 400 and _NUMBER.fullmatch(cell.replace(",", ".") if decimal_comma else cell)
+    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else None
+
+
+def has_thousands(cell: str) -> bool:
+    return bool(_THOUSANDS.fullmatch(cell.strip().replace("−", "-")))
+
+
+def _ungrouped(cell: str) -> str:
+    if not has_thousands(cell):
+        return cell
+    parts = re.fullmatch(r"(.*?)([.,]\d+)?", cell.strip().replace("−", "-"))
+    whole, fraction = parts.groups("")  # type: ignore[union-attr]
+    return re.sub(r"[^\d+-]", "", whole) + fraction
+
+
+class Numbers:
+    """Gathers a file's numbers, in eight bytes each. An empty cell is NaN.
+
+    One file uses decimal points or decimal commas, not both.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._values = path, array.array("d")
+        self._comma: tuple[int, str] | None = None  # the first cell that has one, and its line
+        self._has_point = self._has_decimal_comma = False
+
+    def add(self, line: int, cells: Iterable[str]) -> None:
+        try:
+            for cell in cells:
+                self._values.append(self._value(line, cell))
+        except MemoryError:
+            raise ValueError(
+                f"{self.path}, line {line}: the table is too large for memory."
+            ) from None
+
+    def _value(self, line: int, cell: str) -> float:
+        if cell.isascii() and "_" not in cell:  # where Python's own reading is right, and quicker
+            try:
+                value: float | None = float(cell)
+            except ValueError:
+                pass
+            else:
+                self._has_point |= "." in cell
+                return value  # type: ignore[return-value]
+        cell = _ungrouped(cell)
+        if (value := parse_number(cell, True)) is None:
+            raise ValueError(f"{self.path}, line {line}: {cell!r:.40} is not a number.")
+        self._has_point |= "." in cell
+        if "," in cell:
+            self._comma = self._comma or (line, cell)
+            self._has_decimal_comma |= not _GROUPED.fullmatch(cell.strip())
+        return value
+
+    def array(self) -> np.ndarray:
+        if self._comma and (self._has_point or not self._has_decimal_comma):
+            line, cell = self._comma
+            raise ValueError(
+                f"{self.path}, line {line}: the comma in {cell!r:.40} may mark decimals or "
+                "thousands. Use decimal points, and no thousands separators."
+            )
+        return np.frombuffer(self._values)
+
+
+def is_blank(cells: Sequence[str]) -> bool:
+    return not any(map(str.strip, cells))
