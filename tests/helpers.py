@@ -1,8 +1,11 @@
 """Assertions that several test modules share."""
 
+from typing import NamedTuple
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis import strategies as st
 
 import cesjax
 
@@ -32,3 +35,40 @@ def failed_check(call, *arguments, **options):
 
 def kinds(result):
     return {fault.kind for fault in result.check.faults}
+
+
+class Way(NamedTuple):
+    """Of saving a table."""
+
+    delimiter: str
+    decimal_comma: bool
+    quoted: bool
+    order: list[int]  # of the columns
+    title: str
+    comment: str  # the mark before the header
+    ending: str
+    encoding: str
+
+
+WAYS = st.builds(
+    Way,
+    st.sampled_from([",", ", ", ";", "\t", " ", "   "]),
+    st.booleans(),
+    st.booleans(),
+    st.permutations(range(9)),
+    st.sampled_from(["", "Heads in Zürich\n", "# made in May\n\n"]),
+    st.sampled_from(["", "# ", "% "]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
+)
+
+
+def saved_as(header, rows, way):
+    def cell(x):
+        if isinstance(x, str):
+            return f'"{x}"' if way.quoted else x
+        return repr(x).replace(".", "," if way.decimal_comma and way.delimiter == ";" else ".")
+
+    order = [i for i in way.order if i < len(header)]
+    lines = [way.delimiter.join(cell(row[i]) for i in order) + "\n" for row in [header, *rows]]
+    return (way.title + way.comment + "".join(lines)).replace("\n", way.ending).encode(way.encoding)

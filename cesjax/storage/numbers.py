@@ -80,7 +80,7 @@ def read_sheet(path: Path, keep_blank_rows: bool = False) -> Sheet:
     A comma is a decimal mark in a file with semicolons, and otherwise separates numbers.
     """
     lines = Lines(path)
-    first, titles, comment = _start(lines)
+    first, titles, comments = _start(lines)
 
     def body() -> Iterator[Line]:
         for number, line in itertools.islice(enumerate(lines, 1), first - 1, None):
@@ -92,10 +92,7 @@ def read_sheet(path: Path, keep_blank_rows: bool = False) -> Sheet:
     def rows() -> Iterator[Row]:
         return ((number, _cells(path, line, delimiter)) for number, line in body())
 
-    *earlier, header = [_cells(path, line, delimiter) for _, line in titles[-2:] or [(0, comment)]]
-    if earlier and len(earlier[0]) == len(header) and all(earlier[0][1:]) and _are_units(header):
-        header = earlier[0]
-    form = _form(header, bool(titles), rows())
+    form = _form(*_header(path, titles, comments, delimiter, next(rows())[1]), rows())
     numbers, names, last = Numbers(path), [], first
     for last, cells in itertools.islice(rows(), form.skipped, None):
         names += [] if form.names is None else [cells[form.names % len(cells)].strip()]
@@ -129,12 +126,12 @@ def _is_number(word: str) -> bool:
     return parse_number(word.replace("'", ""), False) is not None
 
 
-def _start(lines: Lines) -> tuple[int, list[Line], str]:
-    """The first line of numbers, the lines of text above it, and the last comment there."""
-    path, texts, comment, empty = lines.path, list[Line](), "", None
+def _start(lines: Lines) -> tuple[int, list[Line], list[Line]]:
+    """The first line of numbers, and the lines of text and the comments above it."""
+    path, texts, comments, empty = lines.path, list[Line](), list[Line](), None
     for number, raw in enumerate(lines, 1):
         if not _is_filled(line := _uncommented(raw)):
-            comment = raw.strip().lstrip("#% ") if line != raw else comment
+            comments += [(number, raw.strip().lstrip("#% "))] * (line != raw)
         elif line.strip() == '""':  # the first value, unless more text follows
             empty = empty or number
         elif _is_number(next(_words(line), "")):
@@ -155,11 +152,21 @@ def _start(lines: Lines) -> tuple[int, list[Line], str]:
         texts = [x for x in texts if x[0] < number]
     for title in texts:
         _require_text(path, *title)
-    return number, texts, comment
+    return number, texts, [x for x in comments if x[0] < number]
 
 
-def _are_units(cells: list[str]) -> bool:
-    return all(_UNIT.fullmatch(cell.strip()) for cell in cells)
+def _header(
+    path: Path, titles: list[Line], comments: list[Line], delimiter: str, row: list[str]
+) -> tuple[list[str], bool]:
+    """The last line above this first `row` that could name its cells, and whether it is a title.
+
+    A line of units comes under the names.
+    """
+    lines = [(_cells(path, x[1], delimiter), x in titles) for x in sorted(titles + comments)[-3:]]
+    fitting = [x for x in lines if len(x[0]) in (len(row), len(row) - (not row[-1].strip()))]
+    named = [x for x in fitting if not all(_UNIT.fullmatch(cell.strip()) for cell in x[0])]
+    named = [x for x in named if all(map(str.strip, x[0][1:]))] if len(fitting) > 1 else []
+    return (named or fitting or [([], False)])[-1]
 
 
 def _is_named_row(line: str) -> bool:
@@ -234,7 +241,7 @@ def _form(header: list[str], is_stated: bool, rows: Iterator[Row]) -> _Form:
     if width > 1 and counts[1] and count > 2:  # pandas numbers its columns too
         return _Form(list(range(1, width)), [], skipped=1)
     header = [heading.strip() for heading in header]
-    header += [""] * (len(header) == width - 1 and not filled[-1])
+    header += [""] * (len(header) == width - 1 > 0 and not filled[-1])
     worded = filled & ~numeric & (width > 1)
     if len(header) != width or not is_stated:
         kept = list(range(int(worded[0]), width - (width > 1 and not filled[-1])))

@@ -148,3 +148,65 @@ def test_likelihoods_in_the_problem_file(starter):
         path.write_text(f"{base}[likelihood]\n{table}")
         with pytest.raises(ValueError, match=f"problem.toml: .*{message}"):
             problem_of(Config.read(path))
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+@pytest.mark.parametrize("link", ["true", "false"])
+def test_an_output_among_the_inputs_is_no_jobs_output(link, tmp_path, capsys):
+    main(["init", str(tmp_path)])
+    (tmp_path / "inputs").mkdir()
+    (tmp_path / "inputs/output.txt").write_text("1 2 3")
+    edit(path := tmp_path / "problem.toml", "workers = 2", f'inputs = "inputs"\nlink = {link}')
+    assert main(["ask", str(path)]) == main(["tell", str(path)]) == 0
+    assert "Told 0 runs" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "change"),
+    [
+        ("prior.toml", "0.75", "1.5", "the fixed parameter interval"),
+        ("model.py", "range(3)", "range(1, 4)", "the file model.py"),
+    ],
+)
+def test_an_edit_that_changes_the_outputs_is_reported(name, old, new, change, tmp_path, capsys):
+    main(["init", str(tmp_path)])
+    path = str(tmp_path / "problem.toml")
+    main(["ask", path])
+    (tmp_path / "results/iteration_000/member_001/output.txt").write_text("1 2 3")
+    assert main(["tell", path]) == main(["ask", path]) == 0
+    edit(tmp_path / name, old, new)
+    for command in "ask", "run":
+        assert main([command, path]) == 1 and f"{change} changed" in capsys.readouterr().err
+
+
+def test_the_names_in_files_of_data_noise_and_outputs_are_matched(tmp_path):
+    main(["init", str(tmp_path)])
+    (tmp_path / "data.txt").write_text("late,early,mid\n3.0,1.0,2.0\n")
+    (tmp_path / "cov.csv").write_text(",mid,late,early\nearly,0,0,1\nmid,4,0,0\nlate,0,9,0\n")
+    edit(path := tmp_path / "problem.toml", "noise_sd = 0.05", 'noise_cov = "cov.csv"')
+    np.testing.assert_allclose(problem_of(Config.read(path)).residuals(np.zeros(3)), -1)
+    main(["ask", str(path)])
+    (tmp_path / "results/iteration_000/member_001/output.txt").write_text("Mid Early Late\n2 1 3")
+    (tmp_path / "told.csv").write_text("id,early,mid,late\n1,1,2,3\n")
+    assert main(["tell", str(path)]) == main(["tell", str(path), str(tmp_path / "told.csv")]) == 0
+    for run in (tmp_path / "results/runs/000").glob("member*"):
+        assert np.load(run)["output"].tolist() == [3, 1, 2]
+    edit(path, "[simulator]", 'outputs = ["early", "mid", "late"]\n[simulator]')
+    assert problem_of(Config.read(path)).y.tolist() == [1, 2, 3]
+
+
+def test_a_table_that_disagrees_with_the_problem_names_the_cause(tmp_path, capsys):
+    main(["init", str(tmp_path)])
+    path, table = tmp_path / "problem.toml", tmp_path / "runs.csv"
+    table.write_text("amplitude,rate,interval,y1,y2,y3\n1,1,1.5,1,2,3\n")
+    assert main(["from-runs", str(path), str(table)]) == 1
+    assert "interval is fixed at 0.75, but a run has 1.5" in capsys.readouterr().err
+    (tmp_path / "data.txt").write_text("flow\n1.5\n\n0.5\n")
+    assert main(["from-runs", str(path), str(table)]) == 1
+    assert "data.txt has 2 values" in capsys.readouterr().err
+    edit(path, "[simulator]", 'outputs = ["y1", "y2", "y3"]\n[simulator]')
+    np.testing.assert_array_equal(problem_of(Config.read(path)).y, [1.5, np.nan, 0.5])

@@ -1,11 +1,21 @@
 """Masks and labels on data, noise and outputs."""
 
+import json
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
 
 import cesjax
+from cesjax._core.outputs import as_output
+from cesjax.execution import runner_for
+from cesjax.priors.foreign import as_distribution
+from cesjax.storage.descriptions import describe, rebuild
 
 PRIOR = cesjax.Normal(0, 1)
 Y = {"flow": 1.0, "head": 2.0, "salt": 3.0}
@@ -70,3 +80,133 @@ def test_a_masked_value_is_nan_in_the_data_and_in_an_output(key):
         assert observed.tolist() == [True, False, True]
     simulator = cesjax.external(lambda x: np.ma.array([x, x, 1e20], mask=[0, 0, 1]))
     np.testing.assert_array_equal(outputs_of(key, simulator, [1, 2, 3])[0], [0, 0, np.nan])
+
+
+def assert_matched(y, output):
+    """`output` holds the data in a form of its own, so that every residual must be zero."""
+    problem = cesjax.Problem(cesjax.external(lambda x: output), PRIOR, y, noise_sd=1)
+    made = runner_for(problem).stream(jax.random.key(0), np.zeros((1, 1)), 0, [0])
+    [(_, values, error)] = made
+    assert error == ""
+    np.testing.assert_array_equal(problem.residuals(values), 0)
+
+
+def refusal(y, output):
+    with pytest.raises(cesjax.SimulatorError) as caught:
+        as_output(output, np.size(y), cesjax.Problem(None, PRIOR, y, noise_sd=1).labels)
+    return str(caught.value)
+
+
+GRID = xr.DataArray(
+    np.arange(12.0).reshape(2, 3, 2) ** 2, {"t": [0, 1], "lat": [50.1, 40.1, 0], "lon": ["e", "w"]}
+)
+ORDERS = st.permutations(range(3)).map(list)
+INDEXES = [["c", "a", "b"], [0, 1, 2], [850, 500, 200], pd.date_range("2020", periods=3)]
+
+
+@given(ORDERS, ORDERS, st.booleans(), st.booleans())
+def test_a_grid_is_matched_by_its_dimensions_and_coordinates(axes, rows, in_dataset, in_float32):
+    other = GRID.isel(lat=rows).transpose(*np.array(GRID.dims)[axes])
+    other = other.assign_coords(lat=other.lat.astype("float32")) if in_float32 else other
+    assert_matched(GRID, other)
+    y = xr.Dataset({"h": GRID, "q": -GRID[0]})
+    assert_matched(y, (xr.Dataset if in_dataset else dict)({"q": -other.sel(t=0), "h": other}))
+    assert_matched({"h": GRID[0]}, other.sel(t=0))
+
+
+def test_dimensions_without_an_index_are_matched_by_name_and_by_other_coordinates():
+    bare = xr.DataArray([[1.0, 2], [3, 4]], dims=("x", "z"))
+    assert_matched({"h": bare}, {"h": bare.T})
+    assert_matched({"h": GRID}, {"h": GRID.values})
+    wells = xr.DataArray([1.0, 2, 3], {"name": ("well", ["u", "v", "w"])}, "well")
+    assert_matched(wells, wells[::-1])
+    assert "dimensions" in refusal({"h": bare}, {"h": bare.T.rename(x="depth")})
+
+
+@given(ORDERS, ORDERS, st.sampled_from(INDEXES))
+def test_permuting_labels_changes_no_likelihood(first, second, index):
+    rng, L = np.random.default_rng(0), cesjax.likelihoods
+    y, sd = pd.Series([1.0, 2, 3], index), pd.Series([0.1, 1, 10], index)
+    replicates = pd.DataFrame(rng.normal(size=(9, 3)), columns=y.index) * sd
+    cov, loadings = replicates.cov(), replicates.T
+
+    def noises(p, q):
+        mask = (sd < 5).iloc[p]
+        blocks = [cov.iloc[2:, 2:], cov.iloc[:2, :2].iloc[:: 1 if p < q else -1]]
+        yield {"noise_sd": sd.iloc[p]}
+        yield {"noise_cov": cov.iloc[p, q]}
+        yield {"noise_cov": cov.iloc[p, p].reset_index(drop=True) if "a" in index else cov}
+        yield {"noise_cov": cesjax.estimate_noise(replicates.iloc[:, p])}
+        yield {"noise_cov": cesjax.estimate_noise([x.iloc[q] for _, x in replicates.iterrows()])}
+        yield {"noise_cov": cesjax.LowRank(loadings.iloc[p], sd.iloc[q])}
+        yield {"noise_cov": cesjax.BlockDiagonal(blocks[:: 1 if p < q else -1])}
+        yield {"likelihood": L.Gaussian(cesjax.LogNormal(np.log(sd.iloc[p]), sd.iloc[q] / 9))}
+        yield {"likelihood": L.Correlated(sd.iloc[p], 1.0, 2.0, sd.iloc[q])}
+        yield {"likelihood": L.Joint([(mask, L.Gaussian(0.5)), (~mask.iloc[q], L.Gaussian(3.0))])}
+
+    outputs = pd.Series([1.3, 0.5, 7.0], index)
+    for clean, other in zip(noises([0, 1, 2], [0, 1, 2]), noises(first, second)):
+        clean, other = (cesjax.Problem(None, PRIOR, y, **noise) for noise in (clean, other))
+        np.testing.assert_allclose(
+            np.sum(other.residuals(outputs.iloc[second]) ** 2),
+            np.sum(clean.residuals(outputs.to_numpy()) ** 2),
+        )
+
+
+@given(ORDERS, st.sampled_from(INDEXES))
+def test_permuting_labels_changes_no_prior(order, index):
+    low = pd.Series([1.0, 10, 100], index)
+    cov = pd.DataFrame(np.diag(low) + 0.5, index, index)
+
+    def laws(high, cov):
+        yield from (law(low, high) for law in (cesjax.Normal, cesjax.LogNormal, cesjax.Uniform))
+        yield cesjax.Gamma(low, high)
+        yield cesjax.TruncatedNormal(low, high, high=high)
+        yield cesjax.constrained_gaussian(low, high / 9, low=-high)
+        yield cesjax.MultivariateNormal(low, cov)
+        yield as_distribution(stats.norm(low, high))
+
+    for clean, other in zip(laws(2 * low, cov), laws(2 * low.iloc[order], cov.iloc[order, ::-1])):
+        for ours, theirs in zip(jax.tree.leaves(clean), jax.tree.leaves(other), strict=True):
+            np.testing.assert_array_equal(ours, theirs)
+
+
+@given(st.permutations(range(5)).map(list), ORDERS, st.sampled_from([None, list("vwxyz")]))
+def test_permuting_the_rows_and_columns_of_runs_changes_none(rows, columns, index):
+    soils, values = ["clay", "sand", "silt"], np.arange(15.0).reshape(5, 3)
+    prior = {"a": cesjax.Normal(0, 9), "k": cesjax.Normal(pd.Series(0.0, soils), 9)}
+    problem = cesjax.Problem(None, prior, xr.DataArray([1.0, 2, 3], {"y": list(Y)}), noise_sd=1)
+    a, k = pd.Series(values[:, 0], index), pd.DataFrame(values, index, soils)
+    outputs = pd.DataFrame(values**2, index, list(Y)).iloc[rows, columns]
+    flat = k.set_axis(["k[0]", "k[1]", "k[2]"], axis=1).iloc[:, columns].assign(a=a)
+    gridded = xr.DataArray(outputs, dims=("run", "y")).T
+    for parameters in {"a": a, "k": k.iloc[rows, columns]}, flat:
+        for table in outputs, dict(outputs.items()), gridded:
+            runs = cesjax.Runs.from_arrays(problem, parameters, table)
+            np.testing.assert_allclose(runs.parameters["k"], values, atol=1e-9)
+            np.testing.assert_allclose(runs.parameters["a"], values[:, 0], atol=1e-9)
+            np.testing.assert_array_equal(runs.outputs, values**2)
+
+
+def test_repeated_observations_are_matched_to_each_other():
+    y = pd.Series(Y)
+    assert cesjax.Problem(None, PRIOR, [y, y[::-1]], noise_sd=1).y.tolist() == [[1, 2, 3]] * 2
+
+
+def test_where_labels_and_order_could_each_be_meant_the_refusal_says_how_to_settle_it():
+    fresh, left_over = pd.Series([1.0, 2, 3]), pd.Series([1.0, 2, 3], [1, 2, 0])
+    assert "reset_index" in refusal(fresh, left_over) and "sort_index" in refusal(left_over, fresh)
+    assert "lacks ['0']" in refusal(pd.Series([1.0, 2, 3], [0, 1, 2]), fresh.set_axis([3, 1, 2]))
+    assert_matched(fresh, fresh.set_axis([1, 2, 3]))
+    assert_matched(left_over, fresh.to_numpy())
+    problem = cesjax.Problem(None, PRIOR, [1.0], noise_sd=1)
+    with pytest.raises(ValueError, match="either the labels or the order"):
+        cesjax.Runs.from_arrays(problem, left_over, fresh)
+    with pytest.raises(cesjax.SimulatorError, match="put it in a dict or a Dataset"):
+        as_output(GRID[0], 2, cesjax.Problem(None, PRIOR, GRID[0], noise_sd=1).labels)
+
+
+def test_a_directory_keeps_the_coordinates_of_a_grid():
+    problem = cesjax.Problem(None, PRIOR, xr.Dataset({"h": GRID}), noise_sd=1)
+    stored = rebuild(json.loads(json.dumps(describe(problem))))
+    np.testing.assert_array_equal(stored.residuals({"h": GRID.sortby("lat").T}), 0)
