@@ -21,7 +21,13 @@ from cesjax.emulators.kernels import (
 )
 from cesjax.emulators.kriging import FittedGaussianProcess, Kriging
 from cesjax.emulators.length_priors import LENGTH_PRIORS
-from cesjax.emulators.regression import Regressor, TrainingSet, check_optimizer, fitting
+from cesjax.emulators.regression import (
+    Regressor,
+    TrainingSet,
+    check_optimizer,
+    fitting,
+    sweep_levels,
+)
 from cesjax.emulators.spectral import negative_log_evidence
 from cesjax.emulators.trend import MEANS, mean_basis
 
@@ -203,11 +209,10 @@ def _resolved_columns(training: TrainingSet) -> Array:
     over those values and so look like white noise, however smooth the simulator is. Only the
     largest m/2 then count.
     """
-    ordered = jnp.sort(jnp.where(training.rows[:, None], training.inputs, jnp.nan), axis=0)
-    levels = 1 + jnp.sum(jnp.diff(ordered, axis=0) > 0, axis=0).min()
+    levels = sweep_levels(training.inputs, training.rows)
     sizes = jnp.var(training.targets, axis=0, where=training.rows[:, None]) * training.columns
     is_large = jnp.argsort(jnp.argsort(-sizes)) < jnp.maximum(levels // 2, 1)
-    return training.columns & (is_large | (2 * levels > training.rows.sum()))
+    return training.columns & (is_large | (levels == 0))
 
 
 def _mapped(function: Any, arguments: PyTree) -> PyTree:

@@ -6,11 +6,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from cesjax._core.arrays import AnyArray
 from cesjax._core.sealing import no_derivative
+from cesjax._core.tracing import namespace
 
 fitting = no_derivative(
     "Fitting an emulator has no derivative: its search stops by discrete tests."
@@ -22,6 +24,14 @@ def check_optimizer(optimizer: object) -> None:
         raise TypeError(
             f"optimizer must be one of optax's, such as optax.adam(0.01), not {optimizer!r:.60}."
         )
+
+
+def sweep_levels(inputs: AnyArray, rows: AnyArray) -> AnyArray:
+    """The fewest values that an input takes, if the runs repeat them as on a grid; or else zero."""
+    xp = namespace(inputs, rows)
+    ordered = xp.sort(xp.where(rows[:, None], inputs, np.nan), axis=0)
+    levels = 1 + xp.sum(xp.diff(ordered, axis=0) > 0, axis=0).min()
+    return levels * (2 * levels <= rows.sum())
 
 
 class TrainingSet(NamedTuple):

@@ -13,6 +13,7 @@ from cesjax._core.keys import generator, split
 from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior, with_constant_error
 from cesjax.densities.modes import Modes, find_modes
 from cesjax.emulators import Emulator, NeuralNetwork, Regressor
+from cesjax.emulators.regression import sweep_levels
 from cesjax.history.history import Memory
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.noise import Noise
@@ -101,7 +102,10 @@ def build_surrogate(
     # A point loses half a nat for each time that its variance holds the noise and the usual error.
     # But noisy runs leave a variance in the tails that only many more runs there can lower, and a
     # posterior that shunned its tails would never ask for them.
-    caution = None if training.noisy and not training.stored else 1 / (1 + np.trace(error))
+    # On a grid the variance vanishes along the grid's lines, to which the posterior would cling.
+    on_grid = sweep_levels(fit.runs.latent, ~fit.runs.failed) > 0
+    careless = on_grid if training.stored else training.noisy
+    caution = None if careless else 1 / (1 + np.trace(error))
     # Tempering forgets the directions that are known well too, and the runs then never close in.
     widening = error * isinstance(problem.likelihood, GaussianLikelihood)
     density = with_constant_error(fit.emulator, problem.likelihood, widening, caution)

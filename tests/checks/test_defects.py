@@ -61,7 +61,7 @@ def test_runs_that_repeat_their_parameters_are_not_identical_by_fault():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")
-@pytest.mark.parametrize("shape", [(6, 6), (4, 8)])
+@pytest.mark.parametrize("shape", [(6, 6), (5, 5), (4, 8)])
 def test_a_sweep_gives_the_true_posterior(shape, key):
     v, k = np.meshgrid(np.linspace(0.5, 3, shape[0]), np.linspace(0.05, 3, shape[1]))
     sweep = {"v": v.ravel(), "k": k.ravel()}
