@@ -4,7 +4,6 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
-import queue
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
@@ -15,8 +14,10 @@ import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import PyTree
+from cesjax._core.axes import Labels, flat_axis
 from cesjax._core.errors import Killed, MalformedOutput, Outage, SimulatorError
 from cesjax._core.keys import member_seeds
+from cesjax._core.labels import labelled
 from cesjax._core.outputs import as_output
 from cesjax.execution.pools import IsolatingPool, is_lost_worker
 from cesjax.execution.runner import Outcome, Runner
@@ -40,11 +41,16 @@ class _Shutdown(SimulatorError):
     """The executor takes no more runs. Those that it has begun may still finish."""
 
 
-def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> np.ndarray:
-    """One run, where it is made. It shares neither its parameters nor its output with the next."""
+def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> tuple[Any, Labels]:
+    """One run, where it is made. It shares neither its parameters nor its output with the next.
+
+    Labels of the output that y has no names to match with are handed on.
+    """
     assert place.size is not None
     output = function(unshared(parameters) if shared else parameters, place)
-    return as_output(output, place.size, place.labels)
+    values = as_output(output, place.size, place.labels)
+    is_matched = place.labels is not None and flat_axis(place.labels).kind != "numbering"
+    return values, None if is_matched else labelled(output)[0]
 
 
 class ExternalRunner(Runner):
@@ -54,6 +60,7 @@ class ExternalRunner(Runner):
         self.simulator, self.problem, self.root = simulator, problem, root
         self.executor = simulator.executor
         self.has_worked = False
+        self.first_labels: Labels = None
 
     def provenance(self) -> Provenance:
         return getattr(self.simulator.function, "provenance", dict)()
@@ -130,19 +137,20 @@ class ExternalRunner(Runner):
             yield from ((member, self._outcome(member, call)) for member, call in calls)
             return
         futures: dict[Future, int] = {}
-        # `as_completed` would wait for ever for a run that a shutdown has cancelled.
-        ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        ends: list[Future] = []
         try:
             for member, call in calls:
                 futures[future := self._submit(call)] = member
-                future.add_done_callback(ended.put)
-            while futures:
-                member = futures.pop(future := ended.get())
+                # `as_completed` never hears of a run that a shutdown cancels, but a callback does.
+                ends.append(end := concurrent.futures.Future[Future]())
+                future.add_done_callback(end.set_result)
+            for end in concurrent.futures.as_completed(ends):
+                member = futures.pop(future := end.result())
                 yield member, self._outcome(member, future.result)
         except (KeyboardInterrupt, SimulatorError):
             done = [x for x in futures if x.done() and not x.cancelled() and not x.exception()]
             self._abandon({x: m for x, m in futures.items() if x not in done}, places)
-            outcomes, futures = [Outcome(futures[x], x.result(), "") for x in done], {}
+            outcomes, futures = [Outcome(futures[x], x.result()[0], "") for x in done], {}
             yield from ((outcome.member, outcome) for outcome in outcomes)
             raise
         finally:
@@ -168,7 +176,7 @@ class ExternalRunner(Runner):
     def _outcome(self, member: int, result: Call) -> Outcome | Exception:
         """The outcome, or else the outage that kept the run from having one."""
         try:
-            return Outcome(member, result(), "")
+            output, labels = result()
         except (Outage, BrokenProcessPool, _Shutdown) as outage:
             return outage
         except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
@@ -179,6 +187,14 @@ class ExternalRunner(Runner):
             raise
         except Exception as error:
             return error if is_lost_worker(error) else self._failure(member, error)
+        first = self.first_labels = self.first_labels or labels
+        if first and labels and first != labels and set(first) == set(labels):
+            raise SimulatorError(
+                "The labels of the outputs come in another order from one run to the next, and y "
+                "has none to match them with. Give y those labels; or if the order is meant, "
+                "return .to_numpy()."
+            )
+        return Outcome(member, output, "")
 
     def _failure(self, member: int, error: BaseException) -> Outcome:
         nothing = np.full(self.problem.likelihood.size, np.nan)

@@ -38,9 +38,9 @@ def digests(values: Mapping[str, Any]) -> dict[str, str]:
 
 
 def file_digests(files: Mapping[str, Path], ignored: Iterable[Path] = ()) -> dict[str, str]:
-    """Of those that exist and hold something, other than the script that is running."""
+    """Of those that exist and hold something, other than the running script and its Python."""
     script = getattr(sys.modules.get("__main__"), "__file__", None)
-    skipped = {Path(path).resolve() for path in [*ignored, script] if path}
+    skipped = {Path(path).resolve() for path in [*ignored, script, sys.executable] if path}
     found = {}
     for name, path in files.items():
         try:

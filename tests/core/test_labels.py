@@ -210,3 +210,9 @@ def test_a_directory_keeps_the_coordinates_of_a_grid():
     problem = cesjax.Problem(None, PRIOR, xr.Dataset({"h": GRID}), noise_sd=1)
     stored = rebuild(json.loads(json.dumps(describe(problem))))
     np.testing.assert_array_equal(stored.residuals({"h": GRID.sortby("lat").T}), 0)
+
+
+def test_outputs_whose_order_varies_need_labels_on_y(key):
+    simulator = cesjax.external(lambda x: pd.Series({"u": x, "v": 0.0}).sort_values())
+    with pytest.raises(cesjax.SimulatorError, match="Give y those labels"):
+        cesjax.calibrate(key, cesjax.Problem(simulator, PRIOR, [1, 2], noise_sd=1), members=30)
