@@ -10,14 +10,8 @@ from cesjax.adaptive import loading, stored
 from cesjax.adaptive.campaign import Campaign
 from cesjax.adaptive.run import run as run_problem
 from cesjax.cli.config import Config, directory_of
-from cesjax.cli.problems import (
-    doubting_y,
-    fixed_values,
-    key_of,
-    problem_of,
-    program_of,
-    simulator_of,
-)
+from cesjax.cli.data import doubting_y, fixed_values
+from cesjax.cli.problems import key_of, problem_of, program_of, simulator_of
 from cesjax.cli.report import page
 from cesjax.problem.simulators import External
 from cesjax.results.result import Result

@@ -1,24 +1,18 @@
 """The problem, the simulator and the key that a problem file states."""
 
 import concurrent.futures
-import contextlib
 import dataclasses
 import inspect
-import math
-import re
-from collections.abc import Iterator
 from typing import Any
 
 import jax
-import numpy as np
 
 from cesjax import likelihoods
 from cesjax._core.arrays import on_cpu
-from cesjax._core.axes import Labels, headed, indexed, places
-from cesjax._core.errors import SimulatorError
 from cesjax._core.labels import Labelled
-from cesjax._core.validation import check_count, real_array
+from cesjax._core.validation import check_count
 from cesjax.cli.config import Config
+from cesjax.cli.data import covariance_of, data_of, numbers_of
 from cesjax.execution.pest import read_pest
 from cesjax.execution.programs import NumberFiles, Program, located
 from cesjax.likelihoods.model import ErrorModel
@@ -27,9 +21,7 @@ from cesjax.priors.constrained import constrained_gaussian
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External
 from cesjax.storage.expressions import Call, parse
-from cesjax.storage.files import read_toml
 from cesjax.storage.members import InputFolder, ParameterFiles
-from cesjax.storage.numbers import read_sheet
 from cesjax.storage.priors import read_prior
 
 _LAWS: dict[str, Any] = {"constrained_gaussian": constrained_gaussian} | {
@@ -48,10 +40,10 @@ def problem_of(config: Config, simulator: External | None = None) -> Problem:
     """A PEST control file states its own simulator."""
     if config.is_pest:
         return read_pest(config.path, _executor(config))
-    table, (y, labels) = config.tables["problem"], _data(config)
-    values = {key: _numbers(config, table[key]) for key in table.keys() & {"noise_sd"}}
+    table, (y, labels) = config.tables["problem"], data_of(config)
+    values = {key: numbers_of(config, table[key]) for key in table.keys() & {"noise_sd"}}
     if "noise_cov" in table:
-        values["noise_cov"] = _covariance(config, table["noise_cov"], labels)
+        values["noise_cov"] = covariance_of(config, table["noise_cov"], labels)
     prior = read_prior(config.path.parent / table["prior"])
     try:
         if "unknown_noise_scale" in table:
@@ -63,75 +55,6 @@ def problem_of(config: Config, simulator: External | None = None) -> Problem:
         return Problem(simulator, prior, Labelled(y, labels), **values)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{config.path}: {error}") from None
-
-
-def _data(config: Config) -> tuple[Any, Labels]:
-    """y, in the order of the `outputs` if those are listed, and its labels."""
-    y, labels = config.tables["problem"]["y"], None
-    listed = tuple(map(str, config.tables["problem"].get("outputs", [])))
-    if isinstance(y, str):
-        sheet = read_sheet(path := config.path.parent / y)
-        if listed and len(listed) != sheet.values.size:  # a spreadsheet's empty cell, perhaps
-            sheet = min(sheet, read_sheet(path, True), key=lambda x: x.values.size != len(listed))
-        y, labels = sheet.values, sheet.labels
-    if not listed:
-        return y, labels
-    config.output_names(np.atleast_1d(real_array("y", y)).shape[-1])
-    order = places(str(config.tables["problem"]["y"]), labels, listed, "outputs")
-    return np.asarray(y)[..., order], listed
-
-
-@contextlib.contextmanager
-def doubting_y(config: Config) -> Iterator[None]:
-    """A count that disagrees with y may come from lines that were skipped in its file."""
-    try:
-        yield
-    except (ValueError, SimulatorError) as error:
-        name = config.tables["problem"].get("y")
-        if not isinstance(name, str) or not re.search("data have|more columns", str(error)):
-            raise
-        sheet, whole = (read_sheet(config.path.parent / name, x) for x in (False, True))
-        blanks = " Its blank lines were skipped: write NaN for a value that was not observed."
-        raise ValueError(
-            f"{error}\n{name} has {sheet.values.size} values.{sheet.title}"
-            + blanks * (whole.values.size != sheet.values.size)
-        ) from None
-
-
-def _numbers(config: Config, value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    sheet = read_sheet(config.path.parent / value)
-    return sheet.values if sheet.labels is None else Labelled(sheet.values, sheet.labels)
-
-
-def _covariance(config: Config, value: Any, labels: Labels) -> Any:
-    if not isinstance(value, str):
-        return value
-    sheet = read_sheet(config.path.parent / value)
-    if (size := math.isqrt(sheet.values.size)) ** 2 != sheet.values.size:
-        return sheet.values
-    rows, columns = (headed(x) if len(x) == size else None for x in (sheet.rows, sheet.columns))
-    matrix = sheet.values.reshape(size, size)[places(value, rows, columns, "its columns")]
-    order = places(value, columns or rows, labels)
-    return matrix[order][:, order]
-
-
-def fixed_values(config: Config, problem: Problem) -> dict[str, float]:
-    """Each number that the problem fixes, under the name that a table would give it."""
-    values = dict(problem.prior.fixed)
-    if not config.is_pest:
-        for name, table in read_toml(
-            config.path.parent / config.tables["problem"]["prior"]
-        ).items():
-            if isinstance(table, dict) and "value" in table and name not in problem.prior.names:
-                with contextlib.suppress(TypeError):  # text, or a ragged list
-                    values[name] = real_array(name, table["value"])
-    return {
-        label: float(x)
-        for name, value in values.items()
-        for label, x in zip(indexed(name, np.shape(value)), np.ravel(value))
-    }
 
 
 def _likelihood(config: Config) -> ErrorModel:
@@ -160,7 +83,7 @@ def _error_model(config: Config, table: dict[str, Any]) -> ErrorModel:
 def _argument(config: Config, name: str, value: Any) -> Any:
     """A number, a list, a file of numbers, or a distribution such as "Gamma(1, 0.2)"."""
     if not (isinstance(value, str) and value.rstrip().endswith(")")):
-        return _numbers(config, value)
+        return numbers_of(config, value)
     call = parse(value)
     if not isinstance(call, Call) or call.name not in _LAWS:
         raise ValueError(f"the prior of {name} must be one of {list(_LAWS)}.")

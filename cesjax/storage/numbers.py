@@ -87,7 +87,7 @@ def read_sheet(path: Path, keep_blank_rows: bool = False) -> Sheet:
             if _is_filled(text := _uncommented(line)) or (keep_blank_rows and text == line):
                 yield number, text
 
-    delimiter = _delimiter(path, body())
+    delimiter = _delimiter(path, titles[-1][1] if titles else "", body())
 
     def rows() -> Iterator[Row]:
         return ((number, _cells(path, line, delimiter)) for number, line in body())
@@ -186,8 +186,9 @@ def _require_text(path: Path, number: int, line: str) -> None:
         )
 
 
-def _delimiter(path: Path, body: Iterator[Line]) -> str:
-    comma, ends_in_comma, pairs, tabs = None, False, True, set()
+def _delimiter(path: Path, header: str, body: Iterator[Line]) -> str:
+    comma, ends_in_comma, tabs = None, False, set()
+    pairs = not re.fullmatch(r"[^\s,]*,[^\s,]+", header)  # two headings make two numbers of 1,5
     for number, line in body:
         if ";" in line:
             return ";"
