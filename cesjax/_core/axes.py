@@ -4,10 +4,11 @@ It imports no JAX, so that `cesjax tell` starts quickly.
 """
 
 import collections
+import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -47,16 +48,11 @@ def laid_out(layout: Layout) -> LaidOut:
             names += indexed(name, tuple(axis.size for axis in axes))
             continue
         ticks = [axis.ticks or tuple(map(str, range(axis.size))) for axis in axes]
-        cells = ticks[0] if len(axes) == 1 else map(",".join, _cells(ticks))
+        cells = map(",".join, itertools.product(*ticks))
         names += [f"{name}[{cell}]" for cell in cells] if name else cells
     labels = LaidOut(names)
     labels.layout = layout
     return labels
-
-
-def _cells(ticks: list[Ticks]) -> Iterable[list[str]]:
-    for index in np.ndindex(*map(len, ticks)):
-        yield [own[i] for own, i in zip(ticks, index)]
 
 
 def indexed(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -119,9 +119,10 @@ class Config:
 
         Names from the header of y count if the table has any of them.
         """
-        listed = self.output_names(size) or list(labels or ())
+        stated = self.output_names(size)
+        listed = stated or list(labels or ())
         found = table.places(listed).keys() - set(names)
-        if not found and not self.is_pest and not self.output_names(size):
+        if not found and not self.is_pest and not stated:
             named, others = columns_of(table, names, others=True)
             return named, numbered_columns(table.path, others, size)
         if missing := [name for name in listed if name not in found]:

@@ -41,7 +41,7 @@ def problem_of(config: Config, simulator: External | None = None) -> Problem:
     if config.is_pest:
         return read_pest(config.path, _executor(config))
     table, (y, labels) = config.tables["problem"], data_of(config)
-    values = {key: numbers_of(config, table[key]) for key in table.keys() & {"noise_sd"}}
+    values = {"noise_sd": numbers_of(config, table["noise_sd"])} if "noise_sd" in table else {}
     if "noise_cov" in table:
         values["noise_cov"] = covariance_of(config, table["noise_cov"], labels)
     prior = read_prior(config.path.parent / table["prior"])

@@ -16,12 +16,6 @@ class Outcome(NamedTuple):
     error: str
 
 
-def collected(outcomes: Sequence[Outcome]) -> tuple[np.ndarray, list[str]]:
-    """Outputs and errors in the members' order."""
-    ordered = sorted(outcomes, key=lambda outcome: outcome.member)
-    return np.stack([outcome.output for outcome in ordered]), [outcome.error for outcome in ordered]
-
-
 class Runner(abc.ABC):
     @abc.abstractmethod
     def stream(

@@ -62,10 +62,8 @@ class History:
         batches = int(runs.batch.max(initial=-1)) + 1
         return cls(runs, Plan.blind(problem, runs.latent, Role.STORED), ({},) * batches)
 
-    def extended(
-        self, problem: Problem, plan: Plan, memory: Memory, outputs: np.ndarray, errors: list[str]
-    ) -> "History":
-        runs = self.runs.extended(problem, plan.latent[:, : problem.prior.size], outputs, errors)
+    def extended(self, runs: Runs, plan: Plan, memory: Memory) -> "History":
+        """With one more batch, made to this `plan`. The `runs` are all there now are."""
         plan = Plan(*map(np.concatenate, zip(self.plan, plan)))
         return History(runs, plan, (*self.memories, memory))
 

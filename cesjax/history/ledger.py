@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from cesjax.execution.runner import Outcome, collected
+from cesjax.execution.runner import Outcome
 from cesjax.history.history import History, Memory, Plan, Role
 from cesjax.problem.problem import Problem
 from cesjax.stages.runs import Runs, with_outcomes
@@ -89,10 +89,7 @@ class Ledger:
             self.directory.write(member_name(outcome.member), run, self.history.batches)
         self.outcomes[outcome.member] = outcome
         if len(self.outcomes) == len(self.plan.latent):
-            outputs, errors = collected(list(self.outcomes.values()))
-            self.history = self.history.extended(
-                self.problem, self.plan, self.memory, outputs, errors
-            )
+            self.history = self.history.extended(self.runs, self.plan, self.memory)
             self.plan, self.outcomes = None, {}
 
     def adopt(self, runs: Runs) -> None:

@@ -24,6 +24,7 @@ _ASCII = {ord("−"): ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0
 
 COMMENT = re.compile(rf"(?!{_ERROR})#.*|^\s*(%|```).*", re.IGNORECASE)
 
+Line = tuple[int, str]  # its number, and its text
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 

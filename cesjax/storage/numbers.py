@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cesjax._core.axes import Labels, flat_axis, headed, places
-from cesjax.storage.cells import COMMENT, Numbers, Row, has_thousands, parse_number, rows_of
+from cesjax.storage.cells import COMMENT, Line, Numbers, Row, has_thousands, parse_number, rows_of
 from cesjax.storage.files import Lines
 from cesjax.storage.tables import is_counting, numbers_in
 
@@ -21,8 +21,6 @@ _UNIT = re.compile(
     r"[-–]?|[(\[].*[)\]]|.*[/%°^].*|[kcdhmµM]?(m\d?|g|s|L|Pa|W|J|K|mol)|[dhC]|days?|yr"
 )
 _WORD = re.compile(r"[^\s,;]+")
-
-Line = tuple[int, str]
 
 
 class Sheet(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cesjax._core.axes import plain
-from cesjax.storage.cells import Numbers
+from cesjax.storage.cells import Line, Numbers
 from cesjax.storage.files import Lines
 from cesjax.storage.tables import DELIMITERS, Table
 
@@ -28,8 +28,6 @@ _SECTION = re.compile(
 _NUMERIC = {"parval1", "parlbnd", "parubnd", "scale", "offset", "obsval", "weight"}
 _ABSENT = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _ALIKE = 0.8  # the similarity from which a heading looks like a misspelling
-
-Line = tuple[int, str]
 
 
 class _Kind(NamedTuple):

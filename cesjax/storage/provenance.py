@@ -93,12 +93,13 @@ def claim(store: RunDirectory, new: Provenance) -> None:
     old = stored(store)
     record = new | old | {JAX_FUNCTION: old.get(JAX_FUNCTION, {}) | new.get(JAX_FUNCTION, {})}
     if changed := changes(old, new):
-        if _has_outputs(store) and not store.file("stopped").exists():
+        has_outputs = _has_outputs(store)
+        if has_outputs and not store.file("stopped").exists():
             raise ValueError(
                 f"{store.path} holds runs of another simulator: {changed} changed. Undo that, or "
                 f"use another directory. If the outputs are as they were, delete {_path(store)}."
             )
-        if _has_outputs(store):
+        if has_outputs:
             warnings.warn(
                 f"The runs in {store.path} are kept, although {changed} changed since the "
                 "simulator stopped. If their outputs would now differ, use another directory.",

@@ -37,7 +37,7 @@ class Table:
 
     def _key(self, name: str) -> str:
         key = plain(name).replace(" ", "_")
-        return name if (key := self._aliases.get(key, key)) == name else key
+        return self._aliases.get(key, key)
 
     def _find_header(self, names: Sequence[str], delimiters: str) -> tuple[str, int, list[str]]:
         absent = wanted = set(map(self._key, names))
@@ -156,21 +156,24 @@ def columns_of(table: Table, names: Sequence[str], others: bool) -> tuple[np.nda
 
 def _runs_only(table: Table, used: np.ndarray) -> Iterator[Row]:
     """Where the first column names the runs, refuse a row that sums the others up."""
-    numbered, worded, odd = 0, 0, None
-    for line, row in table.rows(used):
-        if parse_number(row[0], True) is not None:
-            numbered += 1
-        elif _SUMMARY.fullmatch(plain(row[0])):
-            numbered, worded, odd = 1, 1, (line, row[0])
-            break
-        else:
-            worded, odd = worded + 1, (line, row[0])
-        yield line, row
-    if odd and worded == 1 and numbered:
-        raise ValueError(
-            f"{table.path}, line {odd[0]}: {odd[1]!r:.40} does not look like a run. Remove that "
+
+    def refusal(line: int, name: str) -> ValueError:
+        return ValueError(
+            f"{table.path}, line {line}: {name!r:.40} does not look like a run. Remove that "
             "row, or begin it with #."
         )
+
+    has_numbers, worded = False, list[tuple[int, str]]()
+    for line, row in table.rows(used):
+        if parse_number(row[0], True) is not None:
+            has_numbers = True
+        elif _SUMMARY.fullmatch(plain(row[0])):
+            raise refusal(line, row[0])
+        elif len(worded) < 2:
+            worded.append((line, row[0]))
+        yield line, row
+    if has_numbers and len(worded) == 1:
+        raise refusal(*worded[0])
 
 
 def numbers_in(names: Sequence[str]) -> list[int]:

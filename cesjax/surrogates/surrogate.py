@@ -103,8 +103,8 @@ def build_surrogate(
     # But noisy runs leave a variance in the tails that only many more runs there can lower, and a
     # posterior that shunned its tails would never ask for them.
     # On a grid the variance vanishes along the grid's lines, to which the posterior would cling.
-    on_grid = sweep_levels(fit.runs.latent, ~fit.runs.failed) > 0
-    careless = on_grid if training.stored else training.noisy
+    runs = fit.runs
+    careless = sweep_levels(runs.latent, ~runs.failed) > 0 if training.stored else training.noisy
     caution = None if careless else 1 / (1 + np.trace(error))
     # Tempering forgets the directions that are known well too, and the runs then never close in.
     widening = error * isinstance(problem.likelihood, GaussianLikelihood)
