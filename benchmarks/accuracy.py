@@ -94,7 +94,8 @@ def boehm() -> None:
 
     def row() -> list[object]:
         result = cesjax.run(jax.random.key(0), published.boehm(), 3000)
-        best = f"{best_fit(result.problem, result.runs).log_likelihood:.1f}"
+        fit = best_fit(result.problem, result.runs)
+        best = f"{result.problem.likelihood.log_prob(fit.outputs, fit.nuisance.mode):.1f}"
         return [result.n_runs, result.n_batches, best, published.BOEHM_BEST, bool(result.check)]
 
     header = ["runs", "batches", "best log likelihood", "published", "passed"]

@@ -24,11 +24,12 @@ def assert_lowers_for_cuda_without_callbacks(function, *arguments):
     return exported.mlir_module()
 
 
-def failed_check(call, *arguments, **options):
-    """The result of a call whose check must fail, and its reasons as one text."""
-    with pytest.warns(cesjax.CheckWarning, match="Do not trust"):
+def failed_check(call, *arguments, grade="unreliable", **options):
+    """The result of a call whose check must fail with this grade, and its reasons as one text."""
+    warning = "Do not trust" if grade == "unreliable" else "its intervals hold"
+    with pytest.warns(cesjax.CheckWarning, match=warning):
         result = call(jax.random.key(0), *arguments, **options)
-    assert not result.check.passed and "FAILED" in str(result)
+    assert not result.check.passed and str(result).startswith(f"This posterior is {grade}")
     assert result.check.reasons == tuple(fault.message for fault in result.check.faults)
     return result, " ".join(result.check.reasons)
 

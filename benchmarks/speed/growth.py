@@ -40,7 +40,9 @@ def _smooth_runs(count: int, size: int = 5, width: int = 20) -> tuple[cesjax.Pro
 def _round(runs: int = 300, parameters: int = 5, outputs: int = 100) -> Work:
     """The emulator, its modes and its particles, which are nearly all of a round of `run`."""
     problem, made = _smooth_runs(runs, parameters, outputs)
-    training = Training(problem, made, best_fit(problem, made), noisy=False)
+    training = Training(
+        problem, made, best_fit(problem, made), np.zeros(runs, bool), np.zeros((0, 2), int)
+    )
     return lambda: build_surrogate(jax.random.key(0), training, None, {}).particles
 
 

@@ -1,5 +1,7 @@
 """Fixed shapes for a growing set of runs, so that rounds do not recompile."""
 
+import numpy as np
+
 from cesjax._core.arrays import AnyArray
 from cesjax._core.tracing import namespace
 
@@ -13,3 +15,10 @@ def padded(array: AnyArray, *lengths: int) -> AnyArray:
     """With zeros added, so that its first axes have these lengths."""
     widths = [(0, length - size) for length, size in zip(lengths, array.shape)]
     return namespace(array).pad(array, widths + [(0, 0)] * (array.ndim - len(lengths)))
+
+
+def widened(values: np.ndarray, columns: np.ndarray, blank: float = np.nan) -> np.ndarray:
+    """With their last axis spread over the true places of a mask, and `blank` at the others."""
+    wide = np.full((*values.shape[:-1], len(columns)), blank, values.dtype)
+    wide[..., columns] = values
+    return wide

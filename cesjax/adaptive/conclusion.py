@@ -1,29 +1,32 @@
 """The final draws, and the result that holds them."""
 
 import dataclasses
+from collections.abc import Iterator
 
 from jax import Array
 
 from cesjax._core.keys import fold_in
+from cesjax._core.padding import widened
 from cesjax._core.validation import check_count
 from cesjax.checks.diagnostics import Diagnostics
-from cesjax.checks.faults import Check, Fault
-from cesjax.checks.verdict import mixing_faults, sampler_faults
+from cesjax.checks.faults import Fault
+from cesjax.checks.verdict import graded, mixing_faults, sampler_faults
 from cesjax.history.history import History
+from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
+from cesjax.stages.posterior import Posterior
 from cesjax.stages.sampling import sample_density
-from cesjax.surrogates.methods import named
-from cesjax.surrogates.surrogate import Surrogate, forecast
-from cesjax.surrogates.training import Training
+from cesjax.surrogates.methods import named, samplers_for
+from cesjax.surrogates.reading import Reading
+from cesjax.surrogates.surrogate import Surrogate, expect
 
 _CHAINS = 16
 _DRAWS_PER_EFFECTIVE = 4
 _LEAST_EFFECTIVE = 2000  # to plan for: R-hat needs long chains, however few draws are wanted
-_MOST_THINNING = 64
-_MOST_IF_FAULTY = 6  # a posterior that has failed already is not worth a long wait
-_WALK_THINNING = 3  # to begin with; a step along a gradient goes about as far
-_WALKS_PER_PATH = 4  # a Hamiltonian path is dearer than this many steps of a walk
+# Steps for each draw: at first, at most, and at most if the result is unreliable already.
+_WALK_THINNING = 3, 64, 6
+_PATH_THINNING = 1, 32, 1  # a step along a gradient goes farther, and costs more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,38 +40,66 @@ class Sampling:
 
 def conclude(
     key: Array,
+    problem: Problem,
     history: History,
-    training: Training,
+    reading: Reading,
     surrogate: Surrogate,
     found: Diagnostics,
     faults: list[Fault],
     sampling: Sampling,
 ) -> Result:
-    """Sample the surrogate's posterior, with longer chains until they mix."""
-    problem, wanted = training.problem, sampling.effective_draws
-    sampler, density = sampling.sampler or surrogate.sampler, surrogate.density
-    draws = _DRAWS_PER_EFFECTIVE * max(wanted, _LEAST_EFFECTIVE) // _CHAINS
-    thin, most = _WALK_THINNING, _MOST_IF_FAULTY if faults else _MOST_THINNING
-    if sampler.needs_gradient:
-        thin, most = 1, most // _WALKS_PER_PATH
-    while True:
-        ensemble, part = surrogate.exploration.ensemble, fold_in(key, thin)
-        posterior = sample_density(part, problem, density, sampler, ensemble, _CHAINS, draws, thin)
-        unmixed = mixing_faults(posterior, wanted)
-        if not unmixed or thin >= most:
+    """Sample the surrogate's posterior. If the chains cannot mix, another sampler is tried."""
+    samplers = (
+        [sampling.sampler] if sampling.sampler else samplers_for(problem, surrogate.fit.method)
+    )
+    patient = graded(faults, found).grade != "unreliable"  # or it is not worth a long wait
+    wanted, samplers = sampling.effective_draws, samplers if patient else samplers[:1]
+    for sampler in samplers:
+        first, most, hasty = _PATH_THINNING if sampler.needs_gradient else _WALK_THINNING
+        limits = first, most if patient else hasty
+        for thin, posterior in _lengthening(key, problem, surrogate, sampler, wanted, *limits):
+            unmixed = mixing_faults(posterior, wanted, sampling.sampler)
+            is_hopeless = thin > first and thin * _shortfall(posterior, wanted) > most
+            if not unmixed or (is_hopeless and sampler is not samplers[-1]):
+                break
+        if not unmixed:
             break
-        shortfall = wanted / max(problem.unknowns.flatten(posterior.ess).min(), 1)
-        thin = min(int(thin * max(2, 1.5 * shortfall)), 8 * thin, most)
-    faults = faults + (unmixed or sampler_faults(posterior, surrogate.exploration.particles))
+    particles = surrogate.exploration.particles
+    faults = faults + (unmixed or sampler_faults(posterior, particles, sampling.sampler))
     return Result(
         **{field.name: getattr(posterior, field.name) for field in dataclasses.fields(posterior)},
-        problem=problem,
-        check=Check(tuple(faults)),
-        noisy=found.looks_noisy if training.stored else training.noisy,
+        problem=problem.observing(history.runs.outputs),
+        check=graded(faults, found),
+        noisy=surrogate.fit.account.noisy,
         methods={"emulator": named(surrogate.fit.method), "sampler": named(sampler)},
-        fitted=found.fitted,
-        residuals=found.residuals,
+        fitted=widened(found.misfit.fitted, reading.columns),
+        residuals=widened(found.misfit.residuals, reading.columns),
         history=history,
-        emulator_source=surrogate.emulator,
-        log_likelihood=forecast(density, posterior.spaced(None)).log_likelihood,
+        emulator_source=surrogate.emulator.widened(reading.columns),
+        log_likelihood=expect(surrogate.density, posterior.spaced(None)).log_likelihood,
     )
+
+
+def _lengthening(
+    key: Array,
+    problem: Problem,
+    surrogate: Surrogate,
+    sampler: Sampler,
+    wanted: int,
+    thin: int,
+    most: int,
+) -> Iterator[tuple[int, Posterior]]:
+    """Chains that take more and more steps for each draw, up to the `most`."""
+    density, ensemble = surrogate.density, surrogate.exploration.ensemble
+    draws = _DRAWS_PER_EFFECTIVE * max(wanted, _LEAST_EFFECTIVE) // _CHAINS
+    while True:
+        part = fold_in(key, thin)
+        posterior = sample_density(part, problem, density, sampler, ensemble, _CHAINS, draws, thin)
+        yield thin, posterior
+        if thin >= most:
+            return
+        thin = min(int(thin * max(2, 1.5 * _shortfall(posterior, wanted))), 8 * thin, most)
+
+
+def _shortfall(posterior: Posterior, wanted: int) -> float:
+    return wanted / max(posterior.unknowns.flatten(posterior.ess).min(), 1)

@@ -5,16 +5,18 @@ from jax import Array
 from scipy.special import ndtri
 
 from cesjax._core.keys import generator
+from cesjax._core.padding import widened
 from cesjax.checks.defects import Failing
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.settings import SETTINGS
-from cesjax.history.history import History, Plan, Role
+from cesjax.history.history import Plan, Role
 from cesjax.history.replicates import OFFSET
 from cesjax.kalman import EKI
 from cesjax.problem.problem import Problem
 from cesjax.stages.calibration import kalman_step
 from cesjax.stages.runs import Runs
-from cesjax.surrogates.surrogate import Surrogate, forecast
+from cesjax.surrogates.reading import Reading
+from cesjax.surrogates.surrogate import Surrogate, expect
 from cesjax.surrogates.training import Training
 
 # Shares of a batch. What they leave goes to probes.
@@ -41,16 +43,12 @@ def prior_batch(key: Array, problem: Problem, count: int) -> Plan:
 
 
 def refining_batch(
-    key: Array,
-    history: History,
-    training: Training,
-    surrogate: Surrogate,
-    found: Diagnostics,
-    count: int,
+    key: Array, reading: Reading, surrogate: Surrogate, found: Diagnostics, count: int
 ) -> Plan:
     """A batch that improves the emulator where the posterior is, and then tests it there."""
-    random, runs, particles = generator(key), history.runs, surrogate.exploration.particles
-    ratio, noisy = surrogate.variance_ratio, found.replicates.noisy
+    history, training = reading.history, reading.training
+    random, runs, particles = generator(key), training.runs, surrogate.exploration.particles
+    ratio, noisy = surrogate.variance_ratio, surrogate.fit.account.noisy
 
     def share(fraction: float) -> int:
         # Rounded at random, so that even batches of one take every role in turn.
@@ -78,7 +76,7 @@ def refining_batch(
         temperatures = _FLATTEST / max(1, ratio) ** 0.5, 1
     edge = _towards_failures(found.failing)
     drawn = choose(particles, share(draws))
-    originals = _runs_to_repeat(history, surrogate, found)[: share(_REPLICATES)]
+    originals = _runs_to_repeat(reading, surrogate, found)[: share(_REPLICATES)]
     repeated = history.plan.latent[originals]
     if noisy:  # the draws open the batch
         originals = np.concatenate([originals, len(runs) + np.arange(len(drawn))])
@@ -98,10 +96,11 @@ def refining_batch(
     latent = np.vstack(list(parts.values()))[:count]
     role = np.repeat(list(parts), [len(part) for part in parts.values()])[:count]
     original = np.concatenate([np.full(len(drawn), -1), originals, np.full(count, -1)])[:count]
-    expected, emulator = forecast(surrogate.density, latent), surrogate.emulator
+    expected, emulator = expect(surrogate.density, latent), surrogate.emulator
     mean = emulator.outputs(expected.components)
     variance = expected.variance + emulator.regression.white_variance
     sd = np.sqrt(emulator.output_variance(mean, variance))
+    mean, sd = (widened(x, reading.columns) for x in (mean, sd))
     return Plan(latent, role, original, expected.log_likelihood, mean, sd)
 
 
@@ -116,8 +115,8 @@ def _towards_failures(failing: Failing) -> np.ndarray:
 def _kalman_points(key: Array, training: Training, most: int) -> np.ndarray:
     """One bold step of ensemble Kalman inversion from the best runs, which needs no emulator."""
     problem, best, size = training.problem, training.best, training.problem.prior.size
-    members = best.best_first(problem, training.runs)[: 3 * size + 4]
-    step = 3 * size / max(3 * size, float(np.median(best.excess(problem, members))))
+    rows = training.ranked[: 3 * size + 4]
+    members, step = training.runs[rows], 3 * size / max(3 * size, np.median(best.excess[rows]))
     residuals = problem.likelihood.residuals(members.outputs, best.nuisance.mode) * np.sqrt(step)
     method = EKI(step_size=1.0)
     state, _ = kalman_step(method, key, method.init(members.latent), residuals)
@@ -145,14 +144,15 @@ def _topped_up(random: np.random.Generator, points: np.ndarray, count: int) -> n
     )
 
 
-def _runs_to_repeat(history: History, surrogate: Surrogate, found: Diagnostics) -> np.ndarray:
+def _runs_to_repeat(reading: Reading, surrogate: Surrogate, found: Diagnostics) -> np.ndarray:
     """One run to tell noise from roughness, and failed runs to tell chance from a region."""
-    runs, replicates, chosen = history.runs, found.replicates, []
+    runs, replicates, chosen = reading.training.runs, found.replicates, []
+    is_failed = reading.lost.any(axis=1)
     nearest = surrogate.metric.nearest(runs.latent, surrogate.particles)
     closest = np.bincount(nearest, minlength=len(runs))
     if found.looks_noisy and replicates.settled < _MOST_NOISE_TESTS:
         chosen.append(np.where(runs.failed, -1, closest).argmax())
-    if replicates.sporadic is None and closest[runs.failed].any():
-        failed = np.flatnonzero(runs.failed & (closest > 0))
+    if replicates.sporadic is None and closest[is_failed].any():
+        failed = np.flatnonzero(is_failed & (closest > 0))
         chosen.extend(np.resize(failed[np.argsort(-closest[failed])], _FAILURES_REPEATED))
     return np.array(chosen, int)

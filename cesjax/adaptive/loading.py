@@ -12,7 +12,7 @@ import numpy as np
 
 from cesjax import emulators
 from cesjax._core.arrays import in_float64
-from cesjax.adaptive.refinement import keys_for, read_history
+from cesjax.adaptive.refinement import keys_for
 from cesjax.checks.faults import warn_if_failed
 from cesjax.emulators import Emulator, Regressor
 from cesjax.execution import runner_for
@@ -25,6 +25,7 @@ from cesjax.storage import provenance
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import RunDirectory
 from cesjax.surrogates.methods import first_method
+from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.selection import fit_with
 from cesjax.surrogates.surrogate import round_keys
 
@@ -71,8 +72,8 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
 @in_float64
 def _refit(key_data: list[int], problem: Problem, history: History, name: str | None) -> Emulator:
     key = jax.random.wrap_key_data(jax.numpy.array(key_data, np.uint32))
-    training, _ = read_history(problem, history)
-    method = first_method(problem, training.useful)
+    reading = read_history(problem, history)
+    method = first_method(problem, reading.training.averaged)
     try:
         method = method if name is None else _built(ast.parse(name, mode="eval").body)
     except (SyntaxError, ValueError, TypeError):
@@ -81,7 +82,8 @@ def _refit(key_data: list[int], problem: Problem, history: History, name: str | 
             stacklevel=5,
         )
     fit_key, _ = round_keys(keys_for(key, history).surrogate)
-    return fit_with(fit_key, training, method, history.memory).emulator
+    emulator = fit_with(fit_key, reading.training, method, history.memory).emulator
+    return emulator.widened(reading.columns)
 
 
 def _built(node: ast.expr) -> Any:

@@ -18,19 +18,26 @@ from cesjax.checks.settings import SETTINGS
 from cesjax.checks.verdict import budget_fault, round_faults
 from cesjax.emulators import Regressor
 from cesjax.history.history import History, Memory, Plan, Role
-from cesjax.history.replicates import Replicates, read_replicates
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
-from cesjax.stages.misfit import best_fit
 from cesjax.stages.runs import require_survivors
 from cesjax.surrogates.methods import batch_unit, check_methods, first_method
+from cesjax.surrogates.reading import patched, read_history
 from cesjax.surrogates.surrogate import build_surrogate
-from cesjax.surrogates.training import Training
 
 _OPENING_UNITS = 2  # of prior draws, before the first emulator
 _MOST_PRIOR_UNITS = 8  # in all, when looking for a better fit
 _MOST_GROWTH = 0.5  # of the runs so far; so at most a third of the runs are made needlessly
 _UNITS_FOR_FULL_GROWTH = 15  # easy problems end before it, and would pay for large batches
+
+_PURPOSES = {
+    "untested": "test the emulator",
+    "moved": "follow the posterior, which has moved",
+    "other_mode": "look for another mode",
+    "coverage": "cover the posterior",
+    "misfit": "look for a better fit to the data",
+    "failures": "find where the simulator fails",
+}
 
 Report = Callable[[str], None]  # told what is happening
 
@@ -50,13 +57,6 @@ class Batch(NamedTuple):
 
 def keys_for(key: Array, history: History) -> Keys:
     return Keys(*split(fold_in(key, history.batches), 4))
-
-
-def read_history(problem: Problem, history: History) -> tuple[Training, Replicates]:
-    problem = problem.observing(history.runs.outputs)
-    best = best_fit(problem, history.runs)
-    replicates = read_replicates(history, best.noise)
-    return Training(problem, history.runs, best, replicates.noisy), replicates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,20 +94,19 @@ class Refinement:
         keys = keys_for(self.key, history)
         if opening := self._opening(keys.design, history, forgive):
             return opening
-        training, replicates = read_history(self.problem, history)
-        count = self._count(history, replicates.noisy)
-
         report(f"emulating {len(history.runs)} runs")
-        surrogate = build_surrogate(keys.surrogate, training, self.emulator, history.memory)
+        reading = read_history(self.problem, history)
+        surrogate = build_surrogate(keys.surrogate, reading.training, self.emulator, history.memory)
         report("checking")
-        found = diagnose(history, training, replicates, surrogate)
-        faults = round_faults(training.problem, found, can_go_on=count > 0)
+        count, found = (
+            self._count(history, surrogate.fit.account.noisy),
+            diagnose(reading, surrogate),
+        )
+        faults = round_faults(reading.training.problem, found, can_go_on=count > 0)
 
         if _runs_can_mend(faults, found):
             if count > 0:
-                plan = design.refining_batch(
-                    keys.design, history, training, surrogate, found, count
-                )
+                plan = design.refining_batch(keys.design, reading, surrogate, found, count)
                 memory = surrogate.memory_for(plan.latent[plan.role == Role.DRAW])
                 return Batch(plan, memory, _purpose(faults))
             faults.append(budget_fault(self.budget))
@@ -115,7 +114,9 @@ class Refinement:
             plan = design.prior_batch(keys.design, self.problem, count)
             return Batch(plan, surrogate.memory, _purpose(faults))
         report("sampling")
-        return conclude(keys.sampler, history, training, surrogate, found, faults, self.sampling)
+        return conclude(
+            keys.sampler, self.problem, history, reading, surrogate, found, faults, self.sampling
+        )
 
     def _count(self, history: History, noisy: bool = False) -> int:
         """Whole units, in a growing share of the runs so far, so that rounds stay few."""
@@ -129,10 +130,10 @@ class Refinement:
 
     def _opening(self, key: Array, history: History, forgive: bool) -> Batch | None:
         """Prior draws, until there are enough to learn from."""
-        runs, opening = history.runs, _OPENING_UNITS * self.unit
+        runs, opening = patched(self.problem, history.runs)[0], _OPENING_UNITS * self.unit
         count, working = self._count(history), int(np.sum(~runs.failed))
         if len(runs) >= opening or count <= 0:
-            require_survivors(runs, opening, forgive)
+            require_survivors(history.runs, opening, forgive, runs.failed)
         if count > 0 and (len(runs) < opening or working < self._least_runs):
             return Batch(
                 design.prior_batch(key, self.problem, count), {}, "running draws from the prior"
@@ -141,7 +142,7 @@ class Refinement:
             raise SimulatorError(
                 f"Only {working} of {len(runs)} runs worked; an emulator needs "
                 f"{self._least_runs}. The runs are in this error's `runs`.",
-                runs,
+                history.runs,
             )
         return None
 
@@ -152,8 +153,7 @@ class Refinement:
 
 
 def _purpose(faults: list[Fault]) -> str:
-    kind, value, limit, _ = faults[0]
-    return f"running; {kind.replace('_', ' ')} is {value:.2g}, against a limit of {limit:.2g}"
+    return "running, to " + _PURPOSES.get(faults[0].kind, "make the emulator more accurate")
 
 
 def _runs_can_mend(faults: list[Fault], found: Diagnostics) -> bool:

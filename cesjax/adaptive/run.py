@@ -121,4 +121,4 @@ def _complete(loop: Loop, ledger: Ledger, bar: tqdm) -> None:
             ledger.record(outcome)
             bar.update()
     assert loop.result is not None
-    bar.set_postfix_str(f"check {'passed' if loop.result.check else 'failed'}")
+    bar.set_postfix_str(f"the posterior is {loop.result.check.grade}")

@@ -1,28 +1,32 @@
 """A checked posterior from runs that are already made."""
 
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
 import jax
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from cesjax._core.arrays import PyTree, in_float64
 from cesjax._core.keys import typed_key
+from cesjax._core.labels import by_run, in_order
 from cesjax._core.tracing import refuse_tracing
-from cesjax._core.validation import check_instance
+from cesjax._core.validation import check_instance, real_array
 from cesjax.adaptive.conclusion import Sampling, conclude
 from cesjax.checks.diagnostics import diagnose
 from cesjax.checks.faults import warn_if_failed
 from cesjax.checks.verdict import round_faults
 from cesjax.emulators import Regressor
 from cesjax.history.history import History
-from cesjax.history.replicates import Replicates
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
-from cesjax.stages.misfit import best_fit
 from cesjax.stages.runs import Runs, require_survivors
 from cesjax.surrogates.methods import check_methods
+from cesjax.surrogates.reading import patched, read_history
 from cesjax.surrogates.surrogate import build_surrogate
-from cesjax.surrogates.training import Training
 
 
 @in_float64
@@ -32,19 +36,23 @@ def from_runs(
     parameters: PyTree,
     outputs: ArrayLike,
     *,
+    outputs_sd: ArrayLike | None = None,
     emulator: Regressor | None = None,
     sampler: Sampler | None = None,
     effective_draws: int = 2000,
 ) -> Result:
     """Emulate, sample and check, from runs that are already made.
 
-    White noise that the emulator finds in the runs is taken to be the simulator's own.
+    The emulator's error is measured on left-out runs, and goes into the posterior. Scatter in the
+    runs is averaged out only if `outputs_sd` states it, or runs at nearly one place show it.
 
     Args:
         key: a JAX random key.
         problem: its simulator is not used, and may be None.
         parameters: in physical units, with the prior's structure and a leading axis.
-        outputs: shape (runs, d). A row with NaN is a failed run.
+        outputs: shape (runs, d). A run with some NaN still teaches its other outputs.
+        outputs_sd: each run's own statistical error, as a standard deviation: a number, shape
+            (d,), or the shape and any labels of `outputs`.
         emulator, sampler, effective_draws: as for `run`.
 
     Returns:
@@ -56,12 +64,34 @@ def from_runs(
     check_methods(emulator, sampler)
     sampling = Sampling(sampler, effective_draws)
     runs = Runs.from_arrays(problem, parameters, outputs)
-    require_survivors(runs, len(runs))
-    problem, history = problem.observing(runs.outputs), History.of_stored(problem, runs)
-    training = Training(problem, runs, best_fit(problem, runs), noisy=True, stored=True)
-    surrogate = build_surrogate(surrogate_key, training, emulator, {})
-    found = diagnose(history, training, Replicates(0, False, None), surrogate)
+    sd = None if outputs_sd is None else _stated_scatter(problem, parameters, outputs_sd, runs)
+    require_survivors(runs, len(runs), useless=patched(problem, runs)[0].failed)
+    history = History.of_stored(problem, runs)
+    reading = read_history(problem, history, sd)
+    surrogate = build_surrogate(surrogate_key, reading.training, emulator, {})
+    found = diagnose(reading, surrogate)
     faults = round_faults(problem, found, can_go_on=False)
-    result = conclude(sample_key, history, training, surrogate, found, faults, sampling)
+    result = conclude(sample_key, problem, history, reading, surrogate, found, faults, sampling)
     warn_if_failed(result.check)
-    return result
+    return dataclasses.replace(result, outputs_sd=sd)
+
+
+def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> np.ndarray:
+    """With the shape of the outputs. It may be NaN where they are, and for forecasts."""
+    _, given = by_run(list(problem.prior.by_name(parameters).values()), given, problem.labels)
+    entries = given.values() if isinstance(given, Mapping) else [given]
+    has_rows = any(np.ndim(x) > 1 - isinstance(given, Mapping) for x in entries)
+    sd = real_array("outputs_sd", in_order("outputs_sd", given, problem.labels, int(has_rows)))
+    count, size = runs.outputs.shape
+    sd = sd[:, None] if size == 1 and sd.ndim == 1 else sd
+    if sd.shape not in ((), (size,), (1, size), (count, 1), (count, size)):
+        raise ValueError(
+            f"outputs_sd must be a number, or have shape {(size,)} or {(count, size)}; not "
+            f"{sd.shape}. For one value for each run, give shape {(count, 1)}."
+        )
+    sd = np.broadcast_to(sd, (count, size))
+    blank = ~np.isfinite(runs.outputs) | np.isnan(sd) & ~problem.measured
+    if not (blank | (sd >= 0) & (sd < np.inf)).all():
+        raise ValueError("outputs_sd must be finite and not negative, wherever there is an output.")
+    # A gap is filled with a value that scatters like the others of its output.
+    return np.where(blank, np.sum(sd, 0, where=~blank) / np.maximum(np.sum(~blank, 0), 1), sd)

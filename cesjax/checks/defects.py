@@ -6,12 +6,16 @@ import numpy as np
 from scipy.optimize import nnls
 
 from cesjax.stages.runs import Runs
+from cesjax.surrogates.gaps import patterns_of
+from cesjax.surrogates.geometry import neighbours
 from cesjax.surrogates.surrogate import Surrogate
 
 _BY_CHANCE = 5e-4  # the chance that so many neighbouring runs fail without a cause
 _MOST_COMPARED = 256  # runs of each kind, those nearest the posterior
 _TOUCHING = 1e-3  # in posterior sd: hulls that come closer than this overlap
 _LEAST_REPEATS = 4
+_MOST_TESTED = 4096  # runs, for whether failures cluster
+_SHUFFLES = 100  # so chance passes for a region about one time in fifty
 
 
 class Failing(NamedTuple):
@@ -20,22 +24,49 @@ class Failing(NamedTuple):
     untried_share: float
 
 
-def failing_region(surrogate: Surrogate, runs: Runs, sporadic: bool) -> Failing:
-    """Where runs also fail by chance, so many of the nearest must have failed that it is no chance.
+def fail_at_random(latent: np.ndarray, lost: np.ndarray) -> bool:
+    """Whether failures that cannot be repeated lie among the runs as chance would put them.
+
+    A small region shows in the runs' nearest neighbours; and a large one, even in many dimensions,
+    in a regression on the parameters and their squares. Both are compared with shuffled runs.
+    """
+    latent, lost, random = latent[:_MOST_TESTED], lost[:_MOST_TESTED], np.random.default_rng(0)
+    if lost.any(axis=1).sum() < _LEAST_REPEATS:
+        return False
+    patterns = np.transpose([pattern for pattern, _ in patterns_of(lost)[:_MOST_COMPARED]])
+    centred, terms = patterns - patterns.mean(axis=0), np.hstack([latent, latent**2])
+    pairs, axes = neighbours(latent, latent, 2), np.linalg.qr(terms - terms.mean(axis=0)).Q
+
+    def clustering(x: np.ndarray) -> list[float]:
+        return [x[pairs].prod(axis=1).sum(), np.sum((axes.T @ x) ** 2)]
+
+    by_chance = [clustering(random.permutation(centred)) for _ in range(_SHUFFLES)]
+    return bool((np.array(clustering(centred)) <= np.max(by_chance, axis=0)).all())
+
+
+def failing_region(
+    surrogate: Surrogate, latent: np.ndarray, lost: np.ndarray, sporadic: bool
+) -> Failing:
+    """If runs also fail by chance, more of the nearest must lack an output than chance explains.
 
     Otherwise the region's edge may lie anywhere between the failed runs and those that worked.
     """
-    particles, metric = surrogate.particles, surrogate.metric
-    if not runs.failed.any():
+    particles, metric, is_failed = surrogate.particles, surrogate.metric, lost.any(axis=1)
+    if not is_failed.any():
         return Failing(0.0, particles[:0], 0.0)
-    count = int(np.ceil(np.log(_BY_CHANCE) / np.log(runs.failed.mean()))) if sporadic else 1
-    nearest = metric.neighbours(runs.latent, particles, count)[1]
-    share = float(runs.failed[nearest].all(axis=1).mean())
     if sporadic:
+        patterns = np.array([pattern for pattern, _ in patterns_of(lost)])
+        counts = np.ceil(np.log(_BY_CHANCE / len(patterns)) / np.log(patterns.mean(axis=1)))
+        distances, nearest = metric.neighbours(latent, particles, int(counts.max()))
+        nearest = np.take_along_axis(nearest, distances.argsort(axis=1), axis=1)
+        inside = [x[nearest[:, : int(count)]].all(axis=1) for x, count in zip(patterns, counts)]
+        return Failing(float(np.any(inside, axis=0).mean()), particles[:0], 0.0)
+    share = float(is_failed[metric.nearest(latent, particles)].mean())
+    if is_failed.all():
         return Failing(share, particles[:0], 0.0)
-    worked, failed = runs.latent[~runs.failed], runs.latent[runs.failed]
+    worked, failed = latent[~is_failed], latent[is_failed]
     between = _separating(metric.standard(worked), metric.standard(failed))
-    axes = np.eye(runs.prior.size)
+    axes = np.eye(latent.shape[1])
     axes = np.hstack([axes, -axes, metric.whiten @ between])
     edge = (worked @ axes).max(axis=0)
     beyond = (particles[:, : len(axes)] @ axes - edge) * ((failed @ axes).max(axis=0) > edge)

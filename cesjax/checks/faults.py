@@ -9,6 +9,7 @@ Kind = Literal[
     "emulator_error",
     "emulator_uncertainty",
     "roughness",
+    "understated",
     "moved",
     "other_mode",
     "coverage",
@@ -23,8 +24,17 @@ Kind = Literal[
 
 # The emulator's error inside the posterior: more runs mend these, and so does reweighting.
 INACCURACIES: frozenset[Kind] = frozenset(
-    {"untested", "emulator_error", "emulator_uncertainty", "roughness", "moved"}
+    {"untested", "emulator_error", "emulator_uncertainty", "roughness", "understated", "moved"}
 )
+
+Grade = Literal["accurate", "cautious", "unreliable"]
+
+_MEANINGS: dict[Grade, str] = {
+    "accurate": "it passed its check",
+    "cautious": "its intervals hold, since they allow for the emulator's error, but more runs "
+    "would narrow them",
+    "unreliable": "do not trust it",
+}
 
 
 class CheckWarning(UserWarning):
@@ -49,9 +59,15 @@ class Fault(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """The verdict on a posterior. It is true if it passed."""
+    """The verdict on a posterior. It is true if it passed.
+
+    Attributes:
+        grade: "accurate" if it passed; "cautious" if the emulator's error matters, but was measured
+            and is in the draws; or else "unreliable".
+    """
 
     faults: tuple[Fault, ...]
+    intervals_hold: bool = False  # in spite of the faults
 
     @property
     def reasons(self) -> tuple[str, ...]:
@@ -62,14 +78,24 @@ class Check:
     def passed(self) -> bool:
         return not self.faults
 
+    @property
+    def grade(self) -> Grade:
+        return "accurate" if self.passed else "cautious" if self.intervals_hold else "unreliable"
+
+    @property
+    def headline(self) -> str:
+        return f"This posterior is {self.grade}: {_MEANINGS[self.grade]}."
+
     def __bool__(self) -> bool:
         return self.passed
 
     def __str__(self) -> str:
-        return "\n- ".join(["Check passed." if self.passed else "Check FAILED:", *self.reasons])
+        opening = {"accurate": "passed.", "cautious": "not passed:", "unreliable": "FAILED:"}
+        return "\n- ".join([f"Check {opening[self.grade]}", *self.reasons])
 
 
 def warn_if_failed(check: Check) -> None:
     if not check.passed:
+        opening = check.headline if check.intervals_hold else "Do not trust this posterior."
         # Above this frame are the public function and its float64 wrapper.
-        warnings.warn(f"Do not trust this posterior. {check}", CheckWarning, stacklevel=4)
+        warnings.warn(f"{opening} {check}", CheckWarning, stacklevel=4)

@@ -26,6 +26,12 @@ class Settings:
     excess_scatter: float = 0.2
     """In noise variances. Unresolved detail of this size widens a posterior by a tenth."""
 
+    typical_shift: float = 1.5
+    """In sd of the widened posterior. An error that it allows for gives at most about one."""
+
+    hidden_share: float = 0.15
+    """With this much of the mass elsewhere, a 90% interval still holds three quarters."""
+
     rough_share: float = 0.03
     """Less mass than this, wherever it belongs, changes no moment grossly."""
 
@@ -40,6 +46,9 @@ class Settings:
 
     uncovered_share: float = 0.1
     """An emulator extrapolates well over the short way that this leaves."""
+
+    uncovered_fringe: float = 1 / 3
+    """The bulk then still lies among the runs, whose errors tell those of its fringe."""
 
     misfit_tail: float = 1e-4
     """So rare that a model which is right is hardly ever blamed."""

@@ -7,11 +7,12 @@ from jax.scipy import special as traced_special
 from scipy import special
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import over_rows
 from cesjax._core.tracing import namespace
-from cesjax.densities.emulated import with_constant_error
+from cesjax.densities.emulated import ConstantErrorPosterior, with_constant_error
 from cesjax.densities.influence import influence
 from cesjax.surrogates.geometry import directions
-from cesjax.surrogates.surrogate import Surrogate, forecast
+from cesjax.surrogates.surrogate import Surrogate, expect
 
 _WATCHED = 32  # parameters, and as many axes: each costs a variance of a sum over the particles
 _MOST_ERROR = 10.0  # in log likelihood; a draw that is wrong by more is simply wrong
@@ -67,14 +68,33 @@ def depth_of(surrogate: Surrogate, latent: np.ndarray, log_likelihood: np.ndarra
     return np.maximum(np.quantile(bulk, _TAIL) - heights, 0)
 
 
-def predicted_shift(surrogate: Surrogate) -> float:
-    """From the emulator's own uncertainty, and from the allowance that the density makes for it."""
+def uncertain_shift(surrogate: Surrogate) -> np.ndarray:
+    """For each statistic, the shift that the emulator's own uncertainty gives it, as one sd."""
+    particles = surrogate.particles[::2]
+    statistics = _statistics(particles, surrogate.exploration.particles, _WATCHED)
+    return influence(surrogate.density, particles, statistics)
+
+
+def shift_by(surrogate: Surrogate, misses: np.ndarray) -> float:
+    """How far the posterior would move if the components were wrong everywhere by one of these.
+
+    It is their root mean square effect on the worst mean, to first order, less that of the scatter.
+    """
+    particles, everyone = surrogate.particles, surrogate.exploration.particles
+    scores = normal_scores(particles, everyone, directions(everyone, _WATCHED))
+    pulls = over_rows(ConstantErrorPosterior.pull, surrogate.density, particles)
+    slopes = scores @ (pulls - pulls.mean(axis=0)) / len(particles)
+    squares = np.mean((misses @ slopes.T) ** 2, axis=0) - slopes**2 @ surrogate.fit.account.scatter
+    return float(np.sqrt(max(squares.max(), 0)))
+
+
+def predicted_shift(surrogate: Surrogate, uncertainty: np.ndarray) -> float:
+    """From the emulator's `uncertainty`, and from the allowance that the density makes for it."""
     density, particles = surrogate.density, surrogate.particles
     statistics = _statistics(particles, surrogate.exploration.particles, _WATCHED)
-    uncertainty = influence(density, particles[::2], statistics[:, ::2])
     plain = with_constant_error(density.emulator, density.likelihood, 0 * density.emulator.error, 0)
     change = special.softmax(
-        forecast(plain, particles).log_likelihood - surrogate.bulk.log_likelihood
+        expect(plain, particles).log_likelihood - surrogate.bulk.log_likelihood
     )
     return float(np.hypot(uncertainty, statistics @ (change - change.mean())).max())
 

@@ -5,14 +5,22 @@ import numpy as np
 from cesjax.checks.defects import Failing
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.faults import INACCURACIES, Check, Fault, Kind
+from cesjax.checks.misfit import Misfit
 from cesjax.checks.settings import SETTINGS
 from cesjax.checks.shifts import Gap, gap
 from cesjax.problem.problem import Problem
+from cesjax.samplers import Sampler
 from cesjax.stages.posterior import Posterior
 
-_INACCURATE = "The emulator is not yet accurate"
 _ASIDE = {"budget", "identical"}  # these only explain other faults
-_MORE_RUNS = "Make more runs near this posterior."
+_IN_THE_DRAWS = {"emulator_error", "emulator_uncertainty", "roughness", "budget"}
+_INACCURATE = "The emulator is not yet accurate"
+_DEFAULT_SAMPLER = "Leave out the argument sampler, so that one is chosen to suit the posterior."
+_LARGER_BUDGET = "A larger budget would mend this."
+_IF_FINISHED = (
+    "If the runs have a statistical error of their own, state it as outputs_sd. If more can be "
+    "made, cesjax.run(..., start_from=result) places them."
+)
 
 
 def _above(kind: Kind, value: float | None, limit: float, message: str) -> list[Fault]:
@@ -20,10 +28,6 @@ def _above(kind: Kind, value: float | None, limit: float, message: str) -> list[
     if value is None or value <= limit:
         return []
     return [Fault(kind, float(value), limit, message.format(value))]
-
-
-def _inaccurate(kind: Kind, value: float | None, limit: float, detail: str) -> list[Fault]:
-    return _above(kind, value, limit, f"{_INACCURATE}: {detail}. {_MORE_RUNS}")
 
 
 def _apart(kind: Kind, found: Gap | None, message: str) -> list[Fault]:
@@ -39,21 +43,42 @@ def _apart(kind: Kind, found: Gap | None, message: str) -> list[Fault]:
 def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[Fault]:
     """While more runs can be made, the emulator is held to its aim rather than its limit."""
     limit = SETTINGS.predicted_shift_aim if can_go_on else SETTINGS.predicted_shift
+    cure = _LARGER_BUDGET if found.cross_validation is None else _IF_FINISHED
     faults = [
-        *_misfit(problem, found),
+        *_misfit(problem, found.misfit),
         *_failures(found.failing),
         *_other_mode(problem, found),
-        *_accuracy(found, limit),
+        *_accuracy(found, limit, cure),
         *_above(
             "coverage",
             found.uncovered_share,
             SETTINGS.uncovered_share,
             "The runs do not cover the posterior: {:.0%} of it lies beyond them, where the "
-            f"emulator extrapolates. {_MORE_RUNS}",
+            "emulator extrapolates. Check that the data lie within the runs' outputs, and that the "
+            "prior is no wider than their design. Otherwise only runs there can help.",
         ),
     ]
+    if not faults:
+        return []
+    understated = _above(
+        "understated",
+        max(found.uncertain_shift, found.fresh.typical_shift if found.fresh else 0),
+        SETTINGS.typical_shift,
+        "The emulator's error is larger than the draws allow for: it could move the posterior by "
+        f"{{:.2g}} sd, though that is already widened. {cure}",
+    )
     # A plateau that the emulator has learnt does no harm. Otherwise it is the likely cause.
-    return identical_outputs(found.identical_share) + faults if faults else []
+    return identical_outputs(found.identical_share) + faults + understated
+
+
+def graded(faults: list[Fault], found: Diagnostics) -> Check:
+    """The intervals hold if all that is wrong is an error that they were widened for."""
+    harmless = set(_IN_THE_DRAWS)
+    if found.hidden_share <= SETTINGS.hidden_share:
+        harmless.add("other_mode")
+    if (found.uncovered_share or 0) <= SETTINGS.uncovered_fringe:
+        harmless.add("coverage")
+    return Check(tuple(faults), bool(faults) and all(fault.kind in harmless for fault in faults))
 
 
 def identical_outputs(share: float) -> list[Fault]:
@@ -85,40 +110,41 @@ def _failures(failing: Failing) -> list[Fault]:
     )
 
 
-def _accuracy(found: Diagnostics, limit: float) -> list[Fault]:
-    faults = []
-    if found.measured_shift is None and found.cross_validation is None:
+def _accuracy(found: Diagnostics, limit: float, cure: str) -> list[Fault]:
+    def inaccurate(kind: Kind, value: float | None, limit: float, detail: str) -> list[Fault]:
+        return _above(kind, value, limit, f"{_INACCURATE}: {detail}. {cure}")
+
+    faults, fresh = [], found.fresh
+    if fresh is None and found.cross_validation is None:
         detail = "it has not been tested on enough fresh runs from its posterior"
-        faults = [
-            Fault("untested", 0, SETTINGS.fresh_draws, f"{_INACCURATE}: {detail}. {_MORE_RUNS}")
-        ]
+        faults = [Fault("untested", 0, SETTINGS.fresh_draws, f"{_INACCURATE}: {detail}. {cure}")]
     return [
         *faults,
-        *_inaccurate(
+        *inaccurate(
             "emulator_error",
-            found.measured_shift,
+            fresh.shift if fresh else None,
             SETTINGS.measured_shift,
             "its errors on fresh runs could move the posterior by {:.2g} sd",
         ),
-        *_inaccurate(
+        *inaccurate(
             "emulator_error",
             found.cross_validation,
             SETTINGS.cross_validation,
             "in cross-validation it missed by {:.2g} times its stated error",
         ),
-        *_inaccurate(
+        *inaccurate(
             "emulator_uncertainty",
             found.predicted_shift * max(found.cross_validation or 1, 1),
             limit,
-            "its uncertainty could move the posterior by {:.2g} sd",
+            "its uncertainty could move or widen the posterior by {:.2g} sd",
         ),
-        *_inaccurate(
+        *inaccurate(
             "roughness",
-            found.excess_scatter,
+            fresh.excess_scatter if fresh else None,
             SETTINGS.excess_scatter,
             "fresh runs scatter by {:.2g} noise variances more than their replicates do",
         ),
-        *_inaccurate(
+        *inaccurate(
             "roughness",
             found.rough_share,
             SETTINGS.rough_share,
@@ -127,23 +153,25 @@ def _accuracy(found: Diagnostics, limit: float) -> list[Fault]:
         *_apart(
             "moved",
             found.movement,
-            f"{_INACCURATE}: the posterior has moved since it was tested, and {{}}. {_MORE_RUNS}",
+            f"{_INACCURATE}: the posterior has moved since it was tested, and {{}}. {cure}",
         ),
     ]
 
 
-def _misfit(problem: Problem, found: Diagnostics) -> list[Fault]:
-    if found.misfit_tail >= SETTINGS.misfit_tail:
+def _misfit(problem: Problem, misfit: Misfit) -> list[Fault]:
+    if misfit.tail >= SETTINGS.misfit_tail:
         return []
     cure = "take a likelihood with an unknown scale or dispersion"
-    if problem.noise_arguments["likelihood"] is None:
+    if problem.likelihood.nuisance is not None:
+        cure = "widen the prior of the noise"
+    elif problem.noise_arguments["likelihood"] is None:
         cure = "let noise_sd be a distribution, such as cesjax.HalfCauchy(scale)"
     message = (
         "No parameters were found that fit the data within the stated noise: the best chi-square "
-        f"is {found.chi_square:.4g} for {found.values} values. Check the model, the data, the "
-        f"noise and the prior, or {cure}."
+        f"is {misfit.chi_square:.4g} for {misfit.values} values, after allowing for the emulator's "
+        f"error. Check the model, the data, the noise and the prior, or {cure}."
     )
-    return [Fault("misfit", found.misfit_tail, SETTINGS.misfit_tail, message)]
+    return [Fault("misfit", misfit.tail, SETTINGS.misfit_tail, message)]
 
 
 def _other_mode(problem: Problem, found: Diagnostics) -> list[Fault]:
@@ -152,33 +180,42 @@ def _other_mode(problem: Problem, found: Diagnostics) -> list[Fault]:
     where = problem.prior.physical_values(found.candidates[0])
     message = (
         f"{_INACCURATE} near {np.array2string(where, precision=3, threshold=12)}, where there may "
-        "be another mode. Make more runs there."
+        "be another mode. If such values are not plausible, exclude them in the prior. Otherwise "
+        "only more runs can tell."
     )
     return [Fault("other_mode", found.pressing, 0, message)]
 
 
-def mixing_faults(posterior: Posterior, effective_draws: int) -> list[Fault]:
+def mixing_faults(
+    posterior: Posterior, effective_draws: int, chosen: Sampler | None
+) -> list[Fault]:
     rhat = float(posterior.unknowns.flatten(posterior.rhat).max())
     ess = float(posterior.unknowns.flatten(posterior.ess).min())
     if rhat <= SETTINGS.rhat and ess >= effective_draws:
         return []
     message = (
         f"The chains have not mixed: R-hat is {rhat:.3f}, with {ess:.0f} effective draws of the "
-        f"{effective_draws} wanted. Try another sampler (SMC keeps several modes), or parameters "
-        "that are less entangled."
+        f"{effective_draws} wanted. "
+    ) + (
+        _DEFAULT_SAMPLER
+        if chosen
+        else "Deal first with any other reason. Then ask for fewer effective_draws, or rewrite the "
+        "parameters so that they are less entangled."
     )
     value, limit = (ess, effective_draws) if rhat <= SETTINGS.rhat else (rhat, SETTINGS.rhat)
     return [Fault("mixing", value, limit, message)]
 
 
-def sampler_faults(posterior: Posterior, particles: np.ndarray) -> list[Fault]:
+def sampler_faults(
+    posterior: Posterior, particles: np.ndarray, chosen: Sampler | None
+) -> list[Fault]:
     """The final draws must be of the posterior that was checked, which `particles` stand for."""
     draws = posterior.spaced(None)
     return _apart(
         "sampler",
         Gap(*np.maximum(gap(particles, draws), gap(draws, particles))),
         "The final draws are not of the posterior that was checked: {}. The chains may have missed "
-        "a mode. If you chose the sampler, use the default; if not, try another key.",
+        "a mode. " + (_DEFAULT_SAMPLER if chosen else "Try another key."),
     )
 
 
@@ -198,7 +235,7 @@ def reweighted_check(before: Check, pareto_k: float, effective: float) -> Check:
 
 def budget_fault(budget: int) -> Fault:
     message = (
-        f"The budget of {budget} runs is spent. To go on without repeating any, call cesjax.run "
-        "again with a larger budget and resume=result."
+        f"The budget of {budget} runs is spent. To go on without repeating any, make the same call "
+        "with a larger budget; and unless the runs are in a directory, with resume=result."
     )
     return Fault("budget", budget, budget, message)

@@ -43,6 +43,9 @@ def _parser() -> argparse.ArgumentParser:
         made[name].add_argument("place", type=Path, help="a problem.toml, or its run directory")
     for name in ("run", "summary", "from-runs"):
         made[name].add_argument("--csv", type=Path, help="write the posterior draws to this file")
+        made[name].add_argument(
+            "--forecasts", type=Path, help="write draws of the outputs without data to this file"
+        )
     made["report"].add_argument("-o", "--output", type=Path, help="by default, in the directory")
     made["from-runs"].add_argument("table", type=Path, help="a column per parameter and output")
     made["tell"].add_argument(
@@ -63,7 +66,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         module = importlib.import_module(f"cesjax.cli.{options.module}")
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Do not trust this posterior")  # the table says it
+            # The table says both.
+            warnings.filterwarnings("ignore", "Do not trust this posterior|This posterior is")
             return getattr(module, options.command.replace("-", "_"))(options)
     except (ValueError, OSError, ImportError, SimulatorError) as error:
         print(f"cesjax: {error}", file=sys.stderr)

@@ -5,6 +5,9 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
+import jax
+import numpy as np
+
 from cesjax._core.extras import optional
 from cesjax.adaptive import loading, stored
 from cesjax.adaptive.campaign import Campaign
@@ -17,17 +20,27 @@ from cesjax.problem.simulators import External
 from cesjax.results.result import Result
 from cesjax.storage.files import write_atomically
 from cesjax.storage.folders import member_folder
-from cesjax.storage.tables import Table
+from cesjax.storage.tables import Table, write_table
 
 CHECK_FAILED = 3
 _DIGITS = 1e-5  # relative: a table often has six
 
 
-def _printed(result: Result, export: Path | None) -> int:
+def _printed(result: Result, options: Namespace) -> int:
     print(result)
-    if export is not None:
-        result.to_csv(export)
+    if options.csv is not None:
+        result.to_csv(options.csv)
+    if options.forecasts is not None:
+        _write_forecasts(result, options.forecasts)
     return 0 if result.check.passed else CHECK_FAILED
+
+
+def _write_forecasts(result: Result, path: Path) -> None:
+    if not len(columns := np.flatnonzero(~result.problem.measured)):
+        raise ValueError("There are no forecasts: every output has data. Put NaN in y for those.")
+    draws, names = result.forecast(jax.random.key(0)), result.problem.names
+    rows = ([index, *row[columns].tolist()] for index, row in enumerate(draws))
+    write_table(path, ["draw", *(names[column] for column in columns)], rows)
 
 
 def _settings(config: Config) -> dict:
@@ -40,7 +53,7 @@ def run(options: Namespace) -> int:
     problem = problem_of(config, None if config.is_pest else simulator_of(config))
     with doubting_y(config):
         result = run_problem(key_of(config), problem, progress=True, **_settings(config))
-    return _printed(result, options.csv)
+    return _printed(result, options)
 
 
 def ask(options: Namespace) -> int:
@@ -66,7 +79,7 @@ def ask(options: Namespace) -> int:
 
 
 def summary(options: Namespace) -> int:
-    return _printed(loading.load(directory_of(options.place)), options.csv)
+    return _printed(loading.load(directory_of(options.place)), options)
 
 
 def report(options: Namespace) -> int:
@@ -74,7 +87,7 @@ def report(options: Namespace) -> int:
     directory = directory_of(options.place)
     result, path = loading.load(directory), options.output or directory / "report.html"
     write_atomically(path, page(result, directory.absolute().name).encode())
-    print(f"Wrote {path}\n{result.check}")
+    print(f"Wrote {path}\n{result.check.headline}\n{result.check}")
     return 0 if result.check.passed else CHECK_FAILED
 
 
@@ -96,4 +109,4 @@ def from_runs(options: Namespace) -> int:
             )
     columns = columns[:, : prior.size]
     result = stored.from_runs(key_of(config), problem, prior.unflatten(columns), outputs)
-    return _printed(result, options.csv)
+    return _printed(result, options)

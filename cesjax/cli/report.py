@@ -19,8 +19,9 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 60rem; margin: 1rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
 header { border-left: 8px solid; padding: .1rem 1rem }
-.passed { border-color: #2e7d32; background: #edf7ed }
-.failed { border-color: #c62828; background: #fdecea }
+.accurate { border-color: #2e7d32; background: #edf7ed }
+.cautious { border-color: #b26a00; background: #fff4e0 }
+.unreliable { border-color: #c62828; background: #fdecea }
 .wide { overflow-x: auto; overflow-wrap: normal }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #ddd }
@@ -31,20 +32,19 @@ figure { margin: 1.5rem 0 } img { max-width: 100% } figcaption { color: #555 }
 
 def page(result: Result, title: str) -> str:
     check = result.check
-    verdict = (
-        tagged("h1", "Check passed")
-        if check.passed
-        else tagged("h1", "Check failed: do not trust this posterior")
-        + f"<ul>{tagged('li', *check.reasons)}</ul>"
-    )
+    verdict = tagged("h1", check.headline)
+    if not check.passed:
+        verdict += f"<ul>{tagged('li', *check.reasons)}</ul>"
     predictive = residuals = None
     with contextlib.suppress(TypeError):  # a Custom likelihood has neither, and an old result one
         predictive = plots.predictive(result)
         residuals = plots.residuals(result)
+    forecasts = result.forecast_columns()
     figures = {
         "The posterior beside the prior.": plots.corner(result),
         "Each parameter on the scale of its prior.": plots.forest(result),
         "The data, and the intervals expected of a new observation.": predictive,
+        "The forecasts, without the data's noise.": forecasts and plots.forecast(result),
         "The residuals, which are independent N(0, 1) if the likelihood is right.": residuals,
         "The runs, batch by batch.": plots.ensemble(result.problem, result.runs),
         "Each run against the emulator's prediction from the others.": plots.held_out(
@@ -57,9 +57,10 @@ def page(result: Result, title: str) -> str:
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width">',
             f"{tagged('title', title)}<style>{_STYLE}</style>",
-            f'<header class="{"passed" if check.passed else "failed"}">{verdict}</header>',
+            f'<header class="{check.grade}">{verdict}</header>',
             tagged("h2", f"The posterior of {title}"),
             f'<div class="wide">{as_html(result.columns())}</div>',
+            f'<h2>Forecasts</h2><div class="wide">{as_html(forecasts)}</div>' * bool(forecasts),
             tagged("p", *result.remarks()),
             tagged("h2", "Plots"),
             *(_embedded(figure, caption) for caption, figure in figures.items() if figure),

@@ -10,15 +10,17 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
+from cesjax._core.compiling import quick_jit
 from cesjax._core.sealing import sealed
-from cesjax._core.tracing import namespace
 from cesjax._core.validation import check_choice
 from cesjax.densities.projection import Projection
+from cesjax.densities.shifted import Shift, find_shift
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.likelihood import Likelihood
 
 MISFITS = ("constant", "mean", "latent", "total", "gp")
+_MOST_SHIFTED = 5000  # outputs; with more, only a projection is quick enough
 
 
 class EmulatedPosterior(Jittable):
@@ -68,6 +70,18 @@ class ConstantErrorPosterior(EmulatedPosterior):
     def residuals(self, mean: Array, nuisance: Array) -> Array:
         """For Gauss–Newton steps: their slopes J make JᵀJ the curvature of −`widened`."""
 
+    def pull(self, latent: Array) -> Array:
+        """The slope g of `widened`. Given the data, an error of covariance C has the mean C g."""
+        mean, _, nuisance = self.split(latent)
+        return jax.grad(self.widened)(mean, nuisance)
+
+    @quick_jit(unoptimised_up_to=256, fetch=True)
+    def curvature(self, latent: AnyArray) -> Array:
+        """P, that of −`widened`. Given the data, the error's covariance is C − C P C."""
+        mean, _, nuisance = self.split(latent)
+        slopes = jax.jacfwd(self.residuals)(mean, nuisance)
+        return slopes.T @ slopes
+
 
 class GaussianErrorPosterior(ConstantErrorPosterior):
     """For Gaussian noise, to whose covariance that of the error is added."""
@@ -98,17 +112,20 @@ class GaussianErrorPosterior(ConstantErrorPosterior):
         return jnp.concatenate([widened, left / jnp.sqrt(likelihood.membership @ scale)])
 
 
-class TemperedPosterior(ConstantErrorPosterior):
-    """For any other likelihood, which is flattened until it is as wide as the largest error."""
+class ShiftedPosterior(ConstantErrorPosterior):
+    """For any other likelihood, which sees the emulator's mean with its most likely error added."""
 
-    inverse_temperature: AnyArray
+    shift: Shift
 
     def widened(self, mean: Array, nuisance: Array) -> Array:
-        outputs = self.emulator.outputs(mean)
-        return self.inverse_temperature * self.likelihood.log_prob(outputs, nuisance)
+        shifted, cost = self.shift.most_likely(
+            mean, self.shift.precision(self.likelihood, nuisance)
+        )
+        return self.likelihood.log_prob(self.emulator.outputs(shifted), nuisance) - cost
 
     def residuals(self, mean: Array, nuisance: Array) -> Array:
-        return jnp.sqrt(self.inverse_temperature) * mean  # which is in units of the noise
+        precision = self.shift.precision(self.likelihood, nuisance)
+        return mean @ self.shift.slopes / jnp.sqrt(1 / precision + self.shift.error)
 
 
 class LocalErrorPosterior(EmulatedPosterior):
@@ -158,9 +175,10 @@ def with_constant_error(
     emulator: Emulator, likelihood: Likelihood, error: AnyArray, caution: float | None = None
 ) -> ConstantErrorPosterior:
     weight = None if caution is None else np.asarray(caution, float)
-    if isinstance(likelihood, GaussianLikelihood):
+    # A projection treats each group of outputs apart, and would lose the errors that they share.
+    if isinstance(likelihood, GaussianLikelihood) and (
+        likelihood.nuisance_size <= 1 or likelihood.size > _MOST_SHIFTED
+    ):
         projection = Projection(emulator, likelihood, error)
         return GaussianErrorPosterior(emulator, likelihood, weight, projection)
-    xp = namespace(error)
-    largest = sealed(xp.linalg.eigvalsh)(xp.nan_to_num(error))[-1]
-    return TemperedPosterior(emulator, likelihood, weight, xp.asarray(1 / xp.maximum(largest, 1)))
+    return ShiftedPosterior(emulator, likelihood, weight, find_shift(emulator, likelihood, error))

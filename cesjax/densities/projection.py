@@ -38,17 +38,12 @@ class Projection(eqx.Module):
         gram = spans @ spans.mT
         self.diagonal = error is None and len(members) == 1 and _is_diagonal(gram[0])
         if self.diagonal:
-            squares, rotation = gram.diagonal(0, 1, 2), np.eye(gram.shape[1])[None]
+            lengths = np.sqrt(gram.diagonal(0, 1, 2))
+            live = lengths**2 > by_precision(lengths, *_RESOLVED) * lengths.max() ** 2
+            slopes = np.diag((lengths * live)[0])[None]
+            inverse, self.error = slopes / np.where(live, lengths, 1) ** 2, 0 * lengths
         else:
-            squares, rotation = _eigh(gram)
-        live = squares > by_precision(squares, *_RESOLVED) * squares.max(axis=1, keepdims=True)
-        lengths = xp.sqrt(xp.where(live, squares, 1))[:, None]
-        slopes, inverse = rotation * live[:, None] * lengths, rotation * live[:, None] / lengths
-        self.error = xp.zeros_like(squares)
-        if error is not None:
-            variances, rotation = _eigh(slopes.mT @ error @ slopes)
-            self.error = xp.maximum(variances, 0)
-            slopes, inverse = slopes @ rotation, inverse @ rotation
+            slopes, inverse, self.error = principal_errors(gram, error)
         axes, residuals = inverse.mT @ spans, likelihood.residuals(emulator.offset)
         self.slopes, self.level = slopes, axes @ residuals
         left = residuals * members - xp.einsum("gk,gkd->gd", self.level, axes)
@@ -66,6 +61,22 @@ class Projection(eqx.Module):
         if self.diagonal:
             return self.level + components * self.slopes[0].diagonal(), self.outside
         return self.level + components @ self.slopes, self.outside
+
+
+def principal_errors(gram: AnyArray, error: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Coordinates in which the noise is white and the components' errors are independent.
+
+    `gram` (groups, k, k) holds the products of the whitened loadings. The results are the slopes of
+    the coordinates, the transpose of their inverse, and the variances of the `error`, if any.
+    """
+    xp, (squares, rotation) = namespace(gram, error), _eigh(gram)
+    live = squares > by_precision(squares, *_RESOLVED) * squares.max(axis=1, keepdims=True)
+    lengths = xp.sqrt(xp.where(live, squares, 1))[:, None]
+    slopes, inverse = rotation * live[:, None] * lengths, rotation * live[:, None] / lengths
+    if error is None:
+        return slopes, inverse, xp.zeros_like(squares)
+    variances, rotation = _eigh(slopes.mT @ error @ slopes)
+    return slopes @ rotation, inverse @ rotation, xp.maximum(variances, 0)
 
 
 def _is_diagonal(gram: AnyArray) -> bool:

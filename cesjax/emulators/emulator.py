@@ -1,5 +1,7 @@
 """A fitted emulator, in the user's parameters and units."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,6 +14,7 @@ from scipy.special import ndtri
 
 from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products, in_float64, x64_is_on
 from cesjax._core.compiling import quick_jit
+from cesjax._core.padding import widened
 from cesjax._core.tracing import is_traced, namespace, tracing
 from cesjax._core.validation import check_count
 from cesjax.emulators.kriging import FittedGaussianProcess
@@ -94,6 +97,23 @@ class Emulator(Jittable):
         """What this variance of the components gives the outputs, to first order."""
         slope = 1 if self.transform is None else self.transform.slope(outputs)
         return variance @ self.loadings**2 * slope**2
+
+    def of_outputs(self, kept: np.ndarray) -> "Emulator":
+        """For the outputs in this mask alone."""
+        return self._with_outputs(lambda x, blank: x[..., kept])
+
+    def widened(self, columns: np.ndarray) -> "Emulator":
+        """For more outputs, of which its own are those in this mask. The others are NaN."""
+        return self._with_outputs(lambda x, blank: widened(x, columns, blank))
+
+    def _with_outputs(self, change: Callable[[AnyArray, float], AnyArray]) -> "Emulator":
+        transform = self.transform and eqx.tree_at(
+            lambda t: (t.scale, t.knee, t.stretch),
+            self.transform,
+            [change(x, blank) for x, blank in zip(jax.tree.leaves(self.transform), (0, 1, 1))],
+        )
+        offset, loadings = change(self.offset, np.nan), change(self.loadings, 0)
+        return dataclasses.replace(self, offset=offset, loadings=loadings, transform=transform)
 
     def predict(self, parameters: PyTree) -> Prediction:
         """It can be jitted, vmapped and differentiated.

@@ -1,5 +1,8 @@
 """One neural network for all the outputs, with its last layer solved exactly."""
 
+import dataclasses
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -52,6 +55,10 @@ class FittedNetwork(CrossValidated):
         """What a prediction goes through, which does not grow with the runs."""
         return self.layers, self.slopes, self.root
 
+    @property
+    def warm_start(self) -> Layers:
+        return self.layers
+
     def _basis(self, x: Array) -> Array:
         linear = mean_basis("linear", (x - self.centre) / self.scale)
         return jnp.concatenate([linear, _features(self.layers, x)], axis=-1)
@@ -87,11 +94,15 @@ class NeuralNetwork(Regressor):
     steps: int = eqx.field(static=True, default=1200)
     start: Layers | None = eqx.field(default=None, repr=False)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
+    is_local: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_count("width", 1 if self.width is None else self.width)
         check_count("steps", self.steps, 10)
         check_optimizer(self.optimizer)
+
+    def resumed(self, warm_start: Layers) -> "NeuralNetwork":
+        return dataclasses.replace(self, start=warm_start or self.start)
 
     def least_runs(self, parameters: int) -> int:
         return max(parameters + 4, 2 * _HELD_OUT)
@@ -280,7 +291,10 @@ def _ridge(
 
 
 def _optimism(errors: Array, shares: Array, unseen: Array) -> Array:
-    """How many times larger the unseen runs' errors are than those of the others."""
+    """How many times larger the unseen runs' errors are than those of the others.
+
+    The runs that are drawn most are fitted most closely, and theirs are the errors that matter.
+    """
     logs = jnp.log(jnp.linalg.norm(errors, axis=1) + least_scale(errors))
-    means = [jnp.average(logs, weights=shares * rows) for rows in (unseen, ~unseen)]
+    means = [jnp.average(logs, weights=shares**2 * rows) for rows in (unseen, ~unseen)]
     return jnp.maximum(jnp.exp(means[0] - means[1]), 1)

@@ -1,5 +1,7 @@
 """An ensemble of small neural networks."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -69,6 +71,7 @@ class NeuralEnsemble(Regressor):
     depth: int = eqx.field(static=True, default=2)
     steps: int = eqx.field(static=True, default=3000)
     optimizer: optax.GradientTransformation | None = eqx.field(static=True, default=None)
+    is_local: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_count("networks", self.networks, 2)

@@ -1,7 +1,7 @@
 """The interface between an emulator and the regression method inside it."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -91,6 +91,11 @@ class Regression(eqx.Module):
     def white_variance(self) -> Array:
         """The variance (k,) of one run about the latent function."""
 
+    @property
+    def warm_start(self) -> list[AnyArray]:
+        """What a later fit by the same method can go on from."""
+        return []
+
     @abc.abstractmethod
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each run less its prediction from the others, and that error's variance: (n, k)."""
@@ -109,10 +114,18 @@ class CrossValidated(Regression):
 class Regressor(eqx.Module):
     """A regression method. Subclass it, and write `fit`."""
 
+    # Whether distant runs teach it little, and it keeps to its trend far from the runs. A network
+    # learns from them all, and has false optima beyond them.
+    is_local: ClassVar[bool] = True
+
     @property
     def most_runs(self) -> int | None:
         """The most that `run` and `from_runs` give it; None if its cost is linear in the runs."""
         return None
+
+    def resumed(self, warm_start: list[AnyArray]) -> "Regressor":
+        """This method, set to go on from the `warm_start` of an earlier fit if it can."""
+        return self
 
     def least_runs(self, parameters: int) -> int:
         return parameters + 4

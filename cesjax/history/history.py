@@ -27,7 +27,7 @@ class Role(enum.IntEnum):
 
 
 class Plan(NamedTuple):
-    """Runs to make, with forecasts made before their outputs were known; NaN where none was."""
+    """Runs to make, with what the emulator expected of them beforehand, or NaN."""
 
     latent: np.ndarray  # (runs, unknowns): any nuisance parameters too
     role: np.ndarray
@@ -72,6 +72,13 @@ class History:
         runs, plan = self.runs[:count], Plan(*(column[:count] for column in self.plan))
         return History(runs, plan, self.memories[: runs.batch.max(initial=-1) + 1])
 
+    def of_outputs(self, columns: np.ndarray) -> "History":
+        if columns.all():
+            return self
+        runs = dataclasses.replace(self.runs, outputs=self.runs.outputs[:, columns])
+        plan = self.plan._replace(mean=self.plan.mean[:, columns], sd=self.plan.sd[:, columns])
+        return History(runs, plan, self.memories)
+
     @property
     def batches(self) -> int:
         return len(self.memories)
@@ -85,14 +92,14 @@ class History:
         """That of the latest surrogate."""
         return next((memory for memory in reversed(self.memories) if memory), {})
 
-    def fresh_rows(self, least: int) -> np.ndarray:
-        """The forecast runs of the latest batches that together hold `least` posterior draws."""
+    def fresh_rows(self, least: int, failed: np.ndarray) -> np.ndarray:
+        """The draws and probes of the latest batches that together hold `least` working draws."""
         runs, role = self.runs, self.plan.role
-        draws = np.flatnonzero((role == Role.DRAW) & ~runs.failed)
+        draws = np.flatnonzero((role == Role.DRAW) & ~failed)
         if len(draws) < least:
             return draws[:0]
         recent = runs.batch >= runs.batch[draws[-least]]
-        return np.flatnonzero(recent & ~runs.failed & np.isin(role, [Role.DRAW, Role.PROBE]))
+        return np.flatnonzero(recent & ~failed & np.isin(role, [Role.DRAW, Role.PROBE]))
 
     def replicated(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the runs that were repeated, and those of their replicates."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from cesjax.history.history import History
 from cesjax.likelihoods.noise import Noise
+from cesjax.stages.runs import Runs
 
 OFFSET = 1e-5  # in posterior sd: little to a smooth simulator, enough for a chaotic one
 NOTICEABLE = 0.01  # a squared length, in noise variances, that could affect the likelihood
@@ -18,25 +19,28 @@ _LEAST_RELAPSES = 6  # and four more for each recovery: by chance, under one tim
 
 
 class Replicates(NamedTuple):
-    settled: int  # how many told noise from its absence
-    noisy: bool
+    settled: int  # how many told scatter from its absence
+    twins: np.ndarray  # (settled, 2): the rows of those and their originals; none without scatter
     sporadic: bool | None  # whether failed runs mostly succeed when repeated; None if not known
 
 
-def read_replicates(history: History, noise: Noise) -> Replicates:
-    runs, (originals, replicates) = history.runs, history.replicated()
-    works = ~runs.failed[originals] & ~runs.failed[replicates]
-    verdicts = []
-    for original, replicate in zip(originals[works], replicates[works]):
+def read_replicates(history: History, runs: Runs, lost: np.ndarray, noise: Noise) -> Replicates:
+    """The `runs` are those of the history, with values in the outputs that they `lost`."""
+    pairs = np.column_stack(history.replicated())
+    settled, noisy = [], False
+    for original, replicate in pairs[~runs.failed[pairs].any(axis=1)]:
         around = runs[max(replicate - _NEIGHBOURS, 0) : replicate + _NEIGHBOURS]
         others = np.vstack([runs.outputs[original], around.outputs[~around.failed]])
-        gap, *gaps = np.sum(noise.whiten(others - runs.outputs[replicate]) ** 2, axis=1)
+        differences = (others - runs.outputs[replicate]) * ~(lost[original] | lost[replicate])
+        gap, *gaps = np.sum(noise.whiten(differences) ** 2, axis=1)
         # A gap settles nothing if a steep but smooth simulator could have made it.
         if gap <= NOTICEABLE or gap > (_STEEPEST * OFFSET) ** 2 * np.median(gaps):
-            verdicts.append(gap > NOTICEABLE)
-    return Replicates(
-        len(verdicts), any(verdicts), _sporadic(runs.failed[replicates[runs.failed[originals]]])
-    )
+            settled.append((original, replicate))
+            noisy |= gap > NOTICEABLE
+    first, again = lost[pairs[lost[pairs[:, 0]].any(axis=1)].T]
+    relapsed = 2 * np.sum(first & again, axis=1) > first.sum(axis=1)
+    twins = np.array(settled if noisy else [], int).reshape(-1, 2)
+    return Replicates(len(settled), twins, _sporadic(relapsed))
 
 
 def _sporadic(failed_again: np.ndarray) -> bool | None:

@@ -22,15 +22,11 @@ from cesjax.likelihoods.model import (
     Argument,
     ErrorModel,
     checked_argument,
+    is_zero,
     require_data,
 )
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.likelihoods.serial import AutoregressiveNoise, ProcessNoise
-
-
-def is_zero(argument: Argument) -> bool:
-    """Whether it is known to be zero, even under a trace."""
-    return isinstance(argument, np.ndarray) and not argument.any()
 
 
 class _Normal(ErrorModel):

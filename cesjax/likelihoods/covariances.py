@@ -48,6 +48,10 @@ class BlockDiagonal(eqx.Module):
     def size(self) -> int:
         return sum(map(len, self.blocks))
 
+    def of_outputs(self, kept: np.ndarray) -> "BlockDiagonal":
+        parts = zip(self.blocks, np.split(kept, np.cumsum([len(x) for x in self.blocks])))
+        return BlockDiagonal(block[np.ix_(part, part)] for block, part in parts if part.any())
+
     def noise_of_mean(self, observed: AnyArray, repeats: int) -> BlockNoise:
         factors = [
             cholesky_factor(f"Block {index} of noise_cov", block / repeats, len(block))
@@ -88,6 +92,9 @@ class LowRank(eqx.Module):
     @property
     def size(self) -> int:
         return len(self.loadings)
+
+    def of_outputs(self, kept: np.ndarray) -> "LowRank":
+        return LowRank(self.loadings[kept], self.variance[kept])
 
     def noise_of_mean(self, observed: AnyArray, repeats: int) -> LowRankNoise:
         return LowRankNoise(

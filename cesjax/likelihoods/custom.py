@@ -74,6 +74,15 @@ class Custom(ErrorModel):
         nuisance = self.prior.complete(own)
         return eqx.tree_at(lambda model: model.values, self, nuisance)
 
+    def without_blanks(self, observed: AnyArray) -> Self:
+        return self
+
+    def needed(self, observed: np.ndarray) -> np.ndarray:
+        return np.ones_like(observed)
+
+    def of_outputs(self, kept: np.ndarray) -> Self:
+        return self
+
     def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
         shape = self._shape(observed.size)
         if shape not in ((), observed.shape):

@@ -1,5 +1,7 @@
 """Additive Gaussian noise, known up to a level for each group of outputs."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +11,11 @@ from numpy.typing import ArrayLike
 from cesjax._core.arrays import AnyArray
 from cesjax._core.compiling import over_rows
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
-from cesjax._core.validation import cholesky_factor, positive_array
+from cesjax._core.validation import cholesky_factor, positive_array, real_array
 from cesjax.likelihoods.covariances import Structured
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
+from cesjax.likelihoods.serial import JointNoise
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.prior import Prior
 
@@ -39,7 +42,9 @@ class GaussianLikelihood(Likelihood):
         noise_cov: ArrayLike | Structured | None = None,
         noise_groups: ArrayLike | None = None,
         level_name: str = "noise_sd",
+        measured: AnyArray = None,
     ) -> None:
+        """`noise_cov` may be of the `measured` outputs alone, which hold the `observed` ones."""
         self.observations, self.observed = observations, observed
         repeats, size = observations.shape
         self.y = observations.mean(axis=0)
@@ -47,17 +52,12 @@ class GaussianLikelihood(Likelihood):
             Prior({level_name: noise_sd}) if isinstance(noise_sd, Distribution) else None
         )
         self.membership = _membership(noise_groups, self.nuisance, size)
-        if isinstance(noise_cov, Structured):
-            if noise_cov.size != size:
-                raise ValueError(f"noise_cov is for {noise_cov.size} outputs, but y has {size}.")
-            self.noise = noise_cov.noise_of_mean(observed, repeats)
-        elif noise_cov is not None:
-            factor = cholesky_factor("noise_cov", noise_cov, size)
-            self.noise = DenseNoise(factor / repeats**0.5, observed)
+        if noise_cov is not None:
+            self.noise = _correlated_noise(noise_cov, observed, measured, repeats)
         else:
             if self.nuisance is not None:
                 noise_sd = self.membership @ _median_levels(self.nuisance)
-            self.noise = DiagonalNoise(_checked_sd(noise_sd, size) / repeats**0.5, observed)
+            self.noise = DiagonalNoise(_checked_sd(noise_sd, observed) / repeats**0.5, observed)
         self.scatter = (self.residuals(observations) ** 2).mean(axis=0) @ self.membership
         self.counts = repeats * (observed @ self.membership)
 
@@ -114,14 +114,35 @@ class GaussianLikelihood(Likelihood):
         return noise.whiten(self.observations - outputs) / len(self.observations) ** 0.5
 
 
-def _checked_sd(noise_sd: object, size: int) -> AnyArray:
-    sd = positive_array("noise_sd", noise_sd)
-    if sd.shape not in ((), (size,)):
+def _correlated_noise(cov: Any, observed: AnyArray, measured: AnyArray, repeats: int) -> Noise:
+    size, structured = observed.size, isinstance(cov, Structured)
+    given = cov.size if structured else len(namespace(cov).atleast_1d(cov))
+    if isinstance(measured, np.ndarray) and given == measured.sum() < size:
+        places = np.flatnonzero(measured), np.flatnonzero(~measured)
+        blank = DiagonalNoise(np.ones(size - given), observed[~measured])
+        known = _correlated_noise(cov, observed[measured], None, repeats)
+        return JointNoise(observed, places, (known, blank))
+    if structured:
+        if given != size:
+            raise ValueError(f"noise_cov is for {given} outputs, but y has {size}.")
+        return cov.noise_of_mean(observed, repeats)
+    xp = namespace(cov, observed)
+    if xp.shape(cov) == (size, size):
+        blank = ~observed & (xp.isnan(cov).any(axis=0) | (xp.diagonal(cov) == 0))
+        cov = xp.where(blank | blank[:, None], np.eye(size), cov)
+    return DenseNoise(cholesky_factor("noise_cov", cov, size) / repeats**0.5, observed)
+
+
+def _checked_sd(noise_sd: object, observed: AnyArray) -> AnyArray:
+    """An output that is not observed needs none."""
+    sd = real_array("noise_sd", noise_sd)
+    if sd.shape not in ((), observed.shape):
         raise ValueError(
-            f"noise_sd must be a number or have shape {(size,)}, not {sd.shape}. "
+            f"noise_sd must be a number or have shape {observed.shape}, not {sd.shape}. "
             "A covariance matrix goes in noise_cov."
         )
-    return sd * np.ones(size)
+    usable = (sd > 0) & (sd < np.inf)
+    return positive_array("noise_sd", namespace(sd, observed).where(observed | usable, sd, 1))
 
 
 def _median_levels(prior: Prior) -> AnyArray:

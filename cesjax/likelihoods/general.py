@@ -8,10 +8,11 @@ from jax import Array
 from cesjax._core.arrays import AnyArray
 from cesjax._core.compiling import over_rows, quick_jit
 from cesjax._core.tracing import namespace, nan_unless
-from cesjax.likelihoods.continuous import Gaussian, is_zero
+from cesjax.likelihoods.continuous import Gaussian
+from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.likelihood import Likelihood
-from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.model import ErrorModel, is_zero
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.prior import Prior
 
@@ -22,6 +23,7 @@ _MOST_SCORE = 40.0  # a tail probability underflows here
 
 def bind(model: ErrorModel, observations: AnyArray, observed: AnyArray) -> Likelihood:
     """Plain Gaussian noise gets the faster, and more exact, treatment that it allows."""
+    model = model.without_blanks(observed)
     observations = nan_unless(model.check_data(observations, observed), observations)
     unknowns = model.unknowns()
     if isinstance(model, Gaussian) and (not unknowns or model.sd.shape == ()):  # noqa: SIM102
@@ -86,6 +88,12 @@ class GeneralLikelihood(Likelihood):
 
     def local_noise(self, outputs: AnyArray, nuisance: AnyArray) -> Noise:
         return _local_noise(self, self.typical_outputs(outputs), nuisance)
+
+    def information(self, outputs: Array, nuisance: Array, direction: Array) -> Array:
+        parts = jax.tree.leaves(self.model, is_leaf=lambda x: isinstance(x, Custom))
+        if any(isinstance(x, Custom) for x in parts):  # whose noise takes a search for each output
+            return jnp.ones(())
+        return super().information(outputs, nuisance, direction)
 
     def draw(
         self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray

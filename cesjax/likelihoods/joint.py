@@ -93,6 +93,24 @@ class Joint(ErrorModel):
         )
         return type(self)(zip(chosen, models))
 
+    def without_blanks(self, observed: AnyArray) -> Self:
+        if sum(map(len, self.indices)) != observed.size:  # which `check_data` refuses
+            return self
+        models = self._each(lambda model, part: model.without_blanks(part), observed)
+        return eqx.tree_at(lambda joint: joint.models, self, tuple(models))
+
+    def needed(self, observed: np.ndarray) -> np.ndarray:
+        """Each part keeps an output, and so its unknowns."""
+
+        def of_part(model: ErrorModel, part: np.ndarray) -> np.ndarray:
+            return model.needed(part if part.any() else np.arange(part.size) == 0)
+
+        return self._joined(of_part, observed)
+
+    def of_outputs(self, kept: np.ndarray) -> Self:
+        indices = [(np.cumsum(kept) - 1)[places[kept[places]]] for places in self._places]
+        return type(self)(zip(indices, self._each(lambda model, x: model.of_outputs(x), kept)))
+
     def domain(self, size: int) -> np.ndarray:
         return self._joined(lambda model, x: model.domain(x.size), np.arange(size))
 

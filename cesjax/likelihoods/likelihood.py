@@ -98,6 +98,12 @@ class Likelihood(eqx.Module):
         An emulator's errors are measured against it.
         """
 
+    def information(self, outputs: Array, nuisance: Array, direction: Array) -> Array:
+        """The squared length of a `direction` in the local noise, given that it is one at a fit."""
+        if self.nuisance is None:
+            return jnp.ones(())
+        return jnp.sum(self.local_noise(outputs, nuisance).whiten(direction) ** 2)
+
     @abc.abstractmethod
     def draw(
         self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray

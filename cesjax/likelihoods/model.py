@@ -13,7 +13,7 @@ from cesjax._core.arrays import AnyArray
 from cesjax._core.axes import Labels, places
 from cesjax._core.labels import Labelled, labelled
 from cesjax._core.tracing import namespace, nan_unless, require
-from cesjax._core.validation import finite_array
+from cesjax._core.validation import finite_array, real_array
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.distributions import Distribution, reordered
@@ -63,6 +63,30 @@ class ErrorModel(eqx.Module):
             return isinstance(x, Labelled | Distribution | Prior)
 
         return jax.tree.map(ordered, self, is_leaf=is_whole)
+
+    def _arrays(self) -> dict[str, AnyArray]:
+        """The known arguments that have a value for each output."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: x for name, x in values.items() if eqx.is_array(x) and x.ndim}
+
+    def _with(self, arrays: dict[str, AnyArray]) -> Self:
+        return ErrorModel.given(self, arrays)
+
+    def without_blanks(self, observed: AnyArray) -> Self:
+        """With ones for the NaN that an argument may hold where an output is not observed."""
+        arrays = {name: x for name, x in self._arrays().items() if x.shape == observed.shape}
+        return self._with({name: unless_blank(name, x, observed) for name, x in arrays.items()})
+
+    def needed(self, observed: np.ndarray) -> np.ndarray:
+        """The outputs without which the law of the `observed` ones would change."""
+        if any(law.shape for law in self.unknowns().values()):
+            return np.ones_like(observed)
+        if hasattr(self, "autocorrelation") and not is_zero(self.autocorrelation):
+            return np.maximum.accumulate(observed) & np.maximum.accumulate(observed[::-1])[::-1]
+        return observed
+
+    def of_outputs(self, kept: np.ndarray) -> Self:
+        return self._with({name: x[kept] for name, x in self._arrays().items()})
 
     def domain(self, size: int) -> np.ndarray:
         return np.full(size, self.output_domain)
@@ -115,6 +139,19 @@ class ErrorModel(eqx.Module):
         """Quantile residuals (Dunn and Smyth, 1996), on the host; NaN if there are none."""
 
 
+def is_zero(argument: Argument) -> bool:
+    """Whether it is known to be zero, even under a trace."""
+    return isinstance(argument, np.ndarray) and not argument.any()
+
+
+def unless_blank(name: str, values: AnyArray, observed: AnyArray) -> AnyArray:
+    xp = namespace(values, observed)
+    require(
+        ~(xp.isnan(values) & observed).any(), f"{name} must be finite where y is, but holds NaN."
+    )
+    return xp.where(xp.isnan(values) & ~observed, 1.0, values)
+
+
 def checked_argument(
     name: str, value: Any, allowed: tuple[float, float, bool, str], scalar: bool = False
 ) -> Argument:
@@ -123,8 +160,11 @@ def checked_argument(
     law, labels = as_distribution(value), None
     if law is None:
         labels, value = labelled(value)
-        result = finite_array(name, value)
-        inside = ((result >= low if closed else result > low) & (result < high)).all()
+        result = real_array(name, value)
+        xp = namespace(result)
+        blank = xp.isnan(result) & (result.ndim > 0)  # `without_blanks` looks at these
+        finite_array(name, xp.where(blank, 0, result))
+        inside = ((result >= low if closed else result > low) & (result < high) | blank).all()
         valid = require(inside, f"{name} must be {words}.")
     else:
         result, (least, most) = law, Prior(law).extremes()

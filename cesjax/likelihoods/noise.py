@@ -14,6 +14,7 @@ from jax.scipy import linalg as traced_linalg
 from scipy import linalg
 
 from cesjax._core.arrays import AnyArray
+from cesjax._core.compiling import quick_jit
 from cesjax._core.sealing import sealed
 from cesjax._core.tracing import is_traced, namespace
 
@@ -48,6 +49,10 @@ class Noise(eqx.Module):
     def log_determinant(self) -> Array:
         """Of Γ, over the observed outputs."""
 
+    def whiten_transposed(self, rows: np.ndarray) -> np.ndarray:
+        """L⁻ᵀ z for each row, on the host."""
+        return _whiten_transposed(self, rows)
+
     def precisions(self) -> Array:
         """The diagonal of Γ⁻¹."""
         units = jnp.arange(self.observed.size)
@@ -62,6 +67,11 @@ class Noise(eqx.Module):
         precisions = jnp.where(self.observed, self.precisions(), 1)
         pull = jax.grad(lambda x: jnp.sum(self.whiten(x) ** 2) / 2)(x)
         return (jnp.log(precisions / (2 * np.pi)) - pull**2 / precisions) / 2
+
+
+@quick_jit(unoptimised_up_to=2000, fetch=True)
+def _whiten_transposed(noise: Noise, rows: Array) -> Array:
+    return jax.vjp(noise.whiten, rows)[1](rows)[0]
 
 
 class DiagonalNoise(Noise):

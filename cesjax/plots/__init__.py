@@ -2,13 +2,14 @@
 
 from cesjax.plots.fields import darcy_fields
 from cesjax.plots.marginals import corner, forest
-from cesjax.plots.outputs import held_out, predictive, residuals
+from cesjax.plots.outputs import forecast, held_out, predictive, residuals
 from cesjax.plots.progress import ensemble, traces
 
 __all__ = [
     "corner",
     "darcy_fields",
     "ensemble",
+    "forecast",
     "forest",
     "held_out",
     "predictive",

@@ -36,9 +36,9 @@ def panels(count: int) -> tuple[Figure, np.ndarray]:
     return figure, axes.ravel()[:count]
 
 
-def legend(figure: Figure, panel: Any) -> None:
+def legend(figure: Figure, panel: Any, columns: int = 4) -> None:
     entries = panel.get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False, fontsize=9)
+    figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
 
 
 def titles(prior: Prior, units: Units) -> list[str]:

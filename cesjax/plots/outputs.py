@@ -12,7 +12,7 @@ from cesjax._core.labels import in_order
 from cesjax._core.validation import check_instance, finite_array
 from cesjax.emulators import Emulator
 from cesjax.plots import layout
-from cesjax.plots.layout import POSTERIOR, PRIOR, Figure
+from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure
 from cesjax.results.result import Result
 from cesjax.stages.runs import Runs
 
@@ -92,6 +92,39 @@ def predictive(
         _mark_outputs(panel, result, x)
         panel.label_outer()
     layout.legend(figure, axes[0, 0])
+    return figure
+
+
+def forecast(
+    result: Result, x: ArrayLike | None = None, *, xlabel: str = "output", ylabel: str = "value"
+) -> Figure:
+    """The data, and the posterior intervals of all the outputs, with those without data apart.
+
+    The intervals hold the emulator's error, and not the data's noise.
+
+    Args:
+        result, x, xlabel, ylabel: as for `predictive`.
+
+    Returns:
+        The matplotlib figure.
+    """
+    check_instance("result", result, Result)
+    y, places = np.atleast_2d(result.problem.y), _places(result, x)
+    draws = result.forecast(jax.random.key(0), int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
+    figure, axes = layout.subplots(1, 1, 7, 3.6)
+    panel, measured = axes[0, 0], result.problem.measured
+    width = np.clip(200 / len(places), 0.5, 8)
+    for name, colour, mask in ("fitted", POSTERIOR, measured), ("forecast", TRUTH, ~measured):
+        if len(shown := np.flatnonzero(mask)[:: 1 + mask.sum() // _MOST_POINTS]):
+            for level, alpha in (0.95, 0.3), (0.5, 0.7):
+                low, high = np.quantile(draws[:, shown], [0.5 - level / 2, 0.5 + level / 2], axis=0)
+                style = {"linewidth": width, "alpha": alpha, "label": f"{name}, {level:.0%}"}
+                panel.vlines(places[shown], low, high, colour, **style)
+    data = np.tile(places, len(y)), y.ravel()
+    panel.plot(*data, "o", color="black", markersize=np.clip(width, 1, 3), label="data")
+    panel.set(xlabel=xlabel, ylabel=ylabel)
+    _mark_outputs(panel, result, x)
+    layout.legend(figure, panel, columns=5)
     return figure
 
 

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
 from cesjax._core.axes import Labels, places
-from cesjax._core.labels import covariance_in_order, in_order, labelled_rows
+from cesjax._core.labels import covariance_in_order, in_order, labelled, labelled_rows
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import check_instance, real_array
 from cesjax.likelihoods.covariances import Structured
@@ -35,9 +36,10 @@ class Problem(Jittable):
         prior: one distribution, or any pytree of them: dicts, tuples or an Equinox module. They
             may be SciPy's or NumPyro's. A plain number or array among them is a fixed parameter.
         y: shape (d,), or (observations, d) for independent observations of the same outputs.
-            NaN or a mask marks an output that was not observed. If it is a dict, or labelled by
-            pandas or xarray, then labelled outputs and noise are matched to it by name.
-        noise_sd: a number, shape (d,), or a distribution if the level is unknown.
+            NaN or a mask marks an output that was not observed, which a result can forecast. If y
+            is a dict, or labelled by pandas or xarray, outputs and noise are matched to it by name.
+        noise_sd: a number, shape (d,), or a distribution if the level is unknown. This and the
+            next two may leave out the outputs that were not observed.
         noise_cov: shape (d, d), a `BlockDiagonal` or a `LowRank`, in place of `noise_sd`.
         noise_groups: for a vector of unknown levels, the index of each output's level.
         likelihood: an error model from `cesjax.likelihoods`, in place of those three.
@@ -81,7 +83,7 @@ class Problem(Jittable):
     ) -> None:
         self.labels, values = labelled_rows(y)
         self.simulator = as_simulator(simulator, self.labels, simulator_dtype, members_at_once)
-        self.prior = Prior(prior)
+        self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.y = real_array("y", values)
         if sum(x is not None for x in (noise_sd, noise_cov, likelihood)) != 1:
             raise ValueError("Give exactly one of noise_sd, noise_cov and likelihood.")
@@ -90,18 +92,14 @@ class Problem(Jittable):
             if noise_groups is not None:
                 raise ValueError("noise_groups goes with noise_sd. Use cesjax.likelihoods.Joint.")
             likelihood = likelihood.in_order(self.labels)
+        observations, measured = _observations(self.y)
         if noise_groups is not None:
-            groups = in_order("noise_groups", noise_groups, self.labels)
-            noise_groups = namespace(groups).array(groups)
-        if isinstance(noise_cov, Structured):
-            noise_cov = noise_cov.in_order(self.labels)
-        elif noise_cov is not None:
-            noise_cov = real_array(
-                "noise_cov", covariance_in_order("noise_cov", noise_cov, self.labels)
-            )
+            noise_groups = _for_each_output("noise_groups", noise_groups, self.labels, measured, 0)
+        if noise_cov is not None:
+            noise_cov = _covariance(noise_cov, self.labels, measured)
         if noise_sd is not None:
             noise_sd = as_distribution(noise_sd) or real_array(
-                "noise_sd", in_order("noise_sd", noise_sd, self.labels)
+                "noise_sd", _for_each_output("noise_sd", noise_sd, self.labels, measured, np.nan)
             )
         self.noise_arguments = {
             "noise_sd": noise_sd,
@@ -109,7 +107,7 @@ class Problem(Jittable):
             "noise_groups": noise_groups,
             "likelihood": likelihood,
         }
-        self.likelihood = self._likelihood_of(*_observations(self.y))
+        self.likelihood = self._likelihood_of(observations, measured)
         for name in self.likelihood.nuisance.names if self.likelihood.nuisance else ():
             if name in self.prior.whole.names or name in self.prior.whole.template:
                 raise ValueError(f"{name!r} names an unknown of the noise: rename that parameter.")
@@ -118,7 +116,30 @@ class Problem(Jittable):
         arguments = dict(self.noise_arguments)
         if (model := arguments.pop("likelihood")) is not None:
             return bind(model, observations, observed)
-        return GaussianLikelihood(observations, observed, **arguments)
+        return GaussianLikelihood(observations, observed, **arguments, measured=self.measured)
+
+    @property
+    def measured(self) -> AnyArray:
+        """Which outputs have data. The others are forecasts."""
+        return ~namespace(self.y).isnan(namespace(self.y).atleast_2d(self.y)[0])
+
+    def without_forecasts(self) -> tuple["Problem", np.ndarray]:
+        """This problem with only the outputs that its likelihood needs; and which those are."""
+        arguments, kept = dict(self.noise_arguments), self.measured
+        if (model := arguments["likelihood"]) is not None:
+            kept = model.needed(kept)
+        if (groups := arguments["noise_groups"]) is not None:  # each level keeps an output
+            levels, first = np.unique(groups, return_index=True)
+            kept[first[~np.isin(levels, groups[kept])]] = True
+        if kept.all():
+            return self, kept
+        for name, x in arguments.items():
+            if isinstance(x, ErrorModel) or isinstance(x, Structured) and x.size == kept.size:
+                arguments[name] = x.of_outputs(kept)
+            elif isinstance(x, np.ndarray) and x.shape[:1] == kept.shape:
+                arguments[name] = x[np.ix_(*[kept] * x.ndim)]
+        y = np.atleast_1d(self.y)[..., kept]
+        return Problem(None, self.prior, y, **arguments), kept
 
     @property
     def names(self) -> list[str]:
@@ -163,6 +184,32 @@ class Problem(Jittable):
 
     def __repr__(self) -> str:
         return f"Problem(parameters={list(self.unknowns.names)}, outputs={self.likelihood.size})"
+
+
+def _labels_for(count: int, labels: Labels, measured: AnyArray) -> tuple[Labels, bool]:
+    """For an argument of so many values: its labels, and whether it leaves out the forecasts."""
+    if is_traced(measured) or not count == measured.sum() < measured.size:
+        return labels, False
+    return labels and tuple(np.array(labels, object)[measured]), True
+
+
+def _for_each_output(
+    what: str, value: Any, labels: Labels, measured: AnyArray, blank: float
+) -> AnyArray:
+    shape = np.shape(labelled(value)[1]) if not isinstance(value, list | tuple) else (len(value),)
+    labels, is_short = _labels_for(shape[0] if len(shape) == 1 else -1, labels, measured)
+    values = in_order(what, value, labels)
+    values = namespace(values).array(values)
+    if not is_short:
+        return values
+    return namespace(values).where(measured, values[np.cumsum(measured) - 1], blank)
+
+
+def _covariance(value: Any, labels: Labels, measured: AnyArray) -> AnyArray | Structured:
+    if isinstance(value, Structured):
+        return value.in_order(_labels_for(value.size, labels, measured)[0])
+    labels, _ = _labels_for(len(value) if np.iterable(value) else -1, labels, measured)
+    return real_array("noise_cov", covariance_in_order("noise_cov", value, labels))
 
 
 def _observations(y: AnyArray) -> tuple[AnyArray, AnyArray]:

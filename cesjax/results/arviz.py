@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -41,3 +42,17 @@ def data_groups(
         values = np.stack(draws, axis=1).reshape(*lead, *y.shape)
         groups["posterior_predictive"] = {"y": Variable(DRAWS + dimensions, values, problem.labels)}
     return groups
+
+
+def predictions(
+    problem: Problem, latent: np.ndarray, forecast: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> dict[str, dict[str, Variable]]:
+    """The outputs without data, which `forecast` draws from latent vectors and their mask."""
+    wanted, rows = ~problem.measured, latent.reshape(-1, latent.shape[2])
+    if len(rows) * wanted.sum() > _MOST_VALUES:
+        warnings.warn("There are too many forecasts for every draw. Use forecast.", stacklevel=4)
+    elif wanted.any():
+        values = forecast(rows, wanted).reshape(*latent.shape[:2], -1)
+        labels = np.array(problem.labels or range(len(wanted)))[wanted].tolist()
+        return {"predictions": {"y": Variable((*DRAWS, "output"), values, labels)}}
+    return {}

@@ -14,7 +14,8 @@ from cesjax._core.axes import places
 from cesjax._core.compiling import over_rows
 from cesjax._core.export import DRAWS, Variable
 from cesjax._core.keys import generator, typed_key
-from cesjax._core.summary import tagged
+from cesjax._core.summary import Columns, as_html, as_text, moment_columns, tagged
+from cesjax._core.validation import check_count
 from cesjax.checks.defects import identical_share
 from cesjax.checks.faults import Check
 from cesjax.checks.residuals import Patterns, advice, patterns
@@ -23,10 +24,15 @@ from cesjax.emulators import Emulator
 from cesjax.history.history import History
 from cesjax.likelihoods import Poisson
 from cesjax.problem.problem import Problem
-from cesjax.results.arviz import data_groups
+from cesjax.results.arviz import data_groups, predictions
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, run_afterwards
 from cesjax.storage.provenance import Provenance
+from cesjax.surrogates.forecaster import Forecaster, fit_forecaster
+from cesjax.surrogates.reading import patched
+
+_SUMMARISED = 2000  # draws
+_MOST_PRINTED = 20  # outputs
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -35,16 +41,20 @@ class Result(Posterior):
 
     Attributes:
         samples: in physical units, with the prior's structure and leading axes (chains, draws).
-        check: the verdict: `passed`, the `reasons` if not, and the same as typed `faults`.
+        check: the verdict: its `grade`, whether it `passed`, the `reasons` if not, and the same as
+            typed `faults`.
         rhat, ess, acceptance_rate: of the final chains.
         log_evidence: the log probability of the data, if the sampler estimates it; or else None.
         runs, n_runs, n_batches, n_failed: every run, and the cost.
-        emulator: the one behind the draws.
+        emulator: the one behind the draws. It has only the outputs with data; see `forecast`.
+        emulator_share: for each output, the share of its variance in `forecast` that is the
+            emulator's error.
         methods: the names of the "emulator" and the "sampler" that were used.
-        noisy: whether the runs were smoothed as noisy.
+        noisy: whether the runs were found to scatter, and that was averaged out.
         fitted: the emulated outputs at the draw that fits best.
-        residuals: (observations, d), the data less `fitted`, transformed so that they are
-            independent N(0, 1) if the likelihood is right. NaN where there are none.
+        residuals: (observations, d), the data less `fitted` and a draw of the emulator's error,
+            transformed so that they are independent N(0, 1) if the likelihood is right. NaN where
+            there are none.
         notes: advice that is no fault, such as that the residuals call for another likelihood.
         problem: the problem that was solved. A pickled result has it without its simulator.
     """
@@ -59,11 +69,25 @@ class Result(Posterior):
     emulator_source: Emulator | Callable[[], Emulator]  # the emulator, or how to fit it again
     log_likelihood: np.ndarray | None  # the emulator's, at each draw
     provenance: Provenance | None = None  # of the simulator, when it made the runs
+    outputs_sd: np.ndarray | None = None  # the scatter of each run, if the user stated it
 
     @functools.cached_property
     def emulator(self) -> Emulator:
         source = self.emulator_source
         return source if isinstance(source, Emulator) else source()
+
+    @functools.cached_property
+    def _forecaster(self) -> Forecaster:
+        runs = self.problem, self.history, self.outputs_sd
+        return in_float64(fit_forecaster)(*runs, self.emulator, self._some_draws)
+
+    @functools.cached_property
+    def emulator_share(self) -> np.ndarray:
+        return in_float64(self._forecaster.emulator_share)(self._some_draws)
+
+    @property
+    def _some_draws(self) -> np.ndarray:
+        return self.spaced(min(_SUMMARISED, self.latent[..., 0].size))
 
     @property
     def _patterns(self) -> Patterns | None:
@@ -91,7 +115,8 @@ class Result(Posterior):
     def __getstate__(self) -> dict[str, Any]:
         """A simulator is often a closure, or holds a cluster, and neither can be pickled."""
         bare = eqx.tree_at(lambda p: p.simulator, self.problem, None, is_leaf=lambda x: x is None)
-        return vars(self) | {"problem": bare, "emulator_source": self.emulator}
+        state = {name: x for name, x in vars(self).items() if name != "_forecaster"}
+        return state | {"problem": bare, "emulator_source": self.emulator}
 
     @property
     def is_external(self) -> bool:
@@ -141,10 +166,61 @@ class Result(Posterior):
             outputs = self.emulator.outputs(random.normal(mean, np.sqrt(variance)))
         return self.problem.likelihood.draw(random, outputs, latent[:, size:])
 
-    def table(self, truth: PyTree = None) -> str:
-        """The parameters, the cost and the verdict."""
-        return "\n".join([super().table(truth), "", *self.cost(), *self.remarks(), str(self.check)])
+    @in_float64
+    def forecast(self, key: Array, draws: int = 1000) -> np.ndarray:
+        """Posterior draws of all the simulator's outputs, whether they have data or not.
 
+        They lack the data's noise. They hold the emulator's error, which is drawn given what the
+        observed outputs leave of the data. No run is made.
+
+        Args:
+            key: a JAX random key.
+            draws: how many, taken evenly from the chains.
+
+        Returns:
+            Shape (draws, d). An output that is NaN in every run is NaN.
+        """
+        check_count("draws", draws)
+        latent, everything = self.spaced(None), np.ones(self.problem.likelihood.size, bool)
+        rows = np.arange(draws) * len(latent) // draws
+        return self._forecast(generator(typed_key(key)), latent[rows], everything)
+
+    @in_float64
+    def _forecast(
+        self, random: np.random.Generator, latent: np.ndarray, wanted: np.ndarray
+    ) -> np.ndarray:
+        """Counts and probabilities stay in their range, unless the runs themselves leave it."""
+        values, likelihood = self._forecaster.draw(random, latent, wanted), self.problem.likelihood
+        domain = np.where(likelihood.outside(self.runs.outputs).any(axis=0), 0, likelihood.domain)
+        low, high = np.array([[-np.inf, 0, 0], [np.inf, np.inf, 1]])[:, domain[wanted]]
+        return np.clip(values, low, high, out=values)
+
+    def forecast_columns(self) -> Columns:
+        """For a table of the outputs without data, or of some of many; empty if there are none."""
+        unmeasured = np.flatnonzero(~self.problem.measured & ~self._never_given)
+        if not (count := min(len(unmeasured), _MOST_PRINTED)):
+            return {}
+        shown = unmeasured[np.linspace(0, len(unmeasured) - 1, count).round().astype(int)]
+        wanted, names = np.isin(np.arange(self.problem.likelihood.size), shown), self.problem.names
+        draws = self._forecast(np.random.default_rng(0), self._some_draws, wanted)
+        title = "forecast" + f" ({count} of {len(unmeasured)})" * (count < len(unmeasured))
+        return {
+            title: [names[column] for column in shown],
+            **moment_columns(draws, None),
+            "emulator's share": [f"{share:.0%}" for share in self.emulator_share[shown]],
+        }
+
+    @property
+    def _never_given(self) -> np.ndarray:
+        return np.isnan(self.runs.outputs).all(axis=0)
+
+    def table(self, truth: PyTree = None) -> str:
+        """The grade, the parameters, any forecasts, the cost and the verdict's reasons."""
+        parts = [self.check.headline, super().table(truth)]
+        parts += [as_text(forecasts)] if (forecasts := self.forecast_columns()) else []
+        return "\n\n".join([*parts, "\n".join([*self.cost(), *self.remarks(), str(self.check)])])
+
+    @in_float64
     def cost(self) -> list[str]:
         cost = f"{self.n_runs} runs in {self.n_batches} batch{'es' * (self.n_batches != 1)}"
         cost += f", {self.history.reused} of them reused" * (self.history.reused > 0)
@@ -152,10 +228,11 @@ class Result(Posterior):
         lines = [cost + "; the runs are noisy, and were smoothed" * self.noisy + "."]
         if self.methods:
             lines.append(f"Methods: {' and '.join(self.methods.values())}.")
-        if unused := np.array(self.problem.names)[~self.problem.likelihood.observed].tolist():
-            lines.append(
-                f"Outputs [{', '.join(unused)}] were left out: they are NaN in y or in every run."
-            )
+        if partly := np.sum(self.runs.failed & ~patched(self.problem, self.runs)[0].failed):
+            lines.append(f"Of the failed runs, {partly} gave some outputs, and those were used.")
+        if unused := np.array(self.problem.names)[self._never_given].tolist():
+            listed = ", ".join(unused[:_MOST_PRINTED] + ["..."] * (len(unused) > _MOST_PRINTED))
+            lines.append(f"Outputs [{listed}] were left out: they are NaN in every run.")
         return lines
 
     def remarks(self) -> list[str]:
@@ -163,12 +240,14 @@ class Result(Posterior):
         return [str(self._patterns)] * bool(self._patterns) + [f"Note: {x}" for x in self.notes]
 
     def _repr_html_(self) -> str:
-        return super()._repr_html_() + tagged(
-            "p", *self.cost(), *self.remarks(), *str(self.check).splitlines()
-        )
+        tables = super()._repr_html_() + (as_html(x) if (x := self.forecast_columns()) else "")
+        lines = *self.cost(), *self.remarks(), *str(self.check).splitlines()
+        return tagged("p", self.check.headline) + tables + tagged("p", *lines)
 
     def _groups(self) -> dict[str, dict[str, Variable]]:
         groups = super()._groups() | data_groups(self.problem, self.emulator, self.latent)
+        forecast = functools.partial(self._forecast, np.random.default_rng(0))
+        groups |= predictions(self.problem, self.latent, forecast)
         if self.log_likelihood is not None:
             likelihood = self.log_likelihood.reshape(self.latent.shape[:2])
             log_prior = -np.sum(self.latent**2 + np.log(2 * np.pi), axis=2) / 2
@@ -177,4 +256,5 @@ class Result(Posterior):
         return groups
 
     def _attributes(self) -> dict[str, Any]:
-        return super()._attributes() | {"check": str(self.check), "simulator_runs": self.n_runs}
+        check = {"check": str(self.check), "grade": self.check.grade}
+        return super()._attributes() | check | {"simulator_runs": self.n_runs}

@@ -29,7 +29,8 @@ class Reweighted(Posterior):
     check: Check
 
     def __repr__(self) -> str:
-        return f"{self.table()}\n\n{len(self.runs)} further runs.\n{self.check}"
+        cost = f"{len(self.runs)} further runs."
+        return f"{self.check.headline}\n\n{self.table()}\n\n{cost}\n{self.check}"
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + tagged("p", *str(self.check).splitlines())

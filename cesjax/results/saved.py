@@ -36,6 +36,7 @@ def as_arrays(result: Result) -> dict[str, Any]:
         "reasons": np.array(result.check.reasons, str),
         "fault_kinds": np.array([fault.kind for fault in faults], str),
         "fault_figures": np.array([(fault.value, fault.limit) for fault in faults], float),
+        "grade": np.str_(result.check.grade),
         "noisy": result.noisy,
         "fitted": result.fitted,
         "residuals": result.residuals,
@@ -80,4 +81,5 @@ def _check(saved: dict[str, np.ndarray]) -> Check:
         kinds = [next(k for start, k in _OPENINGS.items() if x.startswith(start)) for x in reasons]
         figures = [(np.nan, np.nan)] * len(reasons)
     rows = zip(kinds, figures, reasons)
-    return Check(tuple(Fault(kind, value, limit, text) for kind, (value, limit), text in rows))
+    faults = tuple(Fault(kind, value, limit, text) for kind, (value, limit), text in rows)
+    return Check(faults, str(saved.get("grade")) == "cautious")

@@ -20,7 +20,7 @@ from cesjax.emulators.transforms import Transform, chosen_transform
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
-from cesjax.stages.misfit import BestFit, best_fit, fit_margin
+from cesjax.stages.misfit import BestFit, best_fit
 from cesjax.stages.rounding import resolves_data
 from cesjax.stages.runs import Runs
 
@@ -99,14 +99,18 @@ def fit_emulator(
     focus: bool = True,
     pad: bool = True,
     choose_scales: bool = False,
+    scatter: AnyArray = 1.0,
 ) -> Emulator:
-    """`emulate` without its checks. With `choose_scales`, the runs must be concrete."""
-    excess, works = best.excess(problem, runs), ~runs.failed
+    """`emulate` without its checks. With `choose_scales`, the runs must be concrete.
+
+    A run with so many times the usual `scatter` counts as one that is as many times more remote.
+    """
+    excess, works = best.excess, ~runs.failed
     xp = namespace(excess, runs)
-    margins = xp.where(works, excess, 0) / fit_margin(problem)
-    remoteness = xp.log(xp.clip(margins, 1, np.finfo(margins.dtype).max)) / 2
+    margins = xp.where(works, best.margins, 0)
+    remoteness = xp.log(xp.clip(margins, 1, np.finfo(margins.dtype).max)) / 2 + xp.log(scatter)
     weights = works * (xp.exp(-remoteness) if focus else 1.0)
-    transform = _transform(problem, runs, best, excess, choose_scales)
+    transform = _transform(problem, runs, best, choose_scales)
     values = runs.outputs if transform is None else transform.forward(runs.outputs)
     offset, loadings, scores, influential = decorrelate_outputs(
         decorrelate, best.noise, values, weights
@@ -165,16 +169,14 @@ def _fit(
     return regression, jnp.maximum(jnp.mean(latent, axis=0, where=near[:, None]), 0)
 
 
-def _transform(
-    problem: Problem, runs: Runs, best: BestFit, excess: AnyArray, choose: bool
-) -> Transform | None:
-    likelihood = problem.likelihood
+def _transform(problem: Problem, runs: Runs, best: BestFit, choose: bool) -> Transform | None:
+    likelihood, excess = problem.likelihood, best.excess
     typical = likelihood.typical_outputs(best.outputs)
     if not choose or likelihood.size > _MOST_TRANSFORMED:
         return Transform(likelihood.domain, typical) if likelihood.domain.any() else None
     # Enough runs for a linear fit count fully, and others less as their misfit grows.
     enough = np.sort(excess)[: 3 * problem.prior.size + 6].max()
-    weights = 1 / np.clip(excess / max(enough, fit_margin(problem)), 1, 1e6)
+    weights = 1 / np.clip(excess / max(enough, best.margin), 1, 1e6)
     inputs = over_rows(Prior.features, problem.prior, runs.latent)
     outputs = np.where(likelihood.observed, runs.outputs, 0)
     # Only plain Gaussian noise has a quicker density that a transformation would cost.

@@ -18,27 +18,15 @@ class BestFit(NamedTuple):
     outputs: AnyArray
     nuisance: NuisanceFit
     noise: Noise
-    runs: Runs  # that it was chosen from,
-    log_likelihoods: AnyArray  # and theirs
+    excess: AnyArray  # each run's chi-square, or deviance, less the best's; infinite if it failed
+    margin: float  # an excess that a run from the posterior stays below
 
     @property
-    def log_likelihood(self) -> AnyArray:
-        return self.log_likelihoods.max()
+    def margins(self) -> AnyArray:
+        return self.excess / self.margin
 
-    def excess(self, problem: Problem, runs: Runs) -> AnyArray:
-        """Each run's chi-square, or deviance, less that of the best; infinite if it failed."""
-        if runs is self.runs:
-            return 2 * (self.log_likelihood - self.log_likelihoods)
-        return 2 * (self.log_likelihood - _log_likelihoods(problem, runs, self.nuisance.mode))
-
-    def cost(self, problem: Problem, runs: Runs) -> AnyArray:
-        """Twice the negative log posterior of each run, up to a constant."""
-        return self.excess(problem, runs) + (runs.latent**2).sum(axis=1)
-
-    def best_first(self, problem: Problem, runs: Runs) -> Runs:
-        """The runs that did not fail, in order of falling posterior density."""
-        order = np.argsort(self.cost(problem, runs), kind="stable")
-        return runs[order[~runs.failed[order]]]
+    def of_rows(self, rows: np.ndarray) -> "BestFit":
+        return self._replace(excess=self.excess[rows])
 
 
 def best_fit(problem: Problem, runs: Runs) -> BestFit:
@@ -50,7 +38,8 @@ def best_fit(problem: Problem, runs: Runs) -> BestFit:
         nuisance = fit_nuisance(likelihood, outputs)
         if likelihood.nuisance is not None:
             values = _log_likelihoods(problem, runs, nuisance.mode)
-    return BestFit(outputs, nuisance, likelihood.local_noise(outputs, nuisance.mode), runs, values)
+    noise = likelihood.local_noise(outputs, nuisance.mode)
+    return BestFit(outputs, nuisance, noise, 2 * (values.max() - values), _margin(problem))
 
 
 def _log_likelihoods(problem: Problem, runs: Runs, nuisance: AnyArray) -> AnyArray:
@@ -59,10 +48,7 @@ def _log_likelihoods(problem: Problem, runs: Runs, nuisance: AnyArray) -> AnyArr
     return xp.where(runs.failed | xp.isnan(values), -np.inf, values)
 
 
-def fit_margin(problem: Problem) -> float:
-    """An excess misfit that a run from the posterior stays below, even if the run is noisy.
-
-    The parameters add about p to it, and noise like the data's spreads it by √(6 d).
-    """
+def _margin(problem: Problem) -> float:
+    """The parameters add about p to a misfit, and scatter like the noise spreads it by √(6 d)."""
     size = problem.likelihood.size
     return 5 * problem.prior.size + min(3 * size, 9 * size**0.5)

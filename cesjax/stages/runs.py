@@ -249,11 +249,16 @@ def run_afterwards(key: jax.Array, problem: Problem, latent: AnyArray) -> Runs:
     return none.extended(problem, members, outputs)
 
 
-def require_survivors(runs: Runs, recent: int, forgive: bool = False) -> None:
-    """Stop if the `recent` latest runs failed, unless we `forgive` that, or if none differ."""
+def require_survivors(
+    runs: Runs, recent: int, forgive: bool = False, useless: np.ndarray | None = None
+) -> None:
+    """Stop if the `recent` latest runs failed, unless we `forgive` that, or if none differ.
+
+    If `useless` is given, the failed runs that are not in it count as having worked.
+    """
     if len(runs) < 2:
         raise ValueError("One run is too few to learn from.")
-    latest = runs[-recent:]
+    latest = (runs if useless is None else dataclasses.replace(runs, failed=useless))[-recent:]
     survivors = np.nan_to_num(runs.outputs[~runs.failed])
     if (~latest.failed).sum() < 2 and not forgive:
         first = latest[latest.failed][0]

@@ -22,20 +22,24 @@ def batch_unit(problem: Problem) -> int:
     return max(12, 2 * problem.prior.size + 6)
 
 
-def first_method(problem: Problem, useful_runs: int = 0) -> Regressor:
+def first_method(problem: Problem, averaged: int = 0) -> Regressor:
     """A kernel method, where one can serve.
 
-    `useful_runs` counts those that would each improve the fit, as noisy runs do.
+    `averaged` counts the runs that would each improve the fit, as noisy runs do.
     """
     if problem.prior.size > _MOST_IN_KERNEL:
         return NeuralNetwork()
-    return RandomFeatures() if useful_runs > _MANY_RUNS else GaussianProcess()
+    return RandomFeatures() if averaged > _MANY_RUNS else GaussianProcess()
 
 
-def default_sampler(problem: Problem, emulator: Regressor) -> Sampler:
-    """A network has false optima far from its runs, which a search of the whole prior finds."""
-    few = problem.unknowns.size <= _MOST_TEMPERED
-    return SMC() if few and not isinstance(emulator, NeuralNetwork) else HMC()
+def samplers_for(problem: Problem, emulator: Regressor) -> list[Sampler]:
+    """The default, and then one to turn to if its chains do not mix.
+
+    A network has false optima far from its runs, which a search of the whole prior finds.
+    """
+    if problem.unknowns.size > _MOST_TEMPERED:
+        return [HMC()]
+    return [SMC(), HMC()] if emulator.is_local else [HMC(), SMC()]
 
 
 def check_methods(emulator: Regressor | None, sampler: Sampler | None) -> None:

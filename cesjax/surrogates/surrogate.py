@@ -12,15 +12,12 @@ from cesjax._core.compiling import over_rows
 from cesjax._core.keys import generator, split
 from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior, with_constant_error
 from cesjax.densities.modes import Modes, find_modes
-from cesjax.emulators import Emulator, NeuralNetwork, Regressor
-from cesjax.emulators.regression import sweep_levels
+from cesjax.emulators import Emulator, Regressor
 from cesjax.history.history import Memory
-from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.noise import Noise
-from cesjax.samplers import SMC, Sampler
 from cesjax.surrogates.exploration import Exploration, by_gradients, by_tempering
 from cesjax.surrogates.geometry import Metric
-from cesjax.surrogates.methods import default_sampler
+from cesjax.surrogates.methods import samplers_for
 from cesjax.surrogates.selection import Fit, best_emulator
 from cesjax.surrogates.training import Training
 
@@ -31,7 +28,9 @@ _LEAST_LOG_MASS = -7  # a mode with under a thousandth of the greatest mass is l
 _BULK = 512  # particles at which the emulator is examined
 
 
-class Forecast(NamedTuple):
+class Expectation(NamedTuple):
+    """What the emulator expects of runs."""
+
     log_likelihood: np.ndarray
     components: np.ndarray
     variance: np.ndarray  # of each component, in noise variances
@@ -40,7 +39,6 @@ class Forecast(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Surrogate:
     fit: Fit
-    sampler: Sampler  # that suits it
     density: ConstantErrorPosterior
     modes: Modes  # distinct ones, best first
     exploration: Exploration
@@ -55,9 +53,9 @@ class Surrogate:
         return self.exploration.particles[:_BULK]
 
     @functools.cached_property
-    def bulk(self) -> Forecast:
+    def bulk(self) -> Expectation:
         """At the particles."""
-        return forecast(self.density, self.particles)
+        return expect(self.density, self.particles)
 
     @functools.cached_property
     def metric(self) -> Metric:
@@ -78,7 +76,7 @@ class Surrogate:
     def stated_variance(self, latent: np.ndarray) -> float:
         """The mean squared error that the emulator expects of runs here, in noise variances."""
         white = self.emulator.regression.white_variance @ self.emulator.loadings.any(axis=1)
-        return float(forecast(self.density, latent).variance.sum(axis=1).mean() + white)
+        return float(expect(self.density, latent).variance.sum(axis=1).mean() + white)
 
     def memory_for(self, draws: np.ndarray) -> Memory:
         """What to leave with a batch that tests the emulator at these draws."""
@@ -98,19 +96,13 @@ def build_surrogate(
     fit_key, explore_key = round_keys(key)
     problem, nuisance = training.problem, training.best.nuisance
     fit, memory = best_emulator(fit_key, training, method, memory)
-    error = fit.emulator.error
+    error = fit.account.error
     # A point loses half a nat for each time that its variance holds the noise and the usual error.
-    # But noisy runs leave a variance in the tails that only many more runs there can lower, and a
-    # posterior that shunned its tails would never ask for them.
-    # On a grid the variance vanishes along the grid's lines, to which the posterior would cling.
-    runs = fit.runs
-    careless = sweep_levels(runs.latent, ~runs.failed) > 0 if training.stored else training.noisy
-    caution = None if careless else 1 / (1 + np.trace(error))
-    # Tempering forgets the directions that are known well too, and the runs then never close in.
-    widening = error * isinstance(problem.likelihood, GaussianLikelihood)
-    density = with_constant_error(fit.emulator, problem.likelihood, widening, caution)
-    sampler = default_sampler(problem, fit.method)
-    tempered = isinstance(sampler, SMC)
+    # But runs that help by their number leave a variance in the tails that a few more cannot lower,
+    # and a posterior that shunned its tails would be too narrow.
+    caution = None if training.averaged else 1 / (1 + np.trace(error))
+    density = with_constant_error(fit.emulator, problem.likelihood, error, caution)
+    tempered = not samplers_for(problem, fit.method)[0].needs_gradient
 
     starts = _starts(generator(fit_key), fit, _STARTS if tempered else _STARTS_WITH_MANY)
     modes = _distinct(find_modes(density, starts, nuisance.mode))
@@ -120,13 +112,13 @@ def build_surrogate(
     else:
         exploration = by_gradients(explore_key, density, heavy, nuisance, fit.runs.latent)
     memory |= {"particles": exploration.particles}
-    return Surrogate(fit, sampler, density, modes, exploration, memory)
+    return Surrogate(fit, density, modes, exploration, memory)
 
 
 def _starts(random: np.random.Generator, fit: Fit, count: int) -> np.ndarray:
     """Runs from the best to the worst; and prior draws, unless the emulator is wild out there."""
     starts = random.standard_normal((count, fit.runs.prior.size))
-    from_runs = count if isinstance(fit.method, NeuralNetwork) else count // 2
+    from_runs = count // 2 if fit.method.is_local else count
     ranks = np.linspace(0, 1, from_runs) ** 2 * (len(fit.runs) - 1)
     starts[:from_runs] = fit.runs.latent[ranks.astype(int)]
     return starts
@@ -150,15 +142,15 @@ def _heavy(density: EmulatedPosterior, modes: Modes, nuisance: np.ndarray) -> Mo
     """Those that hold some mass, by Laplace's approximation."""
     curvatures = np.maximum(np.linalg.eigvalsh(modes.curvature), 1)
     latent = np.hstack([modes.position, np.tile(nuisance, (len(modes.cost), 1))])
-    log_mass = forecast(density, latent).log_likelihood
+    log_mass = expect(density, latent).log_likelihood
     log_mass -= (np.sum(modes.position**2, axis=1) + np.log(curvatures).sum(axis=1)) / 2
     return Modes(*(field[log_mass >= np.nanmax(log_mass) + _LEAST_LOG_MASS] for field in modes))
 
 
-def forecast(density: EmulatedPosterior, latent: np.ndarray) -> Forecast:
-    return Forecast(*over_rows(_forecast, density, latent))
+def expect(density: EmulatedPosterior, latent: np.ndarray) -> Expectation:
+    return Expectation(*over_rows(_expect, density, latent))
 
 
-def _forecast(density: EmulatedPosterior, latent: AnyArray) -> tuple[Array, ...]:
+def _expect(density: EmulatedPosterior, latent: AnyArray) -> tuple[Array, ...]:
     mean, variance, nuisance = density.split(latent)
     return density.log_likelihood_of(mean, variance, nuisance), mean, variance

@@ -5,14 +5,15 @@ import functools
 
 import numpy as np
 
-from cesjax.emulators import NeuralNetwork, Regressor
+from cesjax._core.compiling import over_rows
+from cesjax.emulators import Emulator, Regressor
 from cesjax.problem.problem import Problem
-from cesjax.stages.misfit import BestFit, fit_margin
+from cesjax.stages.misfit import BestFit
 from cesjax.stages.runs import Runs
+from cesjax.surrogates.methods import batch_unit
 
 _RUNS_PER_PARAMETER = 32
 _LEAST_IN_ROUNDS = 512  # a Gaussian process on more is refitted too slowly
-_LEAST_STORED = 1024
 _MORE_IF_LINEAR = 4  # times as many runs, for a method whose cost is linear in them
 _MOST_IN_NETWORK = 65_536
 _SHARE_OF_BEST = 0.6
@@ -20,45 +21,68 @@ _SHARE_OF_BEST = 0.6
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Training:
-    """The runs on offer, and what is known of them."""
+    """The runs on offer, and what is known of them. Each array has a row for each run."""
 
-    problem: Problem
+    problem: Problem  # whose observed outputs are the ones to emulate
     runs: Runs
     best: BestFit
-    noisy: bool  # whether scatter in the runs is the simulator's own, and not the emulator's error
-    stored: bool = False  # whether they were placed by someone else
+    given: np.ndarray  # whether the run was placed by someone else, or for another problem
+    twins: np.ndarray  # (pairs, 2): the rows of runs and of their repeats, if these show scatter
+    outputs_sd: np.ndarray | None = None  # the scatter that the user states
+    known_cost: np.ndarray | None = None  # for outputs without data, that of `emulated_cost`
 
     @functools.cached_property
-    def _ranked(self) -> Runs:
-        return self.best.best_first(self.problem, self.runs)
+    def cost(self) -> np.ndarray:
+        """Twice the negative log posterior, less its least value; infinite if the run failed."""
+        cost = self.best.excess + np.sum(self.runs.latent**2, axis=1)
+        return cost - cost.min()
 
     @functools.cached_property
-    def _good(self) -> int:
-        return int(np.sum(self.best.excess(self.problem, self.runs) < fit_margin(self.problem)))
+    def ranked(self) -> np.ndarray:
+        """The rows of the runs that worked, best first."""
+        order = np.argsort(self.cost, kind="stable")
+        return order[~self.runs.failed[order]]
+
+    def emulated_cost(self, rows: np.ndarray, emulator: Emulator) -> np.ndarray:
+        """The `cost` of these runs by the emulator's mean, which no run's luck can lower."""
+        if self.known_cost is not None:
+            return self.known_cost[rows]
+        latent = self.runs.latent[rows]
+        outputs = emulator.outputs(over_rows(Emulator.components, emulator, latent)[0])
+        values = self.problem.likelihood.log_probs(np.nan_to_num(outputs), self.best.nuisance.mode)
+        cost = np.sum(latent**2, axis=1) - 2 * np.nan_to_num(values, nan=-1e300, neginf=-1e300)
+        return cost - cost.min()
+
+    def near(self, cost: np.ndarray) -> int:
+        """How many runs of these costs lie where the posterior is; or else the nearest few."""
+        # Nearly all of a posterior lies within 3p + 5 of its least cost.
+        inside = int(np.sum(cost < 3 * self.problem.prior.size + 5))
+        return min(max(inside, batch_unit(self.problem)), int(np.isfinite(cost).sum()))
 
     @property
-    def useful(self) -> int:
-        """How many would each improve a fit."""
-        return (
-            min(2 * self._good, len(self._ranked)) if self.stored else self.noisy * len(self.runs)
-        )
+    def averaged(self) -> int:
+        """How many runs help by their number, and not by filling the posterior's gaps."""
+        count = len(self.runs) if len(self.twins) else int(self.given.sum())
+        return min(count, max(2 * _LEAST_IN_ROUNDS, 2 * int(np.sum(self.best.margins < 1))))
 
-    def chosen_for(self, method: Regressor) -> Runs:
-        """Best first."""
-        runs, enough = self._ranked, _RUNS_PER_PARAMETER * self.problem.prior.size
-        if isinstance(method, NeuralNetwork):
-            return runs[:_MOST_IN_NETWORK]
-        if self.stored:
-            # All that fit well are kept or thinned evenly, lest we choose their noise. Beyond them
-            # come some that fit badly only by their noise.
-            wanted = self._good if method.most_runs else _MORE_IF_LINEAR * self._good
-            runs = runs[: max(wanted, _LEAST_STORED, enough)]
-            most = method.most_runs or len(runs)
-            return runs[np.arange(most) * self._good // most] if self._good > most else runs[:most]
-        if self.noisy:  # choosing these by their misfit would choose their noise
-            return self.best.best_first(self.problem, self.runs[-(method.most_runs or 0) :])
-        most = max(_LEAST_IN_ROUNDS, enough)
-        most = min(most, method.most_runs) if method.most_runs else _MORE_IF_LINEAR * most
-        # The latest poor runs stay too, or the emulator would keep proposing the same poor places.
-        recency = np.where(np.arange(len(runs)) < _SHARE_OF_BEST * most, np.inf, runs.batch)
-        return runs[np.sort(np.argsort(-recency, kind="stable")[:most])]
+    def count_for(self, method: Regressor) -> int:
+        if not method.is_local:
+            return _MOST_IN_NETWORK
+        most = max(_LEAST_IN_ROUNDS, _RUNS_PER_PARAMETER * self.problem.prior.size)
+        if method.most_runs is None:
+            return max(_MORE_IF_LINEAR * most, 2 * self.averaged)
+        return min(max(most, self.averaged), method.most_runs)
+
+    def chosen(self, count: int) -> np.ndarray:
+        """The rows of so many runs, best first.
+
+        Of those that fit well, the latest are taken, since to take the best would be to choose
+        their scatter. The latest poor runs stay too, or the same poor places would be tried again.
+        """
+        rows, batch = np.random.default_rng(0).permutation(self.ranked), self.runs.batch
+        poorness = np.where(self.best.margins < 1, -1, self.cost)
+        best, rest = np.split(
+            rows[np.lexsort((-batch[rows], poorness[rows]))], [int(_SHARE_OF_BEST * count)]
+        )
+        latest = rest[np.argsort(-batch[rest], kind="stable")][: count - len(best)]
+        return self.ranked[np.isin(self.ranked, np.append(best, latest))]

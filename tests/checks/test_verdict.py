@@ -1,5 +1,4 @@
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -7,11 +6,12 @@ import numpy as np
 import pytest
 
 import cesjax
-from benchmarks.scoring import draws_of, score
-from cesjax.adaptive.refinement import read_history
+from benchmarks.scoring import covers, draws_of
+from cesjax.adaptive import conclusion
 from cesjax.checks.diagnostics import diagnose
 from cesjax.checks.verdict import round_faults
 from cesjax.models.linear import Linear
+from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.surrogate import build_surrogate
 from tests.helpers import failed_check, kinds
 from tests.problems import DATA as Y
@@ -21,17 +21,15 @@ pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
 
 @pytest.mark.slow
-def test_a_discontinuity_is_not_mistaken_for_noise_and_passes_only_if_right(key, random):
+def test_a_discontinuity_is_not_mistaken_for_noise_and_its_intervals_hold(random):
     def simulator(theta):
         return theta @ MATRIX.T + 0.3 * (theta[..., :1] > 0.9)
 
-    with warnings.catch_warnings(action="ignore", category=cesjax.CheckWarning):
-        result = cesjax.run(key, standard(simulator, Y), budget=96)
-    assert not result.noisy
+    result, reasons = failed_check(cesjax.run, standard(simulator, Y), 96, grade="cautious")
+    assert not result.noisy and "not yet accurate" in reasons
     prior = random.standard_normal((4_000_000, 2))
     weights = np.exp(-np.sum((simulator(prior) - Y) ** 2, axis=1) / 0.02)
-    error = score(draws_of(result), random.choice(prior, 20_000, p=weights / weights.sum()))
-    assert error.matches if result.check else "not yet accurate" in str(result.check)
+    assert covers(draws_of(result), random.choice(prior, 20_000, p=weights / weights.sum())) > 0.75
 
 
 def test_data_that_nothing_fits_are_reported():
@@ -57,6 +55,15 @@ def test_failures_by_chance_are_counted_and_do_no_harm(key):
     assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
 
 
+def test_runs_that_lose_outputs_by_chance_teach_the_others(key):
+    def flaky(theta, key):
+        return (MATRIX @ theta).at[jax.random.randint(key, (), 0, 3)].set(jnp.nan)
+
+    result = cesjax.run(key, standard(flaky, Y))
+    assert result.n_failed == result.n_runs < 100
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
+
+
 def test_failures_by_chance_do_not_hide_a_failing_region():
     edge = standard_posterior(Y)[0][0]
 
@@ -73,7 +80,15 @@ def test_chains_that_cannot_cross_between_modes_are_reported():
     problem = standard(lambda t: jnp.array([t[0] ** 2, t[1], 0]), [2, 0, 0], noise_sd=0.002)
     sampler = cesjax.RandomWalk(step_size=1e-3, adapt=False)
     result, reasons = failed_check(cesjax.run, problem, sampler=sampler)
-    assert "have not mixed" in reasons and kinds(result) == {"mixing"}
+    assert "Leave out the argument sampler" in reasons and kinds(result) == {"mixing"}
+
+
+def test_a_default_sampler_that_cannot_mix_gives_way_to_another(key, monkeypatch):
+    stuck = cesjax.RandomWalk(step_size=1e-5, adapt=False)
+    monkeypatch.setattr(conclusion, "samplers_for", lambda *_: [stuck, cesjax.SMC()])
+    result = cesjax.run(key, standard(Linear(MATRIX), Y))
+    assert result.methods["sampler"] == "SMC()"
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
 
 
 def test_a_starved_budget_is_untested_and_says_so():
@@ -89,7 +104,9 @@ def rippled(x, key):
 
 
 def test_a_trace_of_noise_does_not_hide_roughness():
-    result, _ = failed_check(cesjax.run, standard(rippled, [0.3, -0.4, 0]), budget=120)
+    result, _ = failed_check(
+        cesjax.run, standard(rippled, [0.3, -0.4, 0]), budget=120, grade="cautious"
+    )
     assert result.noisy and "roughness" in kinds(result)
 
 
@@ -117,9 +134,8 @@ def faults_after(history, **changes):
     """The kinds of fault that a round finds in this history, once it has been tampered with."""
     problem = standard(None, Y)
     history = dataclasses.replace(history, **changes)
-    training, replicates = read_history(problem, history)
-    surrogate = build_surrogate(jax.random.key(0), training, None, {})
-    found = diagnose(history, training, replicates, surrogate)
+    reading = read_history(problem, history)
+    found = diagnose(reading, build_surrogate(jax.random.key(0), reading.training, None, {}))
     return {fault.kind for fault in round_faults(problem, found, can_go_on=False)}
 
 
@@ -133,12 +149,21 @@ def test_a_posterior_that_moved_since_its_fresh_runs_is_not_passed_on_them(campa
         assert faults_after(campaign_history, memories=({}, {"particles": before})) == {"moved"}
 
 
-def test_forecasts_that_miss_fresh_runs_are_an_emulator_error(campaign_history, random):
+def test_expectations_that_miss_fresh_runs_are_an_emulator_error(campaign_history, random):
     plan = campaign_history.plan
     wrong = plan._replace(log_likelihood=plan.log_likelihood + random.standard_normal(36))
     assert faults_after(campaign_history, plan=wrong) == {"emulator_error"}
     offset = plan._replace(log_likelihood=plan.log_likelihood + 3)  # which moves no posterior
     assert not faults_after(campaign_history, plan=offset)
+
+
+def test_fresh_errors_far_beyond_those_in_the_draws_are_understated(campaign_history, random):
+    plan = campaign_history.plan
+    wrong = plan._replace(
+        log_likelihood=plan.log_likelihood + random.standard_normal(36),
+        mean=plan.mean + random.normal(0, 0.5, (36, 3)),
+    )
+    assert faults_after(campaign_history, plan=wrong) == {"emulator_error", "understated"}
 
 
 def test_a_mode_that_the_runs_hint_at_is_a_fault(key, random):
@@ -155,5 +180,6 @@ def test_one_bad_output_in_a_hundred_is_seen_through_the_noise():
         ripple = jnp.zeros(100).at[0].set(jnp.sin(200 * x[0] * x[1]))
         return jnp.resize(x, 100) + ripple + 0.03 * jax.random.normal(key, (100,))
 
-    result, _ = failed_check(cesjax.run, standard(simulator, np.resize([0.5, -0.5], 100)), 120)
+    problem = standard(simulator, np.resize([0.5, -0.5], 100))
+    result, _ = failed_check(cesjax.run, problem, 120, grade="cautious")
     assert "roughness" in kinds(result)

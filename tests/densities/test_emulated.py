@@ -1,10 +1,11 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import cesjax
-from cesjax.densities.emulated import emulated_posterior
+from cesjax import likelihoods
+from cesjax.densities.emulated import emulated_posterior, with_constant_error
 from tests.emulators.data import NEW, TARGETS, X, fit, smooth
 from tests.problems import NOISE_COV, Y, standard
 
@@ -54,3 +55,34 @@ def test_truncated_outputs_leave_the_likelihood_right(key, random):
     assert len(emulator.loadings) == 2
     value = cesjax.log_density(problem, emulator).log_likelihood(jnp.array([0.3, -1, 0.2]))
     np.testing.assert_allclose(value, stats.norm.logpdf(y, matrix @ [0.3, -1], np.exp(0.2)).sum())
+
+
+@pytest.mark.parametrize(
+    ("model", "y"),
+    [
+        (likelihoods.Poisson(), [30, 12, 55]),
+        (likelihoods.LogNormal(cesjax.LogNormal(-2, 0.5)), [30, 12, 55]),
+        (likelihoods.Binomial(300), [30, 12, 55]),
+        (likelihoods.StudentT(3, 8), [30, 12, 55]),
+        (likelihoods.StudentT(3, 4), [30, 12, 155]),
+    ],
+)
+def test_the_error_is_integrated_out_under_any_likelihood(key, model, y):
+    problem = standard(None, y, likelihood=model)
+    unit = 1 / 300 if isinstance(model, likelihoods.Binomial) else 1
+    outputs = unit * np.array([28, 14, 50]) * np.exp(0.1 * smooth(X))
+    emulator = cesjax.emulate(key, problem, cesjax.Runs.from_arrays(problem, X, outputs))
+    direction = np.array([1.0, -2, 0.5])
+    density = with_constant_error(emulator, problem.likelihood, np.outer(direction, direction))
+    sizes, ours, exact = np.linspace(-6, 6, 1201), [], []
+    for index, point in enumerate(NEW[:8]):
+        nuisance = np.full(problem.likelihood.nuisance_size, index / 4 - 1)
+        shifted = emulator.outputs(emulator.components(point)[0] + sizes[:, None] * direction)
+        values = problem.likelihood.log_probs(shifted, nuisance) + stats.norm.logpdf(sizes)
+        exact.append(special.logsumexp(values) + np.log(0.01))
+        ours.append(density.log_likelihood(np.append(point, nuisance)))
+    if y[2] > 100:  # the outlier informs less than the approximation takes it to, but must not pull
+        assert np.ptp(np.subtract(ours, exact)) < 0.5
+    else:
+        assert np.ptp(np.subtract(ours, exact)) < 0.15 * np.ptp(exact)
+        np.testing.assert_allclose(ours, exact, atol=0.3)

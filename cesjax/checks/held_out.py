@@ -1,27 +1,37 @@
 """The emulator's errors on runs that it had not seen, net of the simulator's own noise."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from cesjax.checks.shifts import depth_of, measured_shift
+from cesjax.checks.settings import SETTINGS
+from cesjax.checks.shifts import depth_of, measured_shift, shift_by
 from cesjax.history.history import History, Role
+from cesjax.surrogates.account import STANDARD_ERRORS
 from cesjax.surrogates.geometry import whitening
 from cesjax.surrogates.surrogate import Surrogate
+from cesjax.surrogates.training import Training
 
-_STANDARD_ERRORS = 3.0  # by which an error must exceed the noise, given that there are many tests
 _OUTLIER = 20  # times the median squared error: chi-square with one degree passes it 0.3% of times
 _LEAST_LEFT = 0.5  # of an error: it may come from a jump, which no new runs cure
 _LEAST_NEAR = 20  # runs, for cross-validation
 
 
-def fresh_errors(
-    history: History, surrogate: Surrogate, rows: np.ndarray, noisy: bool, limit: float
-) -> tuple[float, float]:
-    """The shift that these runs measure, and the scatter in them that replicates do not show.
+class FreshErrors(NamedTuple):
+    shift: float  # of the posterior, that they measure
+    excess_scatter: float  # beyond what their twins show, in noise variances
+    typical_shift: float  # of the widened posterior, by an error like theirs
 
-    The errors of a run and of its replicate share the emulator's part and not the noise, so their
-    mean product is the emulator's own squared error. It is tested against `limit`.
+
+def fresh_errors(
+    history: History, training: Training, surrogate: Surrogate, rows: np.ndarray
+) -> FreshErrors:
+    """What the runs in these `rows` show of the emulator that placed them.
+
+    The errors of a run and of its twin share the emulator's part and not the scatter, so their
+    mean product is the emulator's own squared error.
     """
-    plan, outputs = history.plan, history.runs.outputs
+    plan, outputs = history.plan, training.runs.outputs
     likelihood, size = surrogate.density.likelihood, history.runs.prior.size
 
     def errors(rows: np.ndarray) -> np.ndarray:
@@ -29,25 +39,24 @@ def fresh_errors(
         return np.nan_to_num(true - plan.log_likelihood[rows], neginf=-1e100)
 
     drawn, found, scatter = plan.role[rows] == Role.DRAW, errors(rows), 0.0
-    originals, replicates = history.replicated()
-    paired = np.isin(originals, rows[drawn]) & ~history.runs.failed[replicates]
-    if noisy and paired.sum() > 1:
-        pairs = originals[paired], replicates[paired]
+    axes = surrogate.noise.whiten(surrogate.emulator.loadings)
+    axes /= np.sum(axes**2, axis=1, keepdims=True) + 1e-300
+
+    def misses(rows: np.ndarray) -> np.ndarray:
+        return surrogate.noise.whiten(outputs[rows] - plan.mean[rows]) @ axes.T
+
+    pairs = training.twins[np.isin(training.twins[:, 0], rows[drawn])].T
+    if pairs.shape[1] > 1:
         both = np.stack([errors(side) for side in pairs])
         shared = _shared_variance(both - both.mean(), 0)
         found *= np.sqrt(min(max(shared, 0) / (found[drawn].var() + 1e-300), 1))
-        noise = surrogate.noise
-        axes = noise.whiten(surrogate.emulator.loadings)
-        axes /= np.linalg.norm(axes, axis=1, keepdims=True) + 1e-300
-        misses = np.stack(
-            [noise.whiten(outputs[side] - plan.mean[side]) @ axes.T for side in pairs]
-        )
-        scatter = float(_shared_variance(misses, limit).max())
+        twice = np.stack([misses(side) for side in pairs])
+        scatter = float(_shared_variance(twice, SETTINGS.excess_scatter).max())
     found *= _share_left(history, surrogate, rows[drawn])
     higher = plan.log_likelihood[rows] + np.maximum(found - np.median(found[drawn]), 0)
     latent, particles = plan.latent[rows], surrogate.exploration.particles
     shift = measured_shift(particles, latent, drawn, found, depth_of(surrogate, latent, higher))
-    return float(shift), scatter
+    return FreshErrors(float(shift), scatter, shift_by(surrogate, misses(rows[drawn])))
 
 
 def _share_left(history: History, surrogate: Surrogate, draws: np.ndarray) -> float:
@@ -68,7 +77,7 @@ def _shared_variance(pairs: np.ndarray, supposed: float) -> np.ndarray:
     """A lower bound on the mean product of two rows, by its error if that were as `supposed`."""
     noise = np.mean((pairs[0] - pairs[1]) ** 2, axis=0) / 2
     error = np.sqrt(noise * (noise + 2 * supposed) / len(pairs[0]))
-    return np.mean(pairs[0] * pairs[1], axis=0) - _STANDARD_ERRORS * error
+    return np.mean(pairs[0] * pairs[1], axis=0) - STANDARD_ERRORS * error
 
 
 def rough_share(surrogate: Surrogate, errors: np.ndarray) -> float:

@@ -1,0 +1,114 @@
+"""Closure on finished ensembles: python -m benchmarks.ensembles
+
+A run that is left out, plus noise, serves as the data. The intervals should then hold its
+parameters, and those of its outputs that were not observed.
+"""
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import cesjax
+from benchmarks import cases
+from benchmarks.resuming import parse_and_resume, saved
+from benchmarks.scoring import crps, draws_of, print_table
+
+
+class Ensemble(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+    parameters: np.ndarray
+    outputs: np.ndarray
+    true_parameters: np.ndarray
+    true_outputs: np.ndarray
+    noise_sd: np.ndarray
+    observed: np.ndarray
+
+
+def jetscape() -> Ensemble:
+    data = np.load(cases.folder() / "jetscape_pbpb/data.npz")
+    order = np.random.default_rng(0).permutation(len(data["x_validation"]))
+    design = (data[name] for name in ("lower", "upper", "x", "g"))
+    truths = data["x_validation"][order], data["g_validation"][order]
+    return Ensemble(*design, *truths, data["noise_sd"], data["observed"])
+
+
+def flyer() -> Ensemble:
+    """The third shot is forecast from the other two."""
+    data = np.load(cases.folder() / "al5083_flyer/data.npz")
+    x, g = data["x"], data["g"]
+    left, kept = np.split(np.random.default_rng(0).permutation(len(x)), [100])
+    design = data["lower"], data["upper"], x[kept], g[kept]
+    return Ensemble(*design, x[left], g[left], data["noise_sd"], np.arange(12) < 8)
+
+
+Draws = tuple[np.ndarray, np.ndarray, str]  # of the parameters and of the outputs, and the grade
+
+
+def ours(ensemble: Ensemble, y: np.ndarray, seed: int) -> Draws:
+    prior, key = cesjax.Uniform(ensemble.lower, ensemble.upper), jax.random.key(seed)
+    problem = cesjax.Problem(None, prior, y, noise_sd=ensemble.noise_sd)
+    runs = ensemble.parameters, ensemble.outputs
+    result = cesjax.from_runs(key, problem, *runs)
+    print(*(f"{x.kind} {x.value:.2g}" for x in result.check.faults), sep=", ", file=sys.stderr)
+    return draws_of(result), result.forecast(key, 2000), result.check.grade
+
+
+TOOLS: dict[str, Callable[[Ensemble, np.ndarray, int], Draws]] = {"cesjax": ours}
+ENSEMBLES = {"jetscape_pbpb": jetscape, "al5083_flyer": flyer}
+
+
+def _scores(draws: np.ndarray, truth: np.ndarray, prior: np.ndarray) -> list[np.ndarray]:
+    """Whether each 90% interval holds, its width over the prior's, and the CRPS of both."""
+    (low, high), (least, most) = (np.quantile(x, [0.05, 0.95], axis=0) for x in (draws, prior))
+    holds = (low <= truth) & (truth <= high)
+    return [holds, (high - low) / (most - least), crps(draws, truth), crps(prior, truth)]
+
+
+def closure(tool: str, ensemble: Ensemble, index: int) -> list[object]:
+    unobserved, truth = ~ensemble.observed, ensemble.true_outputs[index]
+    y = np.where(unobserved, np.nan, np.random.default_rng(index).normal(truth, ensemble.noise_sd))
+    start = time.perf_counter()
+    parameters, outputs, grade = TOOLS[tool](ensemble, y, index)
+    return [
+        _scores(parameters, ensemble.true_parameters[index], ensemble.parameters),
+        _scores(outputs[:, unobserved], truth[unobserved], ensemble.outputs[:, unobserved]),
+        grade,
+        time.perf_counter() - start,
+    ]
+
+
+def _cell(scores: tuple) -> str:
+    holds, width, ours, priors = np.mean(scores, axis=0)
+    return f"{holds.mean():.2f} / {width.mean():.2f} / {np.mean(ours / priors):.2f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=ENSEMBLES, nargs="+", default=list(ENSEMBLES))
+    parser.add_argument("--tools", choices=TOOLS, nargs="+", default=["cesjax"])
+    parser.add_argument("--truths", type=int, default=30, help="for each ensemble")
+    options = parse_and_resume(parser, "ensembles")
+    if not cases.available():
+        return print(cases.MISSING)
+    warnings.simplefilter("ignore", cesjax.CheckWarning)
+    table = []
+    for name in options.only:
+        for tool in options.tools:
+            ensemble, truths = ENSEMBLES[name](), range(options.truths)
+            rows = [saved(f"{name}, {tool}, {i}", closure, tool, ensemble, i) for i in truths]
+            parameters, forecasts, grades, seconds = zip(*rows)
+            cells = _cell(parameters), _cell(forecasts), grades.count("unreliable")
+            table.append([name, tool, len(rows), *cells, f"{np.median(seconds):.0f}"])
+    header = ["ensemble", "tool", "truths", "parameters", "forecasts", "unreliable", "seconds"]
+    print_table(header, table)
+
+
+if __name__ == "__main__":
+    main()

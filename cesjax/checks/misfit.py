@@ -1,0 +1,59 @@
+"""Whether the noise and the emulator's error together explain what the best fit leaves."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cesjax._core.compiling import over_rows
+from cesjax.densities.emulated import ConstantErrorPosterior
+from cesjax.surrogates.geometry import covariance_root
+from cesjax.surrogates.surrogate import Surrogate
+
+_OUTLIERS = 0.2  # the share of far outliers that a t with four degrees of freedom withstands
+_MOST_LEVERAGE = 0.9
+
+
+class Misfit(NamedTuple):
+    fitted: np.ndarray  # the outputs of the particle that fits best
+    residuals: np.ndarray  # (repeats, d): its normal scores; NaN where there are none
+    chi_square: float
+    values: int  # in the data
+    tail: float  # the chance that the noise and the emulator's error give as much
+
+
+def best_misfit(surrogate: Surrogate) -> Misfit:
+    """The emulator's errors have heavy tails, so each left-out run's stands for a possible one."""
+    emulator, density, account = surrogate.emulator, surrogate.density, surrogate.fit.account
+    best, random = surrogate.bulk.log_likelihood.argmax(), np.random.default_rng(0)
+    latent, mean, error = surrogate.particles[best], surrogate.bulk.components[best], account.error
+    likelihood, nuisance = density.likelihood, latent[emulator.prior.size :]
+
+    def scores(components: np.ndarray) -> np.ndarray:
+        outputs = np.nan_to_num(emulator.outputs(components))
+        values = likelihood.normal_scores(random, outputs, nuisance)
+        return np.where(likelihood.observed, values, np.nan)
+
+    pull = over_rows(ConstantErrorPosterior.pull, density, latent[None])[0]
+    curvature, likeliest = density.curvature(latent), mean + error @ pull
+    chi_square, values = _chi_square(scores(likeliest), likelihood.robust)
+    chi_square += pull @ error @ pull
+    squares = np.sum(account.misses @ curvature * account.misses, axis=1)
+    # Each miss helped to make the covariance. Sherman and Morrison's formula takes it out again.
+    leverage = np.minimum((1 - account.shrinkage) * account.weights * squares, _MOST_LEVERAGE)
+    extra = squares / (1 - leverage) - np.vdot(curvature, error)
+    scales = 1 + np.maximum(extra + account.unlearnt, 0) / max(values, 1)
+    tail = special.chdtrc(values, chi_square / scales).mean() if values else 1.0
+    # With a draw of the error, and not its likeliest value, the scores have the noise's full size.
+    spread = covariance_root(error - error @ curvature @ error)
+    residuals = scores(likeliest + random.standard_normal(len(mean)) @ spread)
+    return Misfit(emulator.outputs(mean), residuals, float(chi_square), values, float(tail))
+
+
+def _chi_square(scores: np.ndarray, robust: np.ndarray) -> tuple[float, int]:
+    """And its number of terms. Where the likelihood expects outliers, they are no misfit."""
+    plain, trimmed = (
+        np.sort(x[np.isfinite(x)] ** 2) for x in (scores[:, ~robust], scores[:, robust])
+    )
+    squares = np.append(plain, trimmed[: len(trimmed) - int(_OUTLIERS * len(trimmed))])
+    return float(squares.sum()), len(squares)

@@ -1,0 +1,132 @@
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cesjax
+from cesjax import likelihoods, plots
+from tests.problems import DATA, MATRIX, assert_gaussian, standard, standard_posterior
+
+pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
+
+LATER = np.array([[2.0, -1.0], [0.5, 3.0]])
+NAMES = ["a", "b", "c", "soon", "late", "never"]
+Y = dict(zip(NAMES, [*DATA, np.nan, np.nan, np.nan]))
+
+
+def simulator(theta):
+    return jnp.concatenate([MATRIX @ theta, LATER @ theta, jnp.full(1, jnp.nan)])
+
+
+@pytest.fixture(scope="module")
+def directory(tmp_path_factory):
+    return tmp_path_factory.mktemp("forecasts")
+
+
+@pytest.fixture(scope="module")
+def result(directory):
+    problem = standard(simulator, Y, noise_sd={"c": 0.1, "a": 0.1, "b": 0.1})
+    return cesjax.run(jax.random.key(0), problem, directory=directory)
+
+
+def test_forecasts_are_the_posterior_pushed_through_the_model(result, key):
+    draws, (mean, cov) = result.forecast(key, 8000), standard_posterior(DATA)
+    assert draws.shape == (8000, 6) and np.isnan(draws[:, 5]).all()
+    assert_gaussian(draws[:, 3:5], LATER @ mean, LATER @ cov @ LATER.T, 0.06)
+    assert_gaussian(draws[:, :2], MATRIX[:2] @ mean, MATRIX[:2] @ cov @ MATRIX[:2].T, 0.06)
+    assert (result.emulator_share[:5] < 1e-3).all()
+
+
+def test_forecasts_survive_loading_and_pickling(result, directory, key):
+    expected = result.forecast(key, 50)
+    for again in cesjax.load(directory), pickle.loads(pickle.dumps(result)):
+        np.testing.assert_allclose(again.forecast(key, 50), expected, atol=1e-5)
+
+
+def test_forecasts_appear_with_their_labels(result):
+    text = str(result)
+    assert text.startswith("This posterior is accurate") and "[never] were left out" in text
+    row = next(line for line in text.splitlines() if line.startswith("late")).split()
+    assert float(row[1]) == pytest.approx(LATER[1] @ standard_posterior(DATA)[0], abs=0.02)
+    assert "emulator's share" in text and "soon" in result._repr_html_()
+    predictions = result.to_arviz()["predictions"]["y"]
+    assert predictions.sel(output="late").mean() == pytest.approx(float(row[1]), abs=0.02)
+    panel = plots.forecast(result, np.arange(6) / 2).axes[0]
+    (bars,) = [x for x in panel.collections if x.get_label() == "forecast, 50%"]
+    np.testing.assert_allclose(bars.get_segments()[1].mean(axis=0), [2, float(row[1])], atol=0.03)
+
+
+def test_many_rough_forecasts_harm_neither_the_posterior_nor_a_smooth_one(key):
+    def wide(theta):
+        rough = jnp.sin(jnp.arange(100, 6100) * theta[0] * theta[1])
+        return jnp.concatenate([MATRIX @ theta, jnp.exp(theta[:1]), rough])
+
+    result = cesjax.run(key, standard(wide, np.append(DATA, np.full(6001, np.nan))))
+    plain = cesjax.run(key, standard(lambda theta: MATRIX @ theta, DATA))
+    np.testing.assert_allclose(result.samples, plain.samples, atol=1e-6)
+    draws = result.forecast(key, 500)
+    np.testing.assert_allclose(draws[:, 3], np.exp(result.spaced(500)[:, 0]), atol=0.02)
+    assert np.median(draws[:, 4:].std(axis=0)) == pytest.approx(0.5**0.5, rel=0.25)
+    assert result.emulator_share[3] < 0.01 and np.median(result.emulator_share[4:]) > 0.8
+    assert "(20 of 6001)" in str(result)
+
+
+def test_the_error_of_a_forecast_is_drawn_given_the_residuals(key, random):
+    # One unknown wiggle moves the third output, which is observed, and the forecast alike.
+    points, wiggle = random.standard_normal((120, 2)), random.standard_normal((120, 1))
+    outputs = np.hstack([points, wiggle, points[:, :1] + 2 * wiggle])
+    with pytest.warns(cesjax.CheckWarning):
+        result = cesjax.from_runs(key, standard(None, [0.3, 0, 1.5, np.nan]), points, outputs)
+    draws = result.forecast(key, 4000)
+    np.testing.assert_allclose(draws.mean(axis=0)[2:], [1.5, 3.3], atol=0.1)
+    np.testing.assert_allclose(draws.std(axis=0)[2:], [0.1, 0.05**0.5], rtol=0.25)
+
+
+SD, BLANK = np.array([0.1, 0.2, 0.3]), np.array([0.1, np.nan, 0.2, 0.3, np.nan])
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        {"noise_sd": SD},
+        {"noise_sd": BLANK},
+        {"noise_sd": np.nan_to_num(BLANK)},
+        {"noise_cov": np.diag(SD**2)},
+        {"noise_cov": np.diag(BLANK**2)},
+        {"noise_cov": cesjax.BlockDiagonal([np.diag(SD[:2] ** 2), 0.09])},
+        {"noise_cov": cesjax.BlockDiagonal([np.diag([0.01, 5, 0.04]), 0.09, 7])},
+        {"noise_cov": cesjax.LowRank(np.zeros((3, 1)), SD**2)},
+        {"noise_sd": cesjax.LogNormal(np.log(SD), 1), "noise_groups": [0, 1, 2]},
+        {"likelihood": likelihoods.Gaussian(BLANK)},
+        {"likelihood": likelihoods.Gaussian(BLANK, autocorrelation=1e-9)},
+        {"likelihood": likelihoods.StudentT(BLANK, 1e8)},
+        {
+            "likelihood": likelihoods.Joint(
+                [([0, 1, 2, 3], likelihoods.Gaussian(BLANK[:4])), ([4], likelihoods.Poisson())]
+            )
+        },
+    ],
+)
+def test_a_forecast_needs_no_noise_level(noise):
+    problem = standard(None, [1, np.nan, 2, 3, np.nan], **noise)
+    narrow, kept = problem.without_forecasts()
+    outputs, nuisance = np.array([1.1, np.nan, 2.2, 3.3, 9]), np.zeros(problem.unknowns.size - 2)
+    expected = -1.5 - np.log(SD * (2 * np.pi) ** 0.5).sum()
+    assert not kept.all()
+    for likelihood, values in (problem.likelihood, outputs), (narrow.likelihood, outputs[kept]):
+        assert likelihood.log_prob(values, nuisance) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "noise", [{"noise_sd": BLANK}, {"likelihood": likelihoods.Gaussian(BLANK)}]
+)
+def test_an_observed_output_does_need_one(noise):
+    with pytest.raises(ValueError, match="must be finite"):
+        standard(None, [1, 1, 2, 3, np.nan], **noise)
+
+
+def test_gaps_in_a_serial_likelihood_keep_their_length():
+    y, model = [np.nan, 1, np.nan, 2, np.nan], likelihoods.Gaussian(1, autocorrelation=0.5)
+    assert standard(None, y, likelihood=model).without_forecasts()[1].tolist() == [0, 1, 1, 1, 0]
