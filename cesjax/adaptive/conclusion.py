@@ -98,8 +98,9 @@ def _lengthening(
         yield thin, posterior
         if thin >= most:
             return
-        thin = min(int(thin * max(2, 1.5 * _shortfall(posterior, wanted))), 8 * thin, most)
+        thin = min(int(thin * max(2, _shortfall(posterior, wanted))), 8 * thin, most)
 
 
 def _shortfall(posterior: Posterior, wanted: int) -> float:
-    return wanted / max(posterior.unknowns.flatten(posterior.ess).min(), 1)
+    """How many times longer the chains should be, with some to spare."""
+    return 1.5 * wanted / max(posterior.unknowns.flatten(posterior.ess).min(), 1)

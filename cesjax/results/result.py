@@ -79,7 +79,7 @@ class Result(Posterior):
     @functools.cached_property
     def _forecaster(self) -> Forecaster:
         runs = self.problem, self.history, self.outputs_sd
-        return in_float64(fit_forecaster)(*runs, self.emulator, self._some_draws)
+        return in_float64(fit_forecaster)(*runs, self.emulator)
 
     @functools.cached_property
     def emulator_share(self) -> np.ndarray:

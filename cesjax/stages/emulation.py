@@ -110,7 +110,7 @@ def fit_emulator(
     margins = xp.where(works, best.margins, 0)
     remoteness = xp.log(xp.clip(margins, 1, np.finfo(margins.dtype).max)) / 2 + xp.log(scatter)
     weights = works * (xp.exp(-remoteness) if focus else 1.0)
-    transform = _transform(problem, runs, best, choose_scales)
+    transform = output_scales(problem, runs, best, choose_scales)
     values = runs.outputs if transform is None else transform.forward(runs.outputs)
     offset, loadings, scores, influential = decorrelate_outputs(
         decorrelate, best.noise, values, weights
@@ -169,7 +169,8 @@ def _fit(
     return regression, jnp.maximum(jnp.mean(latent, axis=0, where=near[:, None]), 0)
 
 
-def _transform(problem: Problem, runs: Runs, best: BestFit, choose: bool) -> Transform | None:
+def output_scales(problem: Problem, runs: Runs, best: BestFit, choose: bool) -> Transform | None:
+    """The likelihood's own; or if we `choose`, any on which the outputs are more linear."""
     likelihood, excess = problem.likelihood, best.excess
     typical = likelihood.typical_outputs(best.outputs)
     if not choose or likelihood.size > _MOST_TRANSFORMED:

@@ -13,17 +13,18 @@ from cesjax._core.compiling import over_rows
 from cesjax.emulators import Emulator
 from cesjax.emulators.emulator import leave_components_out
 from cesjax.history.replicates import NOTICEABLE
+from cesjax.likelihoods.noise import Noise
 from cesjax.surrogates.geometry import neighbours
 from cesjax.surrogates.training import Training
 
 STANDARD_ERRORS = 3.0  # by which an error must exceed the scatter, given that there are many tests
-SHRINKAGES = 0, 0.001, 0.01, 0.03, 0.1, 0.3, 0.6, 1  # of correlations, to choose among
 
 _MOST_ERROR = 3.0  # times the median: no one run may rule the covariance of the errors
 _ALIKE = 1.7  # times the median error
 _MOST_NEAR = 512  # more runs are not sought
 _TWIN_DISTANCE = 0.1  # in posterior sd: what differs within it is too fine to tell from scatter
 _MOST_COMPARED = 128  # pairs of twins, and points between runs
+_SHRINKAGES = 0, 0.001, 0.01, 0.03, 0.1, 0.3, 0.6, 1  # of the correlations, to choose among
 _FOLDS = 5
 
 
@@ -75,6 +76,16 @@ def take_account(training: Training, rows: np.ndarray, emulator: Emulator) -> Ac
     return Account(near, scatter, error, misses, weights, shrinkage, unlearnt[order[:count]])
 
 
+def components_of(emulator: Emulator, noise: Noise, outputs: np.ndarray) -> np.ndarray:
+    """Of any runs. The `noise` is that by which the emulator's own were whitened."""
+    values = outputs if emulator.transform is None else emulator.transform.forward(outputs)
+    return np.where(noise.observed, values - emulator.offset, 0) @ _reader(emulator, noise)
+
+
+def _reader(emulator: Emulator, noise: Noise) -> np.ndarray:
+    return noise.whiten_transposed(noise.whiten(emulator.loadings)).T
+
+
 def _alike(lengths: np.ndarray, near: int) -> int:
     """How many runs, from the best, are missed by about as much as the `near` ones.
 
@@ -90,22 +101,19 @@ def _scatter(
     training: Training, rows: np.ndarray, near: np.ndarray, emulator: Emulator
 ) -> tuple[np.ndarray, float]:
     """Its variance (n, k) at each near run, and how many pairs of runs that rests on."""
-    noise, runs = training.best.noise, training.runs
-    reader = noise.whiten_transposed(noise.whiten(emulator.loadings)).T  # outputs to components
-    transform = emulator.transform
+    noise, runs, transform = training.best.noise, training.runs, emulator.transform
     if training.outputs_sd is not None:
         slope = 1 if transform is None else transform.slope(runs.outputs[near])
         sd = np.where(noise.observed, training.outputs_sd[near] / slope, 0)
-        return np.nan_to_num(sd, posinf=0) ** 2 @ reader**2, np.inf
+        return np.nan_to_num(sd, posinf=0) ** 2 @ _reader(emulator, noise) ** 2, np.inf
     twins = training.twins[-_MOST_COMPARED:]
     if len(twins) == 0:
         twins = _chance_twins(training, rows[training.given[rows]], emulator)
-    outputs = runs.outputs[twins.ravel()]
-    values = outputs if transform is None else transform.forward(outputs)
-    left = np.where(noise.observed, values, 0) @ reader
-    if len(twins):
-        left -= over_rows(Emulator.components, emulator, runs.latent[twins.ravel()])[0]
-    count = max(len(twins), 1)
+    if len(twins) == 0:
+        return np.zeros((len(near), len(emulator.loadings))), np.inf
+    left = components_of(emulator, noise, runs.outputs[twins.ravel()])
+    left -= over_rows(Emulator.components, emulator, runs.latent[twins.ravel()])[0]
+    count = len(twins)
     variance = np.sum((left[::2] - left[1::2]) ** 2, axis=0) / (2 * count)
     return np.tile(variance, (len(near), 1)), count
 
@@ -130,15 +138,15 @@ def _shrunk(covariance: np.ndarray, shrinkage: float) -> np.ndarray:
 def _shrinkage(root: np.ndarray) -> float:
     """That under which held-out errors, with the noise added, are most likely."""
     root = root[:, np.sum(root**2, axis=0) > NOTICEABLE]
-    identity, costs = np.eye(root.shape[1]), np.zeros(len(SHRINKAGES))
+    identity, costs = np.eye(root.shape[1]), np.zeros(len(_SHRINKAGES))
     for fold in range(_FOLDS):
         held = np.arange(len(root)) % _FOLDS == fold
         seen, unseen = (root[x].T @ root[x] / x.mean() for x in (~held, held))
-        for index, shrinkage in enumerate(SHRINKAGES):
+        for index, shrinkage in enumerate(_SHRINKAGES):
             values, axes = np.linalg.eigh(_shrunk(seen, shrinkage))
             spread, values = np.sum(axes * ((identity + unseen) @ axes), axis=0), 1 + abs(values)
             costs[index] += np.sum(spread / values + np.log(values))
-    return SHRINKAGES[costs.argmin()]
+    return _SHRINKAGES[costs.argmin()]
 
 
 def _variance_between(emulator: Emulator, latent: np.ndarray) -> np.ndarray:

@@ -1,4 +1,8 @@
-"""Forecasts: the outputs without data, emulated apart so that they cannot harm the posterior."""
+"""Forecasts: the outputs without data, emulated apart so that they cannot harm the posterior.
+
+Each is a linear function of the observed components, which the data pin down even where their
+emulator is poor, plus a remainder that has an emulator of its own.
+"""
 
 import dataclasses
 import functools
@@ -10,159 +14,196 @@ import numpy as np
 from cesjax._core.compiling import over_rows
 from cesjax.densities.emulated import ConstantErrorPosterior, with_constant_error
 from cesjax.emulators import Emulator
+from cesjax.emulators.transforms import Transform
 from cesjax.history.history import History
+from cesjax.history.replicates import NOTICEABLE
 from cesjax.likelihoods.noise import DiagonalNoise
+from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
-from cesjax.surrogates.account import SHRINKAGES, Account, take_account
+from cesjax.stages.emulation import output_scales
+from cesjax.surrogates.account import Account, components_of, take_account
 from cesjax.surrogates.gaps import filled, from_neighbours
 from cesjax.surrogates.geometry import covariance_root
 from cesjax.surrogates.reading import read_history
-from cesjax.surrogates.selection import Fit, best_emulator
+from cesjax.surrogates.selection import best_emulator
 from cesjax.surrogates.training import Training
 
 _LARGEST = 1e100  # an output beyond it has blown up
 _RESOLUTION = 0.1  # of what a linear fit leaves of an output: it stands for the noise
 _SMOOTH = 0.3  # of an output's spread: a linear fit leaves less of a smooth one
 _LEAST_SHARE = 1e-4  # of a size: what is smaller is taken for rounding
+_RIDGES = 10.0 ** np.arange(8)  # in noise variances, to choose among
 
 
 class Part(NamedTuple):
+    """Some outputs: transform⁻¹(observed components @ slopes + what the emulator gives)."""
+
+    columns: np.ndarray  # which, among all the problem's
     emulator: Emulator
-    columns: np.ndarray  # of the problem's outputs, those that it emulates
-    components: slice  # of all the parts' components, its own
+    slopes: np.ndarray
+    transform: Transform | None
 
 
 class Forecaster(NamedTuple):
     density: ConstantErrorPosterior
     parts: list[Part]  # the posterior's own emulator, and any for the other outputs
-    gain: np.ndarray  # given the data, the errors of all their components have the mean pull @ gain
-    root: np.ndarray  # and the covariance rootᵀ root
+    error: np.ndarray  # the covariance of the errors of all their components, in turn
 
-    def _means(self, latent: np.ndarray) -> np.ndarray:
-        parameters = latent[:, : self.density.emulator.prior.size]
+    def _given_data(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The components' means at each latent vector, and a root of their covariance."""
+        emulator = self.density.emulator
+        parameters, cross = latent[:, : emulator.prior.size], self.error[: len(emulator.error)]
         means = [over_rows(Emulator.components, x.emulator, parameters)[0] for x in self.parts]
         pulls = over_rows(ConstantErrorPosterior.pull, self.density, latent)
-        return np.hstack(means) + pulls @ self.gain
+        central = latent[np.sum((latent - latent.mean(axis=0)) ** 2, axis=1).argmin()]
+        left = self.error - cross.T @ self.density.curvature(central) @ cross
+        return np.hstack(means) + pulls @ cross, covariance_root(left)
+
+    def _split(self, components: np.ndarray) -> list[np.ndarray]:
+        ends = np.cumsum([len(part.emulator.error) for part in self.parts])
+        return np.split(components, ends[:-1], axis=1)
 
     def draw(
         self, random: np.random.Generator, latent: np.ndarray, wanted: np.ndarray
     ) -> np.ndarray:
         """The `wanted` outputs, a mask, at each latent vector."""
-        drawn = (
-            self._means(latent) + random.standard_normal((len(latent), len(self.root))) @ self.root
-        )
+        means, root = self._given_data(latent)
+        drawn = self._split(means + random.standard_normal(means.shape) @ root)
         outputs = np.full((len(latent), wanted.sum()), np.nan)
-        for emulator, columns, components in self.parts:
-            values = emulator.of_outputs(wanted[columns]).outputs(drawn[:, components])
+        for (columns, emulator, slopes, transform), own in zip(self.parts, drawn):
+            kept = wanted[columns]
+            values = emulator.of_outputs(kept).outputs(own)
+            if slopes.any():
+                values += drawn[0] @ slopes[:, kept]
+            if transform is not None:
+                values = jax.tree.map(lambda x: x[kept], transform).inverse(values)  # noqa: B023
             outputs[:, columns[wanted]] = values
         return outputs
 
     def emulator_share(self, latent: np.ndarray) -> np.ndarray:
-        """Of each output's variance over these draws; zero if it has none."""
-        roots = self.root, covariance_root(np.atleast_2d(np.cov(self._means(latent).T)))
+        """Of each output's variance over these draws, on the scale on which it is emulated."""
+        means, root = self._given_data(latent)
+        roots = self._split(root), self._split(covariance_root(np.atleast_2d(np.cov(means.T))))
         shares = np.full(len(self.parts[0].columns), np.nan)
-        for emulator, columns, components in self.parts:
+        for index, (columns, emulator, slopes, _) in enumerate(self.parts):
             own, others = (
-                np.sum((x[:, components] @ emulator.loadings) ** 2, axis=0) for x in roots
+                np.sum((x[index] @ emulator.loadings + x[0] @ slopes) ** 2, axis=0) for x in roots
             )
             shares[columns] = own / (own + others + np.finfo(float).tiny) + 0 * emulator.offset
         return shares
 
 
 def fit_forecaster(
-    problem: Problem,
-    history: History,
-    outputs_sd: np.ndarray | None,
-    emulator: Emulator,
-    draws: np.ndarray,
+    problem: Problem, history: History, outputs_sd: np.ndarray | None, emulator: Emulator
 ) -> Forecaster:
-    """For the posterior of this `emulator`, of which these are some latent `draws`."""
+    """For the posterior that this `emulator` gave."""
     reading = read_history(problem, history, outputs_sd)
     training, emulator = reading.training, emulator.of_outputs(reading.columns)
     density = with_constant_error(emulator, training.problem.likelihood, emulator.error)
-    parts = [Part(emulator, reading.columns, slice(len(emulator.error)))]
-    outputs, sound = history.runs.outputs, abs(history.runs.outputs) < _LARGEST
-    enough = sound[training.ranked].sum(axis=0) >= min(problem.prior.size + 4, len(training.ranked))
-    columns = np.flatnonzero(~problem.measured & enough)
+    parts = [Part(reading.columns, emulator, np.zeros_like(emulator.loadings), None)]
+    sound, works = abs(history.runs.outputs) < _LARGEST, ~training.runs.failed
+    enough = sound[works].sum(axis=0) >= min(problem.prior.size + 4, works.sum())
+    if not len(columns := np.flatnonzero(~problem.measured & enough)):
+        return Forecaster(density, parts, emulator.error)
+
     accounts = [take_account(training, training.chosen(emulator.rows.sum()), emulator)]
-    cost = np.full(len(training.runs), np.inf)
-    cost[training.ranked] = training.emulated_cost(training.ranked, emulator)
-    training, works = dataclasses.replace(training, known_cost=cost), ~training.runs.failed
-    gaps = ~sound[:, columns] & works[:, None]
-    values = np.where(sound[:, columns], outputs[:, columns], 0)
-    values[works] = from_neighbours(training.runs.latent[works], values[works], gaps[works])
+    cost = np.full(len(works), np.inf)
+    cost[works] = training.emulated_cost(np.flatnonzero(works), emulator)
+    scores = np.zeros((len(works), len(emulator.error)))
+    scores[works] = components_of(emulator, training.best.noise, training.runs.outputs[works])
+    training = dataclasses.replace(training, known_cost=cost, outputs_sd=None)
+
+    values, transform = _whole_outputs(
+        training, history.runs.outputs[:, columns], sound[:, columns]
+    )
+    sd = None if outputs_sd is None else np.nan_to_num(outputs_sd[:, columns])
+    if transform is not None:
+        values, sd = transform.forward(values), None if sd is None else sd / transform.slope(values)
+    slopes, optimism = _slopes(training, accounts[0], scores, values)
+    values -= scores @ slopes
     residual, spread = _about_a_plane(training, values)
     # The outputs of one emulator share a kernel, so many rough ones would spoil the smooth ones.
     for kind in filter(np.any, [residual <= _SMOOTH * spread, residual > _SMOOTH * spread]):
-        sd = None if outputs_sd is None else np.nan_to_num(outputs_sd[:, columns[kind]])
-        fit = _fit(training, values[:, kind], gaps[:, kind], _RESOLUTION * residual[kind], sd)
-        first, mask = parts[-1].components.stop, np.isin(np.arange(len(enough)), columns[kind])
-        parts.append(Part(fit.emulator, mask, slice(first, first + len(fit.account.error))))
+        others = _as_training(training, values[:, kind], residual[kind])
+        others = dataclasses.replace(others, outputs_sd=None if sd is None else sd[:, kind])
+        fit = best_emulator(jax.random.key(0), others, None, {})[0]
+        mask = np.isin(np.arange(len(enough)), columns[kind])
+        own = jax.tree.map(lambda x: x[kind], transform)  # noqa: B023
+        parts.append(Part(mask, fit.emulator, slopes[:, kind], own))
         accounts.append(fit.account)
-    curvature = density.curvature(draws[np.sum((draws - draws.mean(0)) ** 2, axis=1).argmin()])
-    return Forecaster(density, parts, *_given_data(accounts, emulator.error, curvature))
+    return Forecaster(density, parts, _joint_error(accounts, emulator.error, optimism))
+
+
+def _whole_outputs(
+    training: Training, outputs: np.ndarray, sound: np.ndarray
+) -> tuple[np.ndarray, Transform | None]:
+    """The outputs with their gaps filled, and the scales that suit them."""
+    works, values = ~training.runs.failed, np.where(sound, outputs, 0)
+    gaps = ~sound & works[:, None]
+    values[works] = from_neighbours(training.runs.latent[works], values[works], gaps[works])
+    residual = _about_a_plane(training, values)[0]
+    whole = filled(lambda x: _as_training(training, x, residual), values, gaps)
+    rows = whole.ranked
+    scales = output_scales(whole.problem, whole.runs[rows], whole.best.of_rows(rows), choose=True)
+    return whole.runs.outputs, scales
+
+
+def _as_training(training: Training, outputs: np.ndarray, residual: np.ndarray) -> Training:
+    """The same runs, in the same ranks, with other outputs."""
+    runs = dataclasses.replace(training.runs, outputs=outputs)
+    typical, unit = outputs[training.ranked[0]], _RESOLUTION * residual
+    problem = Problem(None, runs.prior, typical, noise_sd=unit)
+    best = training.best._replace(outputs=typical, noise=DiagonalNoise(unit, unit > 0))
+    return dataclasses.replace(training, problem=problem, runs=runs, best=best)
+
+
+def _detrended(training: Training, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int]:
+    """These rows less their linear fit in the parameters, and the degrees of freedom left."""
+    inputs = over_rows(Prior.features, training.runs.prior, training.runs.latent[rows])
+    axes = np.linalg.qr(np.column_stack([np.ones(len(rows)), inputs])).Q
+    return values[rows] - axes @ (axes.T @ values[rows]), max(len(rows) - axes.shape[1], 1)
 
 
 def _about_a_plane(training: Training, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each output's sd near the posterior, about a linear fit and about its mean."""
+    """Each output's sd near the posterior, about a linear fit and about its mean; never zero."""
     near = training.ranked[: training.near(training.cost)]
-    axes = np.linalg.qr(np.column_stack([np.ones(len(near)), training.runs.latent[near]])).Q
-    values, freedom = outputs[near], max(len(near) - axes.shape[1], 1)
-    residual = np.linalg.norm(values - axes @ (axes.T @ values), axis=0) / freedom**0.5
-    spread = np.maximum(values.std(axis=0), _LEAST_SHARE * abs(values[0]))
-    spread = np.where(spread, spread, _LEAST_SHARE * np.where(x := np.ptp(outputs, axis=0), x, 1))
-    return np.maximum(residual, _LEAST_SHARE * spread), spread
+    left, freedom = _detrended(training, near, outputs)
+    size = np.where(outputs[near[0]], abs(outputs[near[0]]), abs(outputs).max(axis=0))
+    spread = np.maximum(outputs[near].std(axis=0), _LEAST_SHARE**2 * np.where(size, size, 1))
+    return np.maximum(np.linalg.norm(left, axis=0) / freedom**0.5, _LEAST_SHARE * spread), spread
 
 
-def _fit(
-    training: Training,
-    outputs: np.ndarray,
-    gaps: np.ndarray,
-    unit: np.ndarray,
-    sd: np.ndarray | None,
-) -> Fit:
-    """An emulator of other outputs of the same runs. Their `unit` stands for a noise."""
-    runs, typical = training.runs, outputs[training.ranked[0]]
-    problem = Problem(None, runs.prior, typical, noise_sd=unit)
-    best = training.best._replace(outputs=typical, noise=DiagonalNoise(unit, unit > 0))
+def _slopes(
+    training: Training, account: Account, scores: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Ridge regression on the components whose error matters; and how far it understates its own.
 
-    def read(outputs: np.ndarray) -> Training:
-        whole = dataclasses.replace(runs, outputs=outputs)
-        return dataclasses.replace(training, problem=problem, runs=whole, best=best, outputs_sd=sd)
-
-    return best_emulator(jax.random.key(0), filled(read, outputs, gaps), None, {})[0]
-
-
-def _given_data(
-    accounts: list[Account], error: np.ndarray, curvature: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `gain` and the `root`. The first account is that of the density with this `error`.
-
-    This is a regression of all the errors on the observed ones. Generalised cross-validation
-    chooses its shrinkage, and says how far the variance that it leaves must be enlarged.
+    Both the ridge and that factor on a variance are those of generalised cross-validation.
     """
-    rows, count = functools.reduce(np.union1d, [x.rows for x in accounts]), len(error)
+    uncertain = account.error.diagonal() > NOTICEABLE
+    inputs, freedom = _detrended(training, account.rows, scores * uncertain)
+    targets = _detrended(training, account.rows, values)[0]
+    left, sizes, right = np.linalg.svd(inputs, full_matrices=False)
+    products, totals = left.T @ targets, np.sum(targets**2, axis=0) + np.finfo(float).tiny
+    kept = sizes**2 / (sizes**2 + freedom * _RIDGES[:, None])
+    optimism = np.maximum(1 - kept.sum(axis=1) / freedom, _LEAST_SHARE) ** -2
+    unexplained = np.maximum(1 - kept * (2 - kept) @ products**2 / totals, _LEAST_SHARE**2)
+    best = np.argmin(np.log(optimism) + np.log(unexplained).mean(axis=1))
+    return right.T * sizes / (sizes**2 + freedom * _RIDGES[best]) @ products, optimism[best]
+
+
+def _joint_error(accounts: list[Account], observed: np.ndarray, optimism: float) -> np.ndarray:
+    """The first account is that of the posterior's emulator, whose error is `observed`.
+
+    The others are not shrunk, since that would spread one output's error over its neighbours.
+    """
+    rows, count = functools.reduce(np.union1d, [x.rows for x in accounts]), len(observed)
     roots = [np.zeros((len(rows), len(account.error))) for account in accounts]
     for root, account in zip(roots, accounts):
         root[np.searchsorted(rows, account.rows)] = account.root
-    sample = np.hstack(roots).T @ np.hstack(roots)
-    variances = np.concatenate([account.error.diagonal() for account in accounts])
-
-    def conditioned(shrinkage: float) -> tuple[np.ndarray, np.ndarray]:
-        joint = sample.copy()
-        joint[:count] *= 1 - shrinkage
-        joint[count:, :count] *= 1 - shrinkage
-        np.fill_diagonal(joint, variances)
-        # Woodbury's formula puts this covariance in the place of the density's.
-        change = np.eye(count) + (joint[:count, :count] - error) @ curvature
-        gain = np.linalg.solve(change, joint[:count])
-        left = joint - joint[:, :count] @ curvature @ gain
-        learnt = (1 - shrinkage) * np.vdot(
-            curvature, np.linalg.solve(change, sample[:count, :count])
-        )
-        left[count:, count:] /= max(1 - learnt / len(accounts[0].rows), _LEAST_SHARE) ** 2
-        return gain, left
-
-    choices = SHRINKAGES if accounts[1:] else [accounts[0].shrinkage]
-    gain, left = min(map(conditioned, choices), key=lambda x: np.trace(x[1][count:, count:]))
-    return gain, covariance_root(left)
+    roots[0] *= 1 - accounts[0].shrinkage
+    error = np.hstack(roots).T @ np.hstack(roots)
+    np.fill_diagonal(error, np.concatenate([account.error.diagonal() for account in accounts]))
+    error[:count, :count] = observed
+    error[count:, count:] *= optimism
+    return error
