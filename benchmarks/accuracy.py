@@ -1,7 +1,6 @@
 """Runs, errors and honesty of cesjax.run with default settings: python -m benchmarks.accuracy"""
 
 import argparse
-import itertools
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,7 +16,7 @@ from benchmarks import cases, hazards, published
 from benchmarks.catalogue import CATALOGUE
 from benchmarks.generated import KINDS, generated_case
 from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import Score, draws_of, print_table, score
+from benchmarks.scoring import Score, covers, draws_of, print_table, score
 from cesjax.stages.misfit import best_fit
 
 HAZARDS = 200
@@ -28,13 +27,14 @@ class Outcome(NamedTuple):
     batches: int
     passed: bool
     score: Score
-    tested: bool = True  # on enough fresh runs
+    grade: str = "unreliable"
+    covers: bool = False
 
 
 def attempt(name: str, build: Callable[[], cases.Case], seed: int, budget: int) -> Outcome:
     """The case is built only if this row is not saved yet."""
     row = saved(f"{name}, budget {budget}, seed {seed}", _attempt, name, build, seed, budget)
-    return Outcome(*row[:3], Score(*row[3]), row[4])
+    return Outcome(*row[:3], Score(*row[3]), *row[4:])
 
 
 def _attempt(name: str, build: Callable[[], cases.Case], seed: int, budget: int) -> Outcome:
@@ -43,11 +43,12 @@ def _attempt(name: str, build: Callable[[], cases.Case], seed: int, budget: int)
         result = cesjax.run(jax.random.key(seed), case.problem, budget)
     except cesjax.SimulatorError as refusal:  # nearly the whole prior fails: scored as wrong
         print(name, f"seed {seed}:", refusal, file=sys.stderr)
-        return Outcome(len(refusal.runs), 1, False, Score(np.inf, 1, 1), False)
-    error = score(case.comparable(draws_of(result)), case.reference)
-    kinds = [fault.kind for fault in result.check.faults]
-    outcome = Outcome(result.n_runs, result.n_batches, not kinds, error, "untested" not in kinds)
-    print(name, f"seed {seed}:", *outcome[:4], *kinds, file=sys.stderr, flush=True)
+        return Outcome(len(refusal.runs), 1, False, Score(np.inf, 1, 1))
+    draws, check = case.comparable(draws_of(result)), result.check
+    error, holds = score(draws, case.reference), covers(draws, case.reference) >= 0.75
+    outcome = Outcome(result.n_runs, result.n_batches, check.passed, error, check.grade, holds)
+    kinds = [fault.kind for fault in check.faults]
+    print(name, f"seed {seed}:", *outcome, *kinds, file=sys.stderr, flush=True)
     return outcome
 
 
@@ -65,7 +66,7 @@ HEADER = [
 
 
 def summary(name: str, outcomes: list[Outcome]) -> list[object]:
-    runs, batches, passed, scores, _ = map(np.array, zip(*outcomes))
+    runs, batches, passed, scores, *_ = map(np.array, zip(*outcomes))
     matches = np.array([outcome.score.matches for outcome in outcomes])
     wrong = np.array([outcome.score.grossly_wrong for outcome in outcomes])
     counts = [int(x.sum()) for x in (matches, matches & passed, wrong, wrong & passed)]
@@ -104,19 +105,20 @@ def boehm() -> None:
 
 def verdicts() -> None:
     """On problems that combine hazards. The check's limits were set on those from 1,000 on."""
-    groups: dict[hazards.Layout, list[Outcome]] = {layout: [] for layout in hazards.LAYOUTS}
+    outcomes, sound = [], []
     for index in sorted(range(HAZARDS), key=lambda i: hazards.LAYOUTS.index(hazards.layout_of(i))):
         case, budget, names = hazards.hazard(index)
-        outcome = attempt(", ".join(["hazard", *names]), lambda case=case: case, index, budget)
-        groups[hazards.layout_of(index)].append(outcome)
-    named = {f"p = {x.parameters}, d = {x.outputs}, {x.errors}": groups[x] for x in groups}
+        outcomes.append(attempt(", ".join(["hazard", *names]), lambda c=case: c, index, budget))
+        sound.append(not {"misfit", "failing region"} & set(names))
     rows = []
-    for name, outcomes in (named | {"all": list(itertools.chain(*groups.values()))}).items():
-        matches = [x.passed for x in outcomes if x.score.matches]
-        wrong = [x.passed for x in outcomes if x.score.grossly_wrong and x.tested]
-        counts = len(matches), matches.count(False), len(wrong), sum(wrong)
-        rows.append([name, len(outcomes), *counts])
-    header = ["problems", "number", "match", "of which fail", "grossly wrong", "of which pass"]
+    for grade in ("accurate", "cautious", "unreliable"):
+        counts = [
+            (1, x.score.matches, x.score.matches and is_sound, x.covers, x.score.grossly_wrong)
+            for x, is_sound in zip(outcomes, sound)
+            if x.grade == grade
+        ]
+        rows.append([grade, *np.sum(counts, axis=0)])
+    header = ["grade", "results", "match", "of which sound", "cover", "grossly wrong"]
     print_table(header, rows)
 
 

@@ -60,7 +60,58 @@ def ours(ensemble: Ensemble, y: np.ndarray, seed: int) -> Draws:
     return draws_of(result), result.forecast(key, 2000), result.check.grade
 
 
-TOOLS: dict[str, Callable[[Ensemble, np.ndarray, int], Draws]] = {"cesjax": ours}
+def surmise(ensemble: Ensemble, y: np.ndarray, seed: int) -> Draws:
+    """Its emulator of principal components, and its tempered Langevin sampler. It gives no verdict.
+
+    The emulator is fitted once for each ensemble, so the median time leaves that out.
+    """
+    import surmise
+    from surmise.calibration import calibrator
+
+    surmise.set_RNG(random := np.random.default_rng(seed))
+    low, high, observed = ensemble.lower, ensemble.upper, ensemble.observed
+    outputs = np.arange(len(y))[:, None]
+
+    class UnitCube:
+        def lpdf(theta: np.ndarray) -> np.ndarray:
+            return np.where(((theta > 0) & (theta < 1)).all(axis=1), 0, -np.inf)[:, None]
+
+        def rnd(count: int) -> np.ndarray:
+            return random.random((count, len(low)))
+
+    chains = {"nTemperatures": 8, "maxTemperature": 30, "nChains": 16, "samplesPerChain": 600}
+    settings = {"sampler": "PTLMC", "nSamples": 2000, "theta0": None, "verbose": False} | chains
+    emulator, variance = _surmise_emulator(ensemble), ensemble.noise_sd[observed] ** 2
+    fit = calibrator(
+        outputs[observed],
+        y[observed],
+        variance,
+        UnitCube,
+        settings,
+        emulator,
+        "directbayeswoodbury",
+    )
+    return low + (high - low) * fit.theta.rnd(2000), fit.predict(outputs).rnd(2000), "none"
+
+
+_EMULATORS: dict[int, object] = {}
+
+
+def _surmise_emulator(ensemble: Ensemble) -> object:
+    from surmise.emulation import emulator
+
+    if (size := ensemble.outputs.size) not in _EMULATORS:
+        cube = (ensemble.parameters - ensemble.lower) / (ensemble.upper - ensemble.lower)
+        places, start = np.arange(len(ensemble.observed))[:, None], time.perf_counter()
+        _EMULATORS[size] = emulator(places, cube, ensemble.outputs.T, method="PCGPwM")
+        print(f"surmise's fit took {time.perf_counter() - start:.0f} s.", file=sys.stderr)
+    return _EMULATORS[size]
+
+
+TOOLS: dict[str, Callable[[Ensemble, np.ndarray, int], Draws]] = {
+    "cesjax": ours,
+    "surmise": surmise,
+}
 ENSEMBLES = {"jetscape_pbpb": jetscape, "al5083_flyer": flyer}
 
 

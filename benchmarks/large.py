@@ -57,15 +57,15 @@ def runs() -> None:
         seconds = []
         for _ in range(2):
             start = time.perf_counter()
-            result = cesjax.from_runs(KEY, problem, prior[:count], made)
+            result = cesjax.from_runs(KEY, problem, prior[:count], made, outputs_sd=0.2)
             seconds.append(f"{time.perf_counter() - start:.1f}")
         error = str(score(draws_of(result), reference))
-        return [count, *seconds, result.methods["emulator"], error, result.check.passed]
+        return [count, *seconds, result.methods["emulator"], error, result.check.grade]
 
     for count in (5_000, 50_000):
         made = np.tanh(prior[:count] @ matrix) + 0.2 * random.standard_normal((count, 12))
         rows.append(saved(f"runs, {count}", row, count, made))
-    print_table(["runs", "first call, s", "second, s", "emulator", "error", "passed"], rows)
+    print_table(["runs", "first call, s", "second, s", "emulator", "error", "grade"], rows)
 
 
 def ishigami() -> None:

@@ -25,11 +25,15 @@ class Score(NamedTuple):
         return f"{self.mean:.2f}, {self.least_sd:.2f}–{self.most_sd:.2f}"
 
 
-def score(draws: np.ndarray, reference: np.ndarray) -> Score:
-    """Normal scores under the reference, along each parameter and each of its principal axes."""
+def score(draws: np.ndarray, reference: np.ndarray, least_share: float = 0) -> Score:
+    """Normal scores under the reference, along each parameter and each of its principal axes.
+
+    Axes with less than the `least_share` of the variance are left out.
+    """
     draws, reference = (x.reshape(-1, x.shape[-1]) for x in (draws, reference))
     draws, reference = ((x - reference.mean(0)) / reference.std(0) for x in (draws, reference))
-    axes = np.vstack([np.eye(draws.shape[1]), np.linalg.svd(reference, full_matrices=False).Vh])
+    _, sizes, axes = np.linalg.svd(reference, full_matrices=False)
+    axes = np.vstack([np.eye(draws.shape[1]), axes[sizes**2 >= least_share * np.sum(sizes**2)]])
     ranks = [np.searchsorted(np.sort(reference @ axis), draws @ axis) for axis in axes]
     normal = ndtri((np.array(ranks) + 0.5) / (len(reference) + 1))
     sd = normal.std(axis=1)

@@ -67,7 +67,7 @@ class Emulator(Jittable):
     Attributes:
         regression: the fitted `Regression` of the k components.
         offset, loadings: of shapes (d,) and (k, d). Rows of zeros are padding.
-        error: (k, k), the covariance of the components' errors at the runs that fit the data best.
+        error: (k, k), the covariance of the components' errors where the data are fitted best.
     """
 
     prior: Prior

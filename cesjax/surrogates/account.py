@@ -54,7 +54,8 @@ def take_account(training: Training, rows: np.ndarray, emulator: Emulator) -> Ac
     live, cost = emulator.loadings.any(axis=1), training.emulated_cost(rows, emulator)
     order, nearest = np.argsort(cost, kind="stable"), training.near(cost)
     errors = leave_components_out(emulator.regression)[0][order] * live
-    count = _alike(np.linalg.norm(errors, axis=1), nearest)
+    # Runs that close in on the posterior leave its error below that of the nearest few already.
+    count = _alike(np.linalg.norm(errors, axis=1), nearest) if training.averaged else nearest
     near, errors = rows[order[:count]], errors[:count]
     scatter, pairs = _scatter(training, rows[order], near, emulator)
     weights = 1 / (1 + scatter.sum(axis=1) / live.sum())

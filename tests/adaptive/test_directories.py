@@ -219,7 +219,7 @@ def test_the_progress_bar_says_what_is_happening(key, capsys):
     cesjax.run(key, counted([]), progress=True)
     shown = capsys.readouterr().err
     assert all(
-        x in shown for x in ("emulating 24 runs", "against a limit of", "sampling", "passed")
+        x in shown for x in ("emulating 24 runs", "to test the emulator", "sampling", "is accurate")
     )
 
 

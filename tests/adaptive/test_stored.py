@@ -100,7 +100,7 @@ def test_an_output_that_fails_where_the_posterior_is_stays_a_fault():
 @pytest.mark.slow
 def test_stored_climate_runs_give_narrow_intervals_around_the_truth(public, name, key):
     problem, parameters, outputs, truth = getattr(public, name)()
-    with pytest.warns(cesjax.CheckWarning, match="not yet accurate"):  # few runs for their noise
+    with pytest.warns(cesjax.CheckWarning, match="its intervals hold"):  # few runs for their noise
         result = cesjax.from_runs(key, problem, parameters, outputs)
     low, high = np.quantile(draws_of(result), [0.005, 0.995], axis=0)
     assert np.all((low < truth) & (truth < high))

@@ -9,13 +9,14 @@ import cesjax
 from benchmarks.scoring import covers, draws_of
 from cesjax.adaptive import conclusion
 from cesjax.checks.diagnostics import diagnose
-from cesjax.checks.verdict import round_faults
+from cesjax.checks.verdict import graded, round_faults
 from cesjax.models.linear import Linear
 from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.surrogate import build_surrogate
 from tests.helpers import failed_check, kinds
 from tests.problems import DATA as Y
 from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior, wavy
+from tests.surrogates.rounds import placed
 
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
@@ -171,7 +172,11 @@ def test_a_mode_that_the_runs_hint_at_is_a_fault(key, random):
     x[:, 0] = np.append(np.abs(x[2:, 0]), [-0.5, -2.5])
     outputs = np.column_stack([np.cosh(x[:, 0]) + 0.1 * np.sin(3 * x[:, 0]), x[:, 1], 0 * x[:, 0]])
     problem = standard(None, [1.8, 0, 0], noise_sd=0.01)
-    assert "other_mode" in kinds(failed_check(cesjax.from_runs, problem, x, outputs)[0])
+    reading = placed(problem, x, outputs)
+    found = diagnose(reading, build_surrogate(key, reading.training, None, {}))
+    faults = [x for x in round_faults(problem, found, False) if x.kind == "other_mode"]
+    assert faults and graded(faults, found).grade == "unreliable"
+    failed_check(cesjax.from_runs, problem, x, outputs)
 
 
 @pytest.mark.slow

@@ -210,3 +210,19 @@ def test_a_table_that_disagrees_with_the_problem_names_the_cause(tmp_path, capsy
     assert "data.txt has 2 values" in capsys.readouterr().err
     edit(path, "[simulator]", 'outputs = ["y1", "y2", "y3"]\n[simulator]')
     np.testing.assert_array_equal(problem_of(Config.read(path)).y, [1.5, np.nan, 0.5])
+
+
+def test_forecasts_are_printed_and_written(starter, tmp_path, capsys, random):
+    problem = Path(starter)
+    text = re.sub(r"(?m)^y = .*$", "y = [1.52, 0.86, nan]", problem.read_text())
+    problem.write_text(text)
+    values = np.column_stack([random.uniform(1, 2, 60), random.uniform(0.3, 1.3, 60)])
+    rows = np.hstack([values, decay(*values.T)]).tolist()
+    write_table(tmp_path / "runs.csv", ["amplitude", "rate", "y1", "y2", "y3"], rows)
+    file = tmp_path / "forecasts.csv"
+    assert main(["from-runs", starter, str(tmp_path / "runs.csv"), "--forecasts", str(file)]) == 0
+    assert "emulator's share" in capsys.readouterr().out
+    draws = np.loadtxt(file, delimiter=",", skiprows=1)
+    assert draws.shape == (1000, 2) and draws[:, 1].mean() == pytest.approx(
+        0.86**2 / 1.52, abs=0.03
+    )

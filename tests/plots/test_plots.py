@@ -88,7 +88,7 @@ def test_the_report_is_one_file_with_the_verdict_first(stored):
     folder, result = stored
     assert main(["report", str(folder)]) == 0
     page = (folder / "report.html").read_text("utf-8")
-    order = ["Check passed", "<td>a&lt;b&gt;", "<img", f"{result.n_runs} runs", "diverged"]
+    order = ["is accurate", "<td>a&lt;b&gt;", "<img", f"{result.n_runs} runs", "diverged"]
     places = [page.index(text) for text in order]
     assert places == sorted(places) and "<script" not in page
     assert re.findall(r'(?:src|href)="(.{10})', page) == ["data:image"] * 7
