@@ -22,14 +22,22 @@ pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
 
 @pytest.mark.slow
-def test_a_discontinuity_is_not_mistaken_for_noise_and_its_intervals_hold(random):
-    def simulator(theta):
-        return theta @ MATRIX.T + 0.3 * (theta[..., :1] > 0.9)
+def test_a_discontinuity_is_not_mistaken_for_noise(key):
+    problem = standard(lambda theta: MATRIX @ theta + 0.3 * (theta[0] > 0.9), Y)
+    with pytest.warns(cesjax.CheckWarning, match="not yet accurate"):
+        result = cesjax.run(key, problem, budget=60)
+    assert not result.noisy and not result.check.passed
 
-    result, reasons = failed_check(cesjax.run, standard(simulator, Y), 96, grade="cautious")
-    assert not result.noisy and "not yet accurate" in reasons
-    prior = random.standard_normal((4_000_000, 2))
-    weights = np.exp(-np.sum((simulator(prior) - Y) ** 2, axis=1) / 0.02)
+
+def test_detail_that_the_runs_cannot_resolve_gives_intervals_that_hold(random):
+    def simulator(theta):
+        return theta @ MATRIX.T + 0.3 * jnp.sin(
+            150 * theta[..., np.array([0, 1, 1])] + np.arange(3)
+        )
+
+    result, _ = failed_check(cesjax.run, standard(simulator, Y), 120, grade="cautious")
+    prior = standard_posterior(Y)[0] + random.uniform(-1, 1, (2_000_000, 2))
+    weights = np.exp(-np.sum((simulator(prior) - Y) ** 2, axis=1) / 0.02 - np.sum(prior**2, 1) / 2)
     assert covers(draws_of(result), random.choice(prior, 20_000, p=weights / weights.sum())) > 0.75
 
 
