@@ -1,7 +1,6 @@
 """The final draws, and the result that holds them."""
 
 import dataclasses
-from collections.abc import Iterator
 
 from jax import Array
 
@@ -48,22 +47,8 @@ def conclude(
     faults: list[Fault],
     sampling: Sampling,
 ) -> Result:
-    """Sample the surrogate's posterior. If the chains cannot mix, another sampler is tried."""
-    samplers = (
-        [sampling.sampler] if sampling.sampler else samplers_for(problem, surrogate.fit.method)
-    )
     patient = graded(faults, found).grade != "unreliable"  # or it is not worth a long wait
-    wanted, samplers = sampling.effective_draws, samplers if patient else samplers[:1]
-    for sampler in samplers:
-        first, most, hasty = _PATH_THINNING if sampler.needs_gradient else _WALK_THINNING
-        limits = first, most if patient else hasty
-        for thin, posterior in _lengthening(key, problem, surrogate, sampler, wanted, *limits):
-            unmixed = mixing_faults(posterior, wanted, sampling.sampler)
-            is_hopeless = thin > first and thin * _shortfall(posterior, wanted) > most
-            if not unmixed or (is_hopeless and sampler is not samplers[-1]):
-                break
-        if not unmixed:
-            break
+    sampler, posterior, unmixed = _mixed_draws(key, problem, surrogate, sampling, patient)
     particles = surrogate.exploration.particles
     faults = faults + (unmixed or sampler_faults(posterior, particles, sampling.sampler))
     return Result(
@@ -80,27 +65,24 @@ def conclude(
     )
 
 
-def _lengthening(
-    key: Array,
-    problem: Problem,
-    surrogate: Surrogate,
-    sampler: Sampler,
-    wanted: int,
-    thin: int,
-    most: int,
-) -> Iterator[tuple[int, Posterior]]:
-    """Chains that take more and more steps for each draw, up to the `most`."""
+def _mixed_draws(
+    key: Array, problem: Problem, surrogate: Surrogate, sampling: Sampling, patient: bool
+) -> tuple[Sampler, Posterior, list[Fault]]:
+    """Longer chains until they mix; and if they plainly will not, those of the next sampler."""
+    wanted, chosen = sampling.effective_draws, sampling.sampler
+    samplers = [chosen] if chosen else samplers_for(problem, surrogate.fit.method)
     density, ensemble = surrogate.density, surrogate.exploration.ensemble
     draws = _DRAWS_PER_EFFECTIVE * max(wanted, _LEAST_EFFECTIVE) // _CHAINS
-    while True:
-        part = fold_in(key, thin)
-        posterior = sample_density(part, problem, density, sampler, ensemble, _CHAINS, draws, thin)
-        yield thin, posterior
-        if thin >= most:
-            return
-        thin = min(int(thin * max(2, _shortfall(posterior, wanted))), 8 * thin, most)
-
-
-def _shortfall(posterior: Posterior, wanted: int) -> float:
-    """How many times longer the chains should be, with some to spare."""
-    return 1.5 * wanted / max(posterior.unknowns.flatten(posterior.ess).min(), 1)
+    for sampler in samplers if patient else samplers[:1]:
+        first, longest, hasty = _PATH_THINNING if sampler.needs_gradient else _WALK_THINNING
+        thin, most = first, longest if patient else hasty
+        while True:
+            part = fold_in(key, thin)
+            found = sample_density(part, problem, density, sampler, ensemble, _CHAINS, draws, thin)
+            if not (unmixed := mixing_faults(found, wanted, chosen)):
+                return sampler, found, []
+            needed = 1.5 * thin * wanted / max(found.unknowns.flatten(found.ess).min(), 1)
+            if thin >= most or (thin > first and needed > most and sampler is not samplers[-1]):
+                break
+            thin = min(int(max(2 * thin, needed)), 8 * thin, most)
+    return sampler, found, unmixed

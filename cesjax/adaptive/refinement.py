@@ -98,10 +98,8 @@ class Refinement:
         reading = read_history(self.problem, history)
         surrogate = build_surrogate(keys.surrogate, reading.training, self.emulator, history.memory)
         report("checking")
-        count, found = (
-            self._count(history, surrogate.fit.account.noisy),
-            diagnose(reading, surrogate),
-        )
+        found = diagnose(reading, surrogate)
+        count = self._count(history, surrogate.fit.account.noisy)
         faults = round_faults(reading.training.problem, found, can_go_on=count > 0)
 
         if _runs_can_mend(faults, found):

@@ -78,11 +78,14 @@ def from_runs(
 
 def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> np.ndarray:
     """With the shape of the outputs. It may be NaN where they are, and for forecasts."""
-    _, given = by_run(list(problem.prior.by_name(parameters).values()), given, problem.labels)
-    entries = given.values() if isinstance(given, Mapping) else [given]
-    has_rows = any(np.ndim(x) > 1 - isinstance(given, Mapping) for x in entries)
-    sd = real_array("outputs_sd", in_order("outputs_sd", given, problem.labels, int(has_rows)))
-    count, size = runs.outputs.shape
+    (count, size), is_dict = runs.outputs.shape, isinstance(given, Mapping)
+    axes_of_one = 0 if is_dict or size == 1 else 1
+    has_rows = any(np.ndim(x) > axes_of_one for x in (given.values() if is_dict else [given]))
+    if has_rows:
+        _, given = by_run(list(problem.prior.by_name(parameters).values()), given, problem.labels)
+    if has_rows or is_dict or np.ndim(given):
+        given = in_order("outputs_sd", given, problem.labels, leading=int(has_rows))
+    sd = real_array("outputs_sd", given)
     sd = sd[:, None] if size == 1 and sd.ndim == 1 else sd
     if sd.shape not in ((), (size,), (1, size), (count, 1), (count, size)):
         raise ValueError(

@@ -51,7 +51,7 @@ def failing_region(
 
     Otherwise the region's edge may lie anywhere between the failed runs and those that worked.
     """
-    particles, metric, is_failed = surrogate.particles, surrogate.metric, lost.any(axis=1)
+    particles, metric, is_failed = surrogate.particles, surrogate.metric, lost.sum(axis=1) > 0
     if not is_failed.any():
         return Failing(0.0, particles[:0], 0.0)
     if sporadic:

@@ -72,7 +72,7 @@ def uncertain_shift(surrogate: Surrogate) -> np.ndarray:
     """For each statistic, the shift that the emulator's own uncertainty gives it, as one sd."""
     particles = surrogate.particles[::2]
     statistics = _statistics(particles, surrogate.exploration.particles, _WATCHED)
-    return influence(surrogate.density, particles, statistics)
+    return np.asarray(influence(surrogate.density, particles, statistics))
 
 
 def shift_by(surrogate: Surrogate, misses: np.ndarray) -> float:

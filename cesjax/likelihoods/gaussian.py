@@ -117,10 +117,12 @@ class GaussianLikelihood(Likelihood):
 def _correlated_noise(cov: Any, observed: AnyArray, measured: AnyArray, repeats: int) -> Noise:
     size, structured = observed.size, isinstance(cov, Structured)
     given = cov.size if structured else len(namespace(cov).atleast_1d(cov))
-    if isinstance(measured, np.ndarray) and given == measured.sum() < size:
-        places = np.flatnonzero(measured), np.flatnonzero(~measured)
-        blank = DiagonalNoise(np.ones(size - given), observed[~measured])
-        known = _correlated_noise(cov, observed[measured], None, repeats)
+    if measured is not None and given < size and (is_traced(measured) or given == measured.sum()):
+        order = namespace(measured).argsort(~measured, stable=True)
+        places, observed = (order[:given], order[given:]), namespace(order).asarray(observed)
+        blank = DiagonalNoise(np.ones(size - given), observed[places[1]])
+        known = _correlated_noise(cov, observed[places[0]], None, repeats)
+        known = nan_unless(given == measured.sum(), known)
         return JointNoise(observed, places, (known, blank))
     if structured:
         if given != size:

@@ -70,7 +70,7 @@ class Noise(eqx.Module):
 
 
 @quick_jit(unoptimised_up_to=2000, fetch=True)
-def _whiten_transposed(noise: Noise, rows: Array) -> Array:
+def _whiten_transposed(noise: Noise, rows: AnyArray) -> AnyArray:
     return jax.vjp(noise.whiten, rows)[1](rows)[0]
 
 

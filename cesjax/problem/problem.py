@@ -1,5 +1,6 @@
 """The inverse problem y = G(θ) + noise."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -208,7 +209,8 @@ def _for_each_output(
 def _covariance(value: Any, labels: Labels, measured: AnyArray) -> AnyArray | Structured:
     if isinstance(value, Structured):
         return value.in_order(_labels_for(value.size, labels, measured)[0])
-    labels, _ = _labels_for(len(value) if np.iterable(value) else -1, labels, measured)
+    count = operator.length_hint(value) if np.iterable(value) else -1
+    labels, _ = _labels_for(count, labels, measured)
     return real_array("noise_cov", covariance_in_order("noise_cov", value, labels))
 
 

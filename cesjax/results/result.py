@@ -11,9 +11,9 @@ from jax import Array
 
 from cesjax._core.arrays import PyTree, in_float64
 from cesjax._core.axes import places
-from cesjax._core.compiling import over_rows
 from cesjax._core.export import DRAWS, Variable
 from cesjax._core.keys import generator, typed_key
+from cesjax._core.padding import widened
 from cesjax._core.summary import Columns, as_html, as_text, moment_columns, tagged
 from cesjax._core.validation import check_count
 from cesjax.checks.defects import identical_share
@@ -158,12 +158,11 @@ class Result(Posterior):
             Shape (draws, d).
         """
         key, latent, size = typed_key(key), self.spaced(draws), self.problem.prior.size
-        random = generator(key)
+        random, observed = generator(key), self.problem.likelihood.observed
         if simulator:
             outputs = run_afterwards(key, self.problem, latent).outputs
         else:
-            mean, variance = over_rows(Emulator.components, self.emulator, latent[:, :size])
-            outputs = self.emulator.outputs(random.normal(mean, np.sqrt(variance)))
+            outputs = widened(self._forecast(random, latent, observed), observed)
         return self.problem.likelihood.draw(random, outputs, latent[:, size:])
 
     @in_float64

@@ -62,8 +62,9 @@ class Training:
     @property
     def averaged(self) -> int:
         """How many runs help by their number, and not by filling the posterior's gaps."""
-        count = len(self.runs) if len(self.twins) else int(self.given.sum())
-        return min(count, max(2 * _LEAST_IN_ROUNDS, 2 * int(np.sum(self.best.margins < 1))))
+        if len(self.twins) == 0 and not self.given.all():
+            return 0
+        return min(len(self.runs), 2 * max(_LEAST_IN_ROUNDS, int(np.sum(self.best.margins < 1))))
 
     def count_for(self, method: Regressor) -> int:
         if not method.is_local:

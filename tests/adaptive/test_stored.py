@@ -105,3 +105,17 @@ def test_stored_climate_runs_give_narrow_intervals_around_the_truth(public, name
     low, high = np.quantile(draws_of(result), [0.005, 0.995], axis=0)
     assert np.all((low < truth) & (truth < high))
     assert np.all(high - low < 0.4 * 2 * 2.576 * problem.prior.blocks[0].sd)
+
+
+def test_statistical_errors_are_matched_by_their_labels(key, random):
+    pd = pytest.importorskip("pandas")
+    problem = standard(None, pd.Series(Y, list("abc")))
+    sd = pd.DataFrame(random.uniform(0.01, 0.03, (60, 3)), columns=list("abc"))
+    outputs = pd.DataFrame(random.normal(POINTS @ MATRIX.T, sd), columns=list("abc"))
+    for given, expected in [
+        (sd[list("cab")], sd),
+        (sd.iloc[0][::-1], np.tile(sd.iloc[0], (60, 1))),
+        (0.02, 0.02),
+    ]:
+        result = cesjax.from_runs(key, problem, POINTS, outputs, outputs_sd=given)
+        np.testing.assert_array_equal(result.outputs_sd, expected)

@@ -1,5 +1,6 @@
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,3 +131,18 @@ def test_an_observed_output_does_need_one(noise):
 def test_gaps_in_a_serial_likelihood_keep_their_length():
     y, model = [np.nan, 1, np.nan, 2, np.nan], likelihoods.Gaussian(1, autocorrelation=0.5)
     assert standard(None, y, likelihood=model).without_forecasts()[1].tolist() == [0, 1, 1, 1, 0]
+
+
+def test_a_covariance_of_the_observed_outputs_works_under_jit():
+    problem = standard(None, [1, np.nan, 2, 3, np.nan], noise_cov=np.diag(SD**2))
+    outputs = np.array([[1.1, 7, 2.2, 3.3, 9]])
+    residuals = eqx.filter_jit(lambda x: x.observing(outputs).residuals(outputs))(problem)
+    np.testing.assert_allclose(residuals, [[1, 0, 1, 1, 0]])
+
+
+def test_new_observations_hold_the_noise_and_only_outputs_with_data(result, key):
+    draws, (_, cov) = result.predictive(key, 8000), standard_posterior(DATA)
+    np.testing.assert_allclose(
+        draws[:, :3].var(axis=0), np.diag(MATRIX @ cov @ MATRIX.T) + 0.01, 0.06
+    )
+    assert np.isnan(draws[:, 3:]).all()
