@@ -25,7 +25,7 @@ _DRAWS_PER_EFFECTIVE = 4
 _LEAST_EFFECTIVE = 2000  # to plan for: R-hat needs long chains, however few draws are wanted
 # Steps for each draw: at first, at most, and at most if the result is unreliable already.
 _WALK_THINNING = 3, 64, 6
-_PATH_THINNING = 1, 32, 1  # a step along a gradient goes farther, and costs more
+_PATH_THINNING = 1, 16, 1  # a step along a gradient goes farther, and costs more
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,13 +48,11 @@ def conclude(
     sampling: Sampling,
 ) -> Result:
     patient = graded(faults, found).grade != "unreliable"  # or it is not worth a long wait
-    sampler, posterior, unmixed = _mixed_draws(key, problem, surrogate, sampling, patient)
-    particles = surrogate.exploration.particles
-    faults = faults + (unmixed or sampler_faults(posterior, particles, sampling.sampler))
+    sampler, posterior, of_sampler = _final_draws(key, problem, surrogate, sampling, patient)
     return Result(
         **{field.name: getattr(posterior, field.name) for field in dataclasses.fields(posterior)},
         problem=problem.observing(history.runs.outputs),
-        check=graded(faults, found),
+        check=graded(faults + of_sampler, found),
         noisy=surrogate.fit.account.noisy,
         methods={"emulator": named(surrogate.fit.method), "sampler": named(sampler)},
         fitted=widened(found.misfit.fitted, reading.columns),
@@ -65,10 +63,10 @@ def conclude(
     )
 
 
-def _mixed_draws(
+def _final_draws(
     key: Array, problem: Problem, surrogate: Surrogate, sampling: Sampling, patient: bool
 ) -> tuple[Sampler, Posterior, list[Fault]]:
-    """Longer chains until they mix; and if they plainly will not, those of the next sampler."""
+    """Longer chains until they mix; and if they plainly will not, or stray, another sampler's."""
     wanted, chosen = sampling.effective_draws, sampling.sampler
     samplers = [chosen] if chosen else samplers_for(problem, surrogate.fit.method)
     density, ensemble = surrogate.density, surrogate.exploration.ensemble
@@ -79,10 +77,12 @@ def _mixed_draws(
         while True:
             part = fold_in(key, thin)
             found = sample_density(part, problem, density, sampler, ensemble, _CHAINS, draws, thin)
-            if not (unmixed := mixing_faults(found, wanted, chosen)):
-                return sampler, found, []
+            faults = mixing_faults(found, wanted, chosen)
             needed = 1.5 * thin * wanted / max(found.unknowns.flatten(found.ess).min(), 1)
-            if thin >= most or (thin > first and needed > most and sampler is not samplers[-1]):
+            is_hopeless = thin > first and needed > most and sampler is not samplers[-1]
+            if not faults or thin >= most or is_hopeless:
                 break
             thin = min(int(max(2 * thin, needed)), 8 * thin, most)
-    return sampler, found, unmixed
+        if not (faults := faults or sampler_faults(found, surrogate.exploration.particles, chosen)):
+            break
+    return sampler, found, faults

@@ -59,3 +59,6 @@ def test_a_pickled_result_opens(key):
     fitted = result.emulator.predict({"a": 0.4, "b": [0.1, 1.1]}).mean
     np.testing.assert_allclose(fitted, [0.9, 1.9], atol=0.005)
     assert "Check passed" in str(result) and result.problem.prior.fixed == {"s": 2}
+    np.testing.assert_allclose(
+        result.forecast(key, 20), result.push(lambda p: 2 * p["a"] + p["b"], 20), atol=0.01
+    )

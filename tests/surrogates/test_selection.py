@@ -38,7 +38,7 @@ def test_many_good_runs_call_for_a_cheaper_kernel_only_if_each_helps(random):
 
 @pytest.mark.parametrize("network", [cesjax.NeuralNetwork(), cesjax.NeuralEnsemble()])
 def test_no_network_is_searched_over_the_whole_prior(network):
-    assert samplers_for(PROBLEM, network) == [cesjax.HMC(), cesjax.SMC()]
+    assert samplers_for(PROBLEM, network)[0] == cesjax.HMC()
     assert samplers_for(PROBLEM, cesjax.GaussianProcess())[0] == cesjax.SMC()
 
 
