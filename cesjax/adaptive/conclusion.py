@@ -8,12 +8,13 @@ from cesjax._core.keys import fold_in
 from cesjax._core.padding import widened
 from cesjax._core.validation import check_count
 from cesjax.checks.diagnostics import Diagnostics
-from cesjax.checks.faults import Fault
+from cesjax.checks.faults import Fault, Grade
 from cesjax.checks.verdict import graded, mixing_faults, sampler_faults
 from cesjax.history.history import History
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
+from cesjax.samplers.restarts import RestartedSMC
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.sampling import sample_density
 from cesjax.surrogates.methods import named, samplers_for
@@ -47,12 +48,16 @@ def conclude(
     faults: list[Fault],
     sampling: Sampling,
 ) -> Result:
-    patient = graded(faults, found).grade != "unreliable"  # or it is not worth a long wait
-    sampler, posterior, of_sampler = _final_draws(key, problem, surrogate, sampling, patient)
+    grade = graded(faults, found).grade
+    samplers = _samplers(problem, surrogate, sampling.sampler, grade)
+    sampler, posterior, unmixed = _final_draws(key, problem, surrogate, sampling, samplers, grade)
+    # Draws that stray are not tried again: it may be the particles that are wrong.
+    particles = surrogate.exploration.particles
+    faults = faults + (unmixed or sampler_faults(posterior, particles, sampling.sampler))
     return Result(
         **{field.name: getattr(posterior, field.name) for field in dataclasses.fields(posterior)},
         problem=problem.observing(history.runs.outputs),
-        check=graded(faults + of_sampler, found),
+        check=graded(faults, found),
         noisy=surrogate.fit.account.noisy,
         methods={"emulator": named(surrogate.fit.method), "sampler": named(sampler)},
         fitted=widened(found.misfit.fitted, reading.columns),
@@ -63,26 +68,38 @@ def conclude(
     )
 
 
+def _samplers(
+    problem: Problem, surrogate: Surrogate, chosen: Sampler | None, grade: Grade
+) -> list[Sampler]:
+    """In the order in which to try them. Restarts are too rough to vouch for an accurate result."""
+    first, *others = [chosen] if chosen else samplers_for(problem, surrogate.fit.method)
+    if grade == "unreliable" or not others:
+        return [first]
+    return [first, RestartedSMC(), *others] if grade == "cautious" else [first, *others]
+
+
 def _final_draws(
-    key: Array, problem: Problem, surrogate: Surrogate, sampling: Sampling, patient: bool
+    key: Array,
+    problem: Problem,
+    surrogate: Surrogate,
+    sampling: Sampling,
+    samplers: list[Sampler],
+    grade: Grade,
 ) -> tuple[Sampler, Posterior, list[Fault]]:
-    """Longer chains until they mix; and if they plainly will not, or stray, another sampler's."""
-    wanted, chosen = sampling.effective_draws, sampling.sampler
-    samplers = [chosen] if chosen else samplers_for(problem, surrogate.fit.method)
+    """Longer chains until they mix; and if they plainly will not, those of the next sampler."""
+    wanted = sampling.effective_draws
     density, ensemble = surrogate.density, surrogate.exploration.ensemble
     draws = _DRAWS_PER_EFFECTIVE * max(wanted, _LEAST_EFFECTIVE) // _CHAINS
-    for sampler in samplers if patient else samplers[:1]:
+    for sampler in samplers:
         first, longest, hasty = _PATH_THINNING if sampler.needs_gradient else _WALK_THINNING
-        thin, most = first, longest if patient else hasty
+        thin, most = first, hasty if grade == "unreliable" else longest
         while True:
             part = fold_in(key, thin)
             found = sample_density(part, problem, density, sampler, ensemble, _CHAINS, draws, thin)
-            faults = mixing_faults(found, wanted, chosen)
+            if not (unmixed := mixing_faults(found, wanted, sampling.sampler)):
+                return sampler, found, []
             needed = 1.5 * thin * wanted / max(found.unknowns.flatten(found.ess).min(), 1)
-            is_hopeless = thin > first and needed > most and sampler is not samplers[-1]
-            if not faults or thin >= most or is_hopeless:
+            if thin >= most or (thin > first and needed > most and sampler is not samplers[-1]):
                 break
             thin = min(int(max(2 * thin, needed)), 8 * thin, most)
-        if not (faults := faults or sampler_faults(found, surrogate.exploration.particles, chosen)):
-            break
-    return sampler, found, faults
+    return sampler, found, unmixed

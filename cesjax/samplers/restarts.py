@@ -18,6 +18,8 @@ class RestartedSMC(Sampler):
 
     Tempering weighs the modes while they still touch. R-hat then says whether the runs agree, and
     their disagreement lowers the ESS. `thin` adds moves to each stage, so it cannot be traced.
+
+    A bias that all the runs share goes unseen, and along a ring it has reached half an sd.
     """
 
     def run(

@@ -11,7 +11,6 @@ from cesjax.emulators import (
 )
 from cesjax.problem.problem import Problem
 from cesjax.samplers import HMC, SMC, Sampler
-from cesjax.samplers.restarts import RestartedSMC
 
 _MOST_IN_KERNEL = 40  # parameters; with more, all runs are about equally far apart
 _MOST_TEMPERED = 24  # unknowns; beyond this, SMC's particles are too few to shape their proposals
@@ -34,13 +33,13 @@ def first_method(problem: Problem, averaged: int = 0) -> Regressor:
 
 
 def samplers_for(problem: Problem, emulator: Regressor) -> list[Sampler]:
-    """The default, and then those to turn to if its chains do not mix.
+    """The default, and then any to turn to if its chains do not mix.
 
     A network has false optima far from its runs, which a search of the whole prior finds.
     """
     if problem.unknowns.size > _MOST_TEMPERED:
         return [HMC()]
-    return [SMC(), RestartedSMC(), HMC()] if emulator.is_local else [HMC(), RestartedSMC()]
+    return [SMC(), HMC()] if emulator.is_local else [HMC(), SMC()]
 
 
 def check_methods(emulator: Regressor | None, sampler: Sampler | None) -> None:

@@ -1,4 +1,5 @@
 import dataclasses
+import types
 
 import jax
 import jax.numpy as jnp
@@ -196,3 +197,14 @@ def test_one_bad_output_in_a_hundred_is_seen_through_the_noise():
     problem = standard(simulator, np.resize([0.5, -0.5], 100))
     result, _ = failed_check(cesjax.run, problem, 120, grade="cautious")
     assert "roughness" in kinds(result)
+
+
+def test_restarts_never_vouch_for_an_accurate_result():
+    surrogate = types.SimpleNamespace(fit=types.SimpleNamespace(method=cesjax.GaussianProcess()))
+    for grade, expected in [
+        ("accurate", ["SMC", "HMC"]),
+        ("cautious", ["SMC", "RestartedSMC", "HMC"]),
+        ("unreliable", ["SMC"]),
+    ]:
+        samplers = conclusion._samplers(standard(None, Y), surrogate, None, grade)
+        assert [type(x).__name__ for x in samplers] == expected
