@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 from jax import Array
 
 from cesjax._core.keys import fold_in
@@ -9,6 +10,8 @@ from cesjax._core.padding import widened
 from cesjax._core.validation import check_count
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.faults import Fault, Grade
+from cesjax.checks.settings import SETTINGS
+from cesjax.checks.shifts import gap
 from cesjax.checks.verdict import graded, mixing_faults, sampler_faults
 from cesjax.history.history import History
 from cesjax.problem.problem import Problem
@@ -51,7 +54,7 @@ def conclude(
     grade = graded(faults, found).grade
     samplers = _samplers(problem, surrogate, sampling.sampler, grade)
     sampler, posterior, unmixed = _final_draws(key, problem, surrogate, sampling, samplers, grade)
-    # Draws that stray are not tried again: it may be the particles that are wrong.
+    # Another sampler would not do for draws that stray: it may share the particles' bias.
     particles = surrogate.exploration.particles
     faults = faults + (unmixed or sampler_faults(posterior, particles, sampling.sampler))
     return Result(
@@ -65,6 +68,23 @@ def conclude(
         history=history,
         emulator_source=surrogate.emulator.widened(reading.columns),
         log_likelihood=expect(surrogate.density, posterior.spaced(None)).log_likelihood,
+    )
+
+
+def with_wider_draws(surrogate: Surrogate, result: Result) -> Surrogate | None:
+    """The surrogate with the final draws as its particles, if they strayed only by finding more.
+
+    Tempering can lag along a curved ridge, where long chains then do better.
+    """
+    draws, explored = result.spaced(None), surrogate.exploration
+    strayed = any(fault.kind == "sampler" for fault in result.check.faults)
+    if not strayed or gap(explored.particles, draws).unshared > SETTINGS.unshared_mass:
+        return None
+    particles = np.random.default_rng(0).choice(draws, len(explored.particles), replace=False)
+    return dataclasses.replace(
+        surrogate,
+        exploration=explored._replace(particles=particles),
+        memory=surrogate.memory | {"particles": particles},
     )
 
 

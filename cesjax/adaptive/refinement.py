@@ -11,19 +11,19 @@ from cesjax._core.errors import SimulatorError
 from cesjax._core.keys import fold_in, split
 from cesjax._core.validation import check_count
 from cesjax.adaptive import design
-from cesjax.adaptive.conclusion import Sampling, conclude
+from cesjax.adaptive.conclusion import Sampling, conclude, with_wider_draws
 from cesjax.checks.diagnostics import Diagnostics, diagnose
 from cesjax.checks.faults import INACCURACIES, Fault
 from cesjax.checks.settings import SETTINGS
-from cesjax.checks.verdict import budget_fault, round_faults
+from cesjax.checks.verdict import budget_fault, graded, round_faults
 from cesjax.emulators import Regressor
 from cesjax.history.history import History, Memory, Plan, Role
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
 from cesjax.stages.runs import require_survivors
 from cesjax.surrogates.methods import batch_unit, check_methods, first_method
-from cesjax.surrogates.reading import patched, read_history
-from cesjax.surrogates.surrogate import build_surrogate
+from cesjax.surrogates.reading import Reading, patched, read_history
+from cesjax.surrogates.surrogate import Surrogate, build_surrogate
 
 _OPENING_UNITS = 2  # of prior draws, before the first emulator
 _MOST_PRIOR_UNITS = 8  # in all, when looking for a better fit
@@ -98,23 +98,35 @@ class Refinement:
         reading = read_history(self.problem, history)
         surrogate = build_surrogate(keys.surrogate, reading.training, self.emulator, history.memory)
         report("checking")
+        found, faults, batch = self._checked(keys.design, history, reading, surrogate)
+        if batch:
+            return batch
+        report("sampling")
+        result = conclude(
+            keys.sampler, self.problem, history, reading, surrogate, found, faults, self.sampling
+        )
+        if self.sampling.sampler or not (wider := with_wider_draws(surrogate, result)):
+            return result
+        found, faults, batch = self._checked(keys.design, history, reading, wider)
+        return batch or dataclasses.replace(result, check=graded(faults, found))
+
+    def _checked(
+        self, key: Array, history: History, reading: Reading, surrogate: Surrogate
+    ) -> tuple[Diagnostics, list[Fault], Batch | None]:
+        """And the next batch, if there is budget for one that could help."""
         found = diagnose(reading, surrogate)
         count = self._count(history, surrogate.fit.account.noisy)
         faults = round_faults(reading.training.problem, found, can_go_on=count > 0)
-
         if _runs_can_mend(faults, found):
             if count > 0:
-                plan = design.refining_batch(keys.design, reading, surrogate, found, count)
+                plan = design.refining_batch(key, reading, surrogate, found, count)
                 memory = surrogate.memory_for(plan.latent[plan.role == Role.DRAW])
-                return Batch(plan, memory, _purpose(faults))
+                return found, faults, Batch(plan, memory, _purpose(faults))
             faults.append(budget_fault(self.budget))
         elif count > 0 and self._may_be_local_optimum(history, faults):
-            plan = design.prior_batch(keys.design, self.problem, count)
-            return Batch(plan, surrogate.memory, _purpose(faults))
-        report("sampling")
-        return conclude(
-            keys.sampler, self.problem, history, reading, surrogate, found, faults, self.sampling
-        )
+            plan = design.prior_batch(key, self.problem, count)
+            return found, faults, Batch(plan, surrogate.memory, _purpose(faults))
+        return found, faults, None
 
     def _count(self, history: History, noisy: bool = False) -> int:
         """Whole units, in a growing share of the runs so far, so that rounds stay few."""

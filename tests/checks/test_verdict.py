@@ -12,6 +12,7 @@ from cesjax.adaptive import conclusion
 from cesjax.checks.diagnostics import diagnose
 from cesjax.checks.verdict import graded, round_faults
 from cesjax.models.linear import Linear
+from cesjax.surrogates import exploration
 from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.surrogate import build_surrogate
 from tests.helpers import failed_check, kinds
@@ -208,3 +209,16 @@ def test_restarts_never_vouch_for_an_accurate_result():
     ]:
         samplers = conclusion._samplers(standard(None, Y), surrogate, None, grade)
         assert [type(x).__name__ for x in samplers] == expected
+
+
+def test_particles_that_lag_give_way_to_the_final_draws(key, monkeypatch):
+    def lagging(*arguments):
+        found = exploration.by_tempering(*arguments)
+        edge = np.quantile(found.particles[:, 0], 0.85)
+        kept = found.particles[found.particles[:, 0] < edge]
+        return found._replace(particles=np.resize(kept, found.particles.shape))
+
+    monkeypatch.setattr("cesjax.surrogates.surrogate.by_tempering", lagging)
+    result = cesjax.run(key, standard(Linear(MATRIX), Y))
+    assert result.n_runs > 36  # for the part that the first fresh runs had missed
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
