@@ -1,5 +1,6 @@
 """Independent runs of SMC in the place of chains, for modes between which no chain can move."""
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -36,7 +37,8 @@ class RestartedSMC(Sampler):
         (*keys, bridge_key), random = split(key, chains + 1), generator(key)
         runs = [fetched(method.temper(x, log_density, ensemble).particles) for x in keys]
         positions = np.stack([random.permutation(particles)[:draws] for particles in runs])
-        return Chains(positions, np.asarray(np.nan), _evidence(bridge_key, log_density, positions))
+        evidence = _evidence(bridge_key, log_density, positions)
+        return Chains(jnp.asarray(positions), jnp.asarray(np.nan), evidence)
 
 
 @quick_jit(unoptimised_up_to=512)
