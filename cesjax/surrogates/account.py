@@ -54,20 +54,20 @@ def take_account(training: Training, rows: np.ndarray, emulator: Emulator) -> Ac
     live, cost = emulator.loadings.any(axis=1), training.emulated_cost(rows, emulator)
     order, nearest = np.argsort(cost, kind="stable"), training.near(cost)
     errors = leave_components_out(emulator.regression)[0][order] * live
-    # Runs that close in on the posterior leave its error below that of the nearest few already.
-    count = _alike(np.linalg.norm(errors, axis=1), nearest) if training.averaged else nearest
-    near, errors = rows[order[:count]], errors[:count]
+    lengths = np.linalg.norm(errors, axis=1) + np.finfo(float).tiny
+    # Runs that were placed for this posterior lie in it already. Farther out, they scatter more.
+    count = _alike(lengths, nearest) if training.given.all() else nearest
+    near, errors, lengths = rows[order[:count]], errors[:count], lengths[:count]
     scatter, pairs = _scatter(training, rows[order], near, emulator)
     weights = 1 / (1 + scatter.sum(axis=1) / live.sum())
     weights /= weights.sum()
     scatter = weights @ scatter
     scatter *= scatter.sum() > NOTICEABLE
+    weights *= np.minimum(1, _MOST_ERROR * np.median(lengths) / lengths) ** 2
     explained = scatter * (1 + STANDARD_ERRORS * np.sqrt(2 / pairs + 2 / len(near)))
     share = np.maximum(1 - explained / (weights @ errors**2 + np.finfo(float).tiny), 0)
 
     misses = errors * np.sqrt(share)
-    lengths = np.linalg.norm(misses, axis=1) + np.finfo(float).tiny
-    weights *= np.minimum(1, _MOST_ERROR * np.median(lengths) / lengths) ** 2
     root = np.sqrt(weights)[:, None] * misses
     shrinkage = _shrinkage(root)
     error = _shrunk(root.T @ root, shrinkage)
