@@ -51,7 +51,7 @@ def diagnose(reading: Reading, surrogate: Surrogate) -> Diagnostics:
     candidates, pressing, hidden_share = _candidates(history, training, surrogate)
     uncertainty = shifts.uncertain_shift(surrogate)
     by_chance = replicates.sporadic
-    if by_chance is None and training.given.all():
+    if by_chance is None and training.finished:
         by_chance = fail_at_random(runs.latent, lost)
     common = Diagnostics(
         replicates=replicates,
@@ -66,7 +66,7 @@ def diagnose(reading: Reading, surrogate: Surrogate) -> Diagnostics:
         pressing=pressing,
         hidden_share=hidden_share,
     )
-    if training.given.all():
+    if training.finished:
         errors, variances = (x[emulator.rows] for x in leave_components_out(emulator.regression))
         return dataclasses.replace(
             common,

@@ -69,13 +69,10 @@ class ErrorModel(eqx.Module):
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: x for name, x in values.items() if eqx.is_array(x) and x.ndim}
 
-    def _with(self, arrays: dict[str, AnyArray]) -> Self:
-        return ErrorModel.given(self, arrays)
-
     def without_blanks(self, observed: AnyArray) -> Self:
         """With ones for the NaN that an argument may hold where an output is not observed."""
         arrays = {name: x for name, x in self._arrays().items() if x.shape == observed.shape}
-        return self._with({name: unless_blank(name, x, observed) for name, x in arrays.items()})
+        return self.given({name: unless_blank(name, x, observed) for name, x in arrays.items()})
 
     def needed(self, observed: np.ndarray) -> np.ndarray:
         """The outputs without which the law of the `observed` ones would change."""
@@ -86,7 +83,7 @@ class ErrorModel(eqx.Module):
         return observed
 
     def of_outputs(self, kept: np.ndarray) -> Self:
-        return self._with({name: x[kept] for name, x in self._arrays().items()})
+        return self.given({name: x[kept] for name, x in self._arrays().items()})
 
     def domain(self, size: int) -> np.ndarray:
         return np.full(size, self.output_domain)

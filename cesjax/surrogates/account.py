@@ -56,7 +56,7 @@ def take_account(training: Training, rows: np.ndarray, emulator: Emulator) -> Ac
     errors = leave_components_out(emulator.regression)[0][order] * live
     lengths = np.linalg.norm(errors, axis=1) + np.finfo(float).tiny
     # Runs that were placed for this posterior lie in it already. Farther out, they scatter more.
-    count = _alike(lengths, nearest) if training.given.all() else nearest
+    count = _alike(lengths, nearest) if training.finished else nearest
     near, errors, lengths = rows[order[:count]], errors[:count], lengths[:count]
     scatter, pairs = _scatter(training, rows[order], near, emulator)
     weights = 1 / (1 + scatter.sum(axis=1) / live.sum())

@@ -60,9 +60,14 @@ class Training:
         return min(max(inside, batch_unit(self.problem)), int(np.isfinite(cost).sum()))
 
     @property
+    def finished(self) -> bool:
+        """Whether no run was placed for this posterior, as in a finished ensemble."""
+        return bool(self.given.all())
+
+    @property
     def averaged(self) -> int:
         """How many runs help by their number, and not by filling the posterior's gaps."""
-        if len(self.twins) == 0 and not self.given.all():
+        if len(self.twins) == 0 and not self.finished:
             return 0
         return min(len(self.runs), 2 * max(_LEAST_IN_ROUNDS, int(np.sum(self.best.margins < 1))))
 
