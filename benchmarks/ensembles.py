@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import stats
 
 import cesjax
 from benchmarks import cases
@@ -70,7 +71,7 @@ def surmise(ensemble: Ensemble, y: np.ndarray, seed: int) -> Draws:
 
     surmise.set_RNG(random := np.random.default_rng(seed))
     low, high, observed = ensemble.lower, ensemble.upper, ensemble.observed
-    outputs = np.arange(len(y))[:, None]
+    outputs, unit = np.arange(len(y))[:, None], ensemble.noise_sd  # it refuses small variances
 
     class UnitCube:
         def lpdf(theta: np.ndarray) -> np.ndarray:
@@ -81,19 +82,12 @@ def surmise(ensemble: Ensemble, y: np.ndarray, seed: int) -> Draws:
 
     chains = {"nTemperatures": 8, "maxTemperature": 30, "nChains": 16, "samplesPerChain": 600}
     settings = {"sampler": "PTLMC", "nSamples": 2000, "theta0": None, "verbose": False} | chains
-    emulator, variance = _surmise_emulator(ensemble), ensemble.noise_sd[observed] ** 2
-    fit = calibrator(
-        outputs[observed],
-        y[observed],
-        variance,
-        UnitCube,
-        settings,
-        emulator,
-        "directbayeswoodbury",
-    )
-    return low + (high - low) * fit.theta.rnd(2000), fit.predict(outputs).rnd(2000), "none"
+    data = outputs[observed], (y / unit)[observed], np.ones(observed.sum())
+    fit = calibrator(*data, UnitCube, settings, _surmise_emulator(ensemble), "directbayeswoodbury")
+    return low + (high - low) * fit.theta.rnd(2000), fit.predict(outputs).rnd(2000) * unit, "none"
 
 
+_COMPONENTS = 16
 _EMULATORS: dict[int, object] = {}
 
 
@@ -103,7 +97,11 @@ def _surmise_emulator(ensemble: Ensemble) -> object:
     if (size := ensemble.outputs.size) not in _EMULATORS:
         cube = (ensemble.parameters - ensemble.lower) / (ensemble.upper - ensemble.lower)
         places, start = np.arange(len(ensemble.observed))[:, None], time.perf_counter()
-        _EMULATORS[size] = emulator(places, cube, ensemble.outputs.T, method="PCGPwM")
+        # By default it keeps all of JETSCAPE's 123 components, and is still fitting after 12 min.
+        squares = np.linalg.svdvals(stats.zscore(ensemble.outputs)) ** 2
+        cut = {"epsilonPC": 1.001 * squares[_COMPONENTS]} if len(squares) > _COMPONENTS else {}
+        values = (ensemble.outputs / ensemble.noise_sd).T
+        _EMULATORS[size] = emulator(places, cube, values, method="PCGPwM", args=cut)
         print(f"surmise's fit took {time.perf_counter() - start:.0f} s.", file=sys.stderr)
     return _EMULATORS[size]
 

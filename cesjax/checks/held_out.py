@@ -68,9 +68,7 @@ def _share_left(history: History, surrogate: Surrogate, draws: np.ndarray) -> fl
     then = history.memories[history.runs.batch[draws[-1]]].get("stated_variance")
     if not then:  # as in a directory of format 1
         return 1.0
-    return float(
-        np.clip(np.sqrt(surrogate.stated_variance(surrogate.particles) / then), _LEAST_LEFT, 1)
-    )
+    return float(np.clip(np.sqrt(surrogate.stated_variance(surrogate.bulk) / then), _LEAST_LEFT, 1))
 
 
 def _shared_variance(pairs: np.ndarray, supposed: float) -> np.ndarray:

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from cesjax._core.compiling import over_rows
-from cesjax.densities.emulated import ConstantErrorPosterior
 from cesjax.surrogates.geometry import covariance_root
 from cesjax.surrogates.surrogate import Surrogate
 
@@ -34,8 +32,8 @@ def best_misfit(surrogate: Surrogate) -> Misfit:
         values = likelihood.normal_scores(random, outputs, nuisance)
         return np.where(likelihood.observed, values, np.nan)
 
-    pull = over_rows(ConstantErrorPosterior.pull, density, latent[None])[0]
-    curvature, likeliest = density.curvature(latent), mean + error @ pull
+    pull, curvature = surrogate.pulls[best], density.curvature(latent)
+    likeliest = mean + error @ pull
     chi_square, values = _chi_square(scores(likeliest), likelihood.robust)
     chi_square += pull @ error @ pull
     squares = np.sum(account.misses @ curvature * account.misses, axis=1)

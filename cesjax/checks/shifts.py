@@ -7,9 +7,8 @@ from jax.scipy import special as traced_special
 from scipy import special
 
 from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import over_rows
 from cesjax._core.tracing import namespace
-from cesjax.densities.emulated import ConstantErrorPosterior, with_constant_error
+from cesjax.densities.emulated import with_constant_error
 from cesjax.densities.influence import influence
 from cesjax.surrogates.geometry import directions
 from cesjax.surrogates.surrogate import Surrogate, expect
@@ -82,8 +81,7 @@ def shift_by(surrogate: Surrogate, misses: np.ndarray) -> float:
     """
     particles, everyone = surrogate.particles, surrogate.exploration.particles
     scores = normal_scores(particles, everyone, directions(everyone, _WATCHED))
-    pulls = over_rows(ConstantErrorPosterior.pull, surrogate.density, particles)
-    slopes = scores @ (pulls - pulls.mean(axis=0)) / len(particles)
+    slopes = scores @ (surrogate.pulls - surrogate.pulls.mean(axis=0)) / len(particles)
     squares = np.mean((misses @ slopes.T) ** 2, axis=0) - slopes**2 @ surrogate.fit.account.scatter
     return float(np.sqrt(max(squares.max(), 0)))
 

@@ -58,6 +58,11 @@ class Surrogate:
         return expect(self.density, self.particles)
 
     @functools.cached_property
+    def pulls(self) -> np.ndarray:
+        """The slopes of the log likelihood in the components, at the particles."""
+        return over_rows(ConstantErrorPosterior.pull, self.density, self.particles)
+
+    @functools.cached_property
     def metric(self) -> Metric:
         return Metric(self.exploration.particles[:, : self.emulator.prior.size])
 
@@ -73,16 +78,17 @@ class Surrogate:
         """The emulator's typical squared error in the posterior, over the noise's variance."""
         return float(max(np.median(self.bulk.variance.sum(axis=1)), np.trace(self.emulator.error)))
 
-    def stated_variance(self, latent: np.ndarray) -> float:
-        """The mean squared error that the emulator expects of runs here, in noise variances."""
+    def stated_variance(self, expected: Expectation) -> float:
+        """The mean squared error that the emulator expects of these runs, in noise variances."""
         white = self.emulator.regression.white_variance @ self.emulator.loadings.any(axis=1)
-        return float(expect(self.density, latent).variance.sum(axis=1).mean() + white)
+        return float(expected.variance.sum(axis=1).mean() + white)
 
     def memory_for(self, draws: np.ndarray) -> Memory:
         """What to leave with a batch that tests the emulator at these draws."""
         if len(draws) == 0:
             return self.memory
-        return self.memory | {"stated_variance": np.array(self.stated_variance(draws))}
+        variance = self.stated_variance(expect(self.density, draws))
+        return self.memory | {"stated_variance": np.array(variance)}
 
 
 def round_keys(key: Array) -> list[Array]:

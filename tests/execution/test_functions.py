@@ -85,14 +85,16 @@ def test_wrong_outputs_are_errors(simulator, message, key):
 
 @pytest.mark.parametrize("in_y", [True, False])
 @pytest.mark.slow
-def test_a_missing_output_is_left_out_and_named(in_y, key):
+def test_a_missing_output_is_forecast_or_else_left_out_and_named(in_y, key):
     gap = np.array([np.nan, 0, 0])
     simulator = cesjax.external(lambda theta: MATRIX @ theta + (0 if in_y else gap))
     result = cesjax.run(key, standard(simulator, DATA + (gap if in_y else 0), noise_cov=NOISE_COV))
     weighted = np.linalg.solve(NOISE_COV[1:, 1:], MATRIX[1:]).T
     cov = np.linalg.inv(weighted @ MATRIX[1:] + np.eye(2))
     assert_gaussian(result.samples, cov @ weighted @ DATA[1:], cov, 0.06)
-    assert result.n_failed == 0 and "Outputs [0] were left out" in str(result)
+    assert result.n_failed == 0 and ("Outputs [0] were left out" in str(result)) != in_y
+    forecast = MATRIX[0] @ cov @ weighted @ DATA[1:] if in_y else np.nan
+    np.testing.assert_allclose(result.forecast(key)[:, 0].mean(), forecast, atol=0.05)
 
 
 def test_a_process_pool(key):
