@@ -82,12 +82,15 @@ def surmise(ensemble: Ensemble, y: np.ndarray, seed: int) -> Draws:
 
     chains = {"nTemperatures": 8, "maxTemperature": 30, "nChains": 16, "samplesPerChain": 600}
     settings = {"sampler": "PTLMC", "nSamples": 2000, "theta0": None, "verbose": False} | chains
-    data = outputs[observed], (y / unit)[observed], np.ones(observed.sum())
+    # It has gradients only if every output has a datum. So the forecasts get a very vague one.
+    values = np.where(observed, y, ensemble.outputs.mean(axis=0)) / unit
+    data = outputs, values, np.where(observed, 1, _VAGUE)
     fit = calibrator(*data, UnitCube, settings, _surmise_emulator(ensemble), "directbayeswoodbury")
     return low + (high - low) * fit.theta.rnd(2000), fit.predict(outputs).rnd(2000) * unit, "none"
 
 
 _COMPONENTS = 16
+_VAGUE = 9e5  # in noise variances: about the most that surmise takes
 _EMULATORS: dict[int, object] = {}
 
 
@@ -101,7 +104,12 @@ def _surmise_emulator(ensemble: Ensemble) -> object:
         squares = np.linalg.svdvals(stats.zscore(ensemble.outputs)) ** 2
         cut = {"epsilonPC": 1.001 * squares[_COMPONENTS]} if len(squares) > _COMPONENTS else {}
         values = (ensemble.outputs / ensemble.noise_sd).T
-        _EMULATORS[size] = emulator(places, cube, values, method="PCGPwM", args=cut)
+        _EMULATORS[size] = fit = emulator(places, cube, values, method="PCGPwM", args=cut)
+        # Its likelihood predicts the whole design again at each call, which we spare it.
+        predict, design = fit.predict, fit.predict(places)
+        fit.predict = lambda x, theta=None, args=None: (
+            design if theta is None else predict(x, theta, args)
+        )
         print(f"surmise's fit took {time.perf_counter() - start:.0f} s.", file=sys.stderr)
     return _EMULATORS[size]
 

@@ -29,6 +29,7 @@ _OPENING_UNITS = 2  # of prior draws, before the first emulator
 _MOST_PRIOR_UNITS = 8  # in all, when looking for a better fit
 _MOST_GROWTH = 0.5  # of the runs so far; so at most a third of the runs are made needlessly
 _UNITS_FOR_FULL_GROWTH = 15  # easy problems end before it, and would pay for large batches
+_TESTING = 0.5  # of the full growth, for a batch that has more to test than to teach
 
 _PURPOSES = {
     "untested": "test the emulator",
@@ -115,8 +116,11 @@ class Refinement:
     ) -> tuple[Diagnostics, list[Fault], Batch | None]:
         """And the next batch, if there is budget for one that could help."""
         found = diagnose(reading, surrogate)
-        count = self._count(history, surrogate.fit.account.noisy)
-        faults = round_faults(reading.training.problem, found, can_go_on=count > 0)
+        can_go_on = self._count(history) > 0
+        faults = round_faults(reading.training.problem, found, can_go_on)
+        # Fresh runs test the emulator that placed them, so this one may lack only a test.
+        testing = {fault.kind for fault in faults} == {"emulator_error"}
+        count = self._count(history, surrogate.fit.account.noisy, _TESTING if testing else 1)
         if _runs_can_mend(faults, found):
             if count > 0:
                 plan = design.refining_batch(key, reading, surrogate, found, count)
@@ -128,11 +132,11 @@ class Refinement:
             return found, faults, Batch(plan, surrogate.memory, _purpose(faults))
         return found, faults, None
 
-    def _count(self, history: History, noisy: bool = False) -> int:
+    def _count(self, history: History, noisy: bool = False, most: float = 1) -> int:
         """Whole units, in a growing share of the runs so far, so that rounds stay few."""
         spent = len(history.runs) - history.reused
         units = spent / self.unit
-        growth = _MOST_GROWTH * (1 if noisy else min(1, units / _UNITS_FOR_FULL_GROWTH))
+        growth = _MOST_GROWTH * (1 if noisy else min(most, units / _UNITS_FOR_FULL_GROWTH))
         default = self.unit * (
             _OPENING_UNITS if not history.batches else max(1, int(growth * units))
         )

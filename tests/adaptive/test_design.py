@@ -1,9 +1,12 @@
 import jax
 import numpy as np
+import pytest
 from scipy.special import ndtr
 
-from cesjax.adaptive import design
+from cesjax.adaptive import design, refinement
+from cesjax.adaptive.conclusion import Sampling
 from cesjax.checks.diagnostics import diagnose
+from cesjax.checks.faults import Fault
 from cesjax.history.history import Role
 from cesjax.surrogates.surrogate import build_surrogate
 from tests.problems import DATA, MATRIX, assert_gaussian, standard, standard_posterior
@@ -53,3 +56,15 @@ def test_failed_runs_in_the_posterior_are_repeated_and_then_avoided():
     plan = batch(points, np.where(points[:, :1] > MEAN[0], np.nan, points @ MATRIX.T), count=40)
     assert (points[plan.original[plan.role == Role.REPLICATE], 0] > MEAN[0]).tolist() == [True] * 3
     assert (plan.latent[plan.role == Role.DRAW, 0] < MEAN[0] + 0.04).all()
+
+
+@pytest.mark.parametrize(
+    "kinds, runs", [(["emulator_error"], 60), (["emulator_error", "emulator_uncertainty"], 120)]
+)
+def test_a_batch_is_halved_if_the_emulator_lacks_only_a_test(kinds, runs, key, monkeypatch):
+    faults = [Fault(kind, 1, 0, "") for kind in kinds]
+    monkeypatch.setattr(refinement, "round_faults", lambda *_: faults)
+    points = np.random.default_rng(0).standard_normal((240, 2))
+    history = placed(PROBLEM, points, points @ MATRIX.T).history
+    rounds = refinement.Refinement(key, PROBLEM, 1000, None, None, Sampling(None, 2000))
+    assert len(rounds.advance(history, False, print).plan.latent) == runs
