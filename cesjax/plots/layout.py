@@ -16,6 +16,12 @@ Units: TypeAlias = Mapping[str, str] | None
 POSTERIOR, PRIOR, TRUTH = "#1f6fb2", "#8c8c8c", "#d95f02"
 
 
+def tint(colour: str, strength: float) -> str:
+    """The opaque colour that this one gives on white, at that opacity."""
+    colours = optional("matplotlib.colors", "plots")
+    return colours.to_hex(1 - strength * (1 - np.array(colours.to_rgb(colour))))
+
+
 def subplots(rows: int, columns: int, width: float, height: float) -> tuple[Figure, np.ndarray]:
     """`width` and `height` are of the whole figure, in inches."""
     figure, axes = optional("matplotlib.pyplot", "plots").subplots(

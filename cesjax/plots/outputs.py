@@ -113,15 +113,18 @@ def forecast(
     draws = result.forecast(jax.random.key(0), int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
     figure, axes = layout.subplots(1, 1, 7, 3.6)
     panel, measured = axes[0, 0], result.problem.measured
-    width = np.clip(200 / len(places), 0.5, 8)
     for name, colour, mask in ("fitted", POSTERIOR, measured), ("forecast", TRUTH, ~measured):
         if len(shown := np.flatnonzero(mask)[:: 1 + mask.sum() // _MOST_POINTS]):
-            for level, alpha in (0.95, 0.3), (0.5, 0.7):
+            spacing = np.ptp(places[shown]) / len(shown) / (np.ptp(places) or 1)
+            width = np.clip(200 * (spacing or 1 / len(places)), 1, 8)
+            # Tints, since translucent bars that overlap would all turn dark.
+            for level, strength in (0.95, 0.35), (0.5, 0.85):
                 low, high = np.quantile(draws[:, shown], [0.5 - level / 2, 0.5 + level / 2], axis=0)
-                style = {"linewidth": width, "alpha": alpha, "label": f"{name}, {level:.0%}"}
-                panel.vlines(places[shown], low, high, colour, **style)
+                style = {"linewidth": width, "label": f"{name}, {level:.0%}"}
+                panel.vlines(places[shown], low, high, layout.tint(colour, strength), **style)
     data = np.tile(places, len(y)), y.ravel()
-    panel.plot(*data, "o", color="black", markersize=np.clip(width, 1, 3), label="data")
+    size = np.clip(200 / measured.sum(), 1, 3)
+    panel.plot(*data, "o", color="black", markersize=size, label="data")
     panel.set(xlabel=xlabel, ylabel=ylabel)
     _mark_outputs(panel, result, x)
     layout.legend(figure, panel, columns=5)

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,10 +18,16 @@ def data_groups(
     problem: Problem, emulator: Emulator, latent: np.ndarray
 ) -> dict[str, dict[str, Variable]]:
     """The data; and by the emulator, where the likelihood has them, what `loo` and plots need."""
+    lead, rows = latent.shape[:2], latent.reshape(-1, latent.shape[2])
+    labels: Sequence | None = problem.labels
+    # Outputs without data keep their blank places, unless those would crowd out the data.
+    if len(rows) * problem.y.size > _MOST_VALUES and not problem.measured.all():
+        narrow, kept = problem.without_forecasts()
+        labels, emulator = _labels(problem, kept), emulator.of_outputs(kept)
+        problem = narrow.observing(np.where(problem.likelihood.observed, 0, np.nan)[None, kept])
     likelihood, size, y = problem.likelihood, problem.prior.size, np.atleast_1d(problem.y)
     dimensions = ("observation", "output")[-y.ndim :]
-    groups = {"observed_data": {"y": Variable(dimensions, y, problem.labels)}}
-    lead, rows = latent.shape[:2], latent.reshape(-1, latent.shape[2])
+    groups = {"observed_data": {"y": Variable(dimensions, y, labels)}}
     if len(rows) * y.size > _MOST_VALUES:
         warnings.warn("There are too many data for pointwise values at every draw.", stacklevel=4)
         return groups
@@ -31,7 +37,7 @@ def data_groups(
         values = values[..., likelihood.observed].reshape(*lead, -1)
         whole = y.ndim == 1 and likelihood.observed.all()
         pointwise = (
-            Variable((*DRAWS, "output"), values, problem.labels)
+            Variable((*DRAWS, "output"), values, labels)
             if whole
             else Variable((*DRAWS, "value"), values)
         )
@@ -40,7 +46,7 @@ def data_groups(
         random = np.random.default_rng(0)
         draws = [likelihood.draw(random, outputs, rows[:, size:]) for _ in np.atleast_2d(y)]
         values = np.stack(draws, axis=1).reshape(*lead, *y.shape)
-        groups["posterior_predictive"] = {"y": Variable(DRAWS + dimensions, values, problem.labels)}
+        groups["posterior_predictive"] = {"y": Variable(DRAWS + dimensions, values, labels)}
     return groups
 
 
@@ -53,6 +59,10 @@ def predictions(
         warnings.warn("There are too many forecasts for every draw. Use forecast.", stacklevel=4)
     elif wanted.any():
         values = forecast(rows, wanted).reshape(*latent.shape[:2], -1)
-        labels = np.array(problem.labels or range(len(wanted)))[wanted].tolist()
-        return {"predictions": {"y": Variable((*DRAWS, "output"), values, labels)}}
+        variable = Variable((*DRAWS, "output"), values, _labels(problem, wanted))
+        return {"predictions": {"y": variable}}
     return {}
+
+
+def _labels(problem: Problem, mask: np.ndarray) -> list:
+    return np.array(problem.labels or range(len(mask)))[mask].tolist()

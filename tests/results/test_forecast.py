@@ -59,6 +59,16 @@ def test_forecasts_appear_with_their_labels(result):
     np.testing.assert_allclose(bars.get_segments()[1].mean(axis=0), [2, float(row[1])], atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_many_forecasts_do_not_crowd_the_data_out_of_arviz(result, monkeypatch):
+    whole = result.to_arviz()
+    monkeypatch.setattr("cesjax.results.arviz._MOST_VALUES", 3 * result.latent[..., 0].size)
+    narrow = result.to_arviz()
+    np.testing.assert_allclose(narrow["log_likelihood"]["y"], whole["log_likelihood"]["y"])
+    for group in "observed_data", "posterior_predictive":
+        assert narrow[group]["y"].output.values.tolist() == NAMES[:3]
+
+
 def test_many_rough_forecasts_harm_neither_the_posterior_nor_a_smooth_one(key):
     def wide(theta):
         rough = jnp.sin(jnp.arange(100, 6100) * theta[0] * theta[1])
