@@ -46,22 +46,33 @@ def refining_batch(
     key: Array, reading: Reading, surrogate: Surrogate, found: Diagnostics, count: int
 ) -> Plan:
     """A batch that improves the emulator where the posterior is, and then tests it there."""
-    history, training = reading.history, reading.training
-    random, runs, particles = generator(key), training.runs, surrogate.exploration.particles
+    history, training, exploration = reading.history, reading.training, surrogate.exploration
+    random, runs, particles = generator(key), training.runs, exploration.particles
     ratio, noisy = surrogate.variance_ratio, surrogate.fit.account.noisy
 
     def share(fraction: float) -> int:
         # Rounded at random, so that even batches of one take every role in turn.
         return int(fraction * count + random.random())
 
+    def would_fail(points: np.ndarray) -> np.ndarray:
+        if found.replicates.sporadic or not runs.failed.any():
+            return np.zeros(len(points), bool)
+        return runs.failed[surrogate.metric.nearest(runs.latent, points)]
+
     def choose(points: np.ndarray, wanted: int) -> np.ndarray:
         points = _topped_up(random, random.permutation(points), wanted)
-        if runs.failed.any() and not found.replicates.sporadic:
-            points = points[~runs.failed[surrogate.metric.nearest(runs.latent, points)]]
+        points = points[~would_fail(points)]
         # Against noise, runs help by their number; otherwise by filling gaps.
         if noisy or wanted > _MOST_SPREAD:
             return points[:wanted]
         return _spread(surrogate, runs, points, wanted)
+
+    def sharpest(wanted: int, taken: np.ndarray) -> np.ndarray:
+        """Particles resampled, without replacement, as if the emulator's mean were exact."""
+        points = surrogate.particles
+        keys = surrogate.sharpening + random.gumbel(size=len(points))
+        keys[would_fail(points) | np.isin(points[:, 0], taken[:, 0])] = -np.inf
+        return points[np.argsort(-keys)[:wanted]]
 
     def near_repeats(points: np.ndarray) -> np.ndarray:
         return points + OFFSET * np.diff(random.choice(particles, (len(points), 2)), axis=1)[:, 0]
@@ -89,8 +100,9 @@ def refining_batch(
     if ratio > _LOST:
         parts[Role.KALMAN] = with_nuisance(_kalman_points(key, training, share(_KALMAN)))
     missing = max(count - sum(map(len, parts.values())) - len(edge), 0)
-    probes = choose(surrogate.exploration.flatter(*temperatures), missing)
-    parts[Role.PROBE] = np.vstack([edge, probes])
+    # A lost emulator's error has flattened the posterior already, so its probes close in instead.
+    pool = sharpest(missing, drawn) if ratio > _LOST else exploration.flatter(*temperatures)
+    parts[Role.PROBE] = np.vstack([edge, choose(pool, missing)])
     parts[Role.PRIOR] = random.standard_normal((count, particles.shape[1]))
 
     latent = np.vstack(list(parts.values()))[:count]

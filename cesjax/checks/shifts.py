@@ -8,10 +8,9 @@ from scipy import special
 
 from cesjax._core.arrays import AnyArray
 from cesjax._core.tracing import namespace
-from cesjax.densities.emulated import with_constant_error
 from cesjax.densities.influence import influence
 from cesjax.surrogates.geometry import directions
-from cesjax.surrogates.surrogate import Surrogate, expect
+from cesjax.surrogates.surrogate import Surrogate
 
 _WATCHED = 32  # parameters, and as many axes: each costs a variance of a sum over the particles
 _MOST_ERROR = 10.0  # in log likelihood; a draw that is wrong by more is simply wrong
@@ -88,12 +87,8 @@ def shift_by(surrogate: Surrogate, misses: np.ndarray) -> float:
 
 def predicted_shift(surrogate: Surrogate, uncertainty: np.ndarray) -> float:
     """From the emulator's `uncertainty`, and from the allowance that the density makes for it."""
-    density, particles = surrogate.density, surrogate.particles
-    statistics = _statistics(particles, surrogate.exploration.particles, _WATCHED)
-    plain = with_constant_error(density.emulator, density.likelihood, 0 * density.emulator.error, 0)
-    change = special.softmax(
-        expect(plain, particles).log_likelihood - surrogate.bulk.log_likelihood
-    )
+    statistics = _statistics(surrogate.particles, surrogate.exploration.particles, _WATCHED)
+    change = special.softmax(surrogate.sharpening)
     return float(np.hypot(uncertainty, statistics @ (change - change.mean())).max())
 
 

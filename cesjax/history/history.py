@@ -19,7 +19,7 @@ class Role(enum.IntEnum):
     PRIOR = 0
     KALMAN = 1  # a member of an ensemble Kalman step
     DRAW = 2  # a draw from the emulated posterior
-    PROBE = 3  # a draw from a flatter version of it
+    PROBE = 3  # a draw from a flatter or a sharper version of it
     CANDIDATE = 4  # a mode that the emulator cannot rule out
     REPLICATE = 5  # almost a repeat of another run
     STORED = 6  # given to `from_runs`

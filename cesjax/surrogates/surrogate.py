@@ -58,6 +58,14 @@ class Surrogate:
         return expect(self.density, self.particles)
 
     @functools.cached_property
+    def sharpening(self) -> np.ndarray:
+        """The log weights that would take the allowance for error out of the particles."""
+        exact = with_constant_error(
+            self.emulator, self.density.likelihood, 0 * self.emulator.error, 0
+        )
+        return expect(exact, self.particles).log_likelihood - self.bulk.log_likelihood
+
+    @functools.cached_property
     def pulls(self) -> np.ndarray:
         """The slopes of the log likelihood in the components, at the particles."""
         return over_rows(ConstantErrorPosterior.pull, self.density, self.particles)

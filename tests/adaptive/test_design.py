@@ -51,6 +51,14 @@ def test_a_lost_emulator_gets_kalman_steps_and_a_test_for_scatter(random):
     assert np.sum(plan.role == Role.KALMAN) == 9 and np.sum(plan.role == Role.REPLICATE) == 1
 
 
+def test_the_probes_of_a_lost_emulator_close_in(random):
+    plan = batch(POINTS, random.normal(POINTS @ MATRIX.T, 1), count=60)
+    draws, probes = (plan.mean[plan.role == role] for role in (Role.DRAW, Role.PROBE))
+    spreads = [np.linalg.norm(x - DATA, axis=1) for x in (draws, probes)]
+    assert len(probes) > 10 and spreads[1].max() < np.median(spreads[0]) / 2
+    assert len(np.unique(plan.latent, axis=0)) == 60
+
+
 def test_failed_runs_in_the_posterior_are_repeated_and_then_avoided():
     points = MEAN + 0.1 * POINTS
     plan = batch(points, np.where(points[:, :1] > MEAN[0], np.nan, points @ MATRIX.T), count=40)
