@@ -41,6 +41,7 @@ if TYPE_CHECKING:
         TruncatedNormal,
         Uniform,
     )
+    from cesjax.priors.fields import GaussianField
     from cesjax.problem.problem import Problem
     from cesjax.problem.simulators import stateful
     from cesjax.results.result import Result
@@ -72,6 +73,7 @@ _HOMES = {
     "priors.constrained": "constrained_gaussian",
     "priors.distributions": "Distribution Gamma HalfCauchy LogNormal MultivariateNormal Normal "
     "TruncatedNormal Uniform",
+    "priors.fields": "GaussianField",
     "problem.problem": "Problem",
     "problem.simulators": "stateful",
     "results.result": "Result",
@@ -101,6 +103,7 @@ __all__ = [
     "CheckWarning",
     "Distribution",
     "Gamma",
+    "GaussianField",
     "GaussianProcess",
     "HalfCauchy",
     "Inflated",

@@ -1,11 +1,12 @@
 """The final draws, and the result that holds them."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jax import Array
 
-from cesjax._core.keys import fold_in
+from cesjax._core.keys import fold_in, generator
 from cesjax._core.padding import widened
 from cesjax._core.validation import check_count
 from cesjax.checks.diagnostics import Diagnostics
@@ -27,6 +28,8 @@ from cesjax.surrogates.surrogate import Surrogate, expect
 _CHAINS = 16
 _DRAWS_PER_EFFECTIVE = 4
 _LEAST_EFFECTIVE = 2000  # to plan for: R-hat needs long chains, however few draws are wanted
+_ROOM = 10_000  # values kept for each effective draw that is wanted: by default, 160 MB
+_LEAST_KEPT = 0.25  # of the effective draws, however many parameters there are
 # Steps for each draw: at first, at most, and at most if the result is unreliable already.
 _WALK_THINNING = 3, 64, 6
 _PATH_THINNING = 1, 16, 1  # a step along a gradient goes farther, and costs more
@@ -51,12 +54,16 @@ def conclude(
     faults: list[Fault],
     sampling: Sampling,
 ) -> Result:
-    grade = graded(faults, found).grade
-    samplers = _samplers(problem, surrogate, sampling.sampler, grade)
-    sampler, posterior, unmixed = _final_draws(key, problem, surrogate, sampling, samplers, grade)
+    grade, reduction = graded(faults, found).grade, surrogate.reduction
+    reduced = reduction.problem(problem)
+    samplers = _samplers(reduced, surrogate, sampling.sampler, grade)
+    sampler, posterior, unmixed = _final_draws(key, reduced, surrogate, sampling, samplers, grade)
     # Another sampler would not do for draws that stray: it may share the particles' bias.
     particles = surrogate.exploration.particles
     faults = faults + (unmixed or sampler_faults(posterior, particles, sampling.sampler))
+    posterior = _thinned(posterior, problem.prior.size, sampling.effective_draws)
+    log_likelihood = expect(surrogate.density, posterior.spaced(None)).log_likelihood
+    posterior = reduction.lifted_posterior(generator(fold_in(key, 0)), posterior, problem)
     return Result(
         **{field.name: getattr(posterior, field.name) for field in dataclasses.fields(posterior)},
         problem=problem.observing(history.runs.outputs),
@@ -66,9 +73,20 @@ def conclude(
         fitted=widened(found.misfit.fitted, reading.columns),
         residuals=widened(found.misfit.residuals, reading.columns),
         history=history,
-        emulator_source=surrogate.emulator.widened(reading.columns),
-        log_likelihood=expect(surrogate.density, posterior.spaced(None)).log_likelihood,
+        emulator_source=reduction.whole.widened(reading.columns),
+        log_likelihood=log_likelihood,
     )
+
+
+def _thinned(posterior: Posterior, parameters: int, effective_draws: int) -> Posterior:
+    """With no more draws than there is room for."""
+    share = max(_ROOM / parameters, _LEAST_KEPT)
+    chains, length, _ = posterior.latent.shape
+    count = math.ceil(share * max(effective_draws, _LEAST_EFFECTIVE) / chains)
+    if count >= length:
+        return posterior
+    latent = posterior.latent[:, np.arange(count) * length // count]
+    return dataclasses.replace(posterior, latent=latent)
 
 
 def with_wider_draws(surrogate: Surrogate, result: Result) -> Surrogate | None:
@@ -78,6 +96,7 @@ def with_wider_draws(surrogate: Surrogate, result: Result) -> Surrogate | None:
     """
     draws, explored = result.spaced(None), surrogate.exploration
     strayed = any(fault.kind == "sampler" for fault in result.check.faults)
+    strayed &= not surrogate.reduction.is_proper  # those are explored by chains already
     if not strayed or gap(explored.particles, draws).unshared > SETTINGS.unshared_mass:
         return None
     particles = np.random.default_rng(0).choice(draws, len(explored.particles), replace=False)

@@ -25,6 +25,7 @@ _CANDIDATES = 0.2  # at most
 _KALMAN = 0.3  # while the emulator is lost
 _DRAWS_IF_CLOSE, _DRAWS, _DRAWS_IF_LOST = 0.75, 0.5, 0.35
 _DRAWS_IF_NOISY = 0.2  # and each is repeated
+_DRAWS_IF_REDUCED = 0.9
 
 _CLOSE, _LOST = 0.3, 10  # the emulator's variance over the noise's
 _FLATTEST = 0.15  # the least inverse temperature of a probe, if the emulator is within the noise
@@ -80,7 +81,11 @@ def refining_batch(
     def with_nuisance(points: np.ndarray) -> np.ndarray:
         return np.hstack([points, random.choice(particles, len(points))[:, points.shape[1] :]])
 
-    if noisy:
+    # Directions that were not learnt are an error that no placing of the runs would remove.
+    is_lost = ratio > _LOST and not surrogate.reduction.is_proper
+    if surrogate.reduction.is_proper:
+        draws, temperatures = _DRAWS_IF_NOISY if noisy else _DRAWS_IF_REDUCED, (1.0, np.inf)
+    elif noisy:
         draws, temperatures = _DRAWS_IF_NOISY, _NOISY_PROBES
     else:
         draws = _DRAWS_IF_CLOSE if ratio < _CLOSE else _DRAWS if ratio < _LOST else _DRAWS_IF_LOST
@@ -97,11 +102,11 @@ def refining_batch(
         Role.REPLICATE: near_repeats(repeated),
         Role.CANDIDATE: with_nuisance(found.candidates[: share(_CANDIDATES)]),
     }
-    if ratio > _LOST:
+    if is_lost:
         parts[Role.KALMAN] = with_nuisance(_kalman_points(key, training, share(_KALMAN)))
     missing = max(count - sum(map(len, parts.values())) - len(edge), 0)
     # A lost emulator's error has flattened the posterior already, so its probes close in instead.
-    pool = sharpest(missing, drawn) if ratio > _LOST else exploration.flatter(*temperatures)
+    pool = sharpest(missing, drawn) if is_lost else exploration.flatter(*temperatures)
     parts[Role.PROBE] = np.vstack([edge, choose(pool, missing)])
     parts[Role.PRIOR] = random.standard_normal((count, particles.shape[1]))
 

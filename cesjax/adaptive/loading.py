@@ -24,7 +24,7 @@ from cesjax.results.result import Result
 from cesjax.storage import provenance
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import RunDirectory
-from cesjax.surrogates.methods import first_method
+from cesjax.surrogates.methods import first_method, named
 from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.selection import fit_with
 from cesjax.surrogates.surrogate import round_keys
@@ -75,7 +75,8 @@ def _refit(key_data: list[int], problem: Problem, history: History, name: str | 
     reading = read_history(problem, history)
     method = first_method(problem, reading.training.averaged)
     try:
-        method = method if name is None else _built(ast.parse(name, mode="eval").body)
+        if name not in (None, named(method)):
+            method = _built(ast.parse(str(name), mode="eval").body)
     except (SyntaxError, ValueError, TypeError):
         warnings.warn(
             f"The emulator {name} is not one of cesjax's own, so the default stands in for it.",

@@ -69,6 +69,7 @@ def from_runs(
     history = History.of_stored(problem, runs)
     reading = read_history(problem, history, sd)
     surrogate = build_surrogate(surrogate_key, reading.training, emulator, {})
+    reading = surrogate.reduction.reading(reading)
     found = diagnose(reading, surrogate)
     faults = round_faults(problem, found, can_go_on=False)
     result = conclude(sample_key, problem, history, reading, surrogate, found, faults, sampling)

@@ -17,9 +17,9 @@ def influence(density: EmulatedPosterior, draws: AnyArray, statistics: AnyArray)
     gradient in them, and so the mean of a statistic s by Cov(s, g·δ). `statistics` has a row of
     values at `draws` for each statistic.
     """
-    emulator = density.emulator
+    emulator, prior = density.emulator, density.emulator.prior
     pull = jax.vmap(lambda u: jax.grad(density.log_likelihood_of)(*density.split(u)))(draws)
-    inputs = jax.vmap(emulator.prior.features)(draws[:, : emulator.prior.size])
+    inputs = jax.vmap(lambda u: emulator.regression.inputs(prior, u[: prior.size]))(draws)
 
     def spread(values: Array) -> Array:
         weights = (values - values.mean())[:, None] * pull / len(draws)

@@ -82,7 +82,7 @@ class Emulator(Jittable):
     @full_products
     def components(self, latent: Array) -> tuple[Array, Array]:
         """The components' means and latent variances at one latent vector."""
-        return self.regression.predict(self.prior.features(latent))
+        return self.regression.predict(self.regression.inputs(self.prior, latent))
 
     @full_products
     def outputs(self, components: AnyArray) -> AnyArray:

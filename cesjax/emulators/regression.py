@@ -13,6 +13,7 @@ from jax import Array
 from cesjax._core.arrays import AnyArray
 from cesjax._core.sealing import no_derivative
 from cesjax._core.tracing import namespace
+from cesjax.priors.prior import Prior
 
 fitting = no_derivative(
     "Fitting an emulator has no derivative: its search stops by discrete tests."
@@ -77,6 +78,10 @@ class TrainingSet(NamedTuple):
 class Regression(eqx.Module):
     """A fitted map from p inputs to k independent Gaussian components."""
 
+    def inputs(self, prior: Prior, latent: Array) -> Array:
+        """What `predict` takes, for one latent vector."""
+        return prior.features(latent)
+
     @abc.abstractmethod
     def predict(self, x: Array) -> tuple[Array, Array]:
         """The mean and the latent variance at one input, each of shape (k,)."""
@@ -117,6 +122,8 @@ class Regressor(eqx.Module):
     # Whether distant runs teach it little, and it keeps to its trend far from the runs. A network
     # learns from them all, and has false optima beyond them.
     is_local: ClassVar[bool] = True
+    # One that is not works in NumPy. Its inputs are the latent vectors, without padding.
+    is_traceable: ClassVar[bool] = True
 
     @property
     def most_runs(self) -> int | None:
@@ -125,6 +132,10 @@ class Regressor(eqx.Module):
 
     def resumed(self, warm_start: list[AnyArray]) -> "Regressor":
         """This method, set to go on from the `warm_start` of an earlier fit if it can."""
+        return self
+
+    def for_runs(self, prior: Prior, batch: np.ndarray) -> "Regressor":
+        """This method, told the prior of the runs that it will fit, and the batch of each."""
         return self
 
     def least_runs(self, parameters: int) -> int:

@@ -50,6 +50,9 @@ class Constrained(Distribution):
         odds = jnp.log(jnp.where(has_low, x - low, 1)) - jnp.log(jnp.where(has_high, high - x, 1))
         return self.base.to_normal(jnp.select([has_low, has_high], [odds, -odds], x))
 
+    def smoothed(self, u: Array) -> Array:
+        return self.base.smoothed(u)
+
 
 def constrained_gaussian(
     mean: ArrayLike, sd: ArrayLike, low: ArrayLike | None = None, high: ArrayLike | None = None

@@ -57,6 +57,10 @@ class Distribution(eqx.Module):
         """A coordinate without units in which a simulator is likely to be smooth."""
         return u
 
+    def smoothed(self, u: Array) -> Array:
+        """Lᵀ L u, where L Lᵀ holds the entries' correlations: each direction times its eigenvalue."""
+        return u
+
 
 def broadcast(**arguments: AnyArray) -> list[AnyArray]:
     xp = namespace(arguments)
@@ -387,6 +391,9 @@ class MultivariateNormal(Distribution):
 
     def to_normal(self, x: Array) -> Array:
         return sealed(solve_triangular)(self.factor, x - self.mean, lower=True)
+
+    def smoothed(self, u: Array) -> Array:
+        return (self.factor @ u / jnp.sum(self.factor**2, axis=1)) @ self.factor
 
 
 def with_labels(law: Distribution, labels: Labels) -> Distribution:

@@ -180,6 +180,10 @@ class Prior(Jittable):
         """One latent vector in the coordinates that emulators learn from."""
         return self.product.apply("feature", latent)
 
+    def smoothed(self, latent: Array) -> Array:
+        """One latent vector, with each direction times its eigenvalue in the prior's correlations."""
+        return self.product.apply("smoothed", latent)
+
     def by_name(self, parameters: PyTree) -> dict[str, Any]:
         """The leaves of parameters that have the prior's structure, or are keyed by their paths."""
         declared = set(self.whole.names)

@@ -58,7 +58,7 @@ class Product(eqx.Module):
         return _edges(self.shapes)
 
     def apply(self, method: str, flat: Array) -> Array:
-        """Each law's `from_normal`, `to_normal` or `feature`, on its own part of a vector."""
+        """A method of each law, such as `from_normal`, on its own part of a vector."""
 
         def one(law: Distribution, x: Array) -> Array:
             return getattr(law, method)(x)

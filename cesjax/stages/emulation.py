@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,6 +15,7 @@ from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import check_choice, check_instance
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
+from cesjax.emulators.spectral_ridge import are_scarce
 from cesjax.emulators.transforms import Transform, chosen_transform
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.priors.prior import Prior
@@ -125,7 +125,7 @@ def fit_emulator(
             width if width <= _FEW_OUTPUTS else min(doubled_up(_LEAST_COLUMNS, columns), width)
         )
     training = TrainingSet(
-        inputs=padded(xp.where(works[:, None], runs.latent, 0), rows),
+        inputs=runs.latent,
         targets=padded(scores, rows, columns),
         rows=padded(works, rows),
         columns=padded(influential, columns),
@@ -133,7 +133,12 @@ def fit_emulator(
         remoteness=padded(remoteness, rows) if focus else None,
     )
     near = works & (xp.argsort(xp.argsort(excess)) < _NEAR_SHARE * works.sum())
-    regression, error = _fit(method, key, problem.prior, training, padded(near, rows))
+    method, near = method.for_runs(problem.prior, runs.batch), padded(near, rows)
+    if method.is_traceable:
+        training = training._replace(inputs=padded(xp.where(works[:, None], runs.latent, 0), rows))
+        regression, error = _fit(method, key, problem.prior, training, near)
+    else:
+        error = _left_out_variance(regression := method.fit(key, training), near)
     arrays = jax.tree.leaves(eqx.filter(regression, eqx.is_inexact_array))
     xp = namespace(arrays)
     fitted = require(
@@ -162,11 +167,16 @@ def fit_emulator(
 def _fit(
     method: Regressor, key: Array, prior: Prior, training: TrainingSet, near: Array
 ) -> tuple[Regression, Array]:
-    """The regression, and its latent variance at the `near` runs when each is left out."""
     inputs = jax.vmap(prior.features)(training.inputs)
     regression = method.fit(key, training._replace(inputs=inputs))
+    return regression, _left_out_variance(regression, near)
+
+
+def _left_out_variance(regression: Regression, near: AnyArray) -> AnyArray:
+    """The latent variance at the `near` runs, when each is left out."""
     latent = regression.leave_one_out()[1] - regression.white_variance
-    return regression, jnp.maximum(jnp.mean(latent, axis=0, where=near[:, None]), 0)
+    xp = namespace(latent, near)
+    return xp.maximum(xp.mean(latent, axis=0, where=near[:, None]), 0)
 
 
 def output_scales(problem: Problem, runs: Runs, best: BestFit, choose: bool) -> Transform | None:
@@ -178,7 +188,7 @@ def output_scales(problem: Problem, runs: Runs, best: BestFit, choose: bool) -> 
     # Enough runs for a linear fit count fully, and others less as their misfit grows.
     enough = np.sort(excess)[: 3 * problem.prior.size + 6].max()
     weights = 1 / np.clip(excess / max(enough, best.margin), 1, 1e6)
-    inputs = over_rows(Prior.features, problem.prior, runs.latent)
+    inputs = plane_inputs(runs, are_scarce(len(runs), problem.prior.size))
     outputs = np.where(likelihood.observed, runs.outputs, 0)
     # Only plain Gaussian noise has a quicker density that a transformation would cost.
     freely = not isinstance(likelihood, GaussianLikelihood)
@@ -187,8 +197,13 @@ def output_scales(problem: Problem, runs: Runs, best: BestFit, choose: bool) -> 
     )
 
 
+def plane_inputs(runs: Runs, scarce: bool) -> np.ndarray:
+    """What a plain linear fit can take of the parameters: none, if the runs are scarce."""
+    return runs.latent[:, :0] if scarce else over_rows(Prior.features, runs.prior, runs.latent)
+
+
 def require_learnable(runs: Runs, method: Regressor) -> AnyArray:
-    """Enough runs must have worked, and they must vary in every direction."""
+    """Enough runs must have worked. If a method needs p, they must vary in every direction."""
     prior, works, xp = runs.prior, ~runs.failed[:, None], namespace(runs)
     least, count = method.least_runs(prior.size), works.sum()
     valid = require(
@@ -202,6 +217,8 @@ def require_learnable(runs: Runs, method: Regressor) -> AnyArray:
         raise ValueError(
             f"{prior.labels[column]!r} is the same in every run, so it cannot be learnt."
         )
+    if least < prior.size and not method.is_traceable:
+        return valid
     rounding = by_precision(scale, *_SINGULAR)
     return valid & require(
         xp.linalg.matrix_rank(xp.nan_to_num(centred / scale), rtol=rounding) == prior.size,

@@ -15,6 +15,7 @@ from cesjax.emulators.emulator import leave_components_out
 from cesjax.history.replicates import NOTICEABLE
 from cesjax.likelihoods.noise import Noise
 from cesjax.surrogates.geometry import neighbours
+from cesjax.surrogates.reduction import reduction_of
 from cesjax.surrogates.training import Training
 
 STANDARD_ERRORS = 3.0  # by which an error must exceed the scatter, given that there are many tests
@@ -51,8 +52,10 @@ class Account(NamedTuple):
 
 def take_account(training: Training, rows: np.ndarray, emulator: Emulator) -> Account:
     """Of an emulator that learnt from these `rows` of the runs."""
+    reduction = reduction_of(emulator)
+    training, emulator = reduction.training(training), reduction.emulator
     live, cost = emulator.loadings.any(axis=1), training.emulated_cost(rows, emulator)
-    order, nearest = np.argsort(cost, kind="stable"), training.near(cost)
+    order, nearest = training.nearest_first(rows, cost), training.near(cost)
     errors = leave_components_out(emulator.regression)[0][order] * live
     lengths = np.linalg.norm(errors, axis=1) + np.finfo(float).tiny
     # Runs that were placed for this posterior lie in it already. Farther out, they scatter more.

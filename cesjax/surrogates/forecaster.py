@@ -18,9 +18,8 @@ from cesjax.emulators.transforms import Transform
 from cesjax.history.history import History
 from cesjax.history.replicates import NOTICEABLE
 from cesjax.likelihoods.noise import DiagonalNoise
-from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
-from cesjax.stages.emulation import output_scales
+from cesjax.stages.emulation import output_scales, plane_inputs
 from cesjax.surrogates.account import Account, components_of, take_account
 from cesjax.surrogates.gaps import filled, from_neighbours
 from cesjax.surrogates.geometry import covariance_root
@@ -32,6 +31,7 @@ _LARGEST = 1e100  # an output beyond it has blown up
 _RESOLUTION = 0.1  # of what a linear fit leaves of an output: it stands for the noise
 _SMOOTH = 0.3  # of an output's spread: a linear fit leaves less of a smooth one
 _LEAST_SHARE = 1e-4  # of a size: what is smaller is taken for rounding
+_MOSTLY = 0.9  # of the runs: an output that so many have is emulated, however few they are
 _RIDGES = 10.0 ** np.arange(8)  # in noise variances, to choose among
 
 
@@ -102,7 +102,7 @@ def fit_forecaster(
     density = with_constant_error(emulator, training.problem.likelihood, emulator.error)
     parts = [Part(reading.columns, emulator, np.zeros_like(emulator.loadings), None)]
     sound, works = abs(history.runs.outputs) < _LARGEST, ~training.runs.failed
-    enough = sound[works].sum(axis=0) >= min(problem.prior.size + 4, works.sum())
+    enough = sound[works].sum(axis=0) >= min(problem.prior.size + 4, _MOSTLY * works.sum())
     if not len(columns := np.flatnonzero(~problem.measured & enough)):
         return Forecaster(density, parts, emulator.error)
 
@@ -159,7 +159,7 @@ def _as_training(training: Training, outputs: np.ndarray, residual: np.ndarray) 
 
 def _detrended(training: Training, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, int]:
     """These rows less their linear fit in the parameters, and the degrees of freedom left."""
-    inputs = over_rows(Prior.features, training.runs.prior, training.runs.latent[rows])
+    inputs = plane_inputs(training.runs[rows], training.scarce)
     axes = np.linalg.qr(np.column_stack([np.ones(len(rows)), inputs])).Q
     return values[rows] - axes @ (axes.T @ values[rows]), max(len(rows) - axes.shape[1], 1)
 

@@ -47,7 +47,8 @@ def filled(
     Draws, and not means, keep the leave-one-out errors at the size that whole runs would give.
     """
     training, method, random = read(outputs), GaussianProcess(), np.random.default_rng(0)
-    if not gaps[training.ranked].any():
+    too_few = len(training.ranked) < method.least_runs(training.problem.prior.size)
+    if too_few or not gaps[training.ranked].any():
         return training
     for _ in range(_MOST_PASSES):
         rows = training.chosen(training.count_for(method))

@@ -3,32 +3,35 @@
 import dataclasses
 
 from cesjax._core.validation import check_instance
-from cesjax.emulators import (
-    GaussianProcess,
-    NeuralNetwork,
-    RandomFeatures,
-    Regressor,
-)
+from cesjax.emulators import GaussianProcess, RandomFeatures, Regressor
+from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL, SpectralRidge
 from cesjax.problem.problem import Problem
 from cesjax.samplers import HMC, SMC, Sampler
 
-_MOST_IN_KERNEL = 40  # parameters; with more, all runs are about equally far apart
+_LEAST_UNIT = 12
+_UNITS_IN_BUDGET = 10  # at least, if there are many parameters
 _MOST_TEMPERED = 24  # unknowns; beyond this, SMC's particles are too few to shape their proposals
 _MANY_RUNS = 2048  # twice what a Gaussian process takes
 
 
-def batch_unit(problem: Problem) -> int:
-    """The least default size of a batch: two runs for each slope, and a few to test with."""
-    return max(12, 2 * problem.prior.size + 6)
+def batch_unit(problem: Problem, budget: int | None = None) -> int:
+    """The least default size of a batch: two runs for each slope, and a few to test with.
+
+    Many slopes are learnt in part, from what the `budget` affords.
+    """
+    size = 2 * problem.prior.size + 6
+    if budget is not None and problem.prior.size > MOST_IN_KERNEL:
+        size = min(size, budget // _UNITS_IN_BUDGET)
+    return max(_LEAST_UNIT, size)
 
 
 def first_method(problem: Problem, averaged: int = 0) -> Regressor:
-    """A kernel method, where one can serve.
+    """A kernel method.
 
     `averaged` counts the runs that would each improve the fit, as noisy runs do.
     """
-    if problem.prior.size > _MOST_IN_KERNEL:
-        return NeuralNetwork()
+    if problem.prior.size > MOST_IN_KERNEL:
+        return SpectralRidge()
     return RandomFeatures() if averaged > _MANY_RUNS else GaussianProcess()
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cesjax.emulators.spectral_ridge import are_scarce
 from cesjax.history.history import History, Role
 from cesjax.history.replicates import Replicates, read_replicates
 from cesjax.problem.problem import Problem
@@ -36,7 +37,8 @@ def read_history(
 
     def read(outputs: np.ndarray) -> Training:
         whole = dataclasses.replace(runs, outputs=outputs)
-        return Training(problem, whole, best_fit(problem, whole), given, twins, sd)
+        best, scarce = best_fit(problem, whole), are_scarce(len(runs), problem.prior.size)
+        return Training(problem, whole, best, given, twins, sd, scarce=scarce)
 
     training = filled(read, runs.outputs, gaps)
     lost = (gaps | runs.failed[:, None]) & problem.likelihood.observed

@@ -11,7 +11,7 @@ from cesjax.history.history import Memory
 from cesjax.stages.emulation import fit_emulator, require_learnable
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.account import Account, take_account
-from cesjax.surrogates.methods import first_method
+from cesjax.surrogates.methods import batch_unit, first_method
 from cesjax.surrogates.training import Training
 
 _LEAST_FOR_NETWORK = 200  # runs; on fewer it has never been the better
@@ -55,7 +55,7 @@ def best_emulator(
 
 def _contenders(training: Training, lead: float, runs_then: int) -> list[Regressor]:
     first, network = first_method(training.problem, training.averaged), NeuralNetwork()
-    if not first.is_local or len(training.ranked) < _LEAST_FOR_NETWORK:
+    if len(training.ranked) < max(_LEAST_FOR_NETWORK, batch_unit(training.problem)):
         return [first]
     if abs(lead) > _OUTCLASSED and len(training.runs) < _REST * runs_then:
         return [network if lead > 0 else first]

@@ -18,6 +18,7 @@ from cesjax.likelihoods.noise import Noise
 from cesjax.surrogates.exploration import Exploration, by_gradients, by_tempering
 from cesjax.surrogates.geometry import Metric
 from cesjax.surrogates.methods import samplers_for
+from cesjax.surrogates.reduction import Reduction, reduction_of
 from cesjax.surrogates.selection import Fit, best_emulator
 from cesjax.surrogates.training import Training
 
@@ -38,6 +39,9 @@ class Expectation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Surrogate:
+    """All but the `reduction` is in the coordinates that the emulator sees."""
+
+    reduction: Reduction
     fit: Fit
     density: ConstantErrorPosterior
     modes: Modes  # distinct ones, best first
@@ -110,7 +114,8 @@ def build_surrogate(
     fit_key, explore_key = round_keys(key)
     problem, nuisance = training.problem, training.best.nuisance
     fit, memory = best_emulator(fit_key, training, method, memory)
-    error = fit.account.error
+    reduction, error = reduction_of(fit.emulator), fit.account.error
+    fit = fit._replace(emulator=reduction.emulator, runs=reduction.runs(fit.runs))
     # A point loses half a nat for each time that its variance holds the noise and the usual error.
     # But runs that help by their number leave a variance in the tails that a few more cannot lower,
     # and a posterior that shunned its tails would be too narrow.
@@ -125,8 +130,9 @@ def build_surrogate(
         exploration = by_tempering(explore_key, density, heavy, nuisance)
     else:
         exploration = by_gradients(explore_key, density, heavy, nuisance, fit.runs.latent)
-    memory |= {"particles": exploration.particles}
-    return Surrogate(fit, density, modes, exploration, memory)
+    if not reduction.is_proper:  # the next round will have other coordinates
+        memory |= {"particles": exploration.particles}
+    return Surrogate(reduction, fit, density, modes, exploration, memory)
 
 
 def _starts(random: np.random.Generator, fit: Fit, count: int) -> np.ndarray:

@@ -30,6 +30,7 @@ class Training:
     twins: np.ndarray  # (pairs, 2): the rows of runs and of their repeats, if these show scatter
     outputs_sd: np.ndarray | None = None  # the scatter that the user states
     known_cost: np.ndarray | None = None  # for outputs without data, that of `emulated_cost`
+    scarce: bool = False  # whether there are many parameters, and few runs for each
 
     @functools.cached_property
     def cost(self) -> np.ndarray:
@@ -53,8 +54,17 @@ class Training:
         cost = np.sum(latent**2, axis=1) - 2 * np.nan_to_num(values, nan=-1e300, neginf=-1e300)
         return cost - cost.min()
 
+    def nearest_first(self, rows: np.ndarray, cost: np.ndarray) -> np.ndarray:
+        """The order of these runs. Scarce ones go by their batch, the newest first.
+
+        An emulator passes through those, so to choose by its cost would be to choose its errors.
+        """
+        return np.lexsort((cost, -self.runs.batch[rows] * self.scarce))
+
     def near(self, cost: np.ndarray) -> int:
         """How many runs of these costs lie where the posterior is; or else the nearest few."""
+        if self.scarce:
+            return int(np.isfinite(cost).sum() + 1) // 2
         # Nearly all of a posterior lies within 3p + 5 of its least cost.
         inside = int(np.sum(cost < 3 * self.problem.prior.size + 5))
         return min(max(inside, batch_unit(self.problem)), int(np.isfinite(cost).sum()))
@@ -73,7 +83,7 @@ class Training:
 
     def count_for(self, method: Regressor) -> int:
         if not method.is_local:
-            return _MOST_IN_NETWORK
+            return method.most_runs or _MOST_IN_NETWORK
         most = max(_LEAST_IN_ROUNDS, _RUNS_PER_PARAMETER * self.problem.prior.size)
         if method.most_runs is None:
             return max(_MORE_IF_LINEAR * most, 2 * self.averaged)

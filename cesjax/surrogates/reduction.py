@@ -1,0 +1,128 @@
+"""A round on the few directions that its emulator sees.
+
+The latent prior is N(0, I). If the emulator depends on a latent vector only through its coordinates
+in an orthonormal basis, the emulated posterior is the prior in every other direction. So sampling
+and checking need only those coordinates, whose prior is N(0, I) too.
+"""
+
+import dataclasses
+import functools
+
+import equinox as eqx
+import numpy as np
+
+from cesjax.emulators import Emulator
+from cesjax.emulators.spectral_ridge import InSubspace
+from cesjax.history.history import History, Plan
+from cesjax.priors.distributions import Normal
+from cesjax.priors.prior import Prior
+from cesjax.problem.problem import Problem
+from cesjax.stages.posterior import Posterior
+from cesjax.stages.runs import Runs
+from cesjax.surrogates.reading import Reading
+from cesjax.surrogates.training import Training
+
+_ROWS_AT_ONCE = 128
+
+
+class Reduction:
+    """To the coordinates that an emulator sees, and back. This one is for those that see all."""
+
+    is_proper = False
+
+    def __init__(self, emulator: Emulator) -> None:
+        self.whole = self.emulator = emulator
+
+    def problem(self, problem: Problem) -> Problem:
+        return problem
+
+    def runs(self, runs: Runs) -> Runs:
+        return runs
+
+    def training(self, training: Training) -> Training:
+        return training
+
+    def reading(self, reading: Reading) -> Reading:
+        return reading
+
+    def lifted_plan(self, random: np.random.Generator, plan: Plan, history: History) -> Plan:
+        """For the batch that follows this history."""
+        return plan
+
+    def lifted_posterior(
+        self, random: np.random.Generator, posterior: Posterior, problem: Problem
+    ) -> Posterior:
+        return posterior
+
+
+class _ToSubspace(Reduction):
+    is_proper = True
+
+    def __init__(self, emulator: Emulator, regression: InSubspace) -> None:
+        self.whole, self.basis = emulator, regression.basis
+        self.prior = Prior(Normal(np.zeros(self.basis.shape[1]), 1.0))
+        self.emulator = dataclasses.replace(emulator, prior=self.prior, regression=regression.inner)
+
+    def projected(self, latent: np.ndarray) -> np.ndarray:
+        """Any nuisance parameters stay at the end of each row."""
+        size = len(self.basis)
+        return np.hstack([latent[:, :size] @ self.basis, latent[:, size:]])
+
+    def problem(self, problem: Problem) -> Problem:
+        return eqx.tree_at(lambda x: x.prior, problem, self.prior)
+
+    def runs(self, runs: Runs) -> Runs:
+        return dataclasses.replace(runs, prior=self.prior, latent=self.projected(runs.latent))
+
+    def training(self, training: Training) -> Training:
+        problem, runs = self.problem(training.problem), self.runs(training.runs)
+        return dataclasses.replace(training, problem=problem, runs=runs)
+
+    def reading(self, reading: Reading) -> Reading:
+        """Earlier particles are dropped, since they are in other coordinates."""
+        old = reading.history
+        plan = old.plan._replace(latent=self.projected(old.plan.latent))
+        memories = tuple({k: x[k] for k in x.keys() - {"particles"}} for x in old.memories)
+        history = History(self.runs(old.runs), plan, memories)
+        return reading._replace(history=history, training=self.training(reading.training))
+
+    def _moved(self, latent: np.ndarray, reduced: np.ndarray) -> np.ndarray:
+        """These rows, changed in place so that their coordinates are the `reduced` ones."""
+        (size, count), steps = self.basis.shape, reduced - self.projected(latent)
+        for start in range(0, len(latent), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            latent[rows, :size] += steps[rows, :count] @ self.basis.T
+        latent[:, size:] = reduced[:, count:]
+        return latent
+
+    def _prior_draws(self, random: np.random.Generator, like: np.ndarray) -> np.ndarray:
+        size, count = self.basis.shape
+        return random.standard_normal((len(like), like.shape[1] - count + size))
+
+    def lifted_plan(self, random: np.random.Generator, plan: Plan, history: History) -> Plan:
+        latent, made = self._prior_draws(random, plan.latent), history.plan.latent
+        for row in np.flatnonzero(plan.original >= 0):
+            first = plan.original[row]
+            latent[row] = made[first] if first < len(made) else latent[first - len(made)]
+        return plan._replace(latent=self._moved(latent, plan.latent))
+
+    def lifted_posterior(
+        self, random: np.random.Generator, posterior: Posterior, problem: Problem
+    ) -> Posterior:
+        """A parameter mixes all the coordinates, so it is given the R-hat and ESS of the worst."""
+        draws, unknowns = posterior.spaced(None), problem.unknowns
+        latent = self._moved(self._prior_draws(random, draws), draws)
+        rhat, ess = map(posterior.unknowns.flatten, (posterior.rhat, posterior.ess))
+        for_all = functools.partial(np.full, unknowns.size)
+        return dataclasses.replace(
+            posterior,
+            unknowns=unknowns,
+            latent=latent.reshape(*posterior.latent.shape[:2], -1),
+            rhat=unknowns.unflatten(for_all(rhat.max())),
+            ess=unknowns.unflatten(for_all(min(ess.min(), float(len(draws))))),
+        )
+
+
+def reduction_of(emulator: Emulator) -> Reduction:
+    inner = emulator.regression
+    return _ToSubspace(emulator, inner) if isinstance(inner, InSubspace) else Reduction(emulator)
