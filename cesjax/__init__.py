@@ -25,11 +25,12 @@ if TYPE_CHECKING:
         RandomFeatures,
     )
     from cesjax.execution.functions import external
-    from cesjax.execution.pest import read_pest
     from cesjax.execution.programs import executable
     from cesjax.execution.servers import umbridge
     from cesjax.kalman import EKI, EKS, ETKI, GNKI, UKI, Inflated, LocalisedEKI, Nesterov
     from cesjax.likelihoods.covariances import BlockDiagonal, LowRank, estimate_noise
+    from cesjax.pest.export import write_ensembles
+    from cesjax.pest.problem import read_pest
     from cesjax.priors.constrained import constrained_gaussian
     from cesjax.priors.distributions import (
         Distribution,
@@ -65,11 +66,12 @@ _HOMES = {
     "checks.validation": "validate",
     "emulators": "GaussianProcess InformedSubspace NeuralEnsemble NeuralNetwork RandomFeatures",
     "execution.functions": "external",
-    "execution.pest": "read_pest",
     "execution.programs": "executable",
     "execution.servers": "umbridge",
     "kalman": "EKI EKS ETKI GNKI UKI Inflated LocalisedEKI Nesterov",
     "likelihoods.covariances": "BlockDiagonal LowRank estimate_noise",
+    "pest.export": "write_ensembles",
+    "pest.problem": "read_pest",
     "priors.constrained": "constrained_gaussian",
     "priors.distributions": "Distribution Gamma HalfCauchy LogNormal MultivariateNormal Normal "
     "TruncatedNormal Uniform",
@@ -145,6 +147,7 @@ __all__ = [
     "stateful",
     "umbridge",
     "validate",
+    "write_ensembles",
 ]
 
 

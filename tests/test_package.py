@@ -29,7 +29,7 @@ LAYERS = [
     {"checks"},
     {"results"},
     {"adaptive"},
-    {"plots"},
+    {"plots", "pest"},
     {"cli"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}

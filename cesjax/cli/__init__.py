@@ -46,6 +46,12 @@ def _parser() -> argparse.ArgumentParser:
         made[name].add_argument(
             "--forecasts", type=Path, help="write draws of the outputs without data to this file"
         )
+        made[name].add_argument(
+            "--ensembles",
+            type=Path,
+            metavar="PREFIX",
+            help="for a PEST control file, write PREFIX.par.csv and PREFIX.obs.csv for pyEMU",
+        )
     made["report"].add_argument("-o", "--output", type=Path, help="by default, in the directory")
     made["from-runs"].add_argument("table", type=Path, help="a column per parameter and output")
     made["tell"].add_argument(
@@ -61,6 +67,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _show(message: Warning | str, *place: object, **more: object) -> None:
+    """Without the line of our own source that gave it."""
+    print(f"cesjax: {message}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
@@ -68,6 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             # The table says both.
             warnings.filterwarnings("ignore", "Do not trust this posterior|This posterior is")
+            warnings.showwarning = _show
             return getattr(module, options.command.replace("-", "_"))(options)
     except (ValueError, OSError, ImportError, SimulatorError) as error:
         print(f"cesjax: {error}", file=sys.stderr)

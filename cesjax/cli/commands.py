@@ -16,6 +16,7 @@ from cesjax.cli.config import Config, directory_of
 from cesjax.cli.data import doubting_y, fixed_values
 from cesjax.cli.problems import key_of, problem_of, program_of, simulator_of
 from cesjax.cli.report import page
+from cesjax.pest.export import write_ensembles
 from cesjax.problem.simulators import External
 from cesjax.results.result import Result
 from cesjax.storage.files import write_atomically
@@ -32,7 +33,16 @@ def _printed(result: Result, options: Namespace) -> int:
         result.to_csv(options.csv)
     if options.forecasts is not None:
         _write_forecasts(result, options.forecasts)
+    if options.ensembles is not None:
+        write_ensembles(jax.random.key(0), result, _control_file(options), options.ensembles)
     return 0 if result.check.passed else CHECK_FAILED
+
+
+def _control_file(options: Namespace) -> Path:
+    path = options.place if "place" in options else options.problem
+    if options.ensembles is not None and path.suffix.lower() != ".pst":
+        raise ValueError(f"--ensembles needs a PEST control file, and {path} is none. Use --csv.")
+    return path
 
 
 def _write_forecasts(result: Result, path: Path) -> None:
@@ -49,7 +59,7 @@ def _settings(config: Config) -> dict:
 
 
 def run(options: Namespace) -> int:
-    config = Config.read(options.problem).overridden(options.budget, options.workers)
+    config = Config.read(_control_file(options)).overridden(options.budget, options.workers)
     problem = problem_of(config, None if config.is_pest else simulator_of(config))
     with doubting_y(config):
         result = run_problem(key_of(config), problem, progress=True, **_settings(config))
@@ -79,7 +89,7 @@ def ask(options: Namespace) -> int:
 
 
 def summary(options: Namespace) -> int:
-    return _printed(loading.load(directory_of(options.place)), options)
+    return _printed(loading.load(directory_of(_control_file(options))), options)
 
 
 def report(options: Namespace) -> int:
@@ -92,7 +102,7 @@ def report(options: Namespace) -> int:
 
 
 def from_runs(options: Namespace) -> int:
-    config = Config.read(options.problem)
+    config = Config.read(_control_file(options))
     problem = problem_of(config)
     prior, size = problem.prior, problem.likelihood.size
     table, fixed = Table(options.table, prior.labels), fixed_values(config, problem)

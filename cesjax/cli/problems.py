@@ -13,9 +13,9 @@ from cesjax._core.labels import Labelled
 from cesjax._core.validation import check_count
 from cesjax.cli.config import Config
 from cesjax.cli.data import covariance_of, data_of, numbers_of
-from cesjax.execution.pest import read_pest
 from cesjax.execution.programs import NumberFiles, Program, located
 from cesjax.likelihoods.model import ErrorModel
+from cesjax.pest.problem import read_pest
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import constrained_gaussian
 from cesjax.problem.problem import Problem

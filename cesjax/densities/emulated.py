@@ -118,10 +118,13 @@ class ShiftedPosterior(ConstantErrorPosterior):
     shift: Shift
 
     def widened(self, mean: Array, nuisance: Array) -> Array:
-        shifted, cost = self.shift.most_likely(
-            mean, self.shift.precision(self.likelihood, nuisance)
-        )
-        return self.likelihood.log_prob(self.emulator.outputs(shifted), nuisance) - cost
+        def plain(components: Array) -> Array:
+            return self.likelihood.log_prob(self.emulator.outputs(components), nuisance)
+
+        slope = jax.grad(plain)(mean) if self.likelihood.is_flat_topped else None
+        precision = self.shift.precision(self.likelihood, nuisance)
+        shifted, cost = self.shift.most_likely(mean, precision, slope)
+        return plain(shifted) - cost
 
     def residuals(self, mean: Array, nuisance: Array) -> Array:
         precision = self.shift.precision(self.likelihood, nuisance)

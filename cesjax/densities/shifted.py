@@ -37,9 +37,15 @@ class Shift(eqx.Module):
         """Of the noise, along the emulator's errors."""
         return likelihood.information(self.outputs, nuisance, self.probe)
 
-    def most_likely(self, mean: Array, precision: Array) -> tuple[Array, Array]:
-        """The components with their most likely error added, and what that error costs."""
-        gap, ratio = self.anchor - mean @ self.slopes, self.error * precision
+    def most_likely(
+        self, mean: Array, precision: Array, slope: Array | None = None
+    ) -> tuple[Array, Array]:
+        """The components with their most likely error added, and what that error costs.
+
+        A likelihood with a flat top has no one anchor. Its `slope` at the mean points to one.
+        """
+        gap = self.anchor - mean @ self.slopes if slope is None else slope @ self.inverse
+        ratio = self.error * precision
         gain = ratio / (1 + ratio)
         cost = precision * gap**2 * gain / (1 + ratio) + jnp.log1p(ratio)
         return mean + self.inverse @ (gain * gap), cost.sum() / 2

@@ -5,9 +5,7 @@ of the prior's correlations. M stands below for the matrix that has those eigenv
 coordinates. Nothing is of size p × p: the runs meet only in their n × n kernels.
 """
 
-import collections
 import dataclasses
-import re
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -242,13 +240,12 @@ class _Spectrum:
 
 
 def _blocks(prior: Prior) -> np.ndarray:
-    """For each latent coordinate, the index of the amplitudes that it shares.
+    """For each latent coordinate, the index of its family, or of all the smallest together.
 
-    Each name has its own. If there are too many, names that differ only in their digits share.
+    The values of one law share their amplitudes, so that these commute with M.
     """
-    names, sizes = list(prior.names), np.diff(prior.product.edges)
-    if len(names) > _MOST_BLOCKS:
-        names = [re.sub(r"\d+", "", x) if size == 1 else x for x, size in zip(names, sizes)]
-    counts = collections.Counter(np.repeat(names, sizes).tolist())
-    indices = {name: index for index, (name, _) in enumerate(counts.most_common())}
-    return np.repeat([min(indices[name], _MOST_BLOCKS - 1) for name in names], sizes)
+    family = np.zeros(prior.size, int)
+    for columns in [*prior.families.values(), *(columns for _, _, columns in prior.joint)]:
+        family[columns] = family.max() + 1
+    _, family, counts = np.unique(family, return_inverse=True, return_counts=True)
+    return np.minimum(np.argsort(np.argsort(-counts, kind="stable")), _MOST_BLOCKS - 1)[family]

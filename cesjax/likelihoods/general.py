@@ -47,6 +47,10 @@ class GeneralLikelihood(Likelihood):
     def has_pointwise(self) -> bool:
         return self.model.has_pointwise(self.size)
 
+    @property
+    def is_flat_topped(self) -> bool:
+        return self.model.is_flat_topped
+
     def _model_at(self, nuisance: Array) -> ErrorModel:
         return self.model.given(
             {} if self.nuisance is None else self.nuisance.to_physical(nuisance)

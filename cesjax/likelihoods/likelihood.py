@@ -63,6 +63,11 @@ class Likelihood(eqx.Module):
     def has_pointwise(self) -> bool:
         return True
 
+    @property
+    def is_flat_topped(self) -> bool:
+        """Whether a whole range of outputs fits the data best, as with an inequality."""
+        return False
+
     def outside(self, outputs: AnyArray) -> AnyArray:
         """Which outputs the law does not allow."""
         domain = self.domain

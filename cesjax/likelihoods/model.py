@@ -37,6 +37,7 @@ class ErrorModel(eqx.Module):
     """
 
     output_domain: ClassVar[Domain] = Domain.REAL
+    is_flat_topped: ClassVar[bool] = False
 
     def unknowns(self) -> dict[str, Distribution]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -1,12 +1,10 @@
 """Prior distributions. Each is a one-to-one map from a standard normal variable u."""
 
-import abc
 import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,44 +20,13 @@ from cesjax._core.labels import covariance, covariance_in_order, labelled, match
 from cesjax._core.sealing import sealed
 from cesjax._core.tracing import is_traced, namespace, nan_unless, require
 from cesjax._core.validation import cholesky_factor, finite_array, positive_array, real_array
+from cesjax.priors.base import Distribution
 from cesjax.priors.normal import normal_cdf, normal_mass, normal_quantile
 from cesjax.priors.product import Product
 
 _MOST_TRUNCATION = 30  # in sd; the mass beyond about 37 underflows
 _NEWTON_STEPS = 6  # enough for rounding error, at concentrations from 0.01 to 100,000
 _LEAST_LOG = -700.0, -80.0  # of a float64, and of a float32
-
-
-class Distribution(eqx.Module):
-    """The law of `from_normal(u)` for u ~ N(0, I).
-
-    For a prior of your own, subclass it with `shape`, `from_normal` and `to_normal`, written in
-    JAX. Array arguments to any distribution are broadcast together, and make a vector parameter.
-    Those with labels are matched by them, in the order of the first.
-    """
-
-    entry_labels: Labels = eqx.field(static=True, default=None, init=False, repr=False)
-
-    @property
-    @abc.abstractmethod
-    def shape(self) -> tuple[int, ...]:
-        """The shape of one value."""
-
-    @abc.abstractmethod
-    def from_normal(self, u: Array) -> Array:
-        """Map one standard normal value to physical units."""
-
-    @abc.abstractmethod
-    def to_normal(self, x: Array) -> Array:
-        """Invert `from_normal`. A value outside the support gives NaN."""
-
-    def feature(self, u: Array) -> Array:
-        """A coordinate without units in which a simulator is likely to be smooth."""
-        return u
-
-    def smoothed(self, u: Array) -> Array:
-        """Lᵀ L u, where L Lᵀ holds the entries' correlations: each direction times its eigenvalue."""
-        return u
 
 
 def broadcast(**arguments: AnyArray) -> list[AnyArray]:
@@ -386,6 +353,10 @@ class MultivariateNormal(Distribution):
     def shape(self) -> tuple[int, ...]:
         return self.mean.shape
 
+    @property
+    def sd(self) -> AnyArray:
+        return (self.factor**2).sum(axis=1) ** 0.5
+
     def from_normal(self, u: Array) -> Array:
         return self.mean + jnp.matmul(self.factor, u, precision="highest")
 
@@ -393,7 +364,7 @@ class MultivariateNormal(Distribution):
         return sealed(solve_triangular)(self.factor, x - self.mean, lower=True)
 
     def smoothed(self, u: Array) -> Array:
-        return (self.factor @ u / jnp.sum(self.factor**2, axis=1)) @ self.factor
+        return (self.factor @ u / self.sd**2) @ self.factor
 
 
 def with_labels(law: Distribution, labels: Labels) -> Distribution:

@@ -4,6 +4,7 @@ import collections
 import copy
 import math
 import numbers
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +23,7 @@ from cesjax._core.tracing import is_traced, namespace
 from cesjax._core.validation import finite_array, real_array
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution, is_distribution
-from cesjax.priors.product import Product
+from cesjax.priors.product import Block, Product
 from cesjax.priors.structure import Structure, leaves_by_name, leaves_in_order, path_name, unshared
 
 ROOT = "theta"  # the name of a prior that is not a dict
@@ -137,6 +138,28 @@ class Prior(Jittable):
     def named(self) -> dict[str, Distribution]:
         return dict(zip(self.names, self.blocks))
 
+    @property
+    def joint(self) -> list[tuple[str, Distribution, np.ndarray]]:
+        """The name, the law and the columns of each set of values that has one law for them all."""
+        names, edges, found = self.names, self.product.edges, []
+        for group, places in zip(self.product.groups, self.product.places):
+            if isinstance(group, Block):
+                found.append((group.name, group.law, edges[list(places)]))
+        laws = self.blocks if any(self.product.shapes) else ()
+        vectors = ((i, law) for i, law in enumerate(laws) if law.shape)
+        return found + [(names[i], law, np.arange(edges[i], edges[i + 1])) for i, law in vectors]
+
+    @property
+    def families(self) -> dict[str, np.ndarray]:
+        """The columns of each joint law, and of the other names that differ only in numbers."""
+        stems = np.array([re.sub(r"\d+", "#", label) for label in self.labels], object)
+        for name, _, columns in self.joint:
+            stems[columns] = name or stems[columns]
+        found = collections.defaultdict(list)
+        for column, stem in enumerate(stems):
+            found[stem].append(column)
+        return {stem: np.array(columns) for stem, columns in found.items()}
+
     def equals(self, other: "Prior") -> AnyArray:
         """Whether the two map latent vectors alike. If either is traced, so may this be."""
         if self is other:
@@ -181,7 +204,7 @@ class Prior(Jittable):
         return self.product.apply("feature", latent)
 
     def smoothed(self, latent: Array) -> Array:
-        """One latent vector, with each direction times its eigenvalue in the prior's correlations."""
+        """One latent vector, with each direction times its eigenvalue in the correlations."""
         return self.product.apply("smoothed", latent)
 
     def by_name(self, parameters: PyTree) -> dict[str, Any]:

@@ -12,17 +12,43 @@ import numpy as np
 from jax import Array
 
 from cesjax._core.tracing import namespace
-
-Distribution = Any  # `Stack` is one, and is built on this module
+from cesjax.priors.base import Distribution
 
 Shapes = tuple[tuple[int, ...], ...]
 Places = tuple[tuple[int, ...], ...]
 
 
+class Block(eqx.Module):
+    """The joint law of numbers that each have a name of their own, as PEST's parameters do."""
+
+    law: Distribution
+    name: str = eqx.field(static=True)  # for them all; it may be empty
+
+    @property
+    def entries(self) -> list["Entry"]:
+        return [Entry(self, index) for index in range(math.prod(self.law.shape))]
+
+
+class Entry(Distribution):
+    """One of those numbers. It has a law only together with the others."""
+
+    block: Block
+    index: int = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def from_normal(self, u: Array) -> Array:
+        raise TypeError("This parameter is correlated with others. Use the whole prior.")
+
+    to_normal = from_normal
+
+
 class Product(eqx.Module):
     """Laws that differ only in their arrays are stacked, so that they are compiled once."""
 
-    groups: tuple[Distribution, ...]  # with a leading axis, unless the group has only one law
+    groups: tuple[Distribution | Block, ...]  # a group of several laws has a leading axis
     places: Places = eqx.field(static=True)  # of each group's laws, among them all
     shapes: Shapes = eqx.field(static=True)  # of each law
 
@@ -34,8 +60,7 @@ class Product(eqx.Module):
                 kinds.setdefault(_kind(law), []).append(place)
             except (TypeError, ValueError):  # a user's law holds something that cannot be compared
                 kinds[place] = [place]
-        places = tuple(map(tuple, kinds.values()))
-        groups = tuple(jax.tree.map(_stacked, *(laws[i] for i in group)) for group in places)
+        groups, places = zip(*(_grouped(laws, group) for group in kinds.values()))
         return cls(groups, places, tuple(tuple(law.shape) for law in laws))
 
     def followed_by(self, other: "Product") -> "Product":
@@ -44,8 +69,11 @@ class Product(eqx.Module):
 
     @property
     def laws(self) -> tuple[Distribution, ...]:
-        found = {}
+        found: dict[int, Distribution] = {}
         for group, places in zip(self.groups, self.places):
+            if isinstance(group, Block):
+                found |= dict(zip(places, group.entries))
+                continue
             leaves, kind = jax.tree.flatten(group)
             for row, place in enumerate(places):
                 own = [x[row, ...] if len(places) > 1 and eqx.is_array(x) else x for x in leaves]
@@ -68,11 +96,26 @@ class Product(eqx.Module):
         for group, places in zip(self.groups, self.places):
             shape = (len(places),) * (len(places) > 1) + self.shapes[places[0]]
             x = flat[start : (start := start + math.prod(shape))].reshape(shape)
-            parts.append(jnp.ravel((one if len(places) == 1 else eqx.filter_vmap(one))(group, x)))
+            if isinstance(group, Block):
+                x = one(group.law, x.reshape(group.law.shape))
+            else:
+                x = (one if len(places) == 1 else eqx.filter_vmap(one))(group, x)
+            parts.append(jnp.ravel(x))
         return _permuted(jnp.concatenate(parts), np.argsort(order))
 
 
+def _grouped(laws: Sequence[Any], places: list[int]) -> tuple[Any, tuple[int, ...]]:
+    if not isinstance(first := laws[places[0]], Entry):
+        return jax.tree.map(_stacked, *(laws[i] for i in places)), tuple(places)
+    places = sorted(places, key=lambda i: laws[i].index)
+    if [laws[i].index for i in places] != list(range(math.prod(first.block.law.shape))):
+        raise ValueError("Parameters that are correlated must all be in the prior, each once.")
+    return first.block, tuple(places)
+
+
 def _kind(law: Distribution) -> Any:
+    if isinstance(law, Entry):
+        return Entry, id(law.block)
     leaves, structure = jax.tree.flatten(law)
     return structure, *((x.shape, x.dtype.kind) if eqx.is_array(x) else x for x in leaves)
 
@@ -88,6 +131,7 @@ def _edges(shapes: Shapes) -> np.ndarray:
     return np.cumsum([0, *map(math.prod, shapes)])
 
 
+@functools.lru_cache(16)
 def _order(shapes: Shapes, places: Places) -> np.ndarray:
     """The columns of the flat vector, group by group."""
     edges = _edges(shapes)

@@ -51,7 +51,11 @@ class Vecchia(eqx.Module):
         return cls(np.maximum(neighbours, 0), weights, sd, _steps(order, neighbours))
 
     def _innovations(self, x: Array) -> Array:
-        return x - jnp.sum(self.weights * jnp.asarray(x)[self.neighbours], axis=1)
+        # A neighbour at a time: under `vmap`, all at once would take 40 times the draws' memory.
+        def less(total: Array, one: tuple[Array, Array]) -> tuple[Array, None]:
+            return total - one[0] * jnp.asarray(x)[one[1]], None
+
+        return jax.lax.scan(less, x, (self.weights.T, self.neighbours.T))[0]
 
     def _of(self, rows: Array) -> tuple[Array, Array]:
         return tuple(jnp.take(x, rows, 0, mode="clip") for x in (self.neighbours, self.weights))
@@ -84,7 +88,7 @@ class Vecchia(eqx.Module):
 
 
 def _levels(places: np.ndarray) -> np.ndarray:
-    """For each point in the unit cube, the first of ever finer lattices of which it holds a node."""
+    """For each point in the unit cube, the first of ever finer lattices where it takes a node."""
     levels, finest = np.full(len(places), np.inf), int(np.log2(len(places))) + 2
     for level in range(finest):
         nodes = np.round(places * 2**level)

@@ -1,7 +1,8 @@
 """The inverse problem y = G(θ) + noise."""
 
+import copy
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -67,6 +68,7 @@ class Problem(Jittable):
     labels: Labels = eqx.field(static=True)
     noise_arguments: dict[str, Any]
     likelihood: Likelihood
+    featured: tuple[str, ...] = eqx.field(static=True, default=())  # the forecasts that are printed
 
     @full_products
     def __init__(
@@ -84,6 +86,7 @@ class Problem(Jittable):
     ) -> None:
         self.labels, values = labelled_rows(y)
         self.simulator = as_simulator(simulator, self.labels, simulator_dtype, members_at_once)
+        self.featured = ()
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
         self.y = real_array("y", values)
         if sum(x is not None for x in (noise_sd, noise_cov, likelihood)) != 1:
@@ -118,6 +121,11 @@ class Problem(Jittable):
         if (model := arguments.pop("likelihood")) is not None:
             return bind(model, observations, observed)
         return GaussianLikelihood(observations, observed, **arguments, measured=self.measured)
+
+    def featuring(self, forecasts: Iterable[str]) -> "Problem":
+        problem = copy.copy(self)
+        vars(problem)["featured"] = tuple(forecasts)
+        return problem
 
     @property
     def measured(self) -> AnyArray:

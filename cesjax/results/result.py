@@ -200,7 +200,10 @@ class Result(Posterior):
         if not (count := min(len(unmeasured), _MOST_PRINTED)):
             return {}
         shown = unmeasured[np.linspace(0, len(unmeasured) - 1, count).round().astype(int)]
-        wanted, names = np.isin(np.arange(self.problem.likelihood.size), shown), self.problem.names
+        names = self.problem.names
+        if len(featured := [x for x in unmeasured if names[x] in self.problem.featured]):
+            shown, count = np.array(featured), len(featured)
+        wanted = np.isin(np.arange(self.problem.likelihood.size), shown)
         draws = self._forecast(np.random.default_rng(0), self._some_draws, wanted)
         title = "forecast" + f" ({count} of {len(unmeasured)})" * (count < len(unmeasured))
         return {

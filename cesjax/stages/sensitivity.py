@@ -88,11 +88,8 @@ def _independent_groups(prior: Prior, point: np.ndarray) -> dict[str, np.ndarray
     single = np.eye(prior.size, dtype=bool)
     values = prior.physical_values(np.vstack([point, point + single]))
     mixes = ((values[1:] != values[0]) & ~single).any(axis=1)
-    groups, labels = {}, prior.labels
-    for name, columns in zip(prior.names, prior.unpack(prior.unflatten(np.arange(prior.size)))):
-        columns = columns.ravel()
+    names = np.array(prior.labels, object)
+    for name, _, columns in prior.joint:
         if mixes[columns].any():
-            groups[name] = single[columns].any(axis=0)
-        else:
-            groups |= {labels[column]: single[column] for column in columns}
-    return groups
+            names[columns] = name or "the correlated parameters"
+    return {name: names == name for name in dict.fromkeys(names)}

@@ -8,19 +8,25 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from tinygp import kernels, transforms
 
 from cesjax import likelihoods
 from cesjax._core.axes import Axis, Labels, laid_out, layout_of
 from cesjax._core.labels import Labelled
 from cesjax.likelihoods.covariances import BlockDiagonal, LowRank
+from cesjax.likelihoods.inequality import Inequality
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
+from cesjax.priors.fields import GaussianField
 from cesjax.priors.foreign import Tabulated
+from cesjax.priors.joint import LowRankNormal, TruncatedGaussian
 from cesjax.priors.prior import ROOT
+from cesjax.priors.product import Block, Entry
 from cesjax.priors.structure import path_name
 from cesjax.problem.problem import Problem
+from cesjax.storage.directory import packed, unpacked
 
 # The names on the left are part of the stored format.
 _KINDS: dict[str, Any] = {
@@ -35,22 +41,45 @@ _KINDS: dict[str, Any] = {
     "Constrained": Constrained,
     "Tabulated": Tabulated,
     "LowRank": LowRank,
-} | {
+    "GaussianField": GaussianField,
+    "LowRankNormal": LowRankNormal,
+    "TruncatedGaussian": TruncatedGaussian,
+    "Inequality": Inequality,
+}
+_KINDS |= {
+    f"kernels.{name}": getattr(kernels, name)
+    for name in ("Exp", "ExpSquared", "Matern32", "Matern52", "Cosine", "ExpSineSquared")
+    + ("RationalQuadratic", "Constant", "DotProduct", "Polynomial", "Sum", "Product", "L2Distance")
+}
+_KINDS |= {f"transforms.{x}": getattr(transforms, x) for x in ("Linear", "Cholesky")}
+_KINDS |= {
     f"likelihoods.{name}": getattr(likelihoods, name)
     for name in ("Gaussian", "StudentT", "LogNormal", "Correlated")
     + ("Poisson", "NegativeBinomial", "Binomial")
 }
+_MOST_LISTED = 1000  # entries of an array in a field or a block; more are packed
 
 
 def describe(problem: Problem) -> dict[str, Any]:
     prior = problem.prior
     template, settings = prior.whole.template, dict(prior.settings)
-    nested = {}
+    nested: dict[str, Any] = {}
     if tuple(template) != prior.whole.names:
         nested = {"structure": _outline(template, settings)}
+    blocks = [group for group in prior.product.groups if isinstance(group, Block)]
+    if blocks:
+        nested["blocks"] = [[block.name, _encode(block.law, True)] for block in blocks]
+    if problem.featured:
+        nested["featured"] = list(problem.featured)
+    numbers = {id(block): number for number, block in enumerate(blocks)}
     return nested | {
         "names": list(prior.names) if prior.is_dict else None,
-        "prior": _encode(prior.blocks),
+        "prior": [
+            {"kind": "Entry", "block": numbers[id(law.block)], "index": law.index}
+            if isinstance(law, Entry)
+            else _encode(law)
+            for law in prior.blocks
+        ],
         "fixed": {name: np.asarray(value).tolist() for name, value in prior.fixed.items()},
         "y": _encode(problem.y),
         "labels": problem.labels and list(problem.labels),
@@ -60,7 +89,14 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 
 def rebuild(description: dict[str, Any]) -> Problem:
-    names, blocks = description["names"], [_decode(block) for block in description["prior"]]
+    joint = [Block(_decode(law), name) for name, law in description.get("blocks", ())]
+    names, blocks = (
+        description["names"],
+        [
+            Entry(joint[x["block"]], x["index"]) if x["kind"] == "Entry" else _decode(x)
+            for x in description["prior"]
+        ],
+    )
     arguments = "noise_sd", "noise_cov", "noise_groups", "likelihood"
     noise = {name: _decode(description[name]) for name in arguments}
     if noise["noise_groups"] is not None:
@@ -79,7 +115,9 @@ def rebuild(description: dict[str, Any]) -> Problem:
         labels = laid_out({name: tuple(map(_axis, axes)) for name, axes in description["axes"]})
     elif labels is not None:
         labels = tuple(labels)
-    return Problem(None, prior, Labelled(y, labels), **noise)
+    return Problem(None, prior, Labelled(y, labels), **noise).featuring(
+        description.get("featured", ())
+    )
 
 
 def _grids(labels: Labels) -> Any:
@@ -117,7 +155,7 @@ def _filled(outline: Any, leaf: Callable[[str], Any]) -> Any:
     return (list if kind == "list" else tuple)(_filled(x, leaf) for x in children)
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: Any, packing: bool = False) -> Any:
     if value is None:
         return None
     if isinstance(value, laws.Stack):
@@ -127,7 +165,8 @@ def _encode(value: Any) -> Any:
     if isinstance(value, likelihoods.Joint):
         parts = [[list(i), _encode(model)] for i, model in zip(value.indices, value.models)]
         return {"kind": "likelihoods.Joint", "parts": parts}
-    if isinstance(value, Distribution | LowRank | ErrorModel):
+    if isinstance(value, Distribution | LowRank | ErrorModel | kernels.Kernel | kernels.Distance):
+        packing |= isinstance(value, GaussianField)
         kind = next((name for name, law in _KINDS.items() if type(value) is law), None)
         if kind is None:
             return {
@@ -135,12 +174,14 @@ def _encode(value: Any) -> Any:
                 "leaves": list(map(_encode, filter(eqx.is_array_like, jax.tree.leaves(value)))),
             }
         names = [field.name for field in dataclasses.fields(value) if field.repr]  # not labels
-        fields = {name: _encode(getattr(value, name)) for name in names}
+        fields = {name: _encode(getattr(value, name), packing) for name in names}
         return {"kind": kind, **fields}
     if isinstance(value, tuple) and value and isinstance(value[0], Distribution):
         return [_encode(part) for part in value]
     # JSON has no infinity or NaN, so those go as strings.
     array = np.asarray(value, float)
+    if packing and array.size > _MOST_LISTED:
+        return packed(array)
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
 
 
@@ -151,6 +192,8 @@ def _decode(value: Any) -> Any:
         return tuple(map(_decode, value))
     if not isinstance(value, dict):
         return np.array(value, float)
+    if value["kind"] == "packed":
+        return unpacked(value)
     if value["kind"] == "BlockDiagonal":
         return BlockDiagonal(value["blocks"])
     if value["kind"] == "likelihoods.Joint":
@@ -161,6 +204,6 @@ def _decode(value: Any) -> Any:
             "not stored: pass the problem to cesjax.load."
         )
     fields = {name: _decode(field) for name, field in value.items() if name != "kind"}
-    if "factor" in fields:
+    if value["kind"] == "MultivariateNormal":
         return laws.MultivariateNormal(fields["mean"], fields["factor"] @ fields["factor"].T)
     return _KINDS[value["kind"]](**fields)

@@ -1,7 +1,9 @@
 """A run directory. docs/files.md describes the format."""
 
+import base64
 import json
 import os
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ FORMAT = 2
 Arrays = dict[str, np.ndarray]
 
 _ROUNDING = 1e-11  # relative: what a prior's arguments can differ by between machines
+_FACTORING = 1e-8  # of the largest entry: the same for a decomposition
 _WORDS = {
     "names": "the parameters' names",
     "structure": "the parameters' structure",
@@ -23,6 +26,7 @@ _WORDS = {
     "axes": "the outputs' coordinates",
     "likelihood": "the likelihood",
     "key": "the random key",
+    "blocks": "the prior",
 }
 
 
@@ -83,11 +87,31 @@ def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """In words, the parts of a problem's description that have changed."""
     # Earlier releases did not keep all the labels that y had.
     new = new | {name: None for name in ("labels", "axes") if stored[name] is None}
-    return [_WORDS.get(k, k) for k, value in new.items() if not _same(stored.get(k), value)]
+    new.pop("featured", None)  # which only chooses what is printed
+    return list(
+        {_WORDS.get(k, k): 0 for k, value in new.items() if not _same(stored.get(k), value)}
+    )
+
+
+def packed(array: np.ndarray) -> dict[str, Any]:
+    """For an array that would be too slow and too large as a list."""
+    text = base64.b64encode(zlib.compress(array.astype("<f8").tobytes(), 1)).decode()
+    return {"kind": "packed", "shape": list(array.shape), "values": text}
+
+
+def unpacked(value: dict[str, Any]) -> np.ndarray:
+    try:
+        raw = zlib.decompress(base64.b64decode(value["values"]))
+    except zlib.error:
+        raise ValueError("A cesjax.json is damaged. Restore it from a copy.") from None
+    return np.frombuffer(raw, "<f8").reshape(value["shape"]).copy()
 
 
 def _same(old: Any, new: Any) -> bool:
     if isinstance(old, dict) and isinstance(new, dict):
+        if old.get("kind") == new.get("kind") == "packed" and old["shape"] == new["shape"]:
+            old, new = unpacked(old), unpacked(new)
+            return np.allclose(old, new, 0, _FACTORING * abs(old[np.isfinite(old)]).max(initial=0))
         return old.keys() == new.keys() and all(_same(old[key], new[key]) for key in old)
     if isinstance(old, list) and isinstance(new, list):
         return old == new or (len(old) == len(new) and all(map(_same, old, new)))

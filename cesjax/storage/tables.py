@@ -35,6 +35,13 @@ class Table:
         self.path, self._lines, self._aliases = path, Lines(path), aliases
         self._delimiter, self._start, self.header = self._find_header(required, delimiters)
 
+    @classmethod
+    def with_any(cls, path: Path, names: Sequence[str]) -> "Table":
+        """For a table that need not have all of these."""
+        start = "\n".join(itertools.islice(Lines(path), _MOST_TITLE_LINES)).lower()
+        words = set(re.split(f'[{DELIMITERS}"\n]', start))
+        return cls(path, [name for name in names if name.lower() in words] or names)
+
     def _key(self, name: str) -> str:
         key = plain(name).replace(" ", "_")
         return self._aliases.get(key, key)

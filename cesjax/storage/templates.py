@@ -90,8 +90,14 @@ def fitted(value: float, width: int, exponent: bool = True) -> str:
 
     It has a decimal point, without which Fortran would put one where its format implies.
     """
-    forms = [repr(float(value))]
-    forms += [f"{value:#.{digits}{kind}}" for digits in range(min(width, 17)) for kind in "fe"]
+    forms = [exact := repr(float(value))]
+    if len(exact) <= width and "." in exact and (exponent or "e" not in exact):
+        return exact.replace("e-0", "e-").replace("e+", "e").rjust(width)
+    for kind in "fe":
+        # The leading zero, and the exponent's sign and zero, may make room for two more digits.
+        room = width - len(f"{value:#.0{kind}}")
+        counts = range(max(room - 1, 0) if len(exact) > width else 0, room + 3)
+        forms += [f"{value:#.{digits}{kind}}" for digits in counts]
     forms += [re.sub(r"^(-?)0\.(?=\d)", r"\1.", text) for text in forms]
     forms = [re.sub(r"e\+?(-?)0*(?=\d)", r"e\1", text) for text in forms]
     fitting = [text for text in forms if len(text) <= width and "." in text]

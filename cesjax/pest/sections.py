@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cesjax._core.axes import plain
-from cesjax.storage.cells import Line, Numbers
+from cesjax.storage.cells import Line, Numbers, parse_number
 from cesjax.storage.files import Lines
 from cesjax.storage.tables import DELIMITERS, Table
 
@@ -26,6 +26,7 @@ _SECTION = re.compile(
     r"|model (?:command line|input/output|input|output))(?: (external|keyword))?"
 )
 _NUMERIC = {"parval1", "parlbnd", "parubnd", "scale", "offset", "obsval", "weight"}
+_NUMERIC |= {"standard_deviation", "less_than", "greater_than"}
 _ABSENT = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _ALIKE = 0.8  # the similarity from which a heading looks like a misspelling
 
@@ -50,11 +51,12 @@ _OBSERVATION = _Kind(
     ("obgnme",),
     {"name": "obsnme", "value": "obsval", "group": "obgnme"},
 )
+_EQUATION = _Kind(("pilbl", "equation", "weight", "obgnme"), ("obgnme",))
 _FILES = _Kind(("pest_file", "model_file"))
 
 
 class Record(NamedTuple):
-    """A parameter, an observation or a pair of files. No value is made up for a blank cell."""
+    """A parameter, an observation, an equation or a pair of files. A blank cell stays blank."""
 
     place: str  # its file and its line
     name: str
@@ -74,6 +76,11 @@ class Record(NamedTuple):
             raise self.error(f"needs a finite number as its {column}")
         return value
 
+    def positive(self, column: str) -> float:
+        if (value := self.number(column)) <= 0:
+            raise self.error(f"needs a positive {column}")
+        return value
+
     def word(self, column: str) -> str:
         return self.file_name(column).lower()
 
@@ -81,6 +88,10 @@ class Record(NamedTuple):
         if not self.cells[column]:
             raise self.error(f"has no {column}")
         return self.cells[column].replace("\\", "/")
+
+
+def group_of(record: Record) -> str:
+    return record.cells.get("pargp", record.cells.get("obgnme", "")).lower()
 
 
 class ControlFile:
@@ -136,18 +147,39 @@ class ControlFile:
     def commands(self) -> list[str]:
         return [line for _, line in self._required("model command line")]
 
-    def groups_with_files(self) -> list[str]:
-        """Those observation groups that name a covariance matrix."""
-        groups = [] if self._forms.get("observation groups") else self.lines("observation groups")
-        return [words[0] for _, line in groups if len(words := _words(line)) > 1]
+    def group_files(self) -> dict[str, str]:
+        """The covariance matrices of observation groups. A number beside a group is a target."""
+        lines = [] if self._forms.get("observation groups") else self.lines("observation groups")
+        groups = (words for _, line in lines if len(words := words_of(line)) > 1)
+        return {x[0].lower(): x[-1] for x in groups if parse_number(x[-1], False) is None}
+
+    def equations(self) -> list[Record]:
+        """Those of the prior information."""
+        if not (lines := self.lines(section := "prior information")):
+            return []
+        if self._forms[section] == "external":
+            return list(_by_name(self._records(section, lines, _EQUATION, ())).values())
+        return list(_by_name(_with_numbers(self.path, self._joined(lines), _EQUATION)).values())
+
+    def _joined(self, lines: list[Line]) -> Iterator[tuple[int, dict[str, str]]]:
+        """A line that begins with & continues an equation."""
+        starts = [i for i, (_, line) in enumerate(lines) if not (i and line.startswith("&"))]
+        for start, end in zip(starts, [*starts[1:], len(lines)]):
+            text = " ".join(_TILDE.sub("", line).lstrip("&") for _, line in lines[start:end])
+            if not (parts := re.fullmatch(r"(\S+)\s([^=]+=\s*\S+)\s+(\S+)\s*(\S*).*", text)):
+                raise ValueError(
+                    f"{self.path}, line {lines[start][0]}: prior information has a label, an "
+                    "equation, a weight and a group."
+                )
+            yield lines[start][0], dict(zip(_EQUATION.columns, parts.groups()))
 
     def parameters(self, extra: Sequence[str]) -> dict[str, Record]:
         """With the `extra` columns that the tables have, and the parent of each that is tied."""
         section, ties = "parameter data", []
         lines = self._required(section)
         if self._forms[section] != "external":
-            ties = [words for _, line in lines if len(words := _words(line.lower())) == 2]
-            lines = [x for x in lines if len(_words(x[1])) != 2]
+            ties = [words for _, line in lines if len(words := words_of(line.lower())) == 2]
+            lines = [x for x in lines if len(words_of(x[1])) != 2]
         records = _by_name(self._records(section, lines, _PARAMETER, ("partied", *extra)))
         for name, parent in ties:
             if name not in records:
@@ -166,7 +198,7 @@ class ControlFile:
         if self.lines("model output"):
             return self._pairs(both), self._pairs("model output")
         pairs, counts = self._pairs(both), self._required("control data")[2:3]
-        words = _words(counts[0][1])[:2] if counts else []
+        words = words_of(counts[0][1])[:2] if counts else []
         if len(words) < 2 or not "".join(words).isdecimal() or sum(map(int, words)) != len(pairs):
             raise ValueError(
                 f"{self.path}: the third line of the control data must begin with the numbers of "
@@ -190,7 +222,7 @@ class ControlFile:
 
     def _listed(self, lines: list[Line], kind: _Kind) -> Iterator[tuple[int, dict[str, str]]]:
         """Every line must have the same columns, or one may have slipped."""
-        rows = [(number, _words(line)) for number, line in lines]
+        rows = [(number, words_of(line)) for number, line in lines]
         least = max(i for i, name in enumerate(kind.columns) if name not in kind.optional) + 1
         width = min(max(least, *(len(words) for _, words in rows), 0), len(kind.columns))
         for number, words in rows:
@@ -202,7 +234,7 @@ class ControlFile:
             yield number, dict(zip(kind.columns, words))
 
     def _external(self, line: str, kind: _Kind, extra: Sequence[str]) -> list[Record]:
-        name, *words = _words(line)
+        name, *words = words_of(line)
         options = dict(zip(map(str.lower, words[::2]), words[1::2]))
         delimiter = options.get("sep", ",").lower().replace("w", " ").replace("\\t", "\t")[0]
         self.sources.append(path := self.path.parent / name.replace("\\", "/"))
@@ -226,7 +258,7 @@ class ControlFile:
         return _with_numbers(path, ((number, cells(row)) for number, row in rows), kind)
 
 
-def _words(line: str) -> list[str]:
+def words_of(line: str) -> list[str]:
     return list(map("".join, _WORD.findall(_TILDE.sub("", line))))
 
 

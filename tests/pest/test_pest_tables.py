@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 
 import cesjax
-from cesjax.storage.instructions import Instructions
-from cesjax.storage.pest_control import read_control
+from cesjax.pest.control import read_control
+from cesjax.pest.instructions import Instructions
 from tests.helpers import WAYS, fuzz, saved_as
 
 PARAMETERS = (
@@ -51,11 +51,11 @@ def test_saving_the_tables_in_another_way_changes_nothing(way, case):
     case.with_name("par.csv").write_bytes(saved_as(*PARAMETERS, way))
     case.with_name("obs.csv").write_bytes(saved_as(*OBSERVATIONS, way))
     control = read_control(case)
-    assert control.observations == {"h1": 3.5, "h2": 0.75}
+    assert control.data.observations == {"h1": 3.5, "h2": 0.75}
     assert control.scales == {"k": (2, 0.5), "held": (1, 0)} and control.prior["held"] == 0.75
     law = control.prior["k"].base
     np.testing.assert_allclose(np.exp([law.mean, law.low, law.high]), [1.5, 0.25, 8])
-    assert control.noise_sd.tolist() == [0.05, 0.4]
+    assert control.data.noise["noise_sd"].tolist() == [0.05, 0.4]
 
 
 @pytest.mark.parametrize(

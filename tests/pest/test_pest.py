@@ -8,7 +8,7 @@ from scipy import stats
 
 import cesjax
 from cesjax.cli import main
-from cesjax.storage.instructions import Instructions
+from cesjax.pest.instructions import Instructions
 from tests.problems import MATRIX, assert_gaussian, exact_posterior
 
 # It reads four fields of 13 columns that touch, and writes three of 17 that do.

@@ -11,7 +11,8 @@ from cesjax.storage.templates import Verbatim
 
 class PestTemplate(NamedTuple):
     content: Verbatim  # without its first line
-    delimiter: str
+    between: list[str]  # the text around the fields
+    fields: list[tuple[str, int]]  # the name and the width of each
 
     @classmethod
     def read(cls, path: Path) -> "PestTemplate":
@@ -23,25 +24,18 @@ class PestTemplate(NamedTuple):
         for number, line in enumerate(re.split(r"\r\n|\n|\r", body), 2):
             if line.count(header[1]) % 2:
                 raise ValueError(f"{path}, line {number}: a field has no closing {header[1]}.")
-        return cls(content._replace(text=body), header[1])
-
-    @property
-    def _field(self) -> re.Pattern[str]:
-        return re.compile("{0}([^{0}]*){0}".format(re.escape(self.delimiter)))
-
-    def fields(self) -> list[tuple[str, int]]:
-        """The name and the width of each."""
-        return [(_name(m), len(m[0])) for m in self._field.finditer(self.content.text)]
+        pieces = body.split(header[1])
+        fields = [(_name(text), len(text) + 2) for text in pieces[1::2]]
+        return cls(content._replace(text=body), pieces[::2], fields)
 
     def write(self, path: Path, texts: Mapping[str, str], zeros: bool) -> None:
         """With `zeros`, those pad a number in place of spaces."""
+        pad = str.zfill if zeros else str.rjust
+        filled = [pad(texts[name].lstrip(), width) for name, width in self.fields]
+        text = "".join(map(str.__add__, self.between, [*filled, ""]))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text.encode(self.content.encoding, "surrogateescape"))
 
-        def filled(match: re.Match[str]) -> str:
-            text, width = texts[_name(match)], len(match[0])
-            return text.strip().zfill(width) if zeros else text.rjust(width)
 
-        self.content._replace(text=self._field.sub(filled, self.content.text)).write(path)
-
-
-def _name(field: re.Match[str]) -> str:
-    return legible(field[1].encode(errors="surrogateescape")).strip().lower()
+def _name(field: str) -> str:
+    return legible(field.encode(errors="surrogateescape")).strip().lower()
