@@ -127,15 +127,7 @@ def _best_esmda(name: str, budget: int, reaches: tuple) -> str:
     """With the settings that do best against the reference, which a user could not know."""
     tries = [
         [
-            saved(
-                f"{name}, {budget}, ES-MDA {steps} {reach}, {x}",
-                esmda,
-                name,
-                budget,
-                x,
-                steps,
-                reach,
-            )
+            saved(f"{name} {budget} MDA {steps} {reach} {x}", esmda, name, budget, x, steps, reach)
             for x in SEEDS
         ]
         for steps in _STEPS

@@ -64,6 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     made["tell"].add_argument("--replace", action="store_true", help="correct runs already told")
     made["run"].add_argument("--budget", type=int, help="the most runs, in place of the file's")
     made["run"].add_argument("--workers", type=int, help="programs at once, in place of the file's")
+    made["run"].add_argument("--seed", type=int, help="of the method, in place of the file's")
     return parser
 
 

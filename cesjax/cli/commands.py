@@ -59,7 +59,8 @@ def _settings(config: Config) -> dict:
 
 
 def run(options: Namespace) -> int:
-    config = Config.read(_control_file(options)).overridden(options.budget, options.workers)
+    config = Config.read(_control_file(options))
+    config = config.overridden(budget=options.budget, workers=options.workers, seed=options.seed)
     problem = problem_of(config, None if config.is_pest else simulator_of(config))
     with doubting_y(config):
         result = run_problem(key_of(config), problem, progress=True, **_settings(config))

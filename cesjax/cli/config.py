@@ -70,12 +70,12 @@ class Config:
             raise ValueError(f"{path}: [problem] needs prior and y.")
         return cls(path, empty.tables | tables, likelihood)
 
-    def overridden(self, budget: int | None, workers: int | None) -> "Config":
+    def overridden(self, **values: int | None) -> "Config":
         """With the values that the command line gives."""
         tables = {name: dict(table) for name, table in self.tables.items()}
-        for table, key, value in ("run", "budget", budget), ("simulator", "workers", workers):
+        for key, value in values.items():
             if value is not None:
-                tables[table][key] = value
+                tables["simulator" if key == "workers" else "run"][key] = value
         return dataclasses.replace(self, tables=tables)
 
     @property

@@ -27,7 +27,7 @@ class Control(NamedTuple):
     statistics: list[Path]  # the matrices and ensembles, which no run needs
 
 
-def read_control(path: Path, given: Given = {}) -> Control:
+def read_control(path: Path, given: Given | None = None) -> Control:
     """A warning says what became of everything that is not a plain parameter or datum."""
     file = ControlFile(path)
     options = Options(file)
@@ -46,7 +46,7 @@ def read_control(path: Path, given: Given = {}) -> Control:
 
     templates, instructions = file.model_files()
     control = Control(
-        prior=prior_of(file, options, rows, given, covariances),
+        prior=prior_of(file, options, rows, {} if given is None else given, covariances),
         tied=ties(rows),
         scales={x.name: (x.number("scale", 1.0), x.number("offset", 0.0)) for x in rows.values()},
         data=data_of(file, options, covariances),
@@ -70,10 +70,7 @@ def _refuse_unsupported(file: ControlFile, options: Options) -> None:
     found = [f"the mode {file.mode!r}"] * (not is_known)
     found += [f"{len(file.commands)} command lines"] * (len(file.commands) != 1)
     found += [f"the option {name}" for name in options.refused]
-    found += [
-        f"the inequalities of parameters in {x}"
-        for x in groups
-        if LESS.match(x) or GREATER.match(x)
-    ]
+    bounding = [name for name in groups if LESS.match(name) or GREATER.match(name)]
+    found += [f"the inequalities between parameters in {name}" for name in bounding]
     if found:
         raise ValueError(f"{file.path}: cesjax does not support {', '.join(found)}.")

@@ -120,7 +120,5 @@ def _forecasts(
     names = [name for name in names if name not in unknown + data]
     if (count := np.isnan(list(observations.values())).sum()) and (names or options.notes):
         shown = f" The table shows {listed(names)}." * bool(names)
-        options.notes.append(
-            f"Without weight, {counted(count, 'observation')} became forecasts.{shown}"
-        )
+        options.notes.append(f"Weights of zero make {counted(count, 'forecast')}.{shown}")
     return names

@@ -21,7 +21,7 @@ def write_ensembles(
     control: str | os.PathLike[str],
     prefix: str | os.PathLike[str],
     draws: int = 200,
-) -> None:
+) -> tuple[Path, Path]:
     """Write posterior draws to PREFIX.par.csv, and their `forecast` to PREFIX.obs.csv.
 
     A realisation has the same row in both. The fixed and the tied parameters have columns too.
@@ -32,6 +32,9 @@ def write_ensembles(
         control: its control file.
         prefix: the path of the two files, without their endings.
         draws: how many realisations.
+
+    Returns:
+        The paths of the two files.
     """
     check_count("draws", draws)
     rows = read_parameters(file := ControlFile(Path(control)), Options(file))
@@ -41,9 +44,11 @@ def write_ensembles(
     if absent := [x for x in rows if x not in columns and rows[x].word("partrans") != "tied"]:
         raise ValueError(f"The result is not of {control}: it has no parameter {listed(absent)}.")
     columns |= {name: ratio * columns[parent] for name, (parent, ratio) in ties(rows).items()}
-    for ending, names, table in [
-        ("par", list(rows), np.stack([columns[name] for name in rows], axis=1)),
-        ("obs", result.problem.names, result.forecast(key, draws)),
+    paths = Path(f"{os.fspath(prefix)}.par.csv"), Path(f"{os.fspath(prefix)}.obs.csv")
+    for path, names, table in [
+        (paths[0], list(rows), np.stack([columns[name] for name in rows], axis=1)),
+        (paths[1], result.problem.names, result.forecast(key, draws)),
     ]:
         lines = ([i, *row.tolist()] for i, row in enumerate(table))
-        write_table(Path(f"{os.fspath(prefix)}.{ending}.csv"), ["real_name", *names], lines)
+        write_table(path, ["real_name", *names], lines)
+    return paths

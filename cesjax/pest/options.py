@@ -37,6 +37,11 @@ class Options:
         """The names of those that match, and are not switched off."""
         return [x for x in self._named(pattern) if self._all[x].strip().lower() not in _OFF]
 
+    def unread(self, *patterns: str) -> list[str]:
+        """Those that are on, and have not been asked for."""
+        asked = set(self._asked)
+        return [name for name in self.on("|".join(patterns)) if name not in asked]
+
     @property
     def refused(self) -> list[str]:
         return self.on(_REFUSED)
@@ -69,4 +74,4 @@ def listed(names: list[str]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -45,9 +45,8 @@ def prior_of(
     covariance = options.file("prior covariance", _ADVICE) if left() else None
     if left() and not covariance and (ensemble := options.file("prior ensemble", _ADVICE)):
         laws |= _from_ensemble(ensemble, left(), options)
-    elif unused := options.on(FILES["prior ensemble"]) + options.on(FILES["prior covariance"]):
-        if unused := unused[:-1] if covariance else unused:
-            options.notes.append(f"{listed(unused)}: not read, since the prior is given otherwise.")
+    if unread := options.unread(FILES["prior covariance"], FILES["prior ensemble"]):
+        options.notes.append(f"{listed(unread)}: not read, since the prior is given otherwise.")
     laws |= _normal(file, options, rows, left(), covariance, covariances)
     kept = (row for row in rows.values() if row.word("partrans") != "tied")
     return {row.name: laws.get(row.name, row.number("parval1")) for row in kept}
@@ -82,9 +81,7 @@ def _replaced(given: Given, rows: Rows, options: Options) -> dict[str, Any]:
             law = _within_bounds(law, members)
         laws |= _entries(members, law, name)
     if laws:
-        options.notes.append(
-            f"The prior that you gave holds for {counted(len(laws), 'parameter')}."
-        )
+        options.notes.append(f"Your own prior holds for {counted(len(laws), 'parameter')}.")
     return laws
 
 
@@ -172,10 +169,9 @@ def _normal(
             cov = np.linalg.solve(np.eye(len(i)) + cov @ added, cov)
         mean, members = bounds.initial[i] + cov @ pull[i], [rows[place] for place in i]
         # This refuses a mean that lies far outside its bounds.
-        worst = (
-            abs(mean - np.clip(mean, bounds.low[i], bounds.high[i])) ** 2 / cov.diagonal()
-        ).argmax()
-        law = own_law(members[worst], spread, (mean[worst], cov[worst, worst] ** 0.5))
+        sd = cov.diagonal() ** 0.5
+        worst = np.argmax(abs(mean - np.clip(mean, bounds.low[i], bounds.high[i])) / sd)
+        law = own_law(members[worst], spread, (mean[worst], sd[worst]))
         if len(i) == 1:
             laws[members[0].name] = law
         else:
@@ -225,7 +221,5 @@ def _on_equations(used: int, count: int, mode: str) -> str:
     text = f"{counted(used, 'equation')} of prior information became part of the prior"
     if mode.startswith("regul"):
         text += ", with the weights as they stand: no weight factor is sought"
-    unused = (
-        f" The other {count - used:,} have no weight, or parameters whose prior is given whole."
-    )
+    unused = f" The other {count - used:,} have no weight, or parameters with another prior."
     return f"{text}." + unused * (used < count)

@@ -48,7 +48,7 @@ def read_pest(
         A `Problem`, whose parameters and outputs have their names from the file, in lower case.
     """
     path = Path(path).absolute()
-    control = read_control(path, {} if prior is None else prior)
+    control = read_control(path, prior)
     files = PestFiles.of(control)
     files.check(path, control.prior)
     command = _command(_SILENCING.sub("", control.command), path)

@@ -142,9 +142,9 @@ class Prior(Jittable):
     def joint(self) -> list[tuple[str, Distribution, np.ndarray]]:
         """The name, the law and the columns of each set of values that has one law for them all."""
         names, edges, found = self.names, self.product.edges, []
-        for group, places in zip(self.product.groups, self.product.places):
+        for group, own in zip(self.product.groups, self.product.places):
             if isinstance(group, Block):
-                found.append((group.name, group.law, edges[list(places)]))
+                found.append((group.name, group.law, edges[list(own)]))
         laws = self.blocks if any(self.product.shapes) else ()
         vectors = ((i, law) for i, law in enumerate(laws) if law.shape)
         return found + [(names[i], law, np.arange(edges[i], edges[i + 1])) for i, law in vectors]
