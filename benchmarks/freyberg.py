@@ -163,6 +163,7 @@ def own_work(runs: int = 20) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         problem = _problem(prepare(Path(folder), "published"))
         latent = np.random.default_rng(0).standard_normal((runs, problem.prior.size))
+        problem.prior.members(latent)  # compiles
         program, times = problem.simulator.function, [time.perf_counter()]
         for i, member in enumerate(problem.prior.members(latent)):
             program.prepare(Path(folder, str(i)), member, 0)

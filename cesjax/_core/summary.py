@@ -1,5 +1,6 @@
 """Tables for people, as text or as HTML."""
 
+import collections
 import html
 
 import numpy as np
@@ -20,6 +21,24 @@ def moment_columns(draws: np.ndarray, truth: np.ndarray | None) -> Columns:
         for name, column in values.items()
         if column is not None
     }
+
+
+def field_columns(
+    fields: dict[str, np.ndarray], draws: np.ndarray, truth: np.ndarray | None
+) -> Columns:
+    """A row for each named set of columns, with the range of their means and of their sds."""
+    columns: Columns = collections.defaultdict(list)
+    for name, own in fields.items():
+        values = np.asarray(draws[:, own], float)
+        columns["field"].append(name)
+        columns["values"].append(str(len(own)))
+        for title, moment in ("means", values.mean(axis=0)), ("sds", values.std(axis=0)):
+            columns[title].append(f"{moment.min():.3g} to {moment.max():.3g}")
+        if truth is not None:
+            low, high = np.quantile(values, [0.025, 0.975], axis=0)
+            share = np.mean((low <= truth[own]) & (truth[own] <= high))
+            columns["truth in 95%"].append(f"{share:.0%}")
+    return dict(columns)
 
 
 def as_text(columns: Columns) -> str:

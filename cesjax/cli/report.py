@@ -14,7 +14,7 @@ from cesjax.plots.layout import Figure
 from cesjax.results.result import Result
 from cesjax.stages.runs import Runs
 
-_MOST_FAILURES = 200
+_MOST_FAILURES, _MOST_COLUMNS = 200, 100
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 60rem; margin: 1rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
@@ -59,7 +59,7 @@ def page(result: Result, title: str) -> str:
             f"{tagged('title', title)}<style>{_STYLE}</style>",
             f'<header class="{check.grade}">{verdict}</header>',
             tagged("h2", f"The posterior of {title}"),
-            f'<div class="wide">{as_html(result.columns())}</div>',
+            *(f'<div class="wide">{as_html(table)}</div>' for table in result.tables()),
             f'<h2>Forecasts</h2><div class="wide">{as_html(forecasts)}</div>' * bool(forecasts),
             tagged("p", *result.remarks()),
             tagged("h2", "Plots"),
@@ -90,7 +90,8 @@ def _failures(runs: Runs) -> str:
         "batch": list(map(str, shown.batch)),
         "what went wrong": [text or "NaN, infinite or absurdly large" for text in shown.errors],
     }
-    for label, values in zip(runs.prior.labels, runs.prior.flatten(shown.parameters).T):
+    labels = runs.prior.labels if runs.prior.size <= _MOST_COLUMNS else ()
+    for label, values in zip(labels, runs.prior.flatten(shown.parameters).T):
         columns[f" {label}"] = [f"{x:.6g}" for x in values]  # the space keeps "run" a free name
     more = tagged("p", f"The first {len(shown)} of {ids.size}.") * (len(shown) < ids.size)
     return f'{more}<div class="wide failures">{as_html(columns)}</div>'

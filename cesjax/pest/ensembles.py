@@ -8,7 +8,8 @@ from scipy import stats
 
 from cesjax.pest.matrices import BINARY, read_matrix
 from cesjax.priors.joint import LowRankNormal
-from cesjax.storage.tables import Table, columns_of
+from cesjax.storage.cells import Numbers
+from cesjax.storage.tables import Table
 
 _FEWEST = 3  # realisations
 _MATCHING_STEPS = 50
@@ -22,8 +23,10 @@ def read_ensemble(path: Path, names: Sequence[str]) -> dict[str, np.ndarray]:
         columns = dict(zip(matrix.columns, matrix.values.toarray().T))
     else:
         table = Table.with_any(path, names)
-        present = list(table.places(names))
-        columns = dict(zip(present, columns_of(table, present, False)[0].T))
+        places, numbers = table.places(names), Numbers(path)
+        for line, row in table.rows(places.values()):
+            numbers.add(line, (row[place] for place in places.values()))
+        columns = dict(zip(places, numbers.array().reshape(-1, len(places)).T))
     if not (columns := {name: columns[name] for name in names if name in columns}):
         raise ValueError(f"{path}: none of its names is one that it should have, as {names[0]}.")
     for name, values in columns.items():

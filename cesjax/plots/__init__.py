@@ -1,6 +1,6 @@
 """Figures in physical units, with the `plots` extra. Each function returns its figure."""
 
-from cesjax.plots.fields import darcy_fields
+from cesjax.plots.fields import darcy_fields, field
 from cesjax.plots.marginals import corner, forest
 from cesjax.plots.outputs import forecast, held_out, predictive, residuals
 from cesjax.plots.progress import ensemble, traces
@@ -9,6 +9,7 @@ __all__ = [
     "corner",
     "darcy_fields",
     "ensemble",
+    "field",
     "forecast",
     "forest",
     "held_out",

@@ -88,8 +88,10 @@ def true_values(prior: Prior, truth: PyTree) -> np.ndarray:
 
 
 def _columns(prior: Prior, name: str) -> list[int]:
-    inside = (f"{name}[",) if name in prior.names else (f"{name}[", f"{name}.")
+    if name in (names := prior.names):
+        return list(range(*prior.product.edges[names.index(name) :][:2]))
+    inside = f"{name}[", f"{name}."
     found = [i for i, text in enumerate(prior.labels) if name == text or text.startswith(inside)]
     if not found:
-        raise ValueError(f"There is no parameter {name!r}; the names are {list(prior.names)}.")
+        raise ValueError(f"There is no parameter {name!r}; the names are {list(names)!s:.300}.")
     return found

@@ -16,6 +16,7 @@ from cesjax.priors.prior import Prior
 from cesjax.stages.posterior import Posterior
 
 _BINS = 40
+_MOST_VALUES = 20_000_000  # in all the draws from the prior
 
 
 def corner(
@@ -39,7 +40,7 @@ def corner(
     true, names = layout.true_values(unknowns, truth)[shown], layout.titles(unknowns, units)
     names = [textwrap.fill(name, 16, break_long_words=False) for name in names]
     edges = [_edges(values, mark) for values, mark in zip(draws.T, true)]
-    prior, side = _prior_draws(unknowns)[:, shown], 2.2 + 1.2 * len(shown)
+    prior, side = _prior_draws(unknowns, shown), 2.2 + 1.2 * len(shown)
     figure, axes = layout.subplots(len(shown), len(shown), side, side)
     for (row, column), panel in np.ndenumerate(axes):
         if column > row:
@@ -76,14 +77,14 @@ def forest(
     unknowns, latent = posterior.unknowns, posterior.spaced(None)
     shown = layout.choose(unknowns, parameters, latent.std(axis=0), 64)
     rows, names = np.arange(len(shown)), layout.titles(unknowns, units)
-    draws = unknowns.flatten(posterior.samples).reshape(-1, unknowns.size)
-    true = layout.true_values(unknowns, truth)
+    draws = unknowns.flatten(posterior.samples).reshape(-1, unknowns.size)[:, shown]
+    true = layout.true_values(unknowns, truth)[shown]
     # Normal scores under each parameter's own prior, which latent coordinates are only if the
     # parameters are independent.
     marks = np.vstack([np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0), true])
-    prior = np.sort(_prior_draws(unknowns), axis=0)
+    prior = np.sort(_prior_draws(unknowns, shown), axis=0)
     normal = ndtri((np.arange(len(prior)) + 0.5) / len(prior))
-    scores = np.array([np.interp(marks[:, i], prior[:, i], normal) for i in shown]).T
+    scores = np.array([np.interp(marks[:, i], prior[:, i], normal) for i in rows]).T
 
     figure, axes = layout.subplots(1, 1, 7, 1.5 + 0.19 * len(shown))
     panel = axes[0, 0]
@@ -95,17 +96,18 @@ def forest(
         panel.plot(scores[5], rows, "o", color=TRUTH, markersize=3, label="truth")
     panel.set_yticks(rows, [names[i] for i in shown])
     panel.set(ylim=(len(shown) - 0.3, -0.7), xlabel="normal score under the prior")
-    moments, right = moment_columns(draws[:, shown], None), panel.secondary_yaxis("right")
+    moments, right = moment_columns(draws, None), panel.secondary_yaxis("right")
     right.set_yticks(rows, map(" ± ".join, zip(moments["mean"], moments["sd"])), fontsize=8)
     layout.legend(figure, panel)
     layout.note_choice(figure, unknowns, parameters, len(shown), "that the data narrow most")
     return figure
 
 
-def _prior_draws(prior: Prior) -> np.ndarray:
+def _prior_draws(prior: Prior, shown: list[int]) -> np.ndarray:
     """A Latin hypercube, so that independent parameters' histograms are smooth."""
-    normal = np.tile(ndtri((np.arange(20_000) + 0.5) / 20_000)[:, None], prior.size)
-    return prior.physical_values(np.random.default_rng(0).permuted(normal, axis=0))
+    count = np.clip(_MOST_VALUES // prior.size, 500, 20_000)
+    normal = np.tile(ndtri((np.arange(count) + 0.5) / count)[:, None], prior.size)
+    return prior.physical_values(np.random.default_rng(0).permuted(normal, axis=0))[:, shown]
 
 
 def _edges(values: np.ndarray, truth: float) -> np.ndarray:

@@ -16,12 +16,25 @@ from cesjax._core.arrays import AnyArray, PyTree, in_float64
 from cesjax._core.axes import indexed
 from cesjax._core.devices import to_host
 from cesjax._core.sealing import sealed
-from cesjax._core.summary import Columns, as_html, as_text, moment_columns
+from cesjax._core.summary import Columns, as_html, as_text, field_columns, moment_columns
 from cesjax._core.tracing import has_values, tracing
 from cesjax._core.validation import check_count
 from cesjax.execution.vectorised import over_members
+from cesjax.priors.fields import GaussianField
 from cesjax.priors.prior import Prior
 from cesjax.storage.tables import write_table
+
+_FEW, _MANY = 10, 100  # entries that are listed: of a field, and of a prior without any
+
+
+def _summarised(unknowns: Prior) -> dict[str, np.ndarray]:
+    """The columns of each field. Among very many parameters, any large family counts as one."""
+    if unknowns.size > _MANY:
+        families = unknowns.families
+    else:
+        laws = ((name, getattr(law, "base", law), x) for name, law, x in unknowns.joint)
+        families = {name: x for name, law, x in laws if isinstance(law, GaussianField)}
+    return {name: columns for name, columns in families.items() if len(columns) > _FEW}
 
 
 def _physical(unknowns: Prior, latent: AnyArray) -> PyTree:
@@ -94,25 +107,37 @@ class Posterior:
         write_table(Path(path), ["chain", "draw", *self.unknowns.labels], rows)
 
     def table(self, truth: PyTree = None) -> str:
-        """A row for each parameter, beside its true value if that is given."""
-        return as_text(self.columns(truth))
+        """A row for each parameter, beside its true value if that is given. A field has one row."""
+        return "\n\n".join(map(as_text, self.tables(truth)))
 
-    def columns(self, truth: PyTree = None) -> Columns:
-        """Posteriors that come out of `vmap` follow one another, each with its index."""
-        lead, size = self.latent.shape[:-3], self.unknowns.size
+    def tables(self, truth: PyTree = None) -> list[Columns]:
+        """Of the parameters, and of the fields, as far as there are any.
+
+        Posteriors that come out of `vmap` follow one another, each with its index.
+        """
+        lead, size, labels = self.latent.shape[:-3], self.unknowns.size, self.unknowns.labels
         draws, rhat, ess = (
             np.asarray(self.unknowns.flatten(x)) for x in (self.samples, self.rhat, self.ess)
         )
         draws = np.moveaxis(draws.reshape(math.prod(lead), -1, size), 0, 1).reshape(-1, rhat.size)
         if truth is not None:
             truth = np.broadcast_to(self.unknowns.flatten(truth), rhat.shape).ravel()
-        labels = self.unknowns.labels
-        return {
-            "parameter": [f"{i} {x}" if i else x for i in indexed("", lead) for x in labels],
-            **moment_columns(draws, truth),
-            "R-hat": [f"{x:.3f}" for x in rhat.ravel()],
-            "ESS": [f"{x:.0f}" for x in ess.ravel()],
+        rhat, ess, fields = rhat.ravel(), ess.ravel(), _summarised(self.unknowns)
+        alone = np.setdiff1d(np.arange(size), np.concatenate([[], *fields.values()]))
+        starts = {f"{i} " * bool(i): k * size for k, i in enumerate(indexed("", lead))}
+        own = np.add.outer(list(starts.values()), alone).ravel()
+        parameters = {
+            "parameter": [i + labels[column] for i in starts for column in alone],
+            **moment_columns(draws[:, own], None if truth is None else truth[own]),
+            "R-hat": [f"{x:.3f}" for x in rhat[own]],
+            "ESS": [f"{x:.0f}" for x in ess[own]],
         }
+        fields = {i + name: at + x for i, at in starts.items() for name, x in fields.items()}
+        summary = field_columns(fields, draws, truth) | {
+            "worst R-hat": [f"{rhat[x].max():.3f}" for x in fields.values()],
+            "least ESS": [f"{ess[x].min():.0f}" for x in fields.values()],
+        }
+        return [parameters] * bool(len(own)) + [summary] * bool(fields)
 
     def to_arviz(self) -> Any:
         """With the `arviz` extra: an InferenceData under ArviZ 0.23, a DataTree under 1.x."""
@@ -131,4 +156,4 @@ class Posterior:
         return f"Posterior(parameters={list(self.unknowns.names)}, latent={self.latent})"
 
     def _repr_html_(self) -> str:
-        return as_html(self.columns())
+        return "".join(map(as_html, self.tables()))

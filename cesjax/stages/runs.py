@@ -265,7 +265,7 @@ def require_survivors(
         cause = first.errors[0] or "its output was NaN, infinite or absurdly large"
         raise SimulatorError(
             f"{latest.failed.sum()} of the last {len(latest)} runs failed. The first was at "
-            f"{first.parameters}: {cause}\nCheck the simulator there, or narrow the prior. "
+            f"{first.parameters!s:.1000}: {cause}\nCheck the simulator there, or narrow the prior. "
             "The runs are in this error's `runs`.",
             runs,
         )

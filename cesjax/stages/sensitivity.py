@@ -85,9 +85,11 @@ def _components(emulator: Emulator, latent: AnyArray) -> tuple[Array, Array]:
 
 def _independent_groups(prior: Prior, point: np.ndarray) -> dict[str, np.ndarray]:
     """A mask of the latent coordinates for each label, or for each block that mixes its own."""
-    single = np.eye(prior.size, dtype=bool)
-    values = prior.physical_values(np.vstack([point, point + single]))
-    mixes = ((values[1:] != values[0]) & ~single).any(axis=1)
+    # Any two coordinates differ in some binary digit, so one of these moves the one alone.
+    digits = np.arange(prior.size) >> np.arange(prior.size.bit_length())[:, None] & 1
+    moved = np.vstack([digits, 1 - digits])
+    values = prior.physical_values(np.vstack([point, point + moved]))
+    mixes = ((values[1:] != values[0]) & (moved == 0)).any(axis=0)
     names = np.array(prior.labels, object)
     for name, _, columns in prior.joint:
         if mixes[columns].any():

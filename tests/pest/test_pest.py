@@ -109,9 +109,9 @@ def test_a_program_coupled_only_by_pest_files_gives_its_exact_posterior(case):
     [
         ("\nmodel\n", "\nmodel > log\n", "needs a shell for its '>'"),
         ("estimation", "pareto", "the mode 'pareto'|cannot be read"),
-        ("++par_sigma_range(12)", "++parcov(prior.unc)", "the option parcov"),
-        ("heads", "less_than_ten", "the inequality group less_than_ten"),
-        ("groups\nheads", "groups\nheads noise.cov", "the covariance file of heads"),
+        ("++par_sigma_range(12)", "++parcov(prior.unc)", "names prior.unc as its prior cov"),
+        ("++par_sigma_range(12)", "++ies_phi_factor_file(a.csv)", "the option ies_phi_factor_file"),
+        ("groups\nheads", "groups\nheads noise.cov", "noise.cov as the covariance of heads"),
         ("model.ins model.out", "model.ins ../model.out", "inside the member's folder"),
         ("h2 -1.3", "h3 -1.3", "h2 are read but are no observations"),
         ("b none", "c none", "b are in a template but are no parameters"),
@@ -123,14 +123,12 @@ def test_what_is_not_supported_is_refused_by_name(case, old, new, message):
         cesjax.read_pest(case)
 
 
-def test_prior_information_is_refused_and_solver_options_are_named(case):
+def test_solver_options_are_named_and_silencing_needs_no_shell(case):
     case.write_text(CONTROL + "++ies_num_reals(50)\n")
     with pytest.warns(UserWarning, match="ies_num_reals steer PEST's own solvers"):
         cesjax.read_pest(case)
-    equation = "* prior information\npi1 1.0 * b = 0.0 1.0 heads\n++"
-    case.write_text(CONTROL.replace("4 4 1 0 1", "4 4 1 1 1").replace("++", equation))
-    with pytest.raises(ValueError, match="does not support prior information"):
-        cesjax.read_pest(case)
+    case.write_text(CONTROL.replace("\nmodel\n", "\nmodel -q >nul 2>&1\n"))
+    assert cesjax.read_pest(case).simulator.function.command == ["./model", "-q"]
 
 
 def test_tabs_repeated_digits_and_errors_with_their_place(tmp_path):

@@ -69,7 +69,7 @@ def test_saving_the_tables_in_another_way_changes_nothing(way, case):
         ("par.csv", "0.25", "", "k needs a finite number as its parlbnd"),
         ("par.csv", "offset", "ofset", "no column offset, but there is 'ofset'"),
         ("case.pst", "data external\nobs.csv", "data\nh1 3.5 20 g\nh2 2 1", "line 8: h2 has 3"),
-        ("case.pst", "noptmax 3", "ies_no_noise true", "the option ies_no_noise"),
+        ("case.pst", "noptmax 3", "ies_par_en a.csv", "a.csv as its prior ensemble.* is missing"),
         (
             "case.pst",
             "* model output",
@@ -93,7 +93,7 @@ def test_an_observation_without_a_value_is_unobserved_and_aliases_are_read(case)
 def test_options_that_leave_the_posterior_alone_are_named_or_honoured(case):
     options = "ies_save_cov(true) ies_no_noise(False)\n++ fill_tpl_zeros(true) tpl_force_decimal(1)"
     case.write_text(f"{FILES['case.pst']}++{options}\n")
-    with pytest.warns(UserWarning, match="ies_no_noise, ies_save_cov steer"):
+    with pytest.warns(UserWarning, match="- ies_save_cov steer"):
         problem = cesjax.read_pest(case)
     problem.simulator.function.files.write(case.parent, {"k": -1.5, "held": 2e-5}, 0)
     assert case.with_name("in.txt").read_text() == "-00000002.5 00000.00002\n"
@@ -144,7 +144,8 @@ def test_public_control_files_read_as_they_do_in_pyemu(public):
         path = public.folder() / "pest_files" / name
         ours, theirs = read_control(path), pyemu.Pst(str(path))
         data = theirs.observation_data
-        assert list(ours.observations) == theirs.obs_names and list(ours.scales) == theirs.par_names
+        assert list(ours.data.observations) == theirs.obs_names
+        assert list(ours.scales) == theirs.par_names
         np.testing.assert_allclose(
-            [*ours.observations.values()], data.obsval.where(data.weight > 0)
+            [*ours.data.observations.values()], data.obsval.where(data.weight > 0)
         )
