@@ -6,6 +6,7 @@ in their 90% intervals, and how wide those are beside ES-MDA's. It needs `mf6` o
 
 import argparse
 import csv
+import itertools
 import re
 import shutil
 import subprocess
@@ -107,17 +108,15 @@ def ours(data: str, seed: int) -> dict[str, object]:
     with tempfile.TemporaryDirectory() as folder:
         control, forecasts = prepare(Path(folder), data), Path(folder, "forecasts.csv")
         command = ["run", control, "--budget", BUDGET, "--seed", seed, "--forecasts", forecasts]
-        start = time.perf_counter()
         done = subprocess.run(
             [sys.executable, "-c", _MEASURED, *map(str, command)], stdout=subprocess.PIPE, text=True
         )
-        seconds = time.perf_counter() - start
         print(done.stdout)
         with open(forecasts, encoding="utf-8") as file:
             names, *rows = csv.reader(file)
         found = intervals(control, data, names, np.array(rows, float))
-    grade = re.search(r"accurate|cautious|failed", done.stdout.lower())
-    return found | {"GB": float(done.stdout.split()[-1]), "seconds": seconds, "grade": grade[0]}
+    grade = re.search(r"accurate|cautious|unreliable", done.stdout.lower())
+    return found | {"GB": float(done.stdout.split()[-1]), "grade": grade[0]}
 
 
 def _problem(control: Path) -> cesjax.Problem:
@@ -148,7 +147,7 @@ def esmda(data: str, seed: int) -> dict[str, object]:
             return outputs
 
         variance = problem.noise_arguments["noise_sd"][measured] ** 2
-        smoother = ESMDA(variance, problem.y[measured], alpha=_STEPS, seed=seed)
+        smoother = ESMDA(variance, problem.y[measured], alpha=_STEPS, seed=random)
         for step in range(_STEPS + 1):
             members = np.clip(members, low, high)
             outputs = np.array(list(pool.map(one, range(_MEMBERS))))
@@ -180,17 +179,13 @@ def own_work(runs: int = 20) -> dict[str, float]:
 def main() -> None:
     parse_and_resume(argparse.ArgumentParser(description=__doc__), "freyberg")
     rows = []
-    for data in "published", "twin":
-        peer = saved(f"{data}, ES-MDA", esmda, data, 0)
-        rows.append(
-            [data, "ES-MDA", _MEMBERS * (_STEPS + 1), f"{peer['cover']:.0%}", 1, "", "", ""]
-        )
-        for seed in SEEDS:
-            found = saved(f"{data}, {seed}", ours, data, seed)
-            width = np.median(np.divide(found["widths"], peer["widths"]))
-            cells = f"{found['cover']:.0%}", f"{width:.2f}", found["grade"], f"{found['GB']:.2f}"
-            rows.append([data, "cesjax", BUDGET, *cells, f"{found['seconds']:.0f}"])
-    print_table(["data", "method", "runs", "cover", "width", "grade", "GB", "seconds"], rows)
+    for data, seed in itertools.product(("published", "twin"), SEEDS):
+        peer = saved(f"{data}, ES-MDA, {seed}", esmda, data, seed)
+        found = saved(f"{data}, {seed}", ours, data, seed)
+        width = np.median(np.divide(found["widths"], peer["widths"]))
+        covers = (f"{x['cover']:.0%}" for x in (found, peer))
+        rows.append([data, seed, *covers, f"{width:.2f}", found["grade"], f"{found['GB']:.2f}"])
+    print_table(["data", "seed", "cover", "ES-MDA's", "width over ES-MDA's", "grade", "GB"], rows)
     print("Seconds for each run:", saved("own work", own_work))
 
 

@@ -8,11 +8,14 @@ from functools import partial
 
 import jax
 import numpy as np
+import tinygp
+from scipy.spatial.distance import cdist
 
 import cesjax
 from benchmarks.resuming import saved
 from benchmarks.scoring import print_table
 from benchmarks.speed.timing import measure
+from cesjax.emulators.spectral_ridge import are_scarce
 from cesjax.kalman import Calibrator
 from cesjax.models.lorenz96 import Lorenz96
 from cesjax.stages.misfit import best_fit
@@ -39,10 +42,25 @@ def _smooth_runs(count: int, size: int = 5, width: int = 20) -> tuple[cesjax.Pro
 
 def _round(runs: int = 300, parameters: int = 5, outputs: int = 100) -> Work:
     """The emulator, its modes and its particles, which are nearly all of a round of `run`."""
-    problem, made = _smooth_runs(runs, parameters, outputs)
-    training = Training(
-        problem, made, best_fit(problem, made), np.zeros(runs, bool), np.zeros((0, 2), int)
-    )
+    return _emulating(*_smooth_runs(runs, parameters, outputs))
+
+
+def _field_round(cells: int, runs: int = 300) -> Work:
+    """The same for a field on a square grid, whose outputs bend 36 of its local averages."""
+    random, side = np.random.default_rng(0), round(cells**0.5)
+    points = np.moveaxis(np.indices((side, side)), 0, -1).reshape(-1, 2) / side
+    field = cesjax.GaussianField(points, tinygp.kernels.Exp(0.25))
+    problem = cesjax.Problem(None, field, np.zeros(36), noise_sd=0.1)
+    values = problem.prior.physical_values(random.standard_normal((runs, len(points))))
+    weights = np.exp(-cdist(points, random.random((36, 2))) / 0.1)
+    outputs = np.tanh(values @ weights / weights.sum(axis=0))
+    return _emulating(problem, cesjax.Runs.from_arrays(problem, values, outputs))
+
+
+def _emulating(problem: cesjax.Problem, runs: cesjax.Runs) -> Work:
+    best, scarce = best_fit(problem, runs), are_scarce(len(runs), problem.prior.size)
+    given, twins = np.zeros(len(runs), bool), np.zeros((0, 2), int)
+    training = Training(problem, runs, best, given, twins, scarce=scarce)
     return lambda: build_surrogate(jax.random.key(0), training, None, {}).particles
 
 
@@ -66,6 +84,7 @@ def _average(window: int) -> Work:
 _ROWS = [
     ("A round, runs (p = 5, d = 100)", _round, "runs", 300, False),
     ("A round, p (300 runs)", _round, "parameters", 5, False),
+    ("A round, p of a field (300 runs)", _field_round, "cells", 10_000, False),
     ("A round, d", _round, "outputs", 100, False),
     ("EKI step, J (p = 10, d = 50)", partial(_step, cesjax.EKI()), "members", 10_000, True),
     ("EKS step, J", partial(_step, cesjax.EKS()), "members", 10_000, True),

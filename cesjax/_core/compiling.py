@@ -20,6 +20,7 @@ from cesjax._core.tracing import eagerly, is_traced, tracing
 F = TypeVar("F", bound=Callable[..., Any])
 
 _LARGE = 300_000  # elements; an argument of this size is always worth optimising for, and threads
+_MOST_IN_FLIGHT = 2**20  # values in the blocks that are fetched together
 _ROWS_IN_BLOCK = 128
 _MOST_JOINED = 2**20  # elements; the time to fetch more is spent on their size
 
@@ -84,18 +85,26 @@ def over_rows(function: Callable[..., PyTree], shared: PyTree, *arrays: PyTree) 
     if is_traced(shared, arrays):
         return _vmapped(function, shared, *arrays)
     leaves, structure = jax.tree.flatten(arrays)
-    count = len(leaves[0])
-    shape = max(-(-count // _ROWS_IN_BLOCK), 1), _ROWS_IN_BLOCK
-    blocks = [np.resize(x, shape + x.shape[1:]) for x in leaves]
+    count, width = len(leaves[0]), sum(math.prod(x.shape[1:]) for x in leaves)
+    starts = range(0, max(count, 1), _ROWS_IN_BLOCK)
+    together = max(_MOST_IN_FLIGHT // (_ROWS_IN_BLOCK * max(width, 1)), 1)
+
+    def block(start: int) -> PyTree:
+        rows = (x[start : start + _ROWS_IN_BLOCK] for x in leaves)
+        rows = (np.resize(x, (_ROWS_IN_BLOCK, *x.shape[1:])) for x in rows)
+        return _vmapped(function, shared, *jax.tree.unflatten(structure, rows))
+
+    results = None
     threads = contextlib.nullcontext() if _is_large(_worked_on(shared)) else one_blas_thread()
     with eagerly(), on_cpu(), threads:
         shared = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, shared)
-        parts = [
-            _vmapped(function, shared, *jax.tree.unflatten(structure, block))
-            for block in zip(*blocks)
-        ]
-        parts = fetched(parts)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        for some in (starts[i : i + together] for i in range(0, len(starts), together)):
+            for start, part in zip(some, fetched(list(map(block, some)))):
+                if results is None:
+                    results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
+                for whole, x in zip(jax.tree.leaves(results), jax.tree.leaves(part)):
+                    whole[start : start + _ROWS_IN_BLOCK] = x[: count - start]
+    return results
 
 
 @quick_jit(unoptimised_up_to=256)

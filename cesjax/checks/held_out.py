@@ -103,6 +103,8 @@ def uncovered_share(surrogate: Surrogate) -> float:
     """The most posterior mass beyond all the runs, along a parameter or a principal axis."""
     runs = surrogate.fit.runs.latent
     draws = surrogate.particles[:, : runs.shape[1]]
-    axes = np.hstack([np.eye(runs.shape[1]), whitening(draws), whitening(runs)])
+    # A few runs for each of many directions are thin along some of their own axes, by chance.
+    shapes = [draws] if surrogate.reduction.is_proper else [draws, runs]
+    axes = np.hstack([np.eye(runs.shape[1]), *map(whitening, shapes)])
     runs, draws = runs @ axes, draws @ axes
     return float(np.mean((draws < runs.min(axis=0)) | (draws > runs.max(axis=0)), axis=0).max())

@@ -48,7 +48,7 @@ class GaussianField(Distribution):
     The simulator gets those values. For a positive field, let it take their exponential.
 
     Up to 2,500 points the covariance is exact. Beyond that no dense matrix is formed, and the
-    correlations are right to about 0.01; a warning says if one is found to be off by 0.05.
+    correlations are right to 0.01–0.04; a warning says if one is found to be off by 0.05.
 
     Args:
         points: shape (n, dimensions), or (n,) on a line. Shape (rows, columns, dimensions), or

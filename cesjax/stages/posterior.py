@@ -37,11 +37,11 @@ def _summarised(unknowns: Prior) -> dict[str, np.ndarray]:
     return {name: columns for name, columns in families.items() if len(columns) > _FEW}
 
 
-def _physical(unknowns: Prior, latent: AnyArray) -> PyTree:
+def _values(unknowns: Prior, latent: AnyArray) -> AnyArray:
     """A posterior that comes out of `vmap` or `scan` has a prior for each of its leading rows."""
     if latent.ndim > 3:
-        return jax.vmap(_physical)(unknowns, latent)
-    return unknowns.physical_rows(latent)
+        return jax.vmap(_values)(unknowns, latent)
+    return unknowns.physical_values(latent)
 
 
 @jax.tree_util.register_dataclass
@@ -66,11 +66,12 @@ class Posterior:
 
     @functools.cached_property
     def samples(self) -> PyTree:
-        return _physical(self.unknowns, self.latent)
+        return self.unknowns.unflatten(_values(self.unknowns, self.latent))
 
     def spaced(self, draws: int | None) -> np.ndarray:
         """Latent draws taken evenly from all the chains: (draws, unknowns)."""
-        return self.latent.reshape(-1, self.unknowns.size)[self.spaced_rows(draws)]
+        latent = self.latent.reshape(-1, self.unknowns.size)
+        return latent if draws is None else latent[self.spaced_rows(draws)]
 
     def spaced_rows(self, draws: int | None) -> np.ndarray:
         count = self.latent[..., 0].size
@@ -116,9 +117,8 @@ class Posterior:
         Posteriors that come out of `vmap` follow one another, each with its index.
         """
         lead, size, labels = self.latent.shape[:-3], self.unknowns.size, self.unknowns.labels
-        draws, rhat, ess = (
-            np.asarray(self.unknowns.flatten(x)) for x in (self.samples, self.rhat, self.ess)
-        )
+        rhat, ess = (np.asarray(self.unknowns.flatten(x)) for x in (self.rhat, self.ess))
+        draws = np.asarray(_values(self.unknowns, self.latent))
         draws = np.moveaxis(draws.reshape(math.prod(lead), -1, size), 0, 1).reshape(-1, rhat.size)
         if truth is not None:
             truth = np.broadcast_to(self.unknowns.flatten(truth), rhat.shape).ravel()

@@ -55,7 +55,7 @@ class Forecaster(NamedTuple):
         parameters, cross = latent[:, : emulator.prior.size], self.error[: len(emulator.error)]
         means = [over_rows(Emulator.components, x.emulator, parameters)[0] for x in self.parts]
         pulls = over_rows(ConstantErrorPosterior.pull, self.density, latent)
-        central = latent[np.sum((latent - latent.mean(axis=0)) ** 2, axis=1).argmin()]
+        central = latent[np.argmin(np.vecdot(latent, latent) - 2 * latent @ latent.mean(axis=0))]
         left = self.error - cross.T @ self.density.curvature(central) @ cross
         return np.hstack(means) + pulls @ cross, covariance_root(left)
 
