@@ -45,9 +45,11 @@ def run(
     Args:
         key: a JAX random key. The same key gives the same result.
         problem: with its simulator.
-        budget: the most runs to make, counting any that are resumed.
+        budget: the most runs to make, counting any that are resumed. With over 40 parameters it may
+            be far below their number.
         batch_size: runs in each round. By default it is 2p + 6, at least 12, and twice that in
-            the first round; it grows as the runs mount up, to half their number.
+            the first round; it grows as the runs mount up, to half their number. With over 40
+            parameters it starts at a tenth of the budget, if that is less.
         emulator: a regression method. By default each round takes whichever of a kernel method
             and a neural network predicts held-out runs better.
         sampler: for the final draws. By default it suits the emulator and the problem's size.
