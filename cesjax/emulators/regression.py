@@ -110,7 +110,7 @@ class CrossValidated(Regression):
     """A regression that works out its leave-one-out errors while it is fitted."""
 
     errors: Array
-    error_variances: Array
+    error_variances: AnyArray
 
     def leave_one_out(self) -> tuple[Array, Array]:
         return self.errors, self.error_variances

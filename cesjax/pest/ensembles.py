@@ -8,8 +8,7 @@ from scipy import stats
 
 from cesjax.pest.matrices import BINARY, read_matrix
 from cesjax.priors.joint import LowRankNormal
-from cesjax.storage.cells import Numbers
-from cesjax.storage.tables import Table
+from cesjax.storage.tables import Table, columns_of
 
 _FEWEST = 3  # realisations
 _MATCHING_STEPS = 50
@@ -23,10 +22,8 @@ def read_ensemble(path: Path, names: Sequence[str]) -> dict[str, np.ndarray]:
         columns = dict(zip(matrix.columns, matrix.values.toarray().T))
     else:
         table = Table.with_any(path, names)
-        places, numbers = table.places(names), Numbers(path)
-        for line, row in table.rows(places.values()):
-            numbers.add(line, (row[place] for place in places.values()))
-        columns = dict(zip(places, numbers.array().reshape(-1, len(places)).T))
+        present = list(table.places(names))
+        columns = dict(zip(present, columns_of(table, present, False)[0].T))
     if not (columns := {name: columns[name] for name in names if name in columns}):
         raise ValueError(f"{path}: none of its names is one that it should have, as {names[0]}.")
     for name, values in columns.items():

@@ -104,7 +104,7 @@ def _members(key: Any, labels: Sequence[str] | None, rows: Rows) -> list[Record]
 def _within_bounds(law: Gaussian, rows: Sequence[Record]) -> TruncatedGaussian:
     bounds, mean = Bounded.of(rows), np.ravel(law.mean)
     if (outside := (mean < bounds.low) | (mean > bounds.high)).any():
-        i = outside.argmax()
+        i = int(outside.argmax())
         raise rows[i].error(
             f"has the prior mean {mean[i]:g}, outside its bounds {bounds.low[i]:g} and "
             f"{bounds.high[i]:g}" + ". All three are logarithms to base 10" * int(bounds.logged[i])

@@ -113,7 +113,7 @@ def _maps(name: str, places: np.ndarray, maps: dict[str, np.ndarray]) -> Figure:
     low, high = np.quantile([v for title, v in maps.items() if title != "sd"], [0.005, 0.995])
     figure, axes = layout.subplots(2, 3, 9.6, 5.6)
     for panel, (title, values) in zip(axes.flat, maps.items()):
-        style = {"cmap": "Oranges", "vmin": 0} if title == "sd" else {"vmin": low, "vmax": high}
+        style = {"cmap": "Oranges"} if title == "sd" else {"vmin": low, "vmax": high}
         if index.ndim == 2:
             image = panel.pcolormesh(x, y, values[index], shading="nearest", **style)
         else:

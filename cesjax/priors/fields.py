@@ -116,16 +116,16 @@ def _euclidean(kernel: kernels.Kernel) -> kernels.Kernel:
     return jax.tree.map(lambda x: kernels.L2Distance() if is_l1(x) else x, kernel, is_leaf=is_l1)
 
 
-def _covariance(kernel: kernels.Kernel, first: Array, second: Array) -> Array:
+def _covariance(kernel: kernels.Kernel, first: AnyArray, second: AnyArray) -> Array:
     """Points on a line go in as numbers, which the quasiseparable kernels need."""
     return kernel.evaluate(*(x[0] if len(x) == 1 else x for x in (first, second)))
 
 
-def _matrix(kernel: kernels.Kernel, rows: Array, columns: Array) -> Array:
+def _matrix(kernel: kernels.Kernel, rows: AnyArray, columns: AnyArray) -> Array:
     return jax.vmap(lambda x: jax.vmap(lambda y: _covariance(kernel, x, y))(columns))(rows)
 
 
-def _row(shared: tuple[kernels.Kernel, Array], point: Array) -> Array:
+def _row(shared: tuple[kernels.Kernel, AnyArray], point: AnyArray) -> Array:
     return _matrix(shared[0], point[None], shared[1])[0]
 
 

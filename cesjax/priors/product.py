@@ -42,7 +42,8 @@ class Entry(Distribution):
     def from_normal(self, u: Array) -> Array:
         raise TypeError("This parameter is correlated with others. Use the whole prior.")
 
-    to_normal = from_normal
+    def to_normal(self, x: Array) -> Array:
+        return self.from_normal(x)
 
 
 class Product(eqx.Module):

@@ -57,7 +57,7 @@ class Vecchia(eqx.Module):
 
         return jax.lax.scan(less, x, (self.weights.T, self.neighbours.T))[0]
 
-    def _of(self, rows: Array) -> tuple[Array, Array]:
+    def _of(self, rows: Array) -> tuple[Array, ...]:
         return tuple(jnp.take(x, rows, 0, mode="clip") for x in (self.neighbours, self.weights))
 
     def _forward(self, x: Array) -> Array:

@@ -176,7 +176,7 @@ def _runs_only(table: Table, used: np.ndarray) -> Iterator[Row]:
             has_numbers = True
         elif _SUMMARY.fullmatch(plain(row[0])):
             raise refusal(line, row[0])
-        elif len(worded) < 2:
+        elif len(worded) < 2 and plain(row[0]) != "base":  # as PEST++ names one realisation
             worded.append((line, row[0]))
         yield line, row
     if has_numbers and len(worded) == 1:
