@@ -26,8 +26,8 @@ WELLS = np.ix_(*[np.linspace(3, SIDE - 4, 6).round().astype(int)] * 2)
 # The recharge, the head at the left edge, the noise's sd, and the seed of the truth.
 AQUIFERS = {"through-flow": (2.0, 1.0, 0.02, 0), "mound": (8.0, 0.0, 0.03, 1)}
 BUDGETS, SEEDS = (400, 2000), range(2)
-_STEPS = 4, 8  # of ES-MDA
-_REACHES = 0.25, 0.5, 1.0  # of its taper
+_STEPS = 2, 4, 8  # of ES-MDA
+_REACHES = 0.125, 0.25, 0.5, 1.0  # of its taper
 
 
 def heads(log_k: jax.Array, recharge: float, left: float) -> jax.Array:

@@ -82,8 +82,9 @@ def refining_batch(
         return np.hstack([points, random.choice(particles, len(points))[:, points.shape[1] :]])
 
     # Directions that were not learnt are an error that no placing of the runs would remove.
-    is_lost = ratio > _LOST and not surrogate.reduction.is_proper
-    if surrogate.reduction.is_proper:
+    is_unlearnt = surrogate.reduction.is_proper and training.scarce
+    is_lost = ratio > _LOST and not is_unlearnt
+    if is_unlearnt:
         draws, temperatures = _DRAWS_IF_NOISY if noisy else _DRAWS_IF_REDUCED, (1.0, np.inf)
     elif noisy:
         draws, temperatures = _DRAWS_IF_NOISY, _NOISY_PROBES

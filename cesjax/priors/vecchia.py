@@ -6,6 +6,7 @@ inverse, and the points need not form a grid.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,6 +16,8 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from cesjax._core.arrays import AnyArray
+
+Sweep = Callable[["Vecchia", Array], Array]
 
 _NEIGHBOURS = 40  # correlations are then right to about 0.01 in a plane
 _AT_ONCE = 2048  # points whose neighbours' covariances are held together
@@ -57,34 +60,63 @@ class Vecchia(eqx.Module):
 
         return jax.lax.scan(less, x, (self.weights.T, self.neighbours.T))[0]
 
-    def _of(self, rows: Array) -> tuple[Array, ...]:
-        return tuple(jnp.take(x, rows, 0, mode="clip") for x in (self.neighbours, self.weights))
-
-    def _forward(self, x: Array) -> Array:
-        def step(x: Array, rows: Array) -> tuple[Array, None]:
-            neighbours, weights = self._of(rows)
-            return x.at[rows].add(jnp.sum(weights * x[neighbours], axis=1), mode="drop"), None
-
-        return jax.lax.scan(step, x, self.steps)[0]
-
-    def _backward(self, x: Array) -> Array:
-        def step(x: Array, rows: Array) -> tuple[Array, None]:
-            neighbours, weights = self._of(rows)
-            own = x.at[rows].get(mode="fill", fill_value=0)
-            return x.at[neighbours].add(weights * own[:, None]), None
-
-        return jax.lax.scan(step, x, self.steps, reverse=True)[0]
+    def rows(self, points: Array, ndim: int) -> tuple[Array, Array]:
+        """Their neighbours, and their weights for values with this many axes."""
+        found = [jnp.take(x, points, 0, mode="clip") for x in (self.neighbours, self.weights)]
+        return found[0], jnp.expand_dims(found[1], range(2, ndim + 1))
 
     def times(self, u: Array) -> Array:
         # JAX's own transpose of the sweep would go through the whole vector at every step.
-        solves = (lambda _, x: self._forward(x)), (lambda _, x: self._backward(x))
+        solves = (lambda _, x: _forward(self, x)), (lambda _, x: _backward(self, x))
         return jax.lax.custom_linear_solve(self._innovations, jnp.multiply(self.sd, u), *solves)
 
     def transpose_times(self, x: Array) -> Array:
-        return self.sd * self._backward(jnp.asarray(x))
+        return self.sd * _backward(self, jnp.asarray(x))
 
     def solve(self, x: Array) -> Array:
         return self._innovations(x) / self.sd
+
+
+def _batched_last(sweep: Sweep) -> Sweep:
+    """`vmap` would put its axis first. With it last, each neighbour's values lie side by side."""
+    wrapped = jax.custom_batching.custom_vmap(sweep)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], root: Vecchia, x: Array) -> tuple[Array, bool]:
+        if not any(jax.tree.leaves(batched[0])):
+            return jnp.moveaxis(wrapped(root, jnp.moveaxis(x, 0, -1)), -1, 0), True
+
+        def stacked(leaf: Array, is_batched: bool) -> Array:
+            return leaf if is_batched else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+        return jax.lax.map(
+            lambda one: wrapped(*one), jax.tree.map(stacked, [root, x], batched)
+        ), True
+
+    return wrapped
+
+
+@_batched_last
+def _forward(root: Vecchia, x: Array) -> Array:
+    """(I − W)⁻¹ x"""
+
+    def step(x: Array, rows: Array) -> tuple[Array, None]:
+        neighbours, weights = root.rows(rows, x.ndim)
+        return x.at[rows].add(jnp.sum(weights * x[neighbours], axis=1), mode="drop"), None
+
+    return jax.lax.scan(step, x, root.steps)[0]
+
+
+@_batched_last
+def _backward(root: Vecchia, x: Array) -> Array:
+    """(I − W)⁻ᵀ x"""
+
+    def step(x: Array, rows: Array) -> tuple[Array, None]:
+        neighbours, weights = root.rows(rows, x.ndim)
+        own = x.at[rows].get(mode="fill", fill_value=0)
+        return x.at[neighbours].add(weights * own[:, None]), None
+
+    return jax.lax.scan(step, x, root.steps, reverse=True)[0]
 
 
 def _levels(places: np.ndarray) -> np.ndarray:
