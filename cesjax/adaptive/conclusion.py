@@ -6,7 +6,7 @@ import math
 import numpy as np
 from jax import Array
 
-from cesjax._core.keys import fold_in, generator
+from cesjax._core.keys import fold_in
 from cesjax._core.padding import widened
 from cesjax._core.validation import check_count
 from cesjax.checks.diagnostics import Diagnostics
@@ -63,7 +63,7 @@ def conclude(
     faults = faults + (unmixed or sampler_faults(posterior, particles, sampling.sampler))
     posterior = _thinned(posterior, problem.prior.size, sampling.effective_draws)
     log_likelihood = expect(surrogate.density, posterior.spaced(None)).log_likelihood
-    posterior = reduction.lifted_posterior(generator(fold_in(key, 0)), posterior, problem)
+    posterior = reduction.lifted_posterior(fold_in(key, 0), posterior, problem)
     return Result(
         **{field.name: getattr(posterior, field.name) for field in dataclasses.fields(posterior)},
         problem=problem.observing(history.runs.outputs),

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from cesjax._core.errors import SimulatorError
-from cesjax._core.keys import fold_in, generator, split
+from cesjax._core.keys import fold_in, split
 from cesjax._core.validation import check_count
 from cesjax.adaptive import design
 from cesjax.adaptive.conclusion import Sampling, conclude, with_wider_draws
@@ -126,7 +126,7 @@ class Refinement:
             if count > 0:
                 plan = design.refining_batch(key, reading, surrogate, found, count)
                 memory = surrogate.memory_for(plan.latent[plan.role == Role.DRAW])
-                plan = surrogate.reduction.lifted_plan(generator(fold_in(key, 1)), plan, history)
+                plan = surrogate.reduction.lifted_plan(fold_in(key, 1), plan, history)
                 return found, faults, Batch(plan, memory, _purpose(faults))
             faults.append(budget_fault(self.budget))
         elif count > 0 and self._may_be_local_optimum(history, faults):

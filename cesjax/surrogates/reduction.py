@@ -10,7 +10,9 @@ import functools
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 
+from cesjax._core.keys import generator
 from cesjax.emulators import Emulator
 from cesjax.emulators.spectral_ridge import InSubspace
 from cesjax.history.history import History, Plan
@@ -45,13 +47,11 @@ class Reduction:
     def reading(self, reading: Reading) -> Reading:
         return reading
 
-    def lifted_plan(self, random: np.random.Generator, plan: Plan, history: History) -> Plan:
+    def lifted_plan(self, key: Array, plan: Plan, history: History) -> Plan:
         """For the batch that follows this history."""
         return plan
 
-    def lifted_posterior(
-        self, random: np.random.Generator, posterior: Posterior, problem: Problem
-    ) -> Posterior:
+    def lifted_posterior(self, key: Array, posterior: Posterior, problem: Problem) -> Posterior:
         return posterior
 
 
@@ -95,23 +95,21 @@ class _ToSubspace(Reduction):
         latent[:, size:] = reduced[:, count:]
         return latent
 
-    def _prior_draws(self, random: np.random.Generator, like: np.ndarray) -> np.ndarray:
+    def _prior_draws(self, key: Array, like: np.ndarray) -> np.ndarray:
         size, count = self.basis.shape
-        return random.standard_normal((len(like), like.shape[1] - count + size))
+        return generator(key).standard_normal((len(like), like.shape[1] - count + size))
 
-    def lifted_plan(self, random: np.random.Generator, plan: Plan, history: History) -> Plan:
-        latent, made = self._prior_draws(random, plan.latent), history.plan.latent
+    def lifted_plan(self, key: Array, plan: Plan, history: History) -> Plan:
+        latent, made = self._prior_draws(key, plan.latent), history.plan.latent
         for row in np.flatnonzero(plan.original >= 0):
             first = plan.original[row]
             latent[row] = made[first] if first < len(made) else latent[first - len(made)]
         return plan._replace(latent=self._moved(latent, plan.latent))
 
-    def lifted_posterior(
-        self, random: np.random.Generator, posterior: Posterior, problem: Problem
-    ) -> Posterior:
+    def lifted_posterior(self, key: Array, posterior: Posterior, problem: Problem) -> Posterior:
         """A parameter mixes all the coordinates, so it is given the R-hat and ESS of the worst."""
         draws, unknowns = posterior.spaced(None), problem.unknowns
-        latent = self._moved(self._prior_draws(random, draws), draws)
+        latent = self._moved(self._prior_draws(key, draws), draws)
         rhat, ess = map(posterior.unknowns.flatten, (posterior.rhat, posterior.ess))
         for_all = functools.partial(np.full, unknowns.size)
         return dataclasses.replace(
