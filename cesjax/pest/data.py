@@ -11,14 +11,13 @@ from scipy import sparse
 from cesjax.likelihoods.inequality import Inequality
 from cesjax.pest.ensembles import read_ensemble
 from cesjax.pest.matrices import read_covariance
-from cesjax.pest.options import Options, counted, listed
+from cesjax.pest.options import UNUSED, Options, counted, listed
 from cesjax.pest.parameters import SD
 from cesjax.pest.sections import ControlFile, Record, group_of
 
 LESS, GREATER = re.compile("l_|less"), re.compile("g_|greater")  # how such groups' names begin
 _LIMITS = ("greater_than", "less_than")
 _NOISE_BOUNDS = ("lower_bound", "upper_bound")
-_SOLVERS = r"(ies_|da_)?(weights?_?(en(semble)?|csv)(_filename)?|drop_conflicts|no_noise)"
 _ADVICE = "remove that option to take the noise from the weights"
 
 
@@ -36,7 +35,7 @@ def data_of(file: ControlFile, options: Options, covariances: Mapping[str, Path]
     if count := sum(row.has(SD) for row in used):
         options.notes.append(f"The column {SD} gives the noise of {counted(count, 'observation')}.")
     columns = [x for x in _NOISE_BOUNDS if any(row.has(x) for row in used)]
-    if idle := options.on(_SOLVERS) + columns:
+    if idle := options.on(UNUSED) + columns:
         options.notes.append(f"{listed(idle)}: not used. Every datum counts, with its own noise.")
     covariance = _noise(rows, used, sd[measured], options, covariances) if used else None
     noise: dict[str, Any] = {"noise_sd": sd}

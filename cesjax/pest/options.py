@@ -12,6 +12,7 @@ FILES = {
     "noise covariance": _PREFIX + "(obs|observation)_?cov(ariance)?(_filename)?",
     "noise ensemble": _PREFIX + "(obs|observation)_?(en(semble)?|csv)(_filename)?",
 }
+UNUSED = _PREFIX + "(weights?_?(en(semble)?|csv)(_filename)?|drop_conflicts|no_noise)"
 # These make the weights depend on the runs, or the model on a cycle: no fixed likelihood is left.
 _REFUSED = _PREFIX + r"(phi_factors?_file|\w+_cycle_table)"
 _OFF = ("", "false", "f", "no", "0")

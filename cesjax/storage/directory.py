@@ -88,9 +88,8 @@ def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
     # Earlier releases did not keep all the labels that y had.
     new = new | {name: None for name in ("labels", "axes") if stored[name] is None}
     new.pop("featured", None)  # which only chooses what is printed
-    return list(
-        {_WORDS.get(k, k): 0 for k, value in new.items() if not _same(stored.get(k), value)}
-    )
+    changed = (name for name, value in new.items() if not _same(stored.get(name), value))
+    return list(dict.fromkeys(_WORDS.get(name, name) for name in changed))
 
 
 def packed(array: np.ndarray) -> dict[str, Any]:
