@@ -9,6 +9,8 @@ import subprocess
 import time
 from pathlib import Path
 
+from cesjax.storage.members import STARTING_OR_COPYING
+
 _MARKER = ".running"
 _WATCH_SECONDS = 0.5  # between looks at the marker, which may be on a network file system
 
@@ -35,16 +37,17 @@ def execute(
                     return
             raise InterruptedError("it was interrupted")
 
-        process = subprocess.Popen(
-            command,
-            cwd=folder,
-            env=os.environ | variables,
-            stdin=subprocess.DEVNULL,
-            stdout=out,
-            stderr=err,
-            start_new_session=True,
-            pass_fds=[marker.fileno()],
-        )
+        with STARTING_OR_COPYING:
+            process = subprocess.Popen(
+                command,
+                cwd=folder,
+                env=os.environ | variables,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+                pass_fds=[marker.fileno()],
+            )
         try:
             print(process.pid, platform.node(), file=marker, flush=True)
             status, end = None, start + (timeout or float("inf"))

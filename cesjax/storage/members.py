@@ -1,7 +1,9 @@
 """The files that are put in a member's folder."""
 
+import contextlib
 import os
 import shutil
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +19,10 @@ from cesjax.storage.templates import Template
 StrPath = str | os.PathLike[str]
 
 _LOGS = ("stdout.log", "stderr.log")  # every run appends to its own
+
+# A process that is being started holds all our open files for a moment, and Linux refuses to run a
+# file that anyone has open for writing. So a program is never copied while another is started.
+STARTING_OR_COPYING = threading.Lock()
 
 
 class ParameterFiles(NamedTuple):
@@ -106,7 +112,8 @@ class InputFolder(NamedTuple):
             target.unlink(missing_ok=True)
             if self.link:
                 target.symlink_to(source)
-            else:
+                continue
+            with STARTING_OR_COPYING if os.access(source, os.X_OK) else contextlib.nullcontext():
                 shutil.copy(source, target)
 
 

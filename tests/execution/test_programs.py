@@ -107,3 +107,32 @@ def test_bad_commands_are_refused():
         cesjax.executable(["./no such program"])
     with pytest.raises(ValueError, match="inside the member's folder"):
         cesjax.executable([sys.executable], output="../shared.txt")
+
+
+def test_a_program_is_not_copied_while_another_is_started(key, tmp_path, monkeypatch):
+    """A process holds our open files as it starts, and Linux will not run one open for writing."""
+    (inputs := tmp_path / "inputs").mkdir()
+    (inputs / "model").write_text("#!/bin/sh\necho $CESJAX_SEED > output.txt\n")
+    (inputs / "model").chmod(0o755)
+
+    copying, held = set(), []
+
+    def slow_copy(source, target, copy=shutil.copy):
+        copying.add(target)
+        time.sleep(0.05 if target.parent.name.endswith("1") else 0)
+        copy(source, target)
+        copying.remove(target)
+
+    def slow_start(*arguments, start=subprocess.Popen, **options):
+        """It notes the copies that a new process would hold, since a real one is too quick."""
+        time.sleep(0.002)
+        held.extend(copying)
+        return start(*arguments, **options)
+
+    monkeypatch.setattr(shutil, "copy", slow_copy)
+    monkeypatch.setattr(subprocess, "Popen", slow_start)
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        program = cesjax.executable(["sh", "-c", "./model"], pool, inputs=inputs, folder=tmp_path)
+        problem = cesjax.Problem(program, cesjax.Normal(0, 1), [0.0], noise_sd=1e9)
+        runs = cesjax.calibrate(key, problem, members=24, iterations=1).runs
+    assert not held and not runs.failed.any()
