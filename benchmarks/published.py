@@ -117,7 +117,7 @@ def _petab_case(name: str, simulator: object, noise_median: float) -> Case:
     return Case(problem, table(f"{name}/reference_draws.csv"))
 
 
-def _generator(size: int, rates: dict[tuple[int, int], jax.Array]) -> jax.Array:
+def markov_generator(size: int, rates: dict[tuple[int, int], jax.Array]) -> jax.Array:
     """Of a Markov chain, from the rate of each (source, target)."""
     sources, targets = np.array(list(rates)).T
     flows = jnp.zeros((size, size)).at[targets, sources].set(jnp.stack(list(rates.values())))
@@ -145,7 +145,7 @@ def sneyd() -> Case:
             (1, 5): k3 * five / (five + c),
             (5, 1): k_3,
         }
-        state = expm(_generator(6, rates) * time, max_squarings=32)[:, 0]
+        state = expm(markov_generator(6, rates) * time, max_squarings=32)[:, 0]
         return (0.9 * state[2] + 0.1 * state[1]) ** 4
 
     def simulator(theta: jax.Array) -> jax.Array:
@@ -168,7 +168,7 @@ def zheng() -> Case:
     which = np.array([states(row["observableId"])[0] for row in measured])
 
     def simulator(theta: jax.Array) -> jax.Array:
-        flows = _generator(15, dict(zip(moves, theta[1:])))
+        flows = markov_generator(15, dict(zip(moves, theta[1:])))
         start = theta[0] * jnp.linalg.solve(theta[0] * jnp.eye(15) - flows, jnp.eye(15)[0])
         return jax.vmap(lambda t: expm(flows * t, max_squarings=32) @ start)(times)[when, which]
 

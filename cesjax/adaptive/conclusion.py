@@ -22,8 +22,8 @@ from cesjax.samplers.restarts import RestartedSMC
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.sampling import sample_density
 from cesjax.surrogates.methods import named, samplers_for
-from cesjax.surrogates.reading import Reading
 from cesjax.surrogates.surrogate import Surrogate, expect
+from cesjax.surrogates.training import Reading
 
 _CHAINS = 16
 _DRAWS_PER_EFFECTIVE = 4

@@ -15,9 +15,8 @@ from cesjax.kalman import EKI
 from cesjax.problem.problem import Problem
 from cesjax.stages.calibration import kalman_step
 from cesjax.stages.runs import Runs
-from cesjax.surrogates.reading import Reading
 from cesjax.surrogates.surrogate import Surrogate, expect
-from cesjax.surrogates.training import Training
+from cesjax.surrogates.training import Reading, Training
 
 # Shares of a batch. What they leave goes to probes.
 _REPLICATES = 0.3  # at most
@@ -26,6 +25,7 @@ _KALMAN = 0.3  # while the emulator is lost
 _DRAWS_IF_CLOSE, _DRAWS, _DRAWS_IF_LOST = 0.75, 0.5, 0.35
 _DRAWS_IF_NOISY = 0.2  # and each is repeated
 _DRAWS_IF_REDUCED = 0.9
+_DRAWS_IF_SYNTHETIC, _SYNTHETIC_PROBES = 0.2, (0.08, 0.5)
 
 _CLOSE, _LOST = 0.3, 10  # the emulator's variance over the noise's
 _FLATTEST = 0.15  # the least inverse temperature of a probe, if the emulator is within the noise
@@ -86,6 +86,8 @@ def refining_batch(
     is_lost = ratio > _LOST and not is_unlearnt
     if is_unlearnt:
         draws, temperatures = _DRAWS_IF_NOISY if noisy else _DRAWS_IF_REDUCED, (1.0, np.inf)
+    elif found.law:
+        draws, temperatures = _DRAWS_IF_SYNTHETIC, _SYNTHETIC_PROBES
     elif noisy:
         draws, temperatures = _DRAWS_IF_NOISY, _NOISY_PROBES
     else:
@@ -95,7 +97,7 @@ def refining_batch(
     drawn = choose(particles, share(draws))
     originals = _runs_to_repeat(reading, surrogate, found)[: share(_REPLICATES)]
     repeated = history.plan.latent[originals]
-    if noisy:  # the draws open the batch
+    if noisy and not found.law:  # the draws open the batch
         originals = np.concatenate([originals, len(runs) + np.arange(len(drawn))])
         repeated = np.vstack([repeated, drawn])
     parts = {

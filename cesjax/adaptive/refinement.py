@@ -22,8 +22,9 @@ from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
 from cesjax.stages.runs import require_survivors
 from cesjax.surrogates.methods import batch_unit, check_methods, first_method
-from cesjax.surrogates.reading import Reading, patched, read_history
+from cesjax.surrogates.reading import patched, read_history
 from cesjax.surrogates.surrogate import Surrogate, build_surrogate
+from cesjax.surrogates.training import Reading
 
 _OPENING_UNITS = 2  # of prior draws, before the first emulator
 _MOST_PRIOR_UNITS = 8  # in all, when looking for a better fit

@@ -7,14 +7,14 @@ from scipy import special
 
 from cesjax.checks import held_out, shifts
 from cesjax.checks.defects import Failing, fail_at_random, failing_region, identical_share
+from cesjax.checks.law import LawTest, law_test
 from cesjax.checks.misfit import Misfit, best_misfit
 from cesjax.checks.settings import SETTINGS
 from cesjax.emulators.emulator import leave_components_out
 from cesjax.history.history import History, Role
 from cesjax.history.replicates import NOTICEABLE, Replicates
-from cesjax.surrogates.reading import Reading
 from cesjax.surrogates.surrogate import Surrogate
-from cesjax.surrogates.training import Training
+from cesjax.surrogates.training import Reading, Training
 
 _UNSURE = 3  # times the variance in the posterior's fringe
 _NEGLIGIBLE_COST = 12  # a mode that is worse by this has 0.25% of the height
@@ -25,6 +25,7 @@ _ORDINARY_SHARE = 0.05  # of the misfit of poor runs: an extrapolation can be wr
 class Diagnostics:
     """Those that could not be measured are None."""
 
+    finished: bool  # whether no run was placed for this posterior
     replicates: Replicates
     looks_noisy: bool  # whether the emulator fitted white noise that would matter
     uncertain_shift: float  # of the widened posterior, by the emulator's stated variance
@@ -42,6 +43,8 @@ class Diagnostics:
     # In their place, for runs that were made elsewhere:
     cross_validation: float | None = None
     uncovered_share: float | None = None
+    # And if the runs' scatter is the noise:
+    law: LawTest | None = None
 
 
 def diagnose(reading: Reading, surrogate: Surrogate) -> Diagnostics:
@@ -54,6 +57,7 @@ def diagnose(reading: Reading, surrogate: Surrogate) -> Diagnostics:
     if by_chance is None and training.finished:
         by_chance = fail_at_random(runs.latent, lost)
     common = Diagnostics(
+        finished=training.finished,
         replicates=replicates,
         looks_noisy=bool(emulator.regression.white_variance @ lengths > NOTICEABLE),
         uncertain_shift=float(uncertainty.max()),
@@ -66,6 +70,14 @@ def diagnose(reading: Reading, surrogate: Surrogate) -> Diagnostics:
         pressing=pressing,
         hidden_share=hidden_share,
     )
+    if surrogate.fit.scatter is not None:
+        return dataclasses.replace(
+            common,
+            looks_noisy=False,  # it is known to be
+            rough_share=0.0,
+            law=law_test(surrogate),
+            uncovered_share=held_out.uncovered_share(surrogate),
+        )
     if training.finished:
         errors, variances = (x[emulator.rows] for x in leave_components_out(emulator.regression))
         return dataclasses.replace(

@@ -14,6 +14,7 @@ Kind = Literal[
     "other_mode",
     "coverage",
     "misfit",
+    "law",
     "failures",
     "identical",
     "mixing",

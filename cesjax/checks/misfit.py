@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from cesjax.densities.synthetic import residuals_about
 from cesjax.surrogates.geometry import covariance_root
 from cesjax.surrogates.surrogate import Surrogate
 
@@ -25,6 +26,8 @@ def best_misfit(surrogate: Surrogate) -> Misfit:
     emulator, density, account = surrogate.emulator, surrogate.density, surrogate.fit.account
     best, random = surrogate.bulk.log_likelihood.argmax(), np.random.default_rng(0)
     latent, mean, error = surrogate.particles[best], surrogate.bulk.components[best], account.error
+    if surrogate.fit.scatter is not None:
+        return _under_learnt_law(surrogate, latent, mean)
     likelihood, nuisance = density.likelihood, latent[emulator.prior.size :]
 
     def scores(components: np.ndarray) -> np.ndarray:
@@ -46,6 +49,18 @@ def best_misfit(surrogate: Surrogate) -> Misfit:
     spread = covariance_root(error - error @ curvature @ error)
     residuals = scores(likeliest + random.standard_normal(len(mean)) @ spread)
     return Misfit(emulator.outputs(mean), residuals, float(chi_square), values, float(tail))
+
+
+def _under_learnt_law(surrogate: Surrogate, latent: np.ndarray, mean: np.ndarray) -> Misfit:
+    """An output that never varies has no law, and must equal its datum."""
+    emulator, likelihood = surrogate.emulator, surrogate.density.likelihood
+    law, y, fitted = surrogate.density.law, likelihood.observations, emulator.outputs(mean)
+    differs = ~np.isclose(y, fitted, atol=0) & ~emulator.loadings.any(axis=0) & likelihood.observed
+    scores = np.where(differs, np.inf, np.nan)
+    residuals = residuals_about(emulator, y, mean)
+    scores[:, law.outputs] = law.scores(residuals, np.tile(latent, (len(y), 1)))[0]
+    chi_square, values = float(np.nansum(scores**2)), int(np.sum(~np.isnan(scores)))
+    return Misfit(fitted, scores, chi_square, values, float(special.chdtrc(values, chi_square)))
 
 
 def _chi_square(scores: np.ndarray, robust: np.ndarray) -> tuple[float, int]:

@@ -50,6 +50,15 @@ class Settings:
     uncovered_fringe: float = 1 / 3
     """The bulk then still lies among the runs, whose errors tell those of its fringe."""
 
+    law_runs: int = 100
+    """In and about the posterior. With fewer, a law with two modes can pass its test."""
+
+    law_divergence: float = 0.1
+    """Of an output's law from the one that was learnt. Its density is then wrong by a third."""
+
+    law_shift: float = 0.35
+    """A learnt law is not widened for its own uncertainty. At twice this, intervals still cover."""
+
     misfit_tail: float = 1e-4
     """So rare that a model which is right is hardly ever blamed."""
 

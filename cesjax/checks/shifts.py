@@ -9,6 +9,7 @@ from scipy import special
 from cesjax._core.arrays import AnyArray
 from cesjax._core.tracing import namespace
 from cesjax.densities.influence import influence
+from cesjax.densities.synthetic import residuals_about
 from cesjax.surrogates.geometry import directions
 from cesjax.surrogates.surrogate import Surrogate
 
@@ -70,7 +71,19 @@ def uncertain_shift(surrogate: Surrogate) -> np.ndarray:
     """For each statistic, the shift that the emulator's own uncertainty gives it, as one sd."""
     particles = surrogate.particles[::2]
     statistics = _statistics(particles, surrogate.exploration.particles, _WATCHED)
-    return np.asarray(influence(surrogate.density, particles, statistics))
+    shift = np.asarray(influence(surrogate.density, particles, statistics))
+    if (scatter := surrogate.fit.scatter) is None:
+        return shift
+    observations = surrogate.density.likelihood.observations
+    residuals = residuals_about(
+        surrogate.emulator, observations[:, None], surrogate.bulk.components[::2]
+    )
+    weights = (statistics - statistics.mean(axis=1, keepdims=True)) / len(particles)
+    latent, weights = (
+        np.tile(particles, (len(observations), 1)),
+        np.tile(weights, len(observations)),
+    )
+    return np.sqrt(shift**2 + scatter.variance_of_sums(np.vstack(residuals), latent, weights))
 
 
 def shift_by(surrogate: Surrogate, misses: np.ndarray) -> float:

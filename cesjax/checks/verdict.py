@@ -5,6 +5,7 @@ import numpy as np
 from cesjax.checks.defects import Failing
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.faults import INACCURACIES, Check, Fault, Kind
+from cesjax.checks.law import LawTest
 from cesjax.checks.misfit import Misfit
 from cesjax.checks.settings import SETTINGS
 from cesjax.checks.shifts import Gap, gap
@@ -12,6 +13,7 @@ from cesjax.problem.problem import Problem
 from cesjax.samplers import Sampler
 from cesjax.stages.posterior import Posterior
 
+_MOST_NAMED = 10  # outputs
 _ASIDE = {"budget", "identical"}  # these only explain other faults
 _IN_THE_DRAWS = {"emulator_error", "emulator_uncertainty", "roughness", "budget"}
 _INACCURATE = "The emulator is not yet accurate"
@@ -43,11 +45,12 @@ def _apart(kind: Kind, found: Gap | None, message: str) -> list[Fault]:
 def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[Fault]:
     """While more runs can be made, the emulator is held to its aim rather than its limit."""
     limit = SETTINGS.predicted_shift_aim if can_go_on else SETTINGS.predicted_shift
-    cure = _LARGER_BUDGET if found.cross_validation is None else _IF_FINISHED
+    cure = _IF_FINISHED if found.finished else _LARGER_BUDGET
     faults = [
         *_misfit(problem, found.misfit),
         *_failures(found.failing),
         *_other_mode(problem, found),
+        *_law(problem, found.law),
         *_accuracy(found, limit, cure),
         *_above(
             "coverage",
@@ -63,7 +66,7 @@ def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[
     understated = _above(
         "understated",
         max(found.uncertain_shift, found.fresh.typical_shift if found.fresh else 0),
-        SETTINGS.typical_shift,
+        SETTINGS.law_shift if found.law else SETTINGS.typical_shift,
         "The emulator's error is larger than the draws allow for: it could move the posterior by "
         f"{{:.2g}} sd, though that is already widened. {cure}",
     )
@@ -115,7 +118,11 @@ def _accuracy(found: Diagnostics, limit: float, cure: str) -> list[Fault]:
         return _above(kind, value, limit, f"{_INACCURATE}: {detail}. {cure}")
 
     faults, fresh = [], found.fresh
-    if fresh is None and found.cross_validation is None:
+    if found.law and found.law.runs < SETTINGS.law_runs:
+        detail = f"only {found.law.runs} runs about the posterior have tested the law of a run"
+        message = f"{_INACCURATE}: {detail}. {cure}"
+        faults = [Fault("untested", found.law.runs, SETTINGS.law_runs, message)]
+    elif not (fresh or found.law or found.finished):
         detail = "it has not been tested on enough fresh runs from its posterior"
         faults = [Fault("untested", 0, SETTINGS.fresh_draws, f"{_INACCURATE}: {detail}. {cure}")]
     return [
@@ -172,6 +179,27 @@ def _misfit(problem: Problem, misfit: Misfit) -> list[Fault]:
         f"error. Check the model, the data, the noise and the prior, or {cure}."
     )
     return [Fault("misfit", misfit.tail, SETTINGS.misfit_tail, message)]
+
+
+def _listed(problem: Problem, outputs: np.ndarray) -> str:
+    names = [problem.names[output] for output in outputs[:_MOST_NAMED]]
+    more = f" and {len(outputs) - _MOST_NAMED} more" * (len(outputs) > _MOST_NAMED)
+    return f"output{'s' * (len(outputs) > 1)} [{', '.join(names)}]{more}"
+
+
+def _law(problem: Problem, test: LawTest | None) -> list[Fault]:
+    if test is None:
+        return []
+    limit, worst = SETTINGS.law_divergence, np.argsort(-test.divergences)
+    if test.divergences[worst[0]] <= limit:
+        return []
+    message = (
+        "Runs that it had not seen are far from the law that was learnt, in "
+        f"{_listed(problem, worst[test.divergences[worst] > limit])}. Such an output may have "
+        "several modes, take only a few values, or depend on the others along a curve. Transform "
+        "it, replace it by an average, or leave it out by setting its datum to NaN."
+    )
+    return [Fault("law", float(test.divergences[worst[0]]), limit, message)]
 
 
 def _other_mode(problem: Problem, found: Diagnostics) -> list[Fault]:

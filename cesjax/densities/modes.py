@@ -30,17 +30,17 @@ def find_modes(density: ConstantErrorPosterior, starts: AnyArray, nuisance: AnyA
     emulator = density.emulator
 
     def terms(position: Array) -> tuple[Array, Array]:
-        mean, _ = emulator.components(position)
-        cost = position @ position - 2 * density.widened(mean, nuisance)
-        return cost, jnp.concatenate([density.residuals(mean, nuisance), position])
+        mean, _, noise = density.split(jnp.append(position, nuisance))
+        cost = position @ position - 2 * density.widened(mean, noise)
+        return cost, jnp.concatenate([density.residuals(mean, noise), position])
 
     def climb(start: Array) -> Modes:
         position, curvature = levenberg_marquardt(terms, start)
-        mean, variance, _ = density.split(position)
-        value, pull = jax.value_and_grad(density.widened)(mean, nuisance)
+        mean, variance, noise = density.split(jnp.append(position, nuisance))
+        value, pull = jax.value_and_grad(density.widened)(mean, noise)
         # The components are in noise sd, so this is Newton's step in each of them.
         step, reach = pull * (1 + jnp.diag(emulator.error)), _OPTIMISM * jnp.sqrt(variance)
-        hopeful = jnp.fmax(density.widened(mean + jnp.clip(step, -reach, reach), nuisance), value)
+        hopeful = jnp.fmax(density.widened(mean + jnp.clip(step, -reach, reach), noise), value)
         cost, bound = position @ position - 2 * jnp.stack([value, hopeful])
         return Modes(position, curvature, cost, bound, variance.sum())
 

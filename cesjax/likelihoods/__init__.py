@@ -4,6 +4,7 @@ from cesjax.likelihoods.continuous import Correlated, Gaussian, LogNormal, Stude
 from cesjax.likelihoods.counts import Binomial, NegativeBinomial, Poisson
 from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.joint import Joint
+from cesjax.likelihoods.synthetic import Synthetic
 
 __all__ = [
     "Binomial",
@@ -15,4 +16,5 @@ __all__ = [
     "NegativeBinomial",
     "Poisson",
     "StudentT",
+    "Synthetic",
 ]

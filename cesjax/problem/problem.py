@@ -19,6 +19,7 @@ from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.general import bind
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.synthetic import MOST_OUTPUTS, Synthetic, SyntheticLikelihood
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution
 from cesjax.priors.prior import Prior
@@ -44,7 +45,8 @@ class Problem(Jittable):
             next two may leave out the outputs that were not observed.
         noise_cov: shape (d, d), a `BlockDiagonal` or a `LowRank`, in place of `noise_sd`.
         noise_groups: for a vector of unknown levels, the index of each output's level.
-        likelihood: an error model from `cesjax.likelihoods`, in place of those three.
+        likelihood: an error model from `cesjax.likelihoods`, in place of those three. For a random
+            simulator whose own scatter is the noise, it is `Synthetic()`.
         simulator_dtype: "float32" runs a JAX simulator with x64 off, while the rest of a plain call
             stays in float64.
         members_at_once: the most runs of a batch under one `vmap` on each device; by default,
@@ -80,7 +82,7 @@ class Problem(Jittable):
         noise_sd: ArrayLike | Distribution | None = None,
         noise_cov: ArrayLike | Structured | None = None,
         noise_groups: ArrayLike | None = None,
-        likelihood: ErrorModel | None = None,
+        likelihood: ErrorModel | Synthetic | None = None,
         simulator_dtype: DTypeLike | None = None,
         members_at_once: int | None = None,
     ) -> None:
@@ -91,10 +93,10 @@ class Problem(Jittable):
         self.y = real_array("y", values)
         if sum(x is not None for x in (noise_sd, noise_cov, likelihood)) != 1:
             raise ValueError("Give exactly one of noise_sd, noise_cov and likelihood.")
-        if likelihood is not None:
+        if likelihood is not None and noise_groups is not None:
+            raise ValueError("noise_groups goes with noise_sd. Use cesjax.likelihoods.Joint.")
+        if likelihood is not None and not isinstance(likelihood, Synthetic):
             check_instance("likelihood, from cesjax.likelihoods,", likelihood, ErrorModel)
-            if noise_groups is not None:
-                raise ValueError("noise_groups goes with noise_sd. Use cesjax.likelihoods.Joint.")
             likelihood = likelihood.in_order(self.labels)
         observations, measured = _observations(self.y)
         if noise_groups is not None:
@@ -118,9 +120,33 @@ class Problem(Jittable):
 
     def _likelihood_of(self, observations: AnyArray, observed: AnyArray) -> Likelihood:
         arguments = dict(self.noise_arguments)
-        if (model := arguments.pop("likelihood")) is not None:
+        if isinstance(model := arguments.pop("likelihood"), Synthetic):
+            require(
+                observed.sum() <= MOST_OUTPUTS,
+                f"Synthetic can learn the law of up to {MOST_OUTPUTS} outputs. Summarise them.",
+            )
+            size = abs(observations).max(axis=0)
+            return SyntheticLikelihood(observations, observed, size + (size == 0))
+        if model is not None:
             return bind(model, observations, observed)
         return GaussianLikelihood(observations, observed, **arguments, measured=self.measured)
+
+    @property
+    def is_synthetic(self) -> bool:
+        return isinstance(self.noise_arguments["likelihood"], Synthetic)
+
+    def with_learnt_noise(self, covariance: np.ndarray) -> "Problem":
+        """For a round, in which a Gaussian noise stands in for a `Synthetic` likelihood."""
+        old = self.likelihood
+        new = GaussianLikelihood(old.observations, old.observed, noise_cov=covariance)
+        return eqx.tree_at(lambda problem: problem.likelihood, self, new)
+
+    def require_stated_noise(self) -> None:
+        if self.is_synthetic:
+            raise ValueError(
+                "A Synthetic likelihood is learnt by run, Campaign and from_runs. The stages need "
+                "a stated noise, such as noise_cov=cesjax.estimate_noise(replicates)."
+            )
 
     def featuring(self, forecasts: Iterable[str]) -> "Problem":
         problem = copy.copy(self)
@@ -135,7 +161,7 @@ class Problem(Jittable):
     def without_forecasts(self) -> tuple["Problem", np.ndarray]:
         """This problem with only the outputs that its likelihood needs; and which those are."""
         arguments, kept = dict(self.noise_arguments), self.measured
-        if (model := arguments["likelihood"]) is not None:
+        if isinstance(model := arguments["likelihood"], ErrorModel):
             kept = model.needed(kept)
         if (groups := arguments["noise_groups"]) is not None:  # each level keeps an output
             levels, first = np.unique(groups, return_index=True)

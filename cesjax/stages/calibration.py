@@ -84,6 +84,7 @@ def calibrate(
     """
     key = typed_key(key)
     check_instance("problem", problem, Problem)
+    problem.require_stated_noise()
     check_instance("method", method, Calibrator)
     check_count("members", members, 2)
     check_count("iterations", iterations)

@@ -75,6 +75,7 @@ def emulate(
     """
     key = typed_key(key)
     check_instance("problem", problem, Problem)
+    problem.require_stated_noise()
     check_instance("runs", runs, Runs)
     check_instance("method", method, Regressor)
     check_choice("decorrelate", decorrelate, DECORRELATIONS)

@@ -82,6 +82,7 @@ def sample(
     """
     density_key, level_key, key = jax.random.split(typed_key(key), 3)
     check_instance("problem", problem, Problem)
+    problem.require_stated_noise()
     check_instance("method", method, Sampler)
     check_count("chains", chains)
     check_count("draws", draws, 8)
@@ -135,6 +136,7 @@ def log_density(problem: Problem, emulator: Emulator, misfit: str = "constant") 
 
 def _log_density(problem: Problem, emulator: Emulator, misfit: str) -> LogDensity:
     check_instance("problem", problem, Problem)
+    problem.require_stated_noise()
     check_instance("emulator", emulator, Emulator)
     problem, emulator = to_host((problem, emulator))
     same = require(

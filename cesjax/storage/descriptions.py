@@ -55,7 +55,7 @@ _KINDS |= {f"transforms.{x}": getattr(transforms, x) for x in ("Linear", "Choles
 _KINDS |= {
     f"likelihoods.{name}": getattr(likelihoods, name)
     for name in ("Gaussian", "StudentT", "LogNormal", "Correlated")
-    + ("Poisson", "NegativeBinomial", "Binomial")
+    + ("Poisson", "NegativeBinomial", "Binomial", "Synthetic")
 }
 _MOST_LISTED = 1000  # entries of an array in a field or a block; more are packed
 
@@ -165,7 +165,8 @@ def _encode(value: Any, packing: bool = False) -> Any:
     if isinstance(value, likelihoods.Joint):
         parts = [[list(i), _encode(model)] for i, model in zip(value.indices, value.models)]
         return {"kind": "likelihoods.Joint", "parts": parts}
-    if isinstance(value, Distribution | LowRank | ErrorModel | kernels.Kernel | kernels.Distance):
+    laws_of_data = LowRank | ErrorModel | likelihoods.Synthetic
+    if isinstance(value, Distribution | laws_of_data | kernels.Kernel | kernels.Distance):
         packing |= isinstance(value, GaussianField)
         kind = next((name for name, law in _KINDS.items() if type(value) is law), None)
         if kind is None:

@@ -1,28 +1,18 @@
 """From a history to the runs that a round learns from."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
 from cesjax.emulators.spectral_ridge import are_scarce
 from cesjax.history.history import History, Role
-from cesjax.history.replicates import Replicates, read_replicates
+from cesjax.history.replicates import read_replicates
 from cesjax.problem.problem import Problem
 from cesjax.stages.misfit import best_fit
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.gaps import filled, from_neighbours
-from cesjax.surrogates.training import Training
-
-
-class Reading(NamedTuple):
-    """All is of the `columns` alone, so that outputs without data cost a round nothing."""
-
-    columns: np.ndarray  # which of the problem's outputs the likelihood needs
-    history: History  # with the runs as they were made
-    training: Training  # with their gaps filled
-    replicates: Replicates
-    lost: np.ndarray  # (runs, outputs): the observed outputs that each run failed to give
+from cesjax.surrogates.synthetic import with_learnt_noise, with_rough_noise
+from cesjax.surrogates.training import Reading, Training
 
 
 def read_history(
@@ -32,6 +22,7 @@ def read_history(
     history = history.of_outputs(columns)
     problem = problem.observing(history.runs.outputs)
     runs, gaps = patched(problem, history.runs)
+    problem = with_rough_noise(problem, runs)
     given, twins = np.isin(history.plan.role, [Role.STORED, Role.REUSED]), np.zeros((0, 2), int)
     sd = None if outputs_sd is None else np.nan_to_num(outputs_sd[:, columns])
 
@@ -41,6 +32,8 @@ def read_history(
         return Training(problem, whole, best, given, twins, sd, scarce=scarce)
 
     training = filled(read, runs.outputs, gaps)
+    if problem.is_synthetic:
+        training = with_learnt_noise(training)
     lost = (gaps | runs.failed[:, None]) & problem.likelihood.observed
     replicates = read_replicates(history, training.runs, lost, training.best.noise)
     training = dataclasses.replace(training, twins=replicates.twins)

@@ -21,8 +21,7 @@ from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
-from cesjax.surrogates.reading import Reading
-from cesjax.surrogates.training import Training
+from cesjax.surrogates.training import Reading, Training
 
 _ROWS_AT_ONCE = 128
 

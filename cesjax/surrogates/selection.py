@@ -7,11 +7,13 @@ import numpy as np
 from jax import Array
 
 from cesjax.emulators import Emulator, NeuralNetwork, Regressor
+from cesjax.emulators.scatter import FittedScatter
 from cesjax.history.history import Memory
 from cesjax.stages.emulation import fit_emulator, require_learnable
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.account import Account, take_account
 from cesjax.surrogates.methods import batch_unit, first_method
+from cesjax.surrogates.synthetic import learn_scatter
 from cesjax.surrogates.training import Training
 
 _LEAST_FOR_NETWORK = 200  # runs; on fewer it has never been the better
@@ -25,6 +27,7 @@ class Fit(NamedTuple):
     emulator: Emulator
     runs: Runs  # that it learnt from, best first
     account: Account
+    scatter: FittedScatter | None  # the law of the runs, if the likelihood is Synthetic
 
     @property
     def loss(self) -> float:
@@ -81,12 +84,17 @@ def fit_with(key: Array, training: Training, method: Regressor, memory: Memory) 
         scatter=_relative_scatter(training, rows),
     )
     account = take_account(training, rows, emulator)
-    return Fit(method, eqx.tree_at(lambda e: e.error, emulator, account.error), runs, account)
+    emulator = eqx.tree_at(lambda e: e.error, emulator, account.error)
+    scatter = learn_scatter(training, rows, emulator) if training.problem.is_synthetic else None
+    return Fit(method, emulator, runs, account, scatter)
 
 
 def _relative_scatter(training: Training, rows: np.ndarray) -> np.ndarray | float:
-    """Each run's stated scatter over that of the precise runs, and at least one."""
-    if training.outputs_sd is None:
+    """Each run's scatter over that of the precise runs, and at least one."""
+    if training.scatter_sizes is not None:
+        sizes = training.scatter_sizes[rows]
+    elif training.outputs_sd is not None:
+        sizes = np.linalg.norm(training.best.noise.whiten(training.outputs_sd[rows]), axis=1)
+    else:
         return 1.0
-    sizes = np.linalg.norm(training.best.noise.whiten(training.outputs_sd[rows]), axis=1)
     return np.maximum(sizes / max(np.quantile(sizes, 0.1), 0.01), 1)

@@ -12,6 +12,7 @@ from cesjax._core.compiling import over_rows
 from cesjax._core.keys import generator, split
 from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior, with_constant_error
 from cesjax.densities.modes import Modes, find_modes
+from cesjax.densities.synthetic import SyntheticPosterior
 from cesjax.emulators import Emulator, Regressor
 from cesjax.history.history import Memory
 from cesjax.likelihoods.noise import Noise
@@ -64,6 +65,8 @@ class Surrogate:
     @functools.cached_property
     def sharpening(self) -> np.ndarray:
         """The log weights that would take the allowance for error out of the particles."""
+        if self.fit.scatter is not None:  # whose allowance cannot be told from the scatter
+            return np.zeros(len(self.particles))
         exact = with_constant_error(
             self.emulator, self.density.likelihood, 0 * self.emulator.error, 0
         )
@@ -120,7 +123,10 @@ def build_surrogate(
     # But runs that help by their number leave a variance in the tails that a few more cannot lower,
     # and a posterior that shunned its tails would be too narrow.
     caution = None if training.averaged else 1 / (1 + np.trace(error))
-    density = with_constant_error(fit.emulator, problem.likelihood, error, caution)
+    if fit.scatter is None:
+        density = with_constant_error(fit.emulator, problem.likelihood, error, caution)
+    else:
+        density = SyntheticPosterior(fit.emulator, problem.likelihood, None, fit.scatter.law)
     tempered = not samplers_for(problem, fit.method)[0].needs_gradient
 
     starts = _starts(generator(fit_key), fit, _STARTS if tempered else _STARTS_WITH_MANY)

@@ -2,11 +2,14 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from cesjax._core.compiling import over_rows
 from cesjax.emulators import Emulator, Regressor
+from cesjax.history.history import History
+from cesjax.history.replicates import Replicates
 from cesjax.problem.problem import Problem
 from cesjax.stages.misfit import BestFit
 from cesjax.stages.runs import Runs
@@ -29,7 +32,8 @@ class Training:
     given: np.ndarray  # whether the run was placed by someone else, or for another problem
     twins: np.ndarray  # (pairs, 2): the rows of runs and of their repeats, if these show scatter
     outputs_sd: np.ndarray | None = None  # the scatter that the user states
-    known_cost: np.ndarray | None = None  # for outputs without data, that of `emulated_cost`
+    known_cost: np.ndarray | None = None  # that of `emulated_cost`, by another emulator
+    scatter_sizes: np.ndarray | None = None  # if the scatter is the noise: in units of that
     scarce: bool = False  # whether there are many parameters, and few runs for each
 
     @functools.cached_property
@@ -77,7 +81,7 @@ class Training:
     @property
     def averaged(self) -> int:
         """How many runs help by their number, and not by filling the posterior's gaps."""
-        if len(self.twins) == 0 and not self.finished:
+        if len(self.twins) == 0 and not self.finished and self.scatter_sizes is None:
             return 0
         return min(len(self.runs), 2 * max(_LEAST_IN_ROUNDS, int(np.sum(self.best.margins < 1))))
 
@@ -102,3 +106,13 @@ class Training:
         )
         latest = rest[np.argsort(-batch[rest], kind="stable")][: count - len(best)]
         return self.ranked[np.isin(self.ranked, np.append(best, latest))]
+
+
+class Reading(NamedTuple):
+    """All is of the `columns` alone, so that outputs without data cost a round nothing."""
+
+    columns: np.ndarray  # which of the problem's outputs the likelihood needs
+    history: History  # with the runs as they were made
+    training: Training  # with their gaps filled
+    replicates: Replicates
+    lost: np.ndarray  # (runs, outputs): the observed outputs that each run failed to give

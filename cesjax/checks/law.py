@@ -1,0 +1,59 @@
+"""Whether runs that it had not seen follow the law that was learnt for a Synthetic likelihood.
+
+Under the law their normal scores are independent, of each other and of the parameters. So products
+of Legendre polynomials of their ranks have mean zero. The squared means add up to a chi-square
+divergence of the true law from ours: this is Neyman's smooth test.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from cesjax.checks.shifts import depth_of
+from cesjax.surrogates.account import STANDARD_ERRORS
+from cesjax.surrogates.surrogate import Surrogate, expect
+
+_DEPTH = 5  # in log density, below the bulk of the posterior: runs within it are tested
+_DEGREES = 8  # of the polynomials in one output; enough to see two modes, or a few whole numbers
+_JOINT_DEGREES = 2  # of those in a product
+
+
+class LawTest(NamedTuple):
+    runs: int  # that lie in and about the posterior
+    divergences: np.ndarray  # (outputs,): less what chance could give; zero if there is no law
+
+
+def _polynomials(shares: np.ndarray, degrees: int) -> np.ndarray:
+    """(runs, columns, degrees): orthonormal if the shares are uniform."""
+    values = np.polynomial.legendre.legvander(2 * shares - 1, degrees)
+    return (values * np.sqrt(2 * np.arange(degrees + 1) + 1))[..., 1:]
+
+
+def _excess(squares: float, terms: int, runs: int) -> float:
+    """Without a fault, the sum of squared means is a chi-square over the number of runs."""
+    return max(squares - (terms + STANDARD_ERRORS * np.sqrt(2 * terms)) / runs, 0)
+
+
+def law_test(surrogate: Surrogate) -> LawTest:
+    """An output answers for its dependence on the earlier ones."""
+    assert surrogate.fit.scatter is not None
+    law, _, scores, _ = surrogate.fit.scatter
+    latent = surrogate.fit.runs.latent
+    near = depth_of(surrogate, latent, expect(surrogate.density, latent).log_likelihood) < _DEPTH
+    count, divergences = int(near.sum()), np.zeros(surrogate.density.likelihood.size)
+    own = _polynomials(special.ndtr(scores[near]), _DEGREES)
+    latent = latent[near]
+    ranks = (latent.argsort(axis=0).argsort(axis=0) + 0.5) / count
+    others = np.hstack([_polynomials(ranks, _JOINT_DEGREES), own[..., :_JOINT_DEGREES]])
+    for index, output in enumerate(law.outputs if count else ()):
+        given = others[:, : latent.shape[1] + index]
+        means = own[:, index].mean(axis=0)
+        joint = np.tensordot(own[:, index, :_JOINT_DEGREES], given, (0, 0)) / count
+        # One strong pair would be lost among the chance terms of many.
+        strongest = np.sum(joint**2, axis=(0, 2)).max() - 2 * np.log(given.shape[1]) / count
+        divergences[output] = _excess(means @ means, _DEGREES, count) + max(
+            _excess(np.sum(joint**2), joint.size, count),
+            _excess(strongest, _JOINT_DEGREES**2, count),
+        )
+    return LawTest(count, divergences)

@@ -1,0 +1,47 @@
+"""The posterior density when the data are one more run of a random simulator."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cesjax._core.arrays import AnyArray
+from cesjax._core.tracing import namespace
+from cesjax.densities.emulated import ConstantErrorPosterior
+from cesjax.emulators import Emulator
+from cesjax.emulators.scatter import Scatter
+
+
+def residuals_about(emulator: Emulator, outputs: AnyArray, components: AnyArray) -> AnyArray:
+    """On the emulator's scales. They are zero for an output that it lacks, or finds constant."""
+    xp, transform = namespace(emulator, outputs, components), emulator.transform
+    values = outputs if transform is None else transform.forward(outputs)
+    residuals = values - xp.nan_to_num(emulator.offset) - components @ emulator.loadings
+    return xp.where(emulator.loadings.any(axis=0), residuals, 0)
+
+
+class SyntheticPosterior(ConstantErrorPosterior):
+    """The noise depends on the parameters, so they take the place of the nuisance parameters.
+
+    The law is that of left-out runs, so it holds the emulator's error already.
+    """
+
+    law: Scatter
+
+    def split(self, latent: Array) -> tuple[Array, Array, Array]:
+        return *super().split(latent)[:2], latent
+
+    def _scores(self, mean: Array, latent: Array) -> tuple[Array, Array]:
+        observations = self.likelihood.observations
+        latent = jnp.broadcast_to(latent, (len(observations), len(latent)))
+        return self.law.scores(residuals_about(self.emulator, observations, mean), latent)
+
+    def widened(self, mean: Array, nuisance: Array) -> Array:
+        value, transform = self._scores(mean, nuisance)[1].sum(), self.emulator.transform
+        if transform is None:
+            return value
+        y = self.likelihood.observations
+        slopes = jnp.hypot(transform.slope(y), np.finfo(float).tiny)
+        return value - jnp.log(slopes[:, self.law.outputs]).sum()
+
+    def residuals(self, mean: Array, nuisance: Array) -> Array:
+        return self._scores(mean, nuisance)[0].ravel()

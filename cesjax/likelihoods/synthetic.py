@@ -1,0 +1,33 @@
+"""Data whose only noise is the simulator's own randomness."""
+
+import equinox as eqx
+import numpy as np
+
+from cesjax.likelihoods.gaussian import GaussianLikelihood
+
+MOST_OUTPUTS = 200  # their covariance takes many runs for each, and time that grows as the cube
+
+
+class Synthetic(eqx.Module):
+    """y is one more run of a random simulator, or several. No noise is stated.
+
+    The law of a run is learnt from the runs, as a function of the parameters: its mean, its
+    covariance, and the skew and the tails of each output. This is the synthetic likelihood of Wood
+    (2010), without repeated runs, and the misfit Φ_GP of Cleary et al. (2021) with a full
+    covariance. It is for `run`, `Campaign` and `from_runs`, and usually needs over 1,000 runs.
+
+    Give it up to 200 summaries, such as means and autocovariances, and not raw series.
+    """
+
+
+class SyntheticLikelihood(GaussianLikelihood):
+    """Its noise only gives the outputs a unit, in which to tell a run that is absurd."""
+
+    @property
+    def has_pointwise(self) -> bool:
+        return False
+
+    def draw(
+        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        raise TypeError("The law of a Synthetic likelihood is known only to a result.")
