@@ -37,10 +37,10 @@ _MOST_SPREAD = 100  # more points fill the gaps by their number
 
 
 def prior_batch(key: Array, problem: Problem, count: int) -> Plan:
-    """A Latin hypercube sample of the prior."""
+    """A Latin hypercube sample of the prior, with other draws for any that a constraint forbids."""
     random, shape = generator(key), (count, problem.prior.size)
     cells = random.random(shape).argsort(axis=0) + random.uniform(0.01, 0.99, shape)
-    return Plan.blind(problem, ndtri(cells / count), Role.PRIOR)
+    return Plan.blind(problem, problem.within(key, ndtri(cells / count)), Role.PRIOR)
 
 
 def refining_batch(
@@ -116,6 +116,11 @@ def refining_batch(
     latent = np.vstack(list(parts.values()))[:count]
     role = np.repeat(list(parts), [len(part) for part in parts.values()])[:count]
     original = np.concatenate([np.full(len(drawn), -1), originals, np.full(count, -1)])[:count]
+    if training.problem.region is not None:
+        nearest = particles[surrogate.metric.nearest(particles, latent)]
+        wanted, latent = latent, training.problem.held_back(latent, nearest)
+        is_moved = (latent != wanted).any(axis=1) & (role == Role.REPLICATE)
+        role, original = np.where(is_moved, Role.PROBE, role), np.where(is_moved, -1, original)
     expected, emulator = expect(surrogate.density, latent), surrogate.emulator
     mean = emulator.outputs(expected.components)
     variance = expected.variance + emulator.regression.white_variance

@@ -30,6 +30,7 @@ _OPENING_UNITS = 2  # of prior draws, before the first emulator
 _MOST_PRIOR_UNITS = 8  # in all, when looking for a better fit
 _MOST_GROWTH = 0.5  # of the runs so far; so at most a third of the runs are made needlessly
 _UNITS_FOR_FULL_GROWTH = 15  # easy problems end before it, and would pay for large batches
+_MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
 _TESTING = 0.5  # of the full growth, for a batch that has more to test than to teach
 
 _PURPOSES = {
@@ -77,6 +78,11 @@ class Refinement:
         check_count("budget", self.budget)
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
+        if self.problem.region and len(self.problem.region.columns) > _MOST_CONSTRAINED:
+            raise ValueError(
+                f"A constraint may use at most {_MOST_CONSTRAINED} values. Build one on a large "
+                "field into the simulator, as by taking the field's exponential."
+            )
         if self.budget < self._least_runs:
             raise ValueError(
                 f"A budget of {self.budget} is too small to start: {self.problem.prior.size} "

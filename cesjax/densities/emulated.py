@@ -18,6 +18,7 @@ from cesjax.densities.shifted import Shift, find_shift
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.likelihood import Likelihood
+from cesjax.priors.region import Region, log_prior
 
 MISFITS = ("constant", "mean", "latent", "total", "gp")
 _MOST_SHIFTED = 5000  # outputs; with more, only a projection is quick enough
@@ -28,6 +29,7 @@ class EmulatedPosterior(Jittable):
 
     emulator: Emulator
     likelihood: Likelihood
+    region: Region | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def log_likelihood_of(self, mean: Array, variance: Array, nuisance: Array) -> Array:
@@ -44,7 +46,7 @@ class EmulatedPosterior(Jittable):
 
     @full_products
     def __call__(self, latent: Array) -> Array:
-        return self.log_likelihood(latent) + jax.scipy.stats.norm.logpdf(latent).sum()
+        return self.log_likelihood(latent) + log_prior(self.region, latent)
 
 
 class ConstantErrorPosterior(EmulatedPosterior):

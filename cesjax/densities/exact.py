@@ -8,6 +8,7 @@ from jax import Array
 from cesjax._core.outputs import check_output
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.priors.prior import Prior
+from cesjax.priors.region import Region, log_prior
 from cesjax.problem.simulators import Simulator
 
 
@@ -22,9 +23,12 @@ class TruePosterior(eqx.Module):
     prior: Prior
     likelihood: Likelihood
     key: Array
+    region: Region | None = None
 
     def __call__(self, latent: Array) -> Array:
         parameters, nuisance = jnp.split(latent, [self.prior.size])
+        if self.region is not None:  # under `vmap` a run cannot be skipped, so another is made
+            parameters = self.region.or_example(parameters)
         words = jax.lax.bitcast_convert_type(parameters, jnp.uint32)
         init_key, run_key = jax.random.split(jax.random.fold_in(self.key, words.sum()))
         state = self.simulator.initial_state(init_key)
@@ -32,4 +36,4 @@ class TruePosterior(eqx.Module):
         output, _ = self.simulator.or_nan(run_key, physical, state)
         check_output(output.shape, output.dtype, (self.likelihood.size,))
         log_likelihood = self.likelihood.log_prob(output, nuisance)
-        return log_likelihood + jax.scipy.stats.norm.logpdf(latent).sum()
+        return log_likelihood + log_prior(self.region, latent)

@@ -32,6 +32,8 @@ def find_modes(density: ConstantErrorPosterior, starts: AnyArray, nuisance: AnyA
     def terms(position: Array) -> tuple[Array, Array]:
         mean, _, noise = density.split(jnp.append(position, nuisance))
         cost = position @ position - 2 * density.widened(mean, noise)
+        if density.region is not None:
+            cost = jnp.where(density.region.contains(position), cost, jnp.inf)
         return cost, jnp.concatenate([density.residuals(mean, noise), position])
 
     def climb(start: Array) -> Modes:

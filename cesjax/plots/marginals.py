@@ -3,6 +3,7 @@
 import textwrap
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtri
@@ -12,7 +13,7 @@ from cesjax._core.summary import moment_columns
 from cesjax._core.validation import check_instance
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure, Names, Units
-from cesjax.priors.prior import Prior
+from cesjax.results.result import Result
 from cesjax.stages.posterior import Posterior
 
 _BINS = 40
@@ -40,7 +41,7 @@ def corner(
     true, names = layout.true_values(unknowns, truth)[shown], layout.titles(unknowns, units)
     names = [textwrap.fill(name, 16, break_long_words=False) for name in names]
     edges = [_edges(values, mark) for values, mark in zip(draws.T, true)]
-    prior, side = _prior_draws(unknowns, shown), 2.2 + 1.2 * len(shown)
+    prior, side = _prior_draws(posterior, shown), 2.2 + 1.2 * len(shown)
     figure, axes = layout.subplots(len(shown), len(shown), side, side)
     for (row, column), panel in np.ndenumerate(axes):
         if column > row:
@@ -82,7 +83,7 @@ def forest(
     # Normal scores under each parameter's own prior, which latent coordinates are only if the
     # parameters are independent.
     marks = np.vstack([np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0), true])
-    prior = np.sort(_prior_draws(unknowns, shown), axis=0)
+    prior = np.sort(_prior_draws(posterior, shown), axis=0)
     normal = ndtri((np.arange(len(prior)) + 0.5) / len(prior))
     scores = np.array([np.interp(marks[:, i], prior[:, i], normal) for i in rows]).T
 
@@ -103,11 +104,16 @@ def forest(
     return figure
 
 
-def _prior_draws(prior: Prior, shown: list[int]) -> np.ndarray:
+def _prior_draws(posterior: Posterior, shown: list[int]) -> np.ndarray:
     """A Latin hypercube, so that independent parameters' histograms are smooth."""
+    prior = posterior.unknowns
     count = np.clip(_MOST_VALUES // prior.size, 500, 20_000)
     normal = np.tile(ndtri((np.arange(count) + 0.5) / count)[:, None], prior.size)
-    return prior.physical_values(np.random.default_rng(0).permuted(normal, axis=0))[:, shown]
+    normal = np.random.default_rng(0).permuted(normal, axis=0)
+    region = posterior.problem.region if isinstance(posterior, Result) else None
+    if region is not None and region.allows is not None:
+        normal = region.redrawn(jax.random.key(0), normal)
+    return prior.physical_values(normal)[:, shown]
 
 
 def _edges(values: np.ndarray, truth: float) -> np.ndarray:

@@ -12,6 +12,7 @@ from cesjax.problem.problem import Problem
 from cesjax.stages.misfit import best_fit
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
+from cesjax.surrogates.synthetic import with_rough_noise
 
 _MOST_POINTS = 4000
 
@@ -39,6 +40,7 @@ def ensemble(
     prior, problem, good = runs.prior, problem.observing(runs.outputs), runs[~runs.failed]
     shown = layout.choose(prior, parameters, runs.last().latent.std(axis=0), 8)
     figure, axes = layout.panels(1 + len(shown))
+    problem = with_rough_noise(problem, runs)
     residuals = problem.likelihood.residuals(good.outputs, best_fit(problem, good).nuisance.mode)
     _by_iteration(
         axes[0], good.batch, np.mean(residuals**2, axis=1) / problem.likelihood.observed.mean()

@@ -107,15 +107,16 @@ class Prior(Jittable):
 
     def complete(self, parameters: PyTree) -> PyTree:
         """One member's parameters as the simulator gets them: with the fixed ones, in order."""
-        return self._completed(self.by_name(parameters))
+        return self.completed(self.by_name(parameters))
 
     def member(self, values: AnyArray) -> PyTree:
         """The same, from one member's values in the order of `labels`."""
         if not self.fixed and not self.settings:
             return self._filled(self.whole, self._split(values))
-        return self._completed(dict(zip(self.names, self._split(values))))
+        return self.completed(dict(zip(self.names, self._split(values))))
 
-    def _completed(self, given: dict[str, Any]) -> PyTree:
+    def completed(self, given: dict[str, Any]) -> PyTree:
+        """The same, from its values by name."""
         values = dict(self.settings) | self.fixed | given
         return self._filled(self.whole, [values[name] for name in self.whole.names])
 

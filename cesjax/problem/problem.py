@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
 from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
@@ -23,6 +24,7 @@ from cesjax.likelihoods.synthetic import MOST_OUTPUTS, Synthetic, SyntheticLikel
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution
 from cesjax.priors.prior import Prior
+from cesjax.priors.region import Region
 from cesjax.problem.simulators import External, Simulator, as_simulator
 
 
@@ -47,6 +49,8 @@ class Problem(Jittable):
         noise_groups: for a vector of unknown levels, the index of each output's level.
         likelihood: an error model from `cesjax.likelihoods`, in place of those three. For a random
             simulator whose own scatter is the noise, it is `Synthetic()`.
+        constraint: a JAX function of the parameters that says whether they are allowed, such as
+            `lambda p: p["low"] < p["high"]`. The prior is cut to that region.
         simulator_dtype: "float32" runs a JAX simulator with x64 off, while the rest of a plain call
             stays in float64.
         members_at_once: the most runs of a batch under one `vmap` on each device; by default,
@@ -71,6 +75,7 @@ class Problem(Jittable):
     noise_arguments: dict[str, Any]
     likelihood: Likelihood
     featured: tuple[str, ...] = eqx.field(static=True, default=())  # the forecasts that are printed
+    region: Region | None = None
 
     @full_products
     def __init__(
@@ -83,6 +88,7 @@ class Problem(Jittable):
         noise_cov: ArrayLike | Structured | None = None,
         noise_groups: ArrayLike | None = None,
         likelihood: ErrorModel | Synthetic | None = None,
+        constraint: Callable[[PyTree], Any] | None = None,
         simulator_dtype: DTypeLike | None = None,
         members_at_once: int | None = None,
     ) -> None:
@@ -90,6 +96,7 @@ class Problem(Jittable):
         self.simulator = as_simulator(simulator, self.labels, simulator_dtype, members_at_once)
         self.featured = ()
         self.prior = prior if isinstance(prior, Prior) else Prior(prior)
+        self.region = None if constraint is None else Region.of(constraint, self.prior)
         self.y = real_array("y", values)
         if sum(x is not None for x in (noise_sd, noise_cov, likelihood)) != 1:
             raise ValueError("Give exactly one of noise_sd, noise_cov and likelihood.")
@@ -139,7 +146,7 @@ class Problem(Jittable):
         """For a round, in which a Gaussian noise stands in for a `Synthetic` likelihood."""
         old = self.likelihood
         new = GaussianLikelihood(old.observations, old.observed, noise_cov=covariance)
-        return eqx.tree_at(lambda problem: problem.likelihood, self, new)
+        return self.but(likelihood=new)
 
     def require_stated_noise(self) -> None:
         if self.is_synthetic:
@@ -148,10 +155,22 @@ class Problem(Jittable):
                 "a stated noise, such as noise_cov=cesjax.estimate_noise(replicates)."
             )
 
-    def featuring(self, forecasts: Iterable[str]) -> "Problem":
+    def but(self, **changes: Any) -> "Problem":
+        """With other values of some fields, which are not checked."""
         problem = copy.copy(self)
-        vars(problem)["featured"] = tuple(forecasts)
+        vars(problem).update(changes)
         return problem
+
+    def featuring(self, forecasts: Iterable[str]) -> "Problem":
+        return self.but(featured=tuple(forecasts))
+
+    def within(self, key: Array, latent: AnyArray) -> AnyArray:
+        """Latent draws from the whole prior, as draws from the part that is allowed."""
+        return latent if self.region is None else self.region.redrawn(key, latent)
+
+    def held_back(self, latent: AnyArray, allowed: AnyArray) -> AnyArray:
+        """Latent vectors, of which any that are not allowed move towards `allowed` ones."""
+        return latent if self.region is None else self.region.held_back(latent, allowed)
 
     @property
     def measured(self) -> AnyArray:
@@ -174,7 +193,7 @@ class Problem(Jittable):
             elif isinstance(x, np.ndarray) and x.shape[:1] == kept.shape:
                 arguments[name] = x[np.ix_(*[kept] * x.ndim)]
         y = np.atleast_1d(self.y)[..., kept]
-        return Problem(None, self.prior, y, **arguments), kept
+        return Problem(None, self.prior, y, **arguments).but(region=self.region), kept
 
     @property
     def names(self) -> list[str]:

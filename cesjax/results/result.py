@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -56,7 +55,7 @@ class Result(Posterior):
             transformed so that they are independent N(0, 1) if the likelihood is right. NaN where
             there are none.
         notes: advice that is no fault, such as that the residuals call for another likelihood.
-        problem: the problem that was solved. A pickled result has it without its simulator.
+        problem: the problem that was solved. Pickling drops its simulator and constraint.
     """
 
     problem: Problem
@@ -113,8 +112,9 @@ class Result(Posterior):
         return notes
 
     def __getstate__(self) -> dict[str, Any]:
-        """A simulator is often a closure, or holds a cluster, and neither can be pickled."""
-        bare = eqx.tree_at(lambda p: p.simulator, self.problem, None, is_leaf=lambda x: x is None)
+        """A simulator or a constraint is often a closure, which cannot be pickled."""
+        region = self.problem.region and self.problem.region.but(allows=None)
+        bare = self.problem.but(simulator=None, region=region)
         state = {name: x for name, x in vars(self).items() if name != "_forecaster"}
         return state | {"problem": bare, "emulator_source": self.emulator}
 

@@ -82,6 +82,9 @@ class SMC(Sampler):
 
     @quick_jit(unoptimised_up_to=256)
     def temper(self, key: Array, log_density: LogDensity, ensemble: AnyArray) -> Tempering:
+        region = getattr(
+            log_density, "region", None
+        )  # a cut prior may leave few draws from N(0, I)
         log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
         key, guides = quick_key(key), jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
         # A mixture fitted to the particles also fits their chance features, the more so the more
@@ -123,6 +126,8 @@ class SMC(Sampler):
             return index + 1, power, done
 
         particles = normal(jax.random.fold_in(key, _MOST_STAGES), (count, size))
+        if region is not None:
+            particles = region.redrawn(jax.random.fold_in(key, _MOST_STAGES + 1), particles)
         blank = jax.eval_shape(fit_mixture, jnp.concatenate([particles, guides]))
         start = Tempering(
             particles,

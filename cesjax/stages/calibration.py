@@ -54,7 +54,7 @@ def calibrate(
     """Move an ensemble from the prior towards the data: the first stage of Cleary et al. (2021).
 
     Each iteration runs every member, then updates them. Unknown noise levels are held at their
-    prior medians.
+    prior medians. A member whose step would break a constraint takes a shorter one.
 
     With a simulator written in JAX, it works under `jit`, `vmap` and `scan`. Where a plain call
     would raise, because nearly all runs failed or none differ, a traced one gives an ensemble of
@@ -91,20 +91,24 @@ def calibrate(
     problem, (start_key, key) = to_host(problem), jax.random.split(key)
     if resume is None:
         start = jax.random.normal(start_key, (members, problem.prior.size))
+        start = problem.within(start_key, start)
         runs, step_sizes = Runs.empty(problem), np.zeros(0)
     else:
         check_instance("resume", resume, Calibration)
         start = problem.prior.latent_rows(resume.ensemble)
         runs, step_sizes = to_host(resume.runs).under(problem), resume.step_sizes
     nothing = np.full((1, problem.likelihood.size), np.nan)
-    first = _Progress(method.init(start), _seen(nothing, runs.outputs), np.True_)
+    state = method.init(start)
+    state = _held_back(problem, state, problem.within(start_key, start))
+    first = _Progress(state, _seen(nothing, runs.outputs), np.True_)
     rounds = len(step_sizes) + np.arange(iterations)
     steps: AnyArray
     if tracing():
         last, runs, steps = _scanned(key, problem, method, first, runs, rounds)
     else:
         last, runs, steps = _looped(key, problem, method, first, runs, rounds, progress)
-    ensemble = problem.prior.physical_rows(to_host(method.estimate(last.state)))
+    estimate = problem.held_back(*to_host((method.estimate(last.state), last.state.ensemble)))
+    ensemble = problem.prior.physical_rows(estimate)
     step_sizes = namespace(steps, step_sizes).concatenate([step_sizes, steps])
     valid, likelihood = last.working, problem.likelihood
     if not x64_is_on():
@@ -123,6 +127,10 @@ def _seen(seen: AnyArray, outputs: AnyArray) -> AnyArray:
     return xp.where(xp.isnan(seen) & xp.isnan(outputs).all(axis=0), np.nan, 0.0)
 
 
+def _held_back(problem: Problem, state: KalmanState, allowed: AnyArray) -> KalmanState:
+    return state._replace(ensemble=problem.held_back(state.ensemble, allowed))
+
+
 def _update(
     key: Array, problem: Problem, method: Calibrator, before: _Progress, outputs: AnyArray
 ) -> tuple[_Progress, AnyArray]:
@@ -131,6 +139,7 @@ def _update(
     with np.errstate(invalid="ignore", over="ignore"):
         residuals = problem.observing(seen).residuals(outputs)
     state, info = kalman_step(method, key, before.state, residuals)
+    state = _held_back(problem, state, before.state.ensemble)
     return _Progress(state, seen, before.working & ((~info.failed).sum() >= 2)), info.step_size
 
 

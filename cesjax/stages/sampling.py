@@ -148,13 +148,15 @@ def _log_density(problem: Problem, emulator: Emulator, misfit: str) -> LogDensit
             f"The emulator has {emulator.offset.size} outputs, y has {problem.likelihood.size}."
         )
     likelihood = problem.observing(emulator.offset[None]).likelihood
-    return emulated_posterior(nan_unless(same, emulator), likelihood, misfit)
+    density = emulated_posterior(nan_unless(same, emulator), likelihood, misfit)
+    return dataclasses.replace(density, region=problem.region)
 
 
 def _true_density(key: Array, problem: Problem, example: AnyArray) -> LogDensity:
     if not isinstance(problem.simulator, Simulator):
         raise ValueError("Sampling without an emulator needs a simulator written in JAX.")
-    density = TruePosterior(traceable_simulator(problem), problem.prior, problem.likelihood, key)
+    simulator = traceable_simulator(problem)
+    density = TruePosterior(simulator, problem.prior, problem.likelihood, key, problem.region)
     with explained_errors():
         eqx.filter_eval_shape(density, example)
     return density
@@ -181,7 +183,7 @@ def sample_density(
         valid &= require(
             namespace(values).isfinite(values).any(),
             "The density is NaN or zero wherever the chains went. Start them from an ensemble at "
-            "which the simulator works.",
+            "which the simulator works, and that any constraint allows.",
         )
     rhat, ess = map(problem.unknowns.unflatten, mixing(positions))
     if not is_traced(rate):

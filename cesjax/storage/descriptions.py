@@ -24,6 +24,7 @@ from cesjax.priors.foreign import Tabulated
 from cesjax.priors.joint import LowRankNormal, TruncatedGaussian
 from cesjax.priors.prior import ROOT
 from cesjax.priors.product import Block, Entry
+from cesjax.priors.region import Region
 from cesjax.priors.structure import path_name
 from cesjax.problem.problem import Problem
 from cesjax.storage.directory import packed, unpacked
@@ -71,6 +72,8 @@ def describe(problem: Problem) -> dict[str, Any]:
         nested["blocks"] = [[block.name, _encode(block.law, True)] for block in blocks]
     if problem.featured:
         nested["featured"] = list(problem.featured)
+    if problem.region is not None:
+        nested["constraint"] = [float(problem.region.mass), float(problem.region.balance)]
     numbers = {id(block): number for number, block in enumerate(blocks)}
     return nested | {
         "names": list(prior.names) if prior.is_dict else None,
@@ -115,9 +118,11 @@ def rebuild(description: dict[str, Any]) -> Problem:
         labels = laid_out({name: tuple(map(_axis, axes)) for name, axes in description["axes"]})
     elif labels is not None:
         labels = tuple(labels)
-    return Problem(None, prior, Labelled(y, labels), **noise).featuring(
-        description.get("featured", ())
-    )
+    problem = Problem(None, prior, Labelled(y, labels), **noise)
+    if "constraint" in description:
+        mass, balance = np.array(description["constraint"], float)
+        problem = problem.but(region=Region(None, problem.prior, mass, balance, None, ()))
+    return problem.featuring(description.get("featured", ()))
 
 
 def _grids(labels: Labels) -> Any:

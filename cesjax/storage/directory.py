@@ -86,7 +86,11 @@ class RunDirectory:
 def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """In words, the parts of a problem's description that have changed."""
     # Earlier releases did not keep all the labels that y had.
-    new = new | {name: None for name in ("labels", "axes") if stored[name] is None}
+    new = (
+        {"constraint": None}
+        | new
+        | {name: None for name in ("labels", "axes") if stored[name] is None}
+    )
     new.pop("featured", None)  # which only chooses what is printed
     changed = (name for name, value in new.items() if not _same(stored.get(name), value))
     return list(dict.fromkeys(_WORDS.get(name, name) for name in changed))

@@ -13,6 +13,7 @@ from cesjax._core.keys import generator, split
 from cesjax.densities.emulated import EmulatedPosterior
 from cesjax.densities.modes import Modes
 from cesjax.likelihoods.likelihood import NuisanceFit
+from cesjax.priors.region import log_prior
 from cesjax.samplers import HMC, SMC
 
 _MEMBERS = 128  # of the ensemble from which a sampler starts
@@ -70,7 +71,8 @@ class _Tempered(eqx.Module):
     inverse_temperature: AnyArray
 
     def __call__(self, latent: Array) -> Array:
-        return self.inverse_temperature * self.density.log_likelihood(latent) - latent @ latent / 2
+        value = self.inverse_temperature * self.density.log_likelihood(latent)
+        return value + log_prior(self.density.region, latent)
 
 
 def _ensemble(particles: np.ndarray) -> np.ndarray:

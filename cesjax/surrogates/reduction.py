@@ -8,7 +8,6 @@ and checking need only those coordinates, whose prior is N(0, I) too.
 import dataclasses
 import functools
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
@@ -18,12 +17,14 @@ from cesjax.emulators.spectral_ridge import InSubspace
 from cesjax.history.history import History, Plan
 from cesjax.priors.distributions import Normal
 from cesjax.priors.prior import Prior
+from cesjax.priors.region import Region
 from cesjax.problem.problem import Problem
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.training import Reading, Training
 
 _ROWS_AT_ONCE = 128
+_NEGLIGIBLE = 1e-6  # of a unit vector
 
 
 class Reduction:
@@ -68,7 +69,9 @@ class _ToSubspace(Reduction):
         return np.hstack([latent[:, :size] @ self.basis, latent[:, size:]])
 
     def problem(self, problem: Problem) -> Problem:
-        return eqx.tree_at(lambda x: x.prior, problem, self.prior)
+        """A constraint needs an emulator that is `also_seeing` its parameters."""
+        region = problem.region and problem.region.but(leading=True)
+        return problem.but(prior=self.prior, region=region)
 
     def runs(self, runs: Runs) -> Runs:
         return dataclasses.replace(runs, prior=self.prior, latent=self.projected(runs.latent))
@@ -118,6 +121,17 @@ class _ToSubspace(Reduction):
             rhat=unknowns.unflatten(for_all(rhat.max())),
             ess=unknowns.unflatten(for_all(min(ess.min(), float(len(draws))))),
         )
+
+
+def also_seeing(emulator: Emulator, region: Region | None) -> Emulator:
+    """The same emulator. Any subspace of its own now begins with what the constraint sees."""
+    if region is None or not isinstance(old := emulator.regression, InSubspace):
+        return emulator
+    seen = np.equal.outer(np.arange(len(old.basis)), region.places)
+    axes, sizes, _ = np.linalg.svd(old.basis * ~seen.any(axis=1)[:, None], full_matrices=False)
+    basis = np.hstack([seen, axes[:, sizes > _NEGLIGIBLE]])
+    regression = InSubspace(basis, InSubspace(basis.T @ old.basis, old.inner))
+    return dataclasses.replace(emulator, regression=regression)
 
 
 def reduction_of(emulator: Emulator) -> Reduction:

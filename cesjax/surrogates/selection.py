@@ -13,6 +13,7 @@ from cesjax.stages.emulation import fit_emulator, require_learnable
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.account import Account, take_account
 from cesjax.surrogates.methods import batch_unit, first_method
+from cesjax.surrogates.reduction import also_seeing
 from cesjax.surrogates.synthetic import learn_scatter
 from cesjax.surrogates.training import Training
 
@@ -83,6 +84,7 @@ def fit_with(key: Array, training: Training, method: Regressor, memory: Memory) 
         choose_scales=True,
         scatter=_relative_scatter(training, rows),
     )
+    emulator = also_seeing(emulator, training.problem.region)
     account = take_account(training, rows, emulator)
     emulator = eqx.tree_at(lambda e: e.error, emulator, account.error)
     scatter = learn_scatter(training, rows, emulator) if training.problem.is_synthetic else None

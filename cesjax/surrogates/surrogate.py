@@ -127,10 +127,12 @@ def build_surrogate(
         density = with_constant_error(fit.emulator, problem.likelihood, error, caution)
     else:
         density = SyntheticPosterior(fit.emulator, problem.likelihood, None, fit.scatter.law)
+    reduced = reduction.problem(problem)
+    density = dataclasses.replace(density, region=reduced.region)
     tempered = not samplers_for(problem, fit.method)[0].needs_gradient
 
     starts = _starts(generator(fit_key), fit, _STARTS if tempered else _STARTS_WITH_MANY)
-    modes = _distinct(find_modes(density, starts, nuisance.mode))
+    modes = _distinct(find_modes(density, reduced.within(fit_key, starts), nuisance.mode))
     heavy = _heavy(density, modes, nuisance.mode)
     if tempered:
         exploration = by_tempering(explore_key, density, heavy, nuisance)

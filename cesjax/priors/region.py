@@ -1,0 +1,148 @@
+"""The part of a prior that a constraint allows."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Var
+
+from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.compiling import over_rows, quick_jit
+from cesjax._core.splitmix import normal, quick_key
+from cesjax._core.tracing import as_pytree, namespace, nan_unless, require, tracing
+from cesjax.priors.prior import Prior
+
+LEAST_MASS = 1e-4  # of the prior: a draw from less would take too many tries
+
+_HITS = 2500  # allowed draws, which give the mass to 2%
+_TRIES_AT_ONCE, _VALUES_AT_ONCE = 4096, 2**20
+_MOST_TRIES = 2 / LEAST_MASS  # for each draw, beside some hundreds to spare
+_SHARES = 0.5 ** np.arange(1, 12)  # of a step, to choose among
+
+
+class Region(eqx.Module):
+    """Methods take latent vectors, to which any nuisance parameters may be appended."""
+
+    allows: Callable[[PyTree], Array] | None  # None if it was stored, which keeps no code
+    prior: Prior
+    mass: AnyArray
+    balance: AnyArray  # a moment of the region: with the mass, it tells one from another
+    example: AnyArray  # allowed values of the `columns`
+    columns: tuple[int, ...] = eqx.field(static=True)  # of the prior, that the constraint sees
+    leading: bool = eqx.field(static=True, default=False)  # whether vectors begin with those
+
+    @classmethod
+    def of(cls, constraint: Any, prior: Prior) -> "Region":
+        if not callable(constraint):
+            raise TypeError(f"constraint must be a function, not {constraint!r:.60}.")
+        columns = _columns_seen(constraint, prior)
+        region = cls(as_pytree(constraint), prior, None, None, None, columns)
+        mass, balance, example = (_traced_survey if tracing() else _survey)(region)
+        enough = require(
+            mass >= LEAST_MASS,
+            "The constraint leaves almost none of the prior: under one draw in 10,000. Check it, "
+            "or build it into the parameters, as by taking the gaps between ordered values.",
+        )
+        return cls(region.allows, prior, *nan_unless(enough, (mass, balance, example)), columns)
+
+    def but(self, **changes: Any) -> "Region":
+        region = copy.copy(self)
+        vars(region).update(changes)
+        return region
+
+    @property
+    def places(self) -> np.ndarray:
+        return np.arange(len(self.columns)) if self.leading else np.array(self.columns, int)
+
+    def _allows(self, values: Array) -> Array:
+        if self.allows is None:
+            raise ValueError("A constraint is not stored with a result. Give the problem again.")
+        latent = jnp.zeros(self.prior.size).at[np.array(self.columns, int)].set(values)
+        parameters = self.prior.member(self.prior.from_normal(jax.lax.stop_gradient(latent)))
+        return jnp.all(jnp.asarray(self.allows(parameters))) & jnp.isfinite(values).all()
+
+    def contains(self, latent: Array) -> Array:
+        return self._allows(latent[self.places]) & (self.mass > 0)
+
+    def or_example(self, latent: Array) -> Array:
+        return jnp.where(self.contains(latent), latent, latent.at[self.places].set(self.example))
+
+    def _rejection(self, key: Array, count: int) -> tuple[Array, Array]:
+        """Draws of the `columns`, NaN if too few were found; and the share that was allowed."""
+        size = int(np.clip(_VALUES_AT_ONCE // self.prior.size, 1, _TRIES_AT_ONCE))
+        key, most = quick_key(key), _MOST_TRIES * (count + 100) / size
+
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            attempts, hits, draws = carry
+            tried = normal(jax.random.fold_in(key, attempts), (size, len(self.columns)))
+            allowed = jax.vmap(self._allows)(tried)
+            rows = jnp.where(allowed, hits + jnp.cumsum(allowed) - 1, count)
+            return attempts + 1, hits + allowed.sum(), draws.at[rows].set(tried, mode="drop")
+
+        def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+            attempts, hits, _ = carry
+            is_hopeless = (hits + 100) * _MOST_TRIES < 1.0 * attempts * size
+            return (hits < count) & (attempts < most) & ~is_hopeless
+
+        zero, blank = jnp.zeros((), int), jnp.full((count, len(self.columns)), jnp.nan)
+        attempts, hits, draws = jax.lax.while_loop(goes_on, attempt, (zero, zero, blank))
+        return draws, hits / attempts / size
+
+    @quick_jit(fetch=True)
+    def redrawn(self, key: Array, latent: AnyArray) -> Array:
+        """Draws from the whole prior, as draws from the cut one."""
+        others = jnp.asarray(latent).at[:, self.places].set(self._rejection(key, len(latent))[0])
+        return jnp.where(jax.vmap(self.contains)(latent)[:, None], latent, others)
+
+    def held_back(self, latent: AnyArray, allowed: AnyArray) -> AnyArray:
+        """Each row that lies outside halves its distance from an `allowed` one until it is in."""
+        return over_rows(_held_back, self, latent, namespace(allowed).resize(allowed, latent.shape))
+
+
+def log_prior(region: Region | None, latent: Array) -> Array:
+    """The log density of one latent vector, under a prior that may be cut to a region."""
+    value = jax.scipy.stats.norm.logpdf(latent).sum()
+    if region is None:
+        return value
+    return value + jnp.where(region.contains(latent), -jnp.log(region.mass), -jnp.inf)
+
+
+def _held_back(region: Region, latent: Array, allowed: Array) -> Array:
+    shares = _SHARES[:, None].astype(latent.dtype)
+    tried = jnp.vstack([latent, allowed + shares * (latent - allowed), allowed])
+    return tried[jnp.argmax(jax.vmap(region.contains)(tried).at[-1].set(True))]
+
+
+def _traced_survey(region: Region) -> tuple[Array, Array, Array]:
+    draws, mass = region._rejection(jax.random.key(0, impl="threefry2x32"), _HITS)
+    return mass, jnp.nanmean(draws, axis=0) @ np.cos(region.columns), draws[0]
+
+
+_survey = quick_jit(fetch=True)(_traced_survey)
+
+
+def _columns_seen(constraint: Callable[[PyTree], Array], prior: Prior) -> tuple[int, ...]:
+    """The latent coordinates on which it can depend, by the parameters that its program uses."""
+
+    def call(*values: Array) -> Array:
+        return jnp.asarray(constraint(prior.completed(dict(zip(prior.names, values)))))
+
+    try:
+        program = jax.make_jaxpr(call)(*map(np.zeros, prior.product.shapes))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "JAX cannot trace the constraint. Write it with jax.numpy, and join its conditions "
+            "with & and |, not with `and` and `or`."
+        ) from error
+    if (kind := program.out_avals[0].dtype) != bool:
+        raise TypeError(f"The constraint must say whether parameters are allowed, not give {kind}.")
+    used = {x for step in program.eqns for x in step.invars if isinstance(x, Var)}
+    seen = np.repeat([x in used for x in program.jaxpr.invars], np.diff(prior.product.edges))
+    for *_, columns in prior.joint:
+        seen[columns] = seen[columns].any()
+    return tuple(np.flatnonzero(seen).tolist())
