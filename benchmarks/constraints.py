@@ -54,8 +54,8 @@ MODELS = {
         _mixture,
         {"shares": cesjax.Uniform(np.zeros(3), 1)},
         lambda p: p["shares"].sum() < 1,
-        {"shares": np.array([0.5, 0.2, 0.36])},
-        0.03,
+        {"shares": np.array([0.5, 0.2, 0.4])},
+        0.05,
     ),
 }
 

@@ -95,7 +95,7 @@ MODELS = {
     "lorenz63": Model(chaos, [20, 1.5], [40, 4], [28, 8 / 3], runs=300_000),
     "g_and_k": Model(g_and_k, [0, 0, 0, 0], [6, 4, 4, 2], [3, 1, 1, 0.5], runs=4_000_000),
     "queue": Model(queue, [0, 0, 0.01], [10, 10, 1 / 3], [1, 4, 0.2]),
-    "outbreak": Model(outbreak, [0.1, 0.05], [1.5, 0.6], [0.6, 0.25]),
+    "outbreak": Model(outbreak, [0.1, 0.05], [1.5, 0.6], [0.6, 0.25], [420, 110, 20]),
     "two_moons": Model(two_moons, [-1, -1], [1, 1], [0.3, 0.2], [0, 0]),
 }
 

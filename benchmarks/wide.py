@@ -5,14 +5,12 @@ the best run is compared with the best fit that is known.
 """
 
 import argparse
-import dataclasses
 import sys
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
 from scipy.optimize import least_squares
@@ -91,10 +89,11 @@ def attempt(name: str, seed: int) -> list[object]:
     problem, sd, best = MODELS[name]()
     result = cesjax.run(jax.random.key(seed), problem, BUDGET)
     squares = np.sum(((result.runs.outputs - problem.y) / sd) ** 2, axis=1)
-    print(name, seed, [round(np.nanmin(squares[result.runs.batch <= b])) for b in range(result.n_batches)], result.check, file=sys.stderr)
     kinds = ", ".join(dict.fromkeys(fault.kind for fault in result.check.faults))
     figures = [f"{np.nanmin(squares):.0f}", f"{best:.0f}"]
-    return [name, seed, result.n_runs, result.n_batches, *figures, result.check.grade, kinds]
+    row = [name, seed, result.n_runs, result.n_batches, *figures, result.check.grade, kinds]
+    print(*row, file=sys.stderr, flush=True)
+    return row
 
 
 def main() -> None:

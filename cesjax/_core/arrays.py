@@ -1,9 +1,10 @@
 """Array types and precision, shared by every layer."""
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, ParamSpec, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,6 +26,12 @@ class Jittable(eqx.Module):
 
     def __hash__(self) -> int:
         return id(self)
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with other values of some fields, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
 
 
 def x64_is_on() -> bool:

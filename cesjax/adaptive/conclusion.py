@@ -64,17 +64,19 @@ def conclude(
     posterior = _thinned(posterior, problem.prior.size, sampling.effective_draws)
     log_likelihood = expect(surrogate.density, posterior.spaced(None)).log_likelihood
     posterior = reduction.lifted_posterior(fold_in(key, 0), posterior, problem)
+    account = surrogate.fit.account
     return Result(
         **{field.name: getattr(posterior, field.name) for field in dataclasses.fields(posterior)},
         problem=problem.observing(history.runs.outputs),
         check=graded(faults, found),
-        noisy=surrogate.fit.account.noisy,
+        noisy=account.noisy,
         methods={"emulator": named(surrogate.fit.method), "sampler": named(sampler)},
         fitted=widened(found.misfit.fitted, reading.columns),
         residuals=widened(found.misfit.residuals, reading.columns),
         history=history,
         emulator_source=reduction.whole.widened(reading.columns),
         log_likelihood=log_likelihood,
+        scatter=account.scatter[account.scatter > 0] / len(problem.likelihood.observations),
     )
 
 

@@ -27,7 +27,7 @@ _DRAWS_IF_NOISY = 0.2  # and each is repeated
 _DRAWS_IF_REDUCED = 0.9
 _DRAWS_IF_SYNTHETIC, _SYNTHETIC_PROBES = 0.2, (0.08, 0.5)
 
-_CLOSE, _LOST = 0.3, 10  # the emulator's variance over the noise's
+_CLOSE, LOST = 0.3, 10  # the emulator's variance over the noise's
 _FLATTEST = 0.15  # the least inverse temperature of a probe, if the emulator is within the noise
 _NOISY_PROBES = (0.03, 0.25)  # under noise the slopes limit the accuracy, and wide designs fix them
 _MOST_NOISE_TESTS = 2
@@ -83,7 +83,7 @@ def refining_batch(
 
     # Directions that were not learnt are an error that no placing of the runs would remove.
     is_unlearnt = surrogate.reduction.is_proper and training.scarce
-    is_lost = ratio > _LOST and not is_unlearnt
+    is_lost = ratio > LOST and not is_unlearnt
     if is_unlearnt:
         draws, temperatures = _DRAWS_IF_NOISY if noisy else _DRAWS_IF_REDUCED, (1.0, np.inf)
     elif found.law:
@@ -91,7 +91,7 @@ def refining_batch(
     elif noisy:
         draws, temperatures = _DRAWS_IF_NOISY, _NOISY_PROBES
     else:
-        draws = _DRAWS_IF_CLOSE if ratio < _CLOSE else _DRAWS if ratio < _LOST else _DRAWS_IF_LOST
+        draws = _DRAWS_IF_CLOSE if ratio < _CLOSE else _DRAWS if ratio < LOST else _DRAWS_IF_LOST
         temperatures = _FLATTEST / max(1, ratio) ** 0.5, 1
     edge = _towards_failures(found.failing)
     drawn = choose(particles, share(draws))

@@ -12,8 +12,10 @@ from cesjax._core.keys import fold_in, split
 from cesjax._core.validation import check_count
 from cesjax.adaptive import design
 from cesjax.adaptive.conclusion import Sampling, conclude, with_wider_draws
+from cesjax.adaptive.search import search_batch
 from cesjax.checks.diagnostics import Diagnostics, diagnose
 from cesjax.checks.faults import INACCURACIES, Fault
+from cesjax.checks.search import Search
 from cesjax.checks.settings import SETTINGS
 from cesjax.checks.verdict import budget_fault, graded, round_faults
 from cesjax.emulators import Regressor
@@ -28,6 +30,8 @@ from cesjax.surrogates.training import Reading
 
 _OPENING_UNITS = 2  # of prior draws, before the first emulator
 _MOST_PRIOR_UNITS = 8  # in all, when looking for a better fit
+_UNITS_BEFORE_SEARCH = 8  # an emulator that is still lost after these gives way to descents
+_SEARCH_SHARE = 0.5  # of the budget: beyond it a descent begins only if nothing else would help
 _MOST_GROWTH = 0.5  # of the runs so far; so at most a third of the runs are made needlessly
 _UNITS_FOR_FULL_GROWTH = 15  # easy problems end before it, and would pay for large batches
 _MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
@@ -39,6 +43,7 @@ _PURPOSES = {
     "other_mode": "look for another mode",
     "coverage": "cover the posterior",
     "misfit": "look for a better fit to the data",
+    "search": "look for a better fit to the data",
     "failures": "find where the simulator fails",
 }
 
@@ -104,10 +109,13 @@ class Refinement:
             return opening
         report(f"emulating {len(history.runs)} runs")
         reading = read_history(self.problem, history)
+        search = Search.of(reading)
+        if search and search.has_begun and (batch := self._searching(keys.design, history, search)):
+            return batch
         surrogate = build_surrogate(keys.surrogate, reading.training, self.emulator, history.memory)
         report("checking")
         reading = surrogate.reduction.reading(reading)
-        found, faults, batch = self._checked(keys.design, history, reading, surrogate)
+        found, faults, batch = self._checked(keys.design, history, reading, surrogate, search)
         if batch:
             return batch
         report("sampling")
@@ -116,19 +124,28 @@ class Refinement:
         )
         if self.sampling.sampler or not (wider := with_wider_draws(surrogate, result)):
             return result
-        found, faults, batch = self._checked(keys.design, history, reading, wider)
+        found, faults, batch = self._checked(keys.design, history, reading, wider, search)
         return batch or dataclasses.replace(result, check=graded(faults, found))
 
     def _checked(
-        self, key: Array, history: History, reading: Reading, surrogate: Surrogate
+        self,
+        key: Array,
+        history: History,
+        reading: Reading,
+        surrogate: Surrogate,
+        search: Search | None,
     ) -> tuple[Diagnostics, list[Fault], Batch | None]:
         """And the next batch, if there is budget for one that could help."""
-        found = diagnose(reading, surrogate)
+        found = diagnose(reading, surrogate, search)
         can_go_on = self._count(history) > 0
         faults = round_faults(reading.training.problem, found, can_go_on)
         # Fresh runs test the emulator that placed them, so this one may lack only a test.
         testing = {fault.kind for fault in faults} == {"emulator_error"}
         count = self._count(history, surrogate.fit.account.noisy, _TESTING if testing else 1)
+        is_late = len(history.runs) - history.reused >= _UNITS_BEFORE_SEARCH * self.unit
+        is_lost = is_late and bool(faults) and surrogate.variance_ratio > design.LOST
+        if search and is_lost and (batch := self._searching(key, history, search)):
+            return found, faults, batch
         if _runs_can_mend(faults, found):
             if count > 0:
                 plan = design.refining_batch(key, reading, surrogate, found, count)
@@ -139,7 +156,23 @@ class Refinement:
         elif count > 0 and self._may_be_local_optimum(history, faults):
             plan = design.prior_batch(key, self.problem, count)
             return found, faults, Batch(plan, surrogate.memory, _purpose(faults))
+        elif found.search and (batch := self._searching(key, history, found.search, share=1)):
+            return found, faults, batch
         return found, faults, None
+
+    def _searching(
+        self, key: Array, history: History, search: Search, share: float = _SEARCH_SHARE
+    ) -> Batch | None:
+        """A batch of the search for the best fit, which may take this `share` of the budget."""
+        left = self.budget - len(history.runs) + history.reused
+        room = (
+            int(share * self.budget) - np.isin(history.plan.role, [Role.PRIOR, Role.SEARCH]).sum()
+        )
+        plan = left > 0 and search_batch(key, self.problem, search, room, self._count(history))
+        if not plan:
+            return None
+        plan = Plan(*(column[: min(self.batch_size or left, left)] for column in plan))
+        return Batch(plan, {}, "running, to " + _PURPOSES["search"])
 
     def _count(self, history: History, noisy: bool = False, most: float = 1) -> int:
         """Whole units, in a growing share of the runs so far, so that rounds stay few."""

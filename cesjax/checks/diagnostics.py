@@ -8,7 +8,8 @@ from scipy import special
 from cesjax.checks import held_out, shifts
 from cesjax.checks.defects import Failing, fail_at_random, failing_region, identical_share
 from cesjax.checks.law import LawTest, law_test
-from cesjax.checks.misfit import Misfit, best_misfit
+from cesjax.checks.misfit import Misfit, Unfitted, best_misfit, unfitted_outputs
+from cesjax.checks.search import Search
 from cesjax.checks.settings import SETTINGS
 from cesjax.emulators.emulator import leave_components_out
 from cesjax.history.history import History, Role
@@ -32,6 +33,8 @@ class Diagnostics:
     predicted_shift: float  # that, with the widening itself
     rough_share: float
     misfit: Misfit
+    search: Search | None  # for a better fit, if one has been made or is called for
+    unfitted: Unfitted | None  # if there is a misfit or a search
     failing: Failing
     identical_share: float
     candidates: np.ndarray  # modes that the emulator is unsure of and cannot rule out, best first
@@ -47,7 +50,7 @@ class Diagnostics:
     law: LawTest | None = None
 
 
-def diagnose(reading: Reading, surrogate: Surrogate) -> Diagnostics:
+def diagnose(reading: Reading, surrogate: Surrogate, search: Search | None = None) -> Diagnostics:
     _, history, training, replicates, lost = reading
     emulator, runs = surrogate.emulator, training.runs
     lengths = np.sum(surrogate.noise.whiten(emulator.loadings) ** 2, axis=1)
@@ -56,6 +59,8 @@ def diagnose(reading: Reading, surrogate: Surrogate) -> Diagnostics:
     by_chance = replicates.sporadic
     if by_chance is None and training.finished:
         by_chance = fail_at_random(runs.latent, lost)
+    misfit = best_misfit(surrogate)
+    is_in_doubt = misfit.tail < SETTINGS.misfit_tail or bool(search and search.has_begun)
     common = Diagnostics(
         finished=training.finished,
         replicates=replicates,
@@ -63,7 +68,9 @@ def diagnose(reading: Reading, surrogate: Surrogate) -> Diagnostics:
         uncertain_shift=float(uncertainty.max()),
         predicted_shift=shifts.predicted_shift(surrogate, uncertainty),
         rough_share=held_out.rough_share(surrogate, emulator.leave_one_out().errors),
-        misfit=best_misfit(surrogate),
+        misfit=misfit,
+        search=search if is_in_doubt else None,
+        unfitted=unfitted_outputs(training, misfit) if is_in_doubt else None,
         failing=failing_region(surrogate, runs.latent, lost, bool(by_chance)),
         identical_share=identical_share(history.runs, history.replicated()[1]),
         candidates=candidates,

@@ -14,6 +14,7 @@ Kind = Literal[
     "other_mode",
     "coverage",
     "misfit",
+    "search",
     "law",
     "failures",
     "identical",
@@ -36,6 +37,7 @@ _MEANINGS: dict[Grade, str] = {
     "would narrow them",
     "unreliable": "do not trust it",
 }
+_ROUGH = "its intervals held in a test on the runs, but they may be wider than they need be"
 
 
 class CheckWarning(UserWarning):
@@ -85,7 +87,8 @@ class Check:
 
     @property
     def headline(self) -> str:
-        return f"This posterior is {self.grade}: {_MEANINGS[self.grade]}."
+        is_rough = self.intervals_hold and any(fault.kind == "law" for fault in self.faults)
+        return f"This posterior is {self.grade}: {_ROUGH if is_rough else _MEANINGS[self.grade]}."
 
     def __bool__(self) -> bool:
         return self.passed

@@ -10,18 +10,24 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from cesjax.checks.settings import SETTINGS
 from cesjax.checks.shifts import depth_of
+from cesjax.densities.synthetic import residuals_about
 from cesjax.surrogates.account import STANDARD_ERRORS
 from cesjax.surrogates.surrogate import Surrogate, expect
+from cesjax.surrogates.synthetic import left_out_means
 
 _DEPTH = 5  # in log density, below the bulk of the posterior: runs within it are tested
 _DEGREES = 8  # of the polynomials in one output; enough to see two modes, or a few whole numbers
 _JOINT_DEGREES = 2  # of those in a product
+_LIKE_DATA = 150  # runs that are taken as data, for the coverage
+_MOST_WEIGHED = 1024  # runs that stand for the posterior of each
 
 
 class LawTest(NamedTuple):
     runs: int  # that lie in and about the posterior
     divergences: np.ndarray  # (outputs,): less what chance could give; zero if there is no law
+    coverage: float | None  # of the worst parameter's 90% intervals; measured if the law fails
 
 
 def _polynomials(shares: np.ndarray, degrees: int) -> np.ndarray:
@@ -56,4 +62,26 @@ def law_test(surrogate: Surrogate) -> LawTest:
             _excess(np.sum(joint**2), joint.size, count),
             _excess(strongest, _JOINT_DEGREES**2, count),
         )
-    return LawTest(count, divergences)
+    has_failed = divergences.max() > SETTINGS.law_divergence
+    return LawTest(count, divergences, _coverage(surrogate) if has_failed else None)
+
+
+def _coverage(surrogate: Surrogate) -> float | None:
+    """A wrong law can still give intervals that hold. Runs like the data show whether it does.
+
+    Each is taken as the data in turn. The other runs, weighed by its likelihood, stand for its
+    posterior under the design as a prior; so its own parameters' ranks in that should be uniform.
+    """
+    emulator, runs, law = surrogate.emulator, surrogate.fit.runs, surrogate.density.law
+    y, *others = surrogate.density.likelihood.observations
+    # One run cannot stand for several, and a subspace's coordinates are not the parameters.
+    if others or surrogate.reduction.is_proper or len(runs) < 2 * _LIKE_DATA:
+        return None
+    distances = np.sum(surrogate.noise.whiten(runs.outputs - y) ** 2, axis=1)
+    pool = np.random.default_rng(0).permutation(len(runs))[:_MOST_WEIGHED]
+    means, latent, ranks = left_out_means(emulator)[pool], runs.latent[pool], []
+    for row in np.argsort(distances)[:_LIKE_DATA]:
+        values = law.scores(residuals_about(emulator, runs.outputs[row], means), latent)[1]
+        weights = special.softmax(np.where(pool == row, -np.inf, values.sum(axis=1)))
+        ranks.append(weights @ (latent < runs.latent[row]))
+    return float(np.mean(abs(np.array(ranks) - 0.5) < 0.45, axis=0).min())

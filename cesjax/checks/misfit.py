@@ -6,11 +6,14 @@ import numpy as np
 from scipy import special
 
 from cesjax.densities.synthetic import residuals_about
+from cesjax.likelihoods.likelihood import Domain
 from cesjax.surrogates.geometry import covariance_root
 from cesjax.surrogates.surrogate import Surrogate
+from cesjax.surrogates.training import Training
 
 _OUTLIERS = 0.2  # the share of far outliers that a t with four degrees of freedom withstands
 _MOST_LEVERAGE = 0.9
+_BY_CHANCE = 0.01  # that any output is named though it fits
 
 
 class Misfit(NamedTuple):
@@ -19,6 +22,35 @@ class Misfit(NamedTuple):
     chi_square: float
     values: int  # in the data
     tail: float  # the chance that the noise and the emulator's error give as much
+
+
+class Unfitted(NamedTuple):
+    """The indices of outputs, the worst first."""
+
+    beyond: np.ndarray  # their data lie beyond every run, by more than the noise
+    at_odds: np.ndarray  # some run reaches their data, but the best fit to all the data does not
+
+
+def unfitted_outputs(training: Training, misfit: Misfit) -> Unfitted:
+    likelihood, outputs = training.problem.likelihood, training.runs.outputs[training.ranked]
+    limit, random = -special.ndtri(_BY_CHANCE / likelihood.size / 2), np.random.default_rng(0)
+    y, ends = likelihood.observations.mean(axis=0), (outputs.min(axis=0), outputs.max(axis=0))
+
+    def pooled(scores: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(scores), 0, scores).sum(axis=0) / len(scores) ** 0.5
+
+    def worst(sizes: np.ndarray) -> np.ndarray:
+        return np.argsort(-sizes)[: np.sum(sizes > limit)]
+
+    low, high = (
+        pooled(likelihood.normal_scores(random, np.nan_to_num(end), training.best.nuisance.mode))
+        for end in ends
+    )
+    # Correlated noise mixes the outputs' scores. Counts, though, need not be in the outputs' units.
+    may_be_beyond = (y < ends[0]) | (y > ends[1]) | (likelihood.domain != Domain.REAL)
+    beyond = worst(np.where(may_be_beyond & likelihood.observed, np.maximum(-low, high), 0))
+    others = np.where(np.isin(np.arange(len(y)), beyond), 0, abs(pooled(misfit.residuals)))
+    return Unfitted(beyond, worst(others))
 
 
 def best_misfit(surrogate: Surrogate) -> Misfit:
@@ -37,7 +69,7 @@ def best_misfit(surrogate: Surrogate) -> Misfit:
 
     pull, curvature = surrogate.pulls[best], density.curvature(latent)
     likeliest = mean + error @ pull
-    chi_square, values = _chi_square(scores(likeliest), likelihood.robust)
+    chi_square, values = chi_square_of(scores(likeliest), likelihood.robust)
     chi_square += pull @ error @ pull
     squares = np.sum(account.misses @ curvature * account.misses, axis=1)
     # Each miss helped to make the covariance. Sherman and Morrison's formula takes it out again.
@@ -63,7 +95,7 @@ def _under_learnt_law(surrogate: Surrogate, latent: np.ndarray, mean: np.ndarray
     return Misfit(fitted, scores, chi_square, values, float(special.chdtrc(values, chi_square)))
 
 
-def _chi_square(scores: np.ndarray, robust: np.ndarray) -> tuple[float, int]:
+def chi_square_of(scores: np.ndarray, robust: np.ndarray) -> tuple[float, int]:
     """And its number of terms. Where the likelihood expects outliers, they are no misfit."""
     plain, trimmed = (
         np.sort(x[np.isfinite(x)] ** 2) for x in (scores[:, ~robust], scores[:, robust])

@@ -56,11 +56,26 @@ class Settings:
     law_divergence: float = 0.1
     """Of an output's law from the one that was learnt. Its density is then wrong by a third."""
 
+    law_coverage: float = 0.82
+    """Of 90% intervals, on runs like the data. Chance gives less about once in a thousand."""
+
     law_shift: float = 0.35
     """A learnt law is not widened for its own uncertainty. At twice this, intervals still cover."""
 
+    mean_scatter: float = 2.0
+    """Of the runs, in variances of a stated noise. Ignoring it leaves 90% intervals with 75%."""
+
+    most_scatter: float = 4.0
+    """The same for the worst of many components, which chance raises."""
+
     misfit_tail: float = 1e-4
     """So rare that a model which is right is hardly ever blamed."""
+
+    descents_for_fit: int = 2
+    """A fit that only one descent has reached is likely to be one of many."""
+
+    descents_for_misfit: int = 3
+    """To blame the model takes more, since the data then suggest that a better fit exists."""
 
     failing_share: float = 0.02
     """Cutting a Gaussian off at this share of its mass changes its sd by 6%."""

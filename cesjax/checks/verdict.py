@@ -6,7 +6,8 @@ from cesjax.checks.defects import Failing
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.faults import INACCURACIES, Check, Fault, Kind
 from cesjax.checks.law import LawTest
-from cesjax.checks.misfit import Misfit
+from cesjax.checks.misfit import Unfitted
+from cesjax.checks.search import Search
 from cesjax.checks.settings import SETTINGS
 from cesjax.checks.shifts import Gap, gap
 from cesjax.problem.problem import Problem
@@ -47,7 +48,7 @@ def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[
     limit = SETTINGS.predicted_shift_aim if can_go_on else SETTINGS.predicted_shift
     cure = _IF_FINISHED if found.finished else _LARGER_BUDGET
     faults = [
-        *_misfit(problem, found.misfit),
+        *_fit(problem, found),
         *_failures(found.failing),
         *_other_mode(problem, found),
         *_law(problem, found.law),
@@ -81,6 +82,8 @@ def graded(faults: list[Fault], found: Diagnostics) -> Check:
         harmless.add("other_mode")
     if (found.uncovered_share or 0) <= SETTINGS.uncovered_fringe:
         harmless.add("coverage")
+    if found.law and (found.law.coverage or 0) >= SETTINGS.law_coverage:
+        harmless.add("law")
     return Check(tuple(faults), bool(faults) and all(fault.kind in harmless for fault in faults))
 
 
@@ -93,6 +96,19 @@ def identical_outputs(share: float) -> list[Fault]:
         "that the simulator does not return a stale file or a fallback value, and that it reads "
         "and writes enough digits. A run that went wrong should give NaN.",
     )
+
+
+def excess_scatter(problem: Problem, variances: np.ndarray) -> list[str]:
+    """A note, if the runs scatter clearly more than a stated noise. Its variance is the unit."""
+    if problem.is_synthetic or problem.likelihood.nuisance is not None or not len(variances):
+        return []
+    if variances.mean() <= SETTINGS.mean_scatter and variances.max() <= SETTINGS.most_scatter:
+        return []
+    return [
+        f"Near the posterior the runs scatter by up to {variances.max() ** 0.5:.3g} times the "
+        "stated noise, and that was averaged out. If y is itself one such run, this posterior is "
+        "too narrow: use likelihood=cesjax.likelihoods.Synthetic()."
+    ]
 
 
 def _failures(failing: Failing) -> list[Fault]:
@@ -165,20 +181,52 @@ def _accuracy(found: Diagnostics, limit: float, cure: str) -> list[Fault]:
     ]
 
 
-def _misfit(problem: Problem, misfit: Misfit) -> list[Fault]:
-    if misfit.tail >= SETTINGS.misfit_tail:
+def _fit(problem: Problem, found: Diagnostics) -> list[Fault]:
+    """A misfit is blamed on the model only if the search for a better fit has not fallen short."""
+    misfit, search, faults = found.misfit, found.search, []
+    if found.unfitted is None:
         return []
-    cure = "take a likelihood with an unknown scale or dispersion"
+    advice = _unfitted(problem, found.unfitted)
+    if search and not search.is_settled:
+        faults, advice = [_short_search(search, advice)], ""
+    else:
+        if search and search.needed:
+            advice += f" {search.agreeing} descents from different starts all ended at this fit."
+        advice += f" Check the model, the data, the noise and the prior, or {_laxer(problem)}."
+    if misfit.tail < SETTINGS.misfit_tail:
+        message = (
+            "No parameters were found that fit the data within the stated noise: the best "
+            f"chi-square is {misfit.chi_square:.4g} for {misfit.values} values, after allowing for "
+            f"the emulator's error.{advice}"
+        )
+        faults.append(Fault("misfit", misfit.tail, SETTINGS.misfit_tail, message))
+    return faults
+
+
+def _laxer(problem: Problem) -> str:
+    if problem.is_synthetic:
+        return "leave out an output by setting its datum to NaN"
     if problem.likelihood.nuisance is not None:
-        cure = "widen the prior of the noise"
-    elif problem.noise_arguments["likelihood"] is None:
-        cure = "let noise_sd be a distribution, such as cesjax.HalfCauchy(scale)"
+        return "widen the prior of the noise"
+    if problem.noise_arguments["likelihood"] is None:
+        return "let noise_sd be a distribution, such as cesjax.HalfCauchy(scale)"
+    return "take a likelihood with an unknown scale or dispersion"
+
+
+def _short_search(search: Search, unfitted: str) -> Fault:
+    best = ", whose chi-square is {:.4g} for {} values".format(*search.chi_square) * search.misfits
     message = (
-        "No parameters were found that fit the data within the stated noise: the best chi-square "
-        f"is {misfit.chi_square:.4g} for {misfit.values} values, after allowing for the emulator's "
-        f"error. Check the model, the data, the noise and the prior, or {cure}."
+        f"The search for the best fit fell short, so a better one may exist. It takes "
+        f"{search.needed} descents from different starts to confirm the best run{best}; of "
+        f"{len(search.descents)} begun, {search.agreeing} ended there.{unfitted} Before you doubt "
+        "the model, give a larger budget or a narrower prior."
     )
-    return [Fault("misfit", misfit.tail, SETTINGS.misfit_tail, message)]
+    return Fault("search", search.agreeing, search.needed, message)
+
+
+def _unfitted(problem: Problem, outputs: Unfitted) -> str:
+    sentences = " The data of {} lie beyond every run.", " No run fits {} together with the rest."
+    return "".join(x.format(_listed(problem, y)) for x, y in zip(sentences, outputs) if len(y))
 
 
 def _listed(problem: Problem, outputs: np.ndarray) -> str:
@@ -199,6 +247,11 @@ def _law(problem: Problem, test: LawTest | None) -> list[Fault]:
         "several modes, take only a few values, or depend on the others along a curve. Transform "
         "it, replace it by an average, or leave it out by setting its datum to NaN."
     )
+    if test.coverage is not None:
+        message += (
+            " With the runs most like y taken as data, 90% intervals held each parameter at least "
+            f"{test.coverage:.0%} of the time."
+        )
     return [Fault("law", float(test.divergences[worst[0]]), limit, message)]
 
 

@@ -57,7 +57,7 @@ def problem_of(config: Config, simulator: External | None = None) -> Problem:
         raise ValueError(f"{config.path}: {error}") from None
 
 
-def _likelihood(config: Config) -> ErrorModel:
+def _likelihood(config: Config) -> ErrorModel | likelihoods.Synthetic:
     if isinstance(config.likelihood, dict):
         return _error_model(config, config.likelihood)
     parts = [dict(part) for part in config.likelihood or []]

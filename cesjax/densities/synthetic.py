@@ -1,7 +1,6 @@
 """The posterior density when the data are one more run of a random simulator."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from cesjax._core.arrays import AnyArray
@@ -39,8 +38,7 @@ class SyntheticPosterior(ConstantErrorPosterior):
         value, transform = self._scores(mean, nuisance)[1].sum(), self.emulator.transform
         if transform is None:
             return value
-        y = self.likelihood.observations
-        slopes = jnp.hypot(transform.slope(y), np.finfo(float).tiny)
+        slopes = transform.slope(self.likelihood.observations)
         return value - jnp.log(slopes[:, self.law.outputs]).sum()
 
     def residuals(self, mean: Array, nuisance: Array) -> Array:

@@ -47,7 +47,7 @@ class Scatter(eqx.Module):
         bumps = xp.exp(-xp.mean((x[..., None, :] - self.centres) ** 2, axis=-1) / 2)
         x, one = _REACH * xp.arcsinh(x / _REACH), xp.ones_like(x[..., :1])
         smooth = [x, (x**2 - 1) / 2, bumps]
-        earlier = xp.vecdot(residuals[..., None, self.outputs], self.whitener)
+        earlier = residuals[..., self.outputs] @ self.whitener.T
         earlier = xp.clip(earlier, -_MOST_PREDICTOR, _MOST_PREDICTOR)
         factors = x if x.shape[-1] * len(self.outputs) <= _MOST_PRODUCTS else x[..., :0]
         products = (factors[..., None] * earlier[..., None, :]).reshape(*x.shape[:-1], -1)
@@ -154,7 +154,7 @@ class _Design(NamedTuple):
         return (self.values @ (coefficients[:, None] * np.eye(len(_FIXED_SD))[self.argument])).T
 
     def slopes(self, target: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By the coefficients: of the arguments, with the location in scales; and of the density."""
+        """By the coefficients: of the arguments (the location in scales), and of the density."""
         arguments = self.arguments(coefficients)
         scaled = self.values * np.where(self.argument == 0, np.exp(-arguments[1])[:, None], 1)
         gradient = _gradient(_normal(target, *arguments)[0], *coefficients[2:5])

@@ -24,6 +24,7 @@ class Role(enum.IntEnum):
     REPLICATE = 5  # almost a repeat of another run
     STORED = 6  # given to `from_runs`
     REUSED = 7  # taken over from a result for another problem; it costs none of the budget
+    SEARCH = 8  # a trial point of a descent to the best fit, or a neighbour of one
 
 
 class Plan(NamedTuple):
@@ -31,7 +32,7 @@ class Plan(NamedTuple):
 
     latent: np.ndarray  # (runs, unknowns): any nuisance parameters too
     role: np.ndarray
-    original: np.ndarray  # the index of the run that this one repeats, or −1
+    original: np.ndarray  # the index of the run that this one repeats or descends from, or −1
     log_likelihood: np.ndarray
     mean: np.ndarray  # (runs, d)
     sd: np.ndarray

@@ -30,4 +30,4 @@ class SyntheticLikelihood(GaussianLikelihood):
     def draw(
         self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
     ) -> np.ndarray:
-        raise TypeError("The law of a Synthetic likelihood is known only to a result.")
+        return np.where(self.observed, outputs, np.nan)  # a run is an observation already

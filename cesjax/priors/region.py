@@ -1,6 +1,5 @@
 """The part of a prior that a constraint allows."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Var
 
-from cesjax._core.arrays import AnyArray, PyTree
+from cesjax._core.arrays import AnyArray, Jittable, PyTree
 from cesjax._core.compiling import over_rows, quick_jit
 from cesjax._core.splitmix import normal, quick_key
 from cesjax._core.tracing import as_pytree, namespace, nan_unless, require, tracing
@@ -25,7 +24,7 @@ _MOST_TRIES = 2 / LEAST_MASS  # for each draw, beside some hundreds to spare
 _SHARES = 0.5 ** np.arange(1, 12)  # of a step, to choose among
 
 
-class Region(eqx.Module):
+class Region(Jittable):
     """Methods take latent vectors, to which any nuisance parameters may be appended."""
 
     allows: Callable[[PyTree], Array] | None  # None if it was stored, which keeps no code
@@ -49,11 +48,6 @@ class Region(eqx.Module):
             "or build it into the parameters, as by taking the gaps between ordered values.",
         )
         return cls(region.allows, prior, *nan_unless(enough, (mass, balance, example)), columns)
-
-    def but(self, **changes: Any) -> "Region":
-        region = copy.copy(self)
-        vars(region).update(changes)
-        return region
 
     @property
     def places(self) -> np.ndarray:
@@ -139,7 +133,7 @@ def _columns_seen(constraint: Callable[[PyTree], Array], prior: Prior) -> tuple[
             "JAX cannot trace the constraint. Write it with jax.numpy, and join its conditions "
             "with & and |, not with `and` and `or`."
         ) from error
-    if (kind := program.out_avals[0].dtype) != bool:
+    if (kind := program.out_avals[0].dtype) != np.bool_:
         raise TypeError(f"The constraint must say whether parameters are allowed, not give {kind}.")
     used = {x for step in program.eqns for x in step.invars if isinstance(x, Var)}
     seen = np.repeat([x in used for x in program.jaxpr.invars], np.diff(prior.product.edges))

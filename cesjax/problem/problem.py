@@ -1,6 +1,5 @@
 """The inverse problem y = G(θ) + noise."""
 
-import copy
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -154,12 +153,6 @@ class Problem(Jittable):
                 "A Synthetic likelihood is learnt by run, Campaign and from_runs. The stages need "
                 "a stated noise, such as noise_cov=cesjax.estimate_noise(replicates)."
             )
-
-    def but(self, **changes: Any) -> "Problem":
-        """With other values of some fields, which are not checked."""
-        problem = copy.copy(self)
-        vars(problem).update(changes)
-        return problem
 
     def featuring(self, forecasts: Iterable[str]) -> "Problem":
         return self.but(featured=tuple(forecasts))

@@ -15,11 +15,15 @@ _MOST_VALUES = 100_000_000  # in one group: 0.8 GB
 
 
 def data_groups(
-    problem: Problem, emulator: Emulator, latent: np.ndarray
+    problem: Problem, emulator: Emulator, latent: np.ndarray, learnt: Callable[..., np.ndarray]
 ) -> dict[str, dict[str, Variable]]:
-    """The data; and by the emulator, where the likelihood has them, what `loo` and plots need."""
+    """The data; and by the emulator, where the likelihood has them, what `loo` and plots need.
+
+    For a Synthetic likelihood, `learnt` draws observations from a generator and latent vectors.
+    """
     lead, rows = latent.shape[:2], latent.reshape(-1, latent.shape[2])
     labels: Sequence | None = problem.labels
+    kept = np.ones(problem.likelihood.size, bool)
     # Outputs without data keep their blank places, unless those would crowd out the data.
     if len(rows) * problem.y.size > _MOST_VALUES and not problem.measured.all():
         narrow, kept = problem.without_forecasts()
@@ -44,7 +48,12 @@ def data_groups(
         groups["log_likelihood"] = {"y": pointwise}
     with contextlib.suppress(TypeError):  # a Custom likelihood cannot draw
         random = np.random.default_rng(0)
-        draws = [likelihood.draw(random, outputs, rows[:, size:]) for _ in np.atleast_2d(y)]
+        draws = [
+            learnt(random, rows)[:, kept]
+            if problem.is_synthetic
+            else likelihood.draw(random, outputs, rows[:, size:])
+            for _ in np.atleast_2d(y)
+        ]
         values = np.stack(draws, axis=1).reshape(*lead, *y.shape)
         groups["posterior_predictive"] = {"y": Variable(DRAWS + dimensions, values, labels)}
     return groups

@@ -18,7 +18,7 @@ from cesjax._core.validation import check_count
 from cesjax.checks.defects import identical_share
 from cesjax.checks.faults import Check
 from cesjax.checks.residuals import Patterns, advice, patterns
-from cesjax.checks.verdict import identical_outputs
+from cesjax.checks.verdict import excess_scatter, identical_outputs
 from cesjax.emulators import Emulator
 from cesjax.history.history import History
 from cesjax.likelihoods import Poisson
@@ -29,6 +29,7 @@ from cesjax.stages.runs import Runs, run_afterwards
 from cesjax.storage.provenance import Provenance
 from cesjax.surrogates.forecaster import Forecaster, fit_forecaster
 from cesjax.surrogates.reading import patched
+from cesjax.surrogates.synthetic import draw_runs
 
 _SUMMARISED = 2000  # draws
 _MOST_PRINTED = 20  # outputs
@@ -69,6 +70,7 @@ class Result(Posterior):
     log_likelihood: np.ndarray | None  # the emulator's, at each draw
     provenance: Provenance | None = None  # of the simulator, when it made the runs
     outputs_sd: np.ndarray | None = None  # the scatter of each run, if the user stated it
+    scatter: np.ndarray | None = None  # of a run's components, in variances of a datum's noise
 
     @functools.cached_property
     def emulator(self) -> Emulator:
@@ -106,6 +108,8 @@ class Result(Posterior):
             notes.append(
                 "A Custom likelihood has no residuals, so its fit to the data is untested."
             )
+        if self.scatter is not None and self.outputs_sd is None:
+            notes += excess_scatter(self.problem, self.scatter)
         if not any(fault.kind == "identical" for fault in self.check.faults):
             share = identical_share(self.runs, self.history.replicated()[1])
             notes += [fault.message for fault in identical_outputs(share)]
@@ -161,9 +165,17 @@ class Result(Posterior):
         random, observed = generator(key), self.problem.likelihood.observed
         if simulator:
             outputs = run_afterwards(key, self.problem, latent).outputs
+        elif self.problem.is_synthetic:
+            outputs = self._emulated_runs(random, latent)
         else:
             outputs = widened(self._forecast(random, latent, observed), observed)
         return self.problem.likelihood.draw(random, outputs, latent[:, size:])
+
+    @in_float64
+    def _emulated_runs(self, random: np.random.Generator, latent: np.ndarray) -> np.ndarray:
+        (columns, emulator, *_), law = self._forecaster.parts[0], self._forecaster.law
+        assert law is not None
+        return widened(draw_runs(random, emulator, law, latent), columns)
 
     @in_float64
     def forecast(self, key: Array, draws: int = 1000) -> np.ndarray:
@@ -247,12 +259,15 @@ class Result(Posterior):
         return tagged("p", self.check.headline) + tables + tagged("p", *lines)
 
     def _groups(self) -> dict[str, dict[str, Variable]]:
-        groups = super()._groups() | data_groups(self.problem, self.emulator, self.latent)
+        groups = super()._groups() | data_groups(
+            self.problem, self.emulator, self.latent, self._emulated_runs
+        )
         forecast = functools.partial(self._forecast, np.random.default_rng(0))
         groups |= predictions(self.problem, self.latent, forecast)
         if self.log_likelihood is not None:
             likelihood = self.log_likelihood.reshape(self.latent.shape[:2])
             log_prior = -np.sum(self.latent**2 + np.log(2 * np.pi), axis=2) / 2
+            log_prior -= np.log(self.problem.region.mass) if self.problem.region else 0
             statistics = {"lp": likelihood + log_prior, "emulated_log_likelihood": likelihood}
             groups["sample_stats"] = {name: Variable(DRAWS, x) for name, x in statistics.items()}
         return groups

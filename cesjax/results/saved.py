@@ -38,6 +38,7 @@ def as_arrays(result: Result) -> dict[str, Any]:
         "fault_figures": np.array([(fault.value, fault.limit) for fault in faults], float),
         "grade": np.str_(result.check.grade),
         "noisy": result.noisy,
+        "scatter": result.scatter,
         "fitted": result.fitted,
         "residuals": result.residuals,
         "log_likelihood": result.log_likelihood,
@@ -70,6 +71,7 @@ def from_arrays(
         history=history,
         emulator_source=refit,
         log_likelihood=saved.get("log_likelihood"),
+        scatter=saved.get("scatter"),
     )
 
 

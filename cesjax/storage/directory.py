@@ -25,6 +25,7 @@ _WORDS = {
     "labels": "the outputs' labels",
     "axes": "the outputs' coordinates",
     "likelihood": "the likelihood",
+    "constraint": "the constraint",
     "key": "the random key",
     "blocks": "the prior",
 }
@@ -86,11 +87,8 @@ class RunDirectory:
 def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """In words, the parts of a problem's description that have changed."""
     # Earlier releases did not keep all the labels that y had.
-    new = (
-        {"constraint": None}
-        | new
-        | {name: None for name in ("labels", "axes") if stored[name] is None}
-    )
+    new = new | {name: None for name in ("labels", "axes") if stored[name] is None}
+    new.setdefault("constraint", None)
     new.pop("featured", None)  # which only chooses what is printed
     changed = (name for name, value in new.items() if not _same(stored.get(name), value))
     return list(dict.fromkeys(_WORDS.get(name, name) for name in changed))

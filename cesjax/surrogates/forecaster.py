@@ -1,7 +1,9 @@
 """Forecasts: the outputs without data, emulated apart so that they cannot harm the posterior.
 
 Each is a linear function of the observed components, which the data pin down even where their
-emulator is poor, plus a remainder that has an emulator of its own.
+emulator is poor, plus a remainder that has an emulator of its own. If the data are a run of a
+random simulator, the forecast is of that same run: its components are known, and the remainder's
+scatter counts as error.
 """
 
 import dataclasses
@@ -14,6 +16,7 @@ import numpy as np
 from cesjax._core.compiling import over_rows
 from cesjax.densities.emulated import ConstantErrorPosterior, with_constant_error
 from cesjax.emulators import Emulator
+from cesjax.emulators.scatter import Scatter
 from cesjax.emulators.transforms import Transform
 from cesjax.history.history import History
 from cesjax.history.replicates import NOTICEABLE
@@ -25,6 +28,7 @@ from cesjax.surrogates.gaps import filled, from_neighbours
 from cesjax.surrogates.geometry import covariance_root
 from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.selection import best_emulator
+from cesjax.surrogates.synthetic import learn_scatter
 from cesjax.surrogates.training import Training
 
 _LARGEST = 1e100  # an output beyond it has blown up
@@ -33,6 +37,7 @@ _SMOOTH = 0.3  # of an output's spread: a linear fit leaves less of a smooth one
 _LEAST_SHARE = 1e-4  # of a size: what is smaller is taken for rounding
 _MOSTLY = 0.9  # of the runs: an output that so many have is emulated, however few they are
 _RIDGES = 10.0 ** np.arange(8)  # in noise variances, to choose among
+_RIDGES_IF_EXACT = 10.0 ** np.arange(-4, 4)  # for data that are a run's own outputs
 
 
 class Part(NamedTuple):
@@ -48,6 +53,7 @@ class Forecaster(NamedTuple):
     density: ConstantErrorPosterior
     parts: list[Part]  # the posterior's own emulator, and any for the other outputs
     error: np.ndarray  # the covariance of the errors of all their components, in turn
+    law: Scatter | None  # of a run's observed outputs, if the likelihood is Synthetic
 
     def _given_data(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The components' means at each latent vector, and a root of their covariance."""
@@ -101,17 +107,19 @@ def fit_forecaster(
     training, emulator = reading.training, emulator.of_outputs(reading.columns)
     density = with_constant_error(emulator, training.problem.likelihood, emulator.error)
     parts = [Part(reading.columns, emulator, np.zeros_like(emulator.loadings), None)]
+    rows = training.chosen(emulator.rows.sum())
+    law = learn_scatter(training, rows, emulator).law if problem.is_synthetic else None
     sound, works = abs(history.runs.outputs) < _LARGEST, ~training.runs.failed
     enough = sound[works].sum(axis=0) >= min(problem.prior.size + 4, _MOSTLY * works.sum())
     if not len(columns := np.flatnonzero(~problem.measured & enough)):
-        return Forecaster(density, parts, emulator.error)
+        return Forecaster(density, parts, emulator.error, law)
 
-    accounts = [take_account(training, training.chosen(emulator.rows.sum()), emulator)]
+    accounts = [take_account(training, rows, emulator)]
     cost = np.full(len(works), np.inf)
     cost[works] = training.emulated_cost(np.flatnonzero(works), emulator)
     scores = np.zeros((len(works), len(emulator.error)))
     scores[works] = components_of(emulator, training.best.noise, training.runs.outputs[works])
-    training = dataclasses.replace(training, known_cost=cost, outputs_sd=None)
+    training = dataclasses.replace(training, known_cost=cost, outputs_sd=None, scatter_sizes=None)
 
     values, transform = _whole_outputs(
         training, history.runs.outputs[:, columns], sound[:, columns]
@@ -121,6 +129,11 @@ def fit_forecaster(
         values, sd = transform.forward(values), None if sd is None else sd / transform.slope(values)
     slopes, optimism = _slopes(training, accounts[0], scores, values)
     values -= scores @ slopes
+    if problem.is_synthetic:
+        y = training.problem.likelihood.observations
+        known = components_of(emulator, training.best.noise, y) @ slopes
+        # Several observations are several runs, so the forecast is then of a new one.
+        values, slopes = values + (known if len(y) == 1 else scores @ slopes), 0 * slopes
     residual, spread = _about_a_plane(training, values)
     # The outputs of one emulator share a kernel, so many rough ones would spoil the smooth ones.
     for kind in filter(np.any, [residual <= _SMOOTH * spread, residual > _SMOOTH * spread]):
@@ -131,7 +144,7 @@ def fit_forecaster(
         own = jax.tree.map(lambda x: x[kind], transform)  # noqa: B023
         parts.append(Part(mask, fit.emulator, slopes[:, kind], own))
         accounts.append(fit.account)
-    return Forecaster(density, parts, _joint_error(accounts, emulator.error, optimism))
+    return Forecaster(density, parts, _joint_error(accounts, emulator.error, optimism), law)
 
 
 def _whole_outputs(
@@ -180,16 +193,18 @@ def _slopes(
 
     Both the ridge and that factor on a variance are those of generalised cross-validation.
     """
-    uncertain = account.error.diagonal() > NOTICEABLE
+    is_exact = training.problem.is_synthetic
+    uncertain = account.error.diagonal() + is_exact * account.scatter > NOTICEABLE
+    ridges = _RIDGES_IF_EXACT if is_exact else _RIDGES
     inputs, freedom = _detrended(training, account.rows, scores * uncertain)
     targets = _detrended(training, account.rows, values)[0]
     left, sizes, right = np.linalg.svd(inputs, full_matrices=False)
     products, totals = left.T @ targets, np.sum(targets**2, axis=0) + np.finfo(float).tiny
-    kept = sizes**2 / (sizes**2 + freedom * _RIDGES[:, None])
+    kept = sizes**2 / (sizes**2 + freedom * ridges[:, None])
     optimism = np.maximum(1 - kept.sum(axis=1) / freedom, _LEAST_SHARE) ** -2
     unexplained = np.maximum(1 - kept * (2 - kept) @ products**2 / totals, _LEAST_SHARE**2)
     best = np.argmin(np.log(optimism) + np.log(unexplained).mean(axis=1))
-    return right.T * sizes / (sizes**2 + freedom * _RIDGES[best]) @ products, optimism[best]
+    return right.T * sizes / (sizes**2 + freedom * ridges[best]) @ products, optimism[best]
 
 
 def _joint_error(accounts: list[Account], observed: np.ndarray, optimism: float) -> np.ndarray:

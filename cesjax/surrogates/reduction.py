@@ -35,6 +35,9 @@ class Reduction:
     def __init__(self, emulator: Emulator) -> None:
         self.whole = self.emulator = emulator
 
+    def projected(self, latent: np.ndarray) -> np.ndarray:
+        return latent
+
     def problem(self, problem: Problem) -> Problem:
         return problem
 

@@ -14,7 +14,7 @@ from cesjax._core.compiling import over_rows
 from cesjax.densities.synthetic import residuals_about
 from cesjax.emulators import Emulator
 from cesjax.emulators.emulator import leave_components_out
-from cesjax.emulators.scatter import FittedScatter, fit_scatter, robust_covariance
+from cesjax.emulators.scatter import FittedScatter, Scatter, fit_scatter, robust_covariance
 from cesjax.problem.problem import Problem
 from cesjax.stages.emulation import fit_emulator, require_learnable
 from cesjax.stages.misfit import best_fit
@@ -29,7 +29,7 @@ _LEAST_SHARE = 1e-6  # of an output's size: the noise of one that is constant
 
 
 def with_rough_noise(problem: Problem, runs: Runs) -> Problem:
-    """A Synthetic problem with a noise that the runs nearest the data suggest; any other as it is."""
+    """If it is Synthetic, with a noise that the runs nearest the data suggest."""
     if not problem.is_synthetic:
         return problem
     gaps = abs(runs.outputs[~runs.failed] - problem.likelihood.observations.mean(axis=0))
@@ -45,10 +45,13 @@ def _with_noise(problem: Problem, covariance: np.ndarray) -> Problem:
     return problem.with_learnt_noise(covariance + np.diag(blank))
 
 
+def left_out_means(emulator: Emulator) -> np.ndarray:
+    """The components at each run that it learnt from, as the other runs predict them."""
+    return (emulator.scores - leave_components_out(emulator.regression)[0])[emulator.rows]
+
+
 def left_out_residuals(emulator: Emulator, runs: Runs) -> np.ndarray:
-    """Of the runs that it learnt from."""
-    errors = leave_components_out(emulator.regression)[0]
-    return residuals_about(emulator, runs.outputs, (emulator.scores - errors)[: len(runs)])
+    return residuals_about(emulator, runs.outputs, left_out_means(emulator))
 
 
 def learn_scatter(training: Training, rows: np.ndarray, emulator: Emulator) -> FittedScatter:
@@ -62,6 +65,16 @@ def learn_scatter(training: Training, rows: np.ndarray, emulator: Emulator) -> F
     return fit_scatter(runs.latent, left_out_residuals(emulator, runs), weights)
 
 
+def draw_runs(
+    random: np.random.Generator, emulator: Emulator, law: Scatter, latent: np.ndarray
+) -> np.ndarray:
+    """The outputs of one run at each latent vector, as the emulator and its law have them."""
+    means = over_rows(Emulator.components, emulator, latent)[0]
+    values = law.draw(random, reduction_of(emulator).projected(latent), len(emulator.offset))
+    values += emulator.offset + means @ emulator.loadings
+    return values if emulator.transform is None else emulator.transform.inverse(values)
+
+
 def with_learnt_noise(training: Training) -> Training:
     """From a training set under a rough noise."""
     problem, runs, method = training.problem, training.runs, first_method(training.problem)
@@ -71,7 +84,7 @@ def with_learnt_noise(training: Training) -> Training:
     pilot = fit_emulator(jax.random.key(0), problem, runs[rows], method, best, choose_scales=True)
     law, *_, weights = learn_scatter(training, rows, pilot)
 
-    latent = reduction_of(pilot).runs(runs).latent
+    latent = reduction_of(pilot).projected(runs.latent)
     means = over_rows(Emulator.components, pilot, runs.latent)[0]
     observations = problem.likelihood.observations
     values = sum(law.scores(residuals_about(pilot, y, means), latent)[1] for y in observations)
