@@ -79,6 +79,8 @@ def from_runs(
 
 def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> np.ndarray:
     """With the shape of the outputs. It may be NaN where they are, and for forecasts."""
+    if problem.is_synthetic:
+        raise ValueError("A Synthetic likelihood learns the runs' scatter: leave out outputs_sd.")
     (count, size), is_dict = runs.outputs.shape, isinstance(given, Mapping)
     axes_of_one = 0 if is_dict or size == 1 else 1
     has_rows = any(np.ndim(x) > axes_of_one for x in (given.values() if is_dict else [given]))

@@ -13,13 +13,14 @@ from scipy import special
 from cesjax.checks.settings import SETTINGS
 from cesjax.checks.shifts import depth_of
 from cesjax.densities.synthetic import residuals_about
-from cesjax.surrogates.account import STANDARD_ERRORS
+from cesjax.emulators.scatter import Scatter
 from cesjax.surrogates.surrogate import Surrogate, expect
 from cesjax.surrogates.synthetic import left_out_means
 
 _DEPTH = 5  # in log density, below the bulk of the posterior: runs within it are tested
 _DEGREES = 8  # of the polynomials in one output; enough to see two modes, or a few whole numbers
 _JOINT_DEGREES = 2  # of those in a product
+_BY_CHANCE = 0.01  # that a sum exceeds what is allowed for, in any output
 _LIKE_DATA = 150  # runs that are taken as data, for the coverage
 _MOST_WEIGHED = 1024  # runs that stand for the posterior of each
 
@@ -36,11 +37,6 @@ def _polynomials(shares: np.ndarray, degrees: int) -> np.ndarray:
     return (values * np.sqrt(2 * np.arange(degrees + 1) + 1))[..., 1:]
 
 
-def _excess(squares: float, terms: int, runs: int) -> float:
-    """Without a fault, the sum of squared means is a chi-square over the number of runs."""
-    return max(squares - (terms + STANDARD_ERRORS * np.sqrt(2 * terms)) / runs, 0)
-
-
 def law_test(surrogate: Surrogate) -> LawTest:
     """An output answers for its dependence on the earlier ones."""
     assert surrogate.fit.scatter is not None
@@ -52,27 +48,30 @@ def law_test(surrogate: Surrogate) -> LawTest:
     latent = latent[near]
     ranks = (latent.argsort(axis=0).argsort(axis=0) + 0.5) / count
     others = np.hstack([_polynomials(ranks, _JOINT_DEGREES), own[..., :_JOINT_DEGREES]])
+
+    def excess(squares: float, terms: int) -> float:
+        """Without a fault, a sum of squared means is a chi-square over the number of runs."""
+        return max(squares - special.chdtri(terms, _BY_CHANCE / len(law.outputs)) / count, 0)
+
     for index, output in enumerate(law.outputs if count else ()):
         given = others[:, : latent.shape[1] + index]
         means = own[:, index].mean(axis=0)
         joint = np.tensordot(own[:, index, :_JOINT_DEGREES], given, (0, 0)) / count
         # One strong pair would be lost among the chance terms of many.
         strongest = np.sum(joint**2, axis=(0, 2)).max() - 2 * np.log(given.shape[1]) / count
-        divergences[output] = _excess(means @ means, _DEGREES, count) + max(
-            _excess(np.sum(joint**2), joint.size, count),
-            _excess(strongest, _JOINT_DEGREES**2, count),
-        )
+        dependence = max(excess(np.sum(joint**2), joint.size), excess(strongest, _JOINT_DEGREES**2))
+        divergences[output] = excess(means @ means, _DEGREES) + dependence
     has_failed = divergences.max() > SETTINGS.law_divergence
-    return LawTest(count, divergences, _coverage(surrogate) if has_failed else None)
+    return LawTest(count, divergences, _coverage(surrogate, law) if has_failed else None)
 
 
-def _coverage(surrogate: Surrogate) -> float | None:
+def _coverage(surrogate: Surrogate, law: Scatter) -> float | None:
     """A wrong law can still give intervals that hold. Runs like the data show whether it does.
 
     Each is taken as the data in turn. The other runs, weighed by its likelihood, stand for its
     posterior under the design as a prior; so its own parameters' ranks in that should be uniform.
     """
-    emulator, runs, law = surrogate.emulator, surrogate.fit.runs, surrogate.density.law
+    emulator, runs = surrogate.emulator, surrogate.fit.runs
     y, *others = surrogate.density.likelihood.observations
     # One run cannot stand for several, and a subspace's coordinates are not the parameters.
     if others or surrogate.reduction.is_proper or len(runs) < 2 * _LIKE_DATA:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from cesjax.densities.synthetic import residuals_about
+from cesjax.emulators.scatter import Scatter
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.surrogates.geometry import covariance_root
 from cesjax.surrogates.surrogate import Surrogate
@@ -13,6 +14,7 @@ from cesjax.surrogates.training import Training
 
 _OUTLIERS = 0.2  # the share of far outliers that a t with four degrees of freedom withstands
 _MOST_LEVERAGE = 0.9
+_ROUNDED = 0.05  # of an output's sd: by so much the data may have been rounded
 _BY_CHANCE = 0.01  # that any output is named though it fits
 
 
@@ -59,7 +61,7 @@ def best_misfit(surrogate: Surrogate) -> Misfit:
     best, random = surrogate.bulk.log_likelihood.argmax(), np.random.default_rng(0)
     latent, mean, error = surrogate.particles[best], surrogate.bulk.components[best], account.error
     if surrogate.fit.scatter is not None:
-        return _under_learnt_law(surrogate, latent, mean)
+        return _under_learnt_law(surrogate, surrogate.fit.scatter.law, latent, mean)
     likelihood, nuisance = density.likelihood, latent[emulator.prior.size :]
 
     def scores(components: np.ndarray) -> np.ndarray:
@@ -83,12 +85,15 @@ def best_misfit(surrogate: Surrogate) -> Misfit:
     return Misfit(emulator.outputs(mean), residuals, float(chi_square), values, float(tail))
 
 
-def _under_learnt_law(surrogate: Surrogate, latent: np.ndarray, mean: np.ndarray) -> Misfit:
-    """An output that never varies has no law, and must equal its datum."""
+def _under_learnt_law(
+    surrogate: Surrogate, law: Scatter, latent: np.ndarray, mean: np.ndarray
+) -> Misfit:
+    """An output that has no law must follow from the others in the data, as it does in the runs."""
     emulator, likelihood = surrogate.emulator, surrogate.density.likelihood
-    law, y, fitted = surrogate.density.law, likelihood.observations, emulator.outputs(mean)
-    differs = ~np.isclose(y, fitted, atol=0) & ~emulator.loadings.any(axis=0) & likelihood.observed
-    scores = np.where(differs, np.inf, np.nan)
+    y, fitted = likelihood.observations, emulator.outputs(mean)
+    slack = _ROUNDED * surrogate.fit.runs.outputs.std(axis=0)
+    agrees = np.isclose(y, law.completed(y), atol=np.nan_to_num(slack)) | ~likelihood.observed
+    scores = np.where(agrees, np.nan, np.inf)
     residuals = residuals_about(emulator, y, mean)
     scores[:, law.outputs] = law.scores(residuals, np.tile(latent, (len(y), 1)))[0]
     chi_square, values = float(np.nansum(scores**2)), int(np.sum(~np.isnan(scores)))

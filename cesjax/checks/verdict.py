@@ -20,10 +20,8 @@ _IN_THE_DRAWS = {"emulator_error", "emulator_uncertainty", "roughness", "budget"
 _INACCURATE = "The emulator is not yet accurate"
 _DEFAULT_SAMPLER = "Leave out the argument sampler, so that one is chosen to suit the posterior."
 _LARGER_BUDGET = "A larger budget would mend this."
-_IF_FINISHED = (
-    "If the runs have a statistical error of their own, state it as outputs_sd. If more can be "
-    "made, cesjax.run(..., start_from=result) places them."
-)
+_STATE_SCATTER = "If the runs have a statistical error of their own, state it as outputs_sd. "
+_IF_FINISHED = "If more runs can be made, cesjax.run(..., start_from=result) places them."
 
 
 def _above(kind: Kind, value: float | None, limit: float, message: str) -> list[Fault]:
@@ -46,7 +44,7 @@ def _apart(kind: Kind, found: Gap | None, message: str) -> list[Fault]:
 def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[Fault]:
     """While more runs can be made, the emulator is held to its aim rather than its limit."""
     limit = SETTINGS.predicted_shift_aim if can_go_on else SETTINGS.predicted_shift
-    cure = _IF_FINISHED if found.finished else _LARGER_BUDGET
+    cure = _STATE_SCATTER * (not found.law) + _IF_FINISHED if found.finished else _LARGER_BUDGET
     faults = [
         *_fit(problem, found),
         *_failures(found.failing),
@@ -236,7 +234,7 @@ def _listed(problem: Problem, outputs: np.ndarray) -> str:
 
 
 def _law(problem: Problem, test: LawTest | None) -> list[Fault]:
-    if test is None:
+    if test is None or test.runs < SETTINGS.law_runs:
         return []
     limit, worst = SETTINGS.law_divergence, np.argsort(-test.divergences)
     if test.divergences[worst[0]] <= limit:

@@ -9,6 +9,7 @@ Each group of terms has a ridge penalty that the evidence chooses (MacKay, 1992)
 only as rich as the runs call for.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -37,6 +38,7 @@ class Scatter(eqx.Module):
     axes: AnyArray  # (p, p): they make the runs' latent vectors standard
     centres: AnyArray
     outputs: AnyArray  # (m,): those that scatter by themselves; the others have no law
+    relations: AnyArray  # (m + 1, d): every output as a linear function of those, and a constant
     whitener: AnyArray  # (m, m), lower triangular: it makes the predictors about independent
     coefficients: AnyArray  # (m, terms); zero for the terms of the later outputs
 
@@ -75,9 +77,13 @@ class Scatter(eqx.Module):
         normal, values = _normal(self.targets(residuals), *self.arguments(residuals, latent))
         return normal, values + namespace(self).log(self.whitener.diagonal())
 
-    def draw(self, random: np.random.Generator, latent: np.ndarray, size: int) -> np.ndarray:
-        """Residuals of so many outputs, which are zero for those without a law."""
-        residuals = np.zeros((len(latent), size))
+    def completed(self, values: np.ndarray) -> np.ndarray:
+        """These outputs, of which those without a law now follow from the others."""
+        return values[..., self.outputs] @ self.relations[:-1] + self.relations[-1]
+
+    def draw(self, random: np.random.Generator, latent: np.ndarray) -> np.ndarray:
+        """Residuals, which are zero for the outputs without a law."""
+        residuals = np.zeros((len(latent), self.relations.shape[1]))
         for index, output in enumerate(self.outputs):
             location, log_scale, *shape = (x[:, index] for x in self.arguments(residuals, latent))
             standard = _standard(random.standard_normal(len(latent)), *shape)
@@ -224,29 +230,36 @@ def robust_covariance(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (covariance + np.diag((doubt + _ROUNDING**2) * covariance.diagonal())) / (1 + doubt)
 
 
-def _scattering(residuals: np.ndarray) -> np.ndarray:
-    """The outputs that are neither constant nor, as a total is, a combination of earlier ones."""
-    centred = residuals - residuals.mean(axis=0)
-    found, spanned = [], np.zeros((len(centred), 0))
-    for output, column in enumerate(centred.T):
+def _scattering(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those that are not constant or, like a total, linear in the earlier; and the map to all."""
+    changes = outputs - outputs[0]
+    found, spanned = [], np.zeros((len(changes), 0))
+    for output, column in enumerate(changes.T):
         left = column - spanned @ (spanned.T @ column)
         if np.linalg.norm(left) > _ROUNDING * np.linalg.norm(column):
             found.append(output)
-            if 2 * len(found) < len(centred):  # with more, a combination may fit by chance
+            if 2 * len(found) < len(changes):  # with more, a combination may fit by chance
                 spanned = np.column_stack([spanned, left / np.linalg.norm(left)])
-    return np.array(found, int)
+    if not found:
+        raise ValueError("Every run gave the same outputs, so there is no law to learn.")
+    sizes = np.linalg.norm(changes[:, found], axis=0)
+    slopes = np.linalg.lstsq(changes[:, found] / sizes, changes)[0] / sizes[:, None]
+    slopes[:, found] = np.eye(len(found))
+    return np.array(found), np.vstack([slopes, outputs[0] - outputs[0, found] @ slopes])
 
 
-def fit_scatter(latent: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> FittedScatter:
-    """By penalised maximum likelihood. The `weights` must not depend on the runs' own outputs."""
-    shares, outputs = weights / weights.sum(), _scattering(residuals)
+def fit_scatter(
+    latent: np.ndarray, values: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+) -> FittedScatter:
+    """By penalised maximum likelihood. The `weights` must not depend on the outputs' `values`."""
+    shares, (outputs, relations) = weights / weights.sum(), _scattering(values)
     centre = shares @ latent
     variances, axes = np.linalg.eigh(robust_covariance(latent - centre, weights))
     axes /= np.sqrt(variances)
     centres = (np.random.default_rng(0).choice(latent, _CENTRES, p=shares) - centre) @ axes
     factor = np.linalg.cholesky(robust_covariance(residuals[:, outputs], weights))
     whitener = linalg.solve_triangular(factor, np.eye(len(outputs)), lower=True)
-    law = Scatter(centre, axes, centres, outputs, whitener, None)
+    law = Scatter(centre, axes, centres, outputs, relations, whitener, None)
 
     design, targets = _Design.of(law, residuals, latent), law.targets(residuals)
     coefficients = np.zeros((len(outputs), len(design.group)))
@@ -261,5 +274,6 @@ def fit_scatter(latent: np.ndarray, residuals: np.ndarray, weights: np.ndarray) 
             own, targets[:, index], weights, row[used]
         )
         roots.append(root)
-    law = Scatter(centre, axes, centres, outputs, whitener, coefficients)
-    return FittedScatter(law, roots, held_out, weights)
+    return FittedScatter(
+        dataclasses.replace(law, coefficients=coefficients), roots, held_out, weights
+    )

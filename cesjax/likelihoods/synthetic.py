@@ -3,6 +3,7 @@
 import equinox as eqx
 import numpy as np
 
+from cesjax._core.arrays import AnyArray
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 
 MOST_OUTPUTS = 200  # their covariance takes many runs for each, and time that grows as the cube
@@ -22,6 +23,10 @@ class Synthetic(eqx.Module):
 
 class SyntheticLikelihood(GaussianLikelihood):
     """Its noise only gives the outputs a unit, in which to tell a run that is absurd."""
+
+    def __init__(self, observations: AnyArray, observed: AnyArray) -> None:
+        size = abs(observations).max(axis=0)
+        super().__init__(observations, observed, size + (size == 0))
 
     @property
     def has_pointwise(self) -> bool:

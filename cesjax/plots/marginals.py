@@ -112,7 +112,7 @@ def _prior_draws(posterior: Posterior, shown: list[int]) -> np.ndarray:
     normal = np.random.default_rng(0).permuted(normal, axis=0)
     region = posterior.problem.region if isinstance(posterior, Result) else None
     if region is not None and region.allows is not None:
-        normal = region.redrawn(jax.random.key(0), normal)
+        normal = np.asarray(region.redrawn(jax.random.key(0), normal))
     return prior.physical_values(normal)[:, shown]
 
 

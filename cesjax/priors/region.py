@@ -47,7 +47,8 @@ class Region(Jittable):
             "The constraint leaves almost none of the prior: under one draw in 10,000. Check it, "
             "or build it into the parameters, as by taking the gaps between ordered values.",
         )
-        return cls(region.allows, prior, *nan_unless(enough, (mass, balance, example)), columns)
+        mass, balance, example = nan_unless(enough, (mass, balance, example))
+        return region.but(mass=mass, balance=balance, example=example)
 
     @property
     def places(self) -> np.ndarray:

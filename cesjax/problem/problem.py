@@ -131,8 +131,7 @@ class Problem(Jittable):
                 observed.sum() <= MOST_OUTPUTS,
                 f"Synthetic can learn the law of up to {MOST_OUTPUTS} outputs. Summarise them.",
             )
-            size = abs(observations).max(axis=0)
-            return SyntheticLikelihood(observations, observed, size + (size == 0))
+            return SyntheticLikelihood(observations, observed)
         if model is not None:
             return bind(model, observations, observed)
         return GaussianLikelihood(observations, observed, **arguments, measured=self.measured)

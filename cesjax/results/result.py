@@ -103,6 +103,7 @@ class Result(Posterior):
         )
         if (
             self.residuals is not None
+            and not self.problem.is_synthetic
             and np.isnan(self.residuals[:, self.problem.likelihood.observed]).any()
         ):
             notes.append(
@@ -239,7 +240,8 @@ class Result(Posterior):
         cost = f"{self.n_runs} runs in {self.n_batches} batch{'es' * (self.n_batches != 1)}"
         cost += f", {self.history.reused} of them reused" * (self.history.reused > 0)
         cost += f", of which {self.n_failed} failed" * (self.n_failed > 0)
-        lines = [cost + "; the runs are noisy, and were smoothed" * self.noisy + "."]
+        is_smoothed = self.noisy and not self.problem.is_synthetic
+        lines = [cost + "; the runs are noisy, and were smoothed" * is_smoothed + "."]
         if self.methods:
             lines.append(f"Methods: {' and '.join(self.methods.values())}.")
         if partly := np.sum(self.runs.failed & ~patched(self.problem, self.runs)[0].failed):

@@ -82,9 +82,7 @@ class SMC(Sampler):
 
     @quick_jit(unoptimised_up_to=256)
     def temper(self, key: Array, log_density: LogDensity, ensemble: AnyArray) -> Tempering:
-        region = getattr(
-            log_density, "region", None
-        )  # a cut prior may leave few draws from N(0, I)
+        region = getattr(log_density, "region", None)
         log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
         key, guides = quick_key(key), jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
         # A mixture fitted to the particles also fits their chance features, the more so the more
@@ -126,7 +124,7 @@ class SMC(Sampler):
             return index + 1, power, done
 
         particles = normal(jax.random.fold_in(key, _MOST_STAGES), (count, size))
-        if region is not None:
+        if region is not None:  # which may allow few draws from N(0, I)
             particles = region.redrawn(jax.random.fold_in(key, _MOST_STAGES + 1), particles)
         blank = jax.eval_shape(fit_mixture, jnp.concatenate([particles, guides]))
         start = Tempering(

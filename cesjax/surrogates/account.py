@@ -106,7 +106,7 @@ def _scatter(
 ) -> tuple[np.ndarray, float]:
     """Its variance (n, k) at each near run, and how many pairs of runs that rests on."""
     noise, runs, transform = training.best.noise, training.runs, emulator.transform
-    if training.problem.is_synthetic:  # the noise is that of the mean of the observations
+    if training.scatter_sizes is not None:  # the noise is that of the mean of the observations
         variance = len(training.problem.likelihood.observations) * training.scatter_sizes[near] ** 2
         return np.outer(variance, emulator.loadings.any(axis=1)), np.inf
     if training.outputs_sd is not None:

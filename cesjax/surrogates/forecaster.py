@@ -134,6 +134,8 @@ def fit_forecaster(
         known = components_of(emulator, training.best.noise, y) @ slopes
         # Several observations are several runs, so the forecast is then of a new one.
         values, slopes = values + (known if len(y) == 1 else scores @ slopes), 0 * slopes
+        sd = np.zeros_like(values)  # so that no scatter is averaged out
+        accounts = [accounts[0]._replace(shrinkage=1.0)]  # which parts the errors from the scatter
     residual, spread = _about_a_plane(training, values)
     # The outputs of one emulator share a kernel, so many rough ones would spoil the smooth ones.
     for kind in filter(np.any, [residual <= _SMOOTH * spread, residual > _SMOOTH * spread]):

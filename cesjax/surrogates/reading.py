@@ -43,7 +43,8 @@ def read_history(
 def patched(problem: Problem, runs: Runs) -> tuple[Runs, np.ndarray]:
     """The runs, of which those that lack only some outputs have rough values there; and where.
 
-    They then no longer count as failed. An output that too few runs have cannot be patched.
+    They then no longer count as failed. An output that too few runs have cannot be patched; nor
+    can any whose scatter is to be learnt, since a patch has none.
     """
     observed = problem.observing(runs.outputs).likelihood.observed
     missing = np.isnan(runs.outputs) & observed
@@ -51,7 +52,7 @@ def patched(problem: Problem, runs: Runs) -> tuple[Runs, np.ndarray]:
     partial &= ~np.isinf(runs.outputs[:, observed]).any(axis=1)
     sound = partial | ~runs.failed
     scarce = np.sum(~missing[sound], axis=0) < runs.prior.size + 4
-    if not partial.any() or scarce.any():
+    if not partial.any() or scarce.any() or problem.is_synthetic:
         return runs, np.zeros_like(missing)
     outputs = runs.outputs.copy()
     outputs[sound] = from_neighbours(runs.latent[sound], outputs[sound], missing[sound])

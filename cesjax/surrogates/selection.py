@@ -28,7 +28,7 @@ class Fit(NamedTuple):
     emulator: Emulator
     runs: Runs  # that it learnt from, best first
     account: Account
-    scatter: FittedScatter | None  # the law of the runs, if the likelihood is Synthetic
+    scatter: FittedScatter | None = None  # the law of the runs, if the likelihood is Synthetic
 
     @property
     def loss(self) -> float:

@@ -62,7 +62,8 @@ def learn_scatter(training: Training, rows: np.ndarray, emulator: Emulator) -> F
     # Enough runs for a few slopes count fully, and the others less as they lie farther out.
     enough = np.sort(cost)[: 10 * training.problem.prior.size + 20].max()
     weights = 1 / np.clip(cost / max(enough, training.best.margin), 1, 1e6)
-    return fit_scatter(runs.latent, left_out_residuals(emulator, runs), weights)
+    values = np.where(training.problem.likelihood.observed, runs.outputs, 0)
+    return fit_scatter(runs.latent, values, left_out_residuals(emulator, runs), weights)
 
 
 def draw_runs(
@@ -70,9 +71,10 @@ def draw_runs(
 ) -> np.ndarray:
     """The outputs of one run at each latent vector, as the emulator and its law have them."""
     means = over_rows(Emulator.components, emulator, latent)[0]
-    values = law.draw(random, reduction_of(emulator).projected(latent), len(emulator.offset))
+    values = law.draw(random, reduction_of(emulator).projected(latent))
     values += emulator.offset + means @ emulator.loadings
-    return values if emulator.transform is None else emulator.transform.inverse(values)
+    values = values if emulator.transform is None else emulator.transform.inverse(values)
+    return law.completed(values) + 0 * emulator.offset
 
 
 def with_learnt_noise(training: Training) -> Training:
@@ -87,7 +89,9 @@ def with_learnt_noise(training: Training) -> Training:
     latent = reduction_of(pilot).projected(runs.latent)
     means = over_rows(Emulator.components, pilot, runs.latent)[0]
     observations = problem.likelihood.observations
-    values = sum(law.scores(residuals_about(pilot, y, means), latent)[1] for y in observations)
+    values = np.hstack(
+        [law.scores(residuals_about(pilot, y, means), latent)[1] for y in observations]
+    )
     excess = np.where(runs.failed, np.inf, np.nan_to_num(-2 * values.sum(axis=1), nan=1e300))
     cost = excess + np.sum(runs.latent**2, axis=1)
     log_scales = law.arguments(0 * np.nan_to_num(runs.outputs), latent)[1]
