@@ -84,8 +84,8 @@ def run(
             )
         if differences(describe(resume.problem), describe(problem)):
             raise ValueError(
-                "resume is the result of a problem with another prior, y or noise. To reuse its "
-                "runs, give it as start_from."
+                "resume is the result of a problem with another prior, y or noise, or another "
+                "constraint. To reuse its runs, give it as start_from."
             )
         loop.require_same_simulator("resume", resume)
         loop.ledger.history = resume.history

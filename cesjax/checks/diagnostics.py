@@ -82,6 +82,7 @@ def diagnose(reading: Reading, surrogate: Surrogate, search: Search | None = Non
             common,
             looks_noisy=False,  # it is known to be
             rough_share=0.0,
+            identical_share=0.0,  # counts coincide by chance, and the law's test sees the rest
             law=law_test(surrogate),
             uncovered_share=held_out.uncovered_share(surrogate),
         )

@@ -111,7 +111,8 @@ class Result(Posterior):
             )
         if self.scatter is not None and self.outputs_sd is None:
             notes += excess_scatter(self.problem, self.scatter)
-        if not any(fault.kind == "identical" for fault in self.check.faults):
+        is_a_fault = any(fault.kind == "identical" for fault in self.check.faults)
+        if not is_a_fault and not self.problem.is_synthetic:
             share = identical_share(self.runs, self.history.replicated()[1])
             notes += [fault.message for fault in identical_outputs(share)]
         return notes

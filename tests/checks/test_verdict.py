@@ -46,7 +46,7 @@ def test_detail_that_the_runs_cannot_resolve_gives_intervals_that_hold(random):
 def test_data_that_nothing_fits_are_reported():
     result, reasons = failed_check(cesjax.run, standard(Linear(MATRIX), Y + [2, 0, -1]))
     assert "within the stated noise" in reasons and kinds(result) == {"misfit"}
-    assert result.n_runs < 150
+    assert "3 descents from different starts" in reasons and result.n_runs < 150
 
 
 def test_failures_inside_the_posterior_are_reported():

@@ -144,6 +144,8 @@ def test_likelihoods_in_the_problem_file(starter):
     np.testing.assert_allclose(
         problem.likelihood.log_probs(np.full((1, 3), 3.0), np.zeros(1)), expected
     )
+    path.write_text(f'{base}[likelihood]\nkind = "Synthetic"')
+    assert problem_of(Config.read(path)).is_synthetic
     for table, message in [('kind = "Poisson"', "y holds 0.5"), ('kind = "StudentT"', "'scale'")]:
         path.write_text(f"{base}[likelihood]\n{table}")
         with pytest.raises(ValueError, match=f"problem.toml: .*{message}"):

@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cesjax
+from benchmarks import wide
+from cesjax.adaptive.search import search_batch
+from cesjax.checks.search import Search
+from cesjax.history.history import Role
+from cesjax.surrogates.reading import read_history
+from tests.helpers import failed_check, kinds
+from tests.problems import standard
+from tests.surrogates.rounds import placed
+
+POINTS = np.random.default_rng(0).standard_normal((40, 2))
+
+
+def two_wells(theta):
+    """For data of (1, 1, 0) the fit is exact at (1, 0), and there is a poor one near (−1, 0)."""
+    return np.stack([theta[..., 0] ** 2, 0.2 * theta[..., 0] + 0.8, theta[..., 1]], axis=-1)
+
+
+def searched(problem, points=POINTS, room=100):
+    history = placed(problem, points, two_wells(points)).history
+    while True:
+        search = Search(read_history(problem, history))
+        if not (plan := search_batch(jax.random.key(0), problem, search, room, 12)):
+            return search
+        runs = history.runs.extended(problem, plan.latent[:, :2], two_wells(plan.latent))
+        history, room = history.extended(runs, plan, {}), room - len(plan.latent)
+
+
+def best_point(search):
+    return search.landscape.latent[search.costs.argmin()]
+
+
+def test_a_poor_optimum_does_not_end_the_search():
+    points = np.vstack([[-1, 0], POINTS])
+    search = searched(standard(None, [1, 1, 0], noise_sd=0.01), points, room=500)
+    assert search.is_settled and not search.misfits
+    np.testing.assert_allclose(best_point(search), [1, 0], atol=0.01)
+
+
+@pytest.mark.parametrize("noise_sd, needed", [(0.01, 3), (cesjax.LogNormal(0.0, 2.0), 2)])
+def test_a_fit_that_the_noise_cannot_confirm_needs_descents_that_agree(noise_sd, needed):
+    problem = standard(None, [1, 1.2, 0], noise_sd=noise_sd)
+    assert not searched(problem, room=1).is_settled
+    search = searched(problem, room=200)
+    assert search.is_settled and search.agreeing == needed
+
+
+def test_a_plateau_calls_for_more_of_the_prior(key):
+    problem = standard(None, [1, 1, 0])
+    search = Search(placed(problem, POINTS, np.zeros((40, 3))))
+    assert (search_batch(key, problem, search, 100, 12).role == Role.PRIOR).all()
+
+
+def test_a_descent_keeps_to_a_constraint():
+    problem = standard(None, [1, 1, 0], noise_sd=0.01, constraint=lambda x: x[0] < 0.8)
+    search = searched(problem, POINTS[POINTS[:, 0] < 0.8])
+    assert search.has_begun and (search.landscape.latent[:, 0] < 0.8).all()
+
+
+def test_outputs_that_cannot_be_fitted_are_named():
+    y = {"first": 0.5, "again": -0.5, "bounded": 2.0, "sound": 0.3}
+    problem = cesjax.Problem(None, cesjax.Normal(np.zeros(2), 1), y, noise_sd=0.1)
+    outputs = np.column_stack([POINTS[:, [0, 0]], 0.01 * np.tanh(POINTS[:, 1]), POINTS[:, 1]])
+    _, reasons = failed_check(cesjax.from_runs, problem, POINTS, outputs)
+    assert "The data of output [bounded] lie beyond every run" in reasons
+    assert any(
+        f"No run fits outputs [{x}] together" in reasons for x in ("first, again", "again, first")
+    )
+
+
+def test_a_search_that_the_budget_cuts_short_does_not_blame_the_model():
+    problem = standard(lambda theta: jnp.append(theta, theta[0]), [1.0, 0.0, -1.0])
+    result, reasons = failed_check(cesjax.run, problem, 100)
+    assert kinds(result) == {"search", "misfit"}
+    assert "fell short" in reasons and "Check the model" not in reasons
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")
+def test_the_best_fit_is_found_under_eight_decades_and_stored(key, tmp_path):
+    problem, sd, best = wide.enzyme()
+    result = cesjax.run(key, problem, 800, directory=tmp_path / "runs", effective_draws=100)
+    assert np.sum(((result.runs.outputs - problem.y) / sd) ** 2, axis=1).min() < best + 8
+    assert not kinds(result) & {"search", "misfit"}
+    stored = cesjax.load(tmp_path / "runs").history.plan
+    assert Role.SEARCH in stored.role
+    np.testing.assert_array_equal(stored.original, result.history.plan.original)
