@@ -13,7 +13,7 @@ from tests.problems import DATA, MATRIX, standard
 pytestmark = pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")
 
 PRIOR = cesjax.Normal(0.0, np.array([1.0, 0.5]))
-THETA = np.random.default_rng(0).normal(0, [1, 0.5], (1000, 2))
+THETA = np.random.default_rng(1).normal(0, [1, 0.5], (1000, 2))  # apart from the fixture's stream
 
 
 def moments(theta, rng):
