@@ -153,11 +153,11 @@ class Refinement:
                 plan = surrogate.reduction.lifted_plan(fold_in(key, 1), plan, history)
                 return found, faults, Batch(plan, memory, _purpose(faults))
             faults.append(budget_fault(self.budget))
+        elif found.search and (batch := self._searching(key, history, found.search, share=1)):
+            return found, faults, batch
         elif count > 0 and self._may_be_local_optimum(history, faults):
             plan = design.prior_batch(key, self.problem, count)
             return found, faults, Batch(plan, surrogate.memory, _purpose(faults))
-        elif found.search and (batch := self._searching(key, history, found.search, share=1)):
-            return found, faults, batch
         return found, faults, None
 
     def _searching(
@@ -165,9 +165,8 @@ class Refinement:
     ) -> Batch | None:
         """A batch of the search for the best fit, which may take this `share` of the budget."""
         left = self.budget - len(history.runs) + history.reused
-        room = (
-            int(share * self.budget) - np.isin(history.plan.role, [Role.PRIOR, Role.SEARCH]).sum()
-        )
+        taken = np.isin(history.plan.role, [Role.PRIOR, Role.SEARCH]).sum()
+        room = int(share * self.budget - taken)
         plan = left > 0 and search_batch(key, self.problem, search, room, self._count(history))
         if not plan:
             return None

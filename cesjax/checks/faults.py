@@ -37,7 +37,7 @@ _MEANINGS: dict[Grade, str] = {
     "would narrow them",
     "unreliable": "do not trust it",
 }
-_ROUGH = "its intervals held in a test on the runs, but they may be wider than they need be"
+_ROUGH = "its intervals held in a test on the runs, but they may be too wide and off centre"
 
 
 class CheckWarning(UserWarning):

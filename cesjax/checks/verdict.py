@@ -213,11 +213,12 @@ def _laxer(problem: Problem) -> str:
 
 def _short_search(search: Search, unfitted: str) -> Fault:
     best = ", whose chi-square is {:.4g} for {} values".format(*search.chi_square) * search.misfits
+    begun = len(search.descents)
+    made = f"of {begun} begun, {search.agreeing} ended there" if begun else "none has begun"
     message = (
-        f"The search for the best fit fell short, so a better one may exist. It takes "
-        f"{search.needed} descents from different starts to confirm the best run{best}; of "
-        f"{len(search.descents)} begun, {search.agreeing} ended there.{unfitted} Before you doubt "
-        "the model, give a larger budget or a narrower prior."
+        "The search for the best fit fell short, so a better one may exist. It takes "
+        f"{search.needed} descents from different starts to confirm the best run{best}; {made}."
+        f"{unfitted} Before you doubt the model, give a larger budget or a narrower prior."
     )
     return Fault("search", search.agreeing, search.needed, message)
 

@@ -184,7 +184,8 @@ class Result(Posterior):
         """Posterior draws of all the simulator's outputs, whether they have data or not.
 
         They lack the data's noise. They hold the emulator's error, which is drawn given what the
-        observed outputs leave of the data. No run is made.
+        observed outputs leave of the data. No run is made. Under a `Synthetic` likelihood, the
+        outputs without data are those of the run that gave y, with their scatter.
 
         Args:
             key: a JAX random key.

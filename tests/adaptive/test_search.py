@@ -75,7 +75,7 @@ def test_outputs_that_cannot_be_fitted_are_named():
 
 def test_a_search_that_the_budget_cuts_short_does_not_blame_the_model():
     problem = standard(lambda theta: jnp.append(theta, theta[0]), [1.0, 0.0, -1.0])
-    result, reasons = failed_check(cesjax.run, problem, 100)
+    result, reasons = failed_check(cesjax.run, problem, 40)
     assert kinds(result) == {"search", "misfit"}
     assert "fell short" in reasons and "Check the model" not in reasons
 
