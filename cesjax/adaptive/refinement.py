@@ -142,7 +142,7 @@ class Refinement:
         # Fresh runs test the emulator that placed them, so this one may lack only a test.
         testing = {fault.kind for fault in faults} == {"emulator_error"}
         count = self._count(history, surrogate.fit.account.noisy, _TESTING if testing else 1)
-        is_late = len(history.runs) - history.reused >= _UNITS_BEFORE_SEARCH * self.unit
+        is_late = history.spent >= _UNITS_BEFORE_SEARCH * self.unit
         is_lost = is_late and bool(faults) and surrogate.variance_ratio > design.LOST
         if search and is_lost and (batch := self._searching(key, history, search)):
             return found, faults, batch
@@ -164,7 +164,7 @@ class Refinement:
         self, key: Array, history: History, search: Search, share: float = _SEARCH_SHARE
     ) -> Batch | None:
         """A batch of the search for the best fit, which may take this `share` of the budget."""
-        left = self.budget - len(history.runs) + history.reused
+        left = self.budget - history.spent
         taken = np.isin(history.plan.role, [Role.PRIOR, Role.SEARCH]).sum()
         room = int(share * self.budget - taken)
         plan = left > 0 and search_batch(key, self.problem, search, room, self._count(history))
@@ -175,13 +175,12 @@ class Refinement:
 
     def _count(self, history: History, noisy: bool = False, most: float = 1) -> int:
         """Whole units, in a growing share of the runs so far, so that rounds stay few."""
-        spent = len(history.runs) - history.reused
-        units = spent / self.unit
+        units = history.spent / self.unit
         growth = _MOST_GROWTH * (1 if noisy else min(most, units / _UNITS_FOR_FULL_GROWTH))
         default = self.unit * (
             _OPENING_UNITS if not history.batches else max(1, int(growth * units))
         )
-        return min(self.batch_size or default, self.budget - spent)
+        return min(self.batch_size or default, self.budget - history.spent)
 
     def _opening(self, key: Array, history: History, forgive: bool) -> Batch | None:
         """Prior draws, until there are enough to learn from."""

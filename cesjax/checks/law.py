@@ -61,7 +61,7 @@ def law_test(surrogate: Surrogate) -> LawTest:
         strongest = np.sum(joint**2, axis=(0, 2)).max() - 2 * np.log(given.shape[1]) / count
         dependence = max(excess(np.sum(joint**2), joint.size), excess(strongest, _JOINT_DEGREES**2))
         divergences[output] = excess(means @ means, _DEGREES) + dependence
-    has_failed = divergences.max() > SETTINGS.law_divergence
+    has_failed = count >= SETTINGS.law_runs and divergences.max() > SETTINGS.law_divergence
     return LawTest(count, divergences, _coverage(surrogate, law) if has_failed else None)
 
 

@@ -89,6 +89,11 @@ class History:
         return int(np.sum(self.plan.role == Role.REUSED))
 
     @property
+    def spent(self) -> int:
+        """Of the budget."""
+        return len(self.runs) - self.reused
+
+    @property
     def memory(self) -> Memory:
         """That of the latest surrogate."""
         return next((memory for memory in reversed(self.memories) if memory), {})

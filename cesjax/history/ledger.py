@@ -49,7 +49,7 @@ class Ledger:
     @property
     def spent(self) -> int:
         """Of the budget."""
-        return len(self.history.runs) - self.history.reused + len(self.outcomes)
+        return self.history.spent + len(self.outcomes)
 
     @property
     def runs(self) -> Runs:

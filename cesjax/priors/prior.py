@@ -1,7 +1,6 @@
 """Named priors: between the user's parameters and one flat standard normal vector."""
 
 import collections
-import copy
 import math
 import numbers
 import re
@@ -91,15 +90,13 @@ class Prior(Jittable):
 
     def followed_by(self, other: "Prior") -> "Prior":
         """One dict of the two."""
-        both = copy.copy(self)
-        vars(both).update(
+        return self.but(
             product=self.product.followed_by(other.product),
             fixed=self.fixed | other.fixed,
             is_dict=True,
             whole=Structure(self.whole.template | other.whole.template),
             inferred=Structure(self.inferred.template | other.inferred.template),
         )
-        return both
 
     def _filled(self, structure: Structure, leaves: list[Any]) -> PyTree:
         tree = structure.filled(leaves)
