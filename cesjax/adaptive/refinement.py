@@ -37,13 +37,14 @@ _UNITS_FOR_FULL_GROWTH = 15  # easy problems end before it, and would pay for la
 _MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
 _TESTING = 0.5  # of the full growth, for a batch that has more to test than to teach
 
+_BETTER_FIT = "look for a better fit to the data"
 _PURPOSES = {
     "untested": "test the emulator",
     "moved": "follow the posterior, which has moved",
     "other_mode": "look for another mode",
     "coverage": "cover the posterior",
-    "misfit": "look for a better fit to the data",
-    "search": "look for a better fit to the data",
+    "misfit": _BETTER_FIT,
+    "search": _BETTER_FIT,
     "failures": "find where the simulator fails",
 }
 
@@ -171,7 +172,7 @@ class Refinement:
         if not plan:
             return None
         plan = Plan(*(column[: min(self.batch_size or left, left)] for column in plan))
-        return Batch(plan, {}, "running, to " + _PURPOSES["search"])
+        return Batch(plan, {}, f"running, to {_BETTER_FIT}")
 
     def _count(self, history: History, noisy: bool = False, most: float = 1) -> int:
         """Whole units, in a growing share of the runs so far, so that rounds stay few."""

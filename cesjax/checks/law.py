@@ -30,6 +30,11 @@ class LawTest(NamedTuple):
     divergences: np.ndarray  # (outputs,): less what chance could give; zero if there is no law
     coverage: float | None  # of the worst parameter's 90% intervals; measured if the law fails
 
+    @property
+    def has_failed(self) -> bool:
+        is_close = self.divergences.max() <= SETTINGS.law_divergence  # NaN is not
+        return self.runs >= SETTINGS.law_runs and not is_close
+
 
 def _polynomials(shares: np.ndarray, degrees: int) -> np.ndarray:
     """(runs, columns, degrees): orthonormal if the shares are uniform."""
@@ -61,8 +66,8 @@ def law_test(surrogate: Surrogate) -> LawTest:
         strongest = np.sum(joint**2, axis=(0, 2)).max() - 2 * np.log(given.shape[1]) / count
         dependence = max(excess(np.sum(joint**2), joint.size), excess(strongest, _JOINT_DEGREES**2))
         divergences[output] = excess(means @ means, _DEGREES) + dependence
-    has_failed = count >= SETTINGS.law_runs and divergences.max() > SETTINGS.law_divergence
-    return LawTest(count, divergences, _coverage(surrogate, law) if has_failed else None)
+    test = LawTest(count, divergences, None)
+    return test._replace(coverage=_coverage(surrogate, law)) if test.has_failed else test
 
 
 def _coverage(surrogate: Surrogate, law: Scatter) -> float | None:

@@ -235,11 +235,9 @@ def _listed(problem: Problem, outputs: np.ndarray) -> str:
 
 
 def _law(problem: Problem, test: LawTest | None) -> list[Fault]:
-    if test is None or test.runs < SETTINGS.law_runs:
+    if test is None or not test.has_failed:
         return []
     limit, worst = SETTINGS.law_divergence, np.argsort(-test.divergences)
-    if test.divergences[worst[0]] <= limit:
-        return []
     message = (
         "Runs that it had not seen are far from the law that was learnt, in "
         f"{_listed(problem, worst[test.divergences[worst] > limit])}. Such an output may have "
