@@ -7,10 +7,10 @@ and a worker that only runs a simulator claims no GPU.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from cesjax import moved
+
 if TYPE_CHECKING:
     from cesjax import likelihoods, plots
-    from cesjax._core.devices import on_devices
-    from cesjax._core.errors import SimulatorError
     from cesjax.adaptive.campaign import Campaign
     from cesjax.adaptive.loading import load
     from cesjax.adaptive.run import run
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from cesjax.execution.functions import external
     from cesjax.execution.programs import executable
     from cesjax.execution.servers import umbridge
+    from cesjax.formats.priors import read_prior
     from cesjax.kalman import EKI, EKS, ETKI, GNKI, UKI, Inflated, LocalisedEKI, Nesterov
     from cesjax.likelihoods.covariances import BlockDiagonal, LowRank, estimate_noise
     from cesjax.pest.export import write_ensembles
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
         Uniform,
     )
     from cesjax.priors.fields import GaussianField
+    from cesjax.problem.errors import SimulatorError
     from cesjax.problem.problem import Problem
     from cesjax.problem.simulators import stateful
     from cesjax.results.result import Result
@@ -53,11 +55,11 @@ if TYPE_CHECKING:
     from cesjax.stages.runs import Runs
     from cesjax.stages.sampling import log_density, sample
     from cesjax.stages.sensitivity import sobol_indices
-    from cesjax.storage.priors import read_prior
+    from cesjax.tracing.devices import on_devices
 
 _HOMES = {
-    "_core.devices": "on_devices",
-    "_core.errors": "SimulatorError",
+    "tracing.devices": "on_devices",
+    "problem.errors": "SimulatorError",
     "adaptive.campaign": "Campaign",
     "adaptive.loading": "load",
     "adaptive.run": "run",
@@ -86,7 +88,7 @@ _HOMES = {
     "stages.runs": "Runs",
     "stages.sampling": "log_density sample",
     "stages.sensitivity": "sobol_indices",
-    "storage.priors": "read_prior",
+    "formats.priors": "read_prior",
 }
 _MODULES = ("emulators", "kalman", "likelihoods", "models", "plots", "samplers")
 
@@ -149,6 +151,8 @@ __all__ = [
     "validate",
     "write_ensembles",
 ]
+
+moved.keep_old_names()
 
 
 def __getattr__(name: str) -> Any:

@@ -15,12 +15,15 @@ from cesjax.cli import main
 
 PACKAGE = Path(cesjax.__file__).parent
 LAYERS = [
-    {"_core"},
+    {"tracing", "extras", "moved"},
+    {"compiling", "solvers", "arguments"},
+    {"randomness", "display"},
     {"priors"},
     {"likelihoods"},
     {"problem"},
     {"kalman", "emulators", "samplers", "models"},
     {"densities"},
+    {"formats"},
     {"storage"},
     {"execution"},
     {"stages"},

@@ -16,6 +16,7 @@ from benchmarks.resuming import saved
 from benchmarks.scoring import print_table
 from benchmarks.speed.timing import measure
 from cesjax.emulators.spectral_ridge import are_scarce
+from cesjax.history.history import Memory
 from cesjax.kalman import Calibrator
 from cesjax.models.lorenz96 import Lorenz96
 from cesjax.stages.misfit import best_fit
@@ -61,7 +62,7 @@ def _emulating(problem: cesjax.Problem, runs: cesjax.Runs) -> Work:
     best, scarce = best_fit(problem, runs), are_scarce(len(runs), problem.prior.size)
     given, twins = np.zeros(len(runs), bool), np.zeros((0, 2), int)
     training = Training(problem, runs, best, given, twins, scarce=scarce)
-    return lambda: build_surrogate(jax.random.key(0), training, None, {}).particles
+    return lambda: build_surrogate(jax.random.key(0), training, None, Memory()).particles
 
 
 def _fit(runs: int) -> Work:

@@ -12,7 +12,6 @@ from scipy.special import softmax
 import cesjax
 from benchmarks.scoring import score
 from benchmarks.speed.timing import Comparison, Timing, measure, require
-from cesjax._core.compiling import quick_options
 
 DATA_SETS, SCORED = 1000, 40  # the peer is timed on those that are scored
 TIMES, NOISE = np.linspace(0, 3, 8), 0.05

@@ -5,21 +5,22 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from cesjax._core.arrays import PyTree, in_float64
-from cesjax._core.errors import SimulatorError
-from cesjax._core.keys import member_seeds
-from cesjax._core.outputs import as_output
-from cesjax._core.validation import check_count
 from cesjax.adaptive.loop import Loop
+from cesjax.arguments.validation import check_count
 from cesjax.checks.faults import warn_if_failed
 from cesjax.emulators import Regressor
 from cesjax.history.history import Plan
 from cesjax.history.ledger import Ledger
+from cesjax.problem.errors import SimulatorError
+from cesjax.problem.outputs import as_output
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import member_seeds
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
 from cesjax.stages.runs import Runs
 from cesjax.storage import batches
+from cesjax.tracing.precision import in_float64
+from cesjax.tracing.types import PyTree
 
 
 class _Fields(NamedTuple):

@@ -6,21 +6,23 @@ import math
 import numpy as np
 from jax import Array
 
-from cesjax._core.keys import fold_in
-from cesjax._core.padding import widened
-from cesjax._core.validation import check_count
+from cesjax.arguments.validation import check_count
 from cesjax.checks.diagnostics import Diagnostics
+from cesjax.checks.draws import mixing_faults, sampler_faults
 from cesjax.checks.faults import Fault, Grade
 from cesjax.checks.settings import SETTINGS
 from cesjax.checks.shifts import gap
-from cesjax.checks.verdict import graded, mixing_faults, sampler_faults
+from cesjax.checks.verdict import graded
+from cesjax.compiling.padding import widened
 from cesjax.history.history import History
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import fold_in
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
 from cesjax.samplers.restarts import RestartedSMC
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.sampling import sample_density
+from cesjax.storage.recipes import recipe_of
 from cesjax.surrogates.methods import named, samplers_for
 from cesjax.surrogates.surrogate import Surrogate, expect
 from cesjax.surrogates.training import Reading
@@ -42,6 +44,18 @@ class Sampling:
 
     def __post_init__(self) -> None:
         check_count("effective_draws", self.effective_draws, 100)
+
+    @property
+    def draws(self) -> int:
+        """How many draws each chain keeps."""
+        return _DRAWS_PER_EFFECTIVE * max(self.effective_draws, _LEAST_EFFECTIVE) // _CHAINS
+
+
+def prepare_draws(key: Array, problem: Problem, surrogate: Surrogate, sampling: Sampling) -> None:
+    """Start to compile the sampler of the final draws, if it is one that can be."""
+    sampler = sampling.sampler or samplers_for(problem, surrogate.fit.method)[0]
+    ensemble = surrogate.exploration.ensemble
+    sampler.prepare(key, surrogate.density, ensemble, chains=_CHAINS, draws=sampling.draws)
 
 
 def conclude(
@@ -71,6 +85,7 @@ def conclude(
         check=graded(faults, found),
         noisy=account.noisy,
         methods={"emulator": named(surrogate.fit.method), "sampler": named(sampler)},
+        emulator_recipe=recipe_of(surrogate.fit.method),
         fitted=widened(found.misfit.fitted, reading.columns),
         residuals=widened(found.misfit.residuals, reading.columns),
         history=history,
@@ -105,7 +120,7 @@ def with_wider_draws(surrogate: Surrogate, result: Result) -> Surrogate | None:
     return dataclasses.replace(
         surrogate,
         exploration=explored._replace(particles=particles),
-        memory=surrogate.memory | {"particles": particles},
+        memory=surrogate.memory._replace(particles=particles),
     )
 
 
@@ -128,9 +143,8 @@ def _final_draws(
     grade: Grade,
 ) -> tuple[Sampler, Posterior, list[Fault]]:
     """Longer chains until they mix; and if they plainly will not, those of the next sampler."""
-    wanted = sampling.effective_draws
+    wanted, draws = sampling.effective_draws, sampling.draws
     density, ensemble = surrogate.density, surrogate.exploration.ensemble
-    draws = _DRAWS_PER_EFFECTIVE * max(wanted, _LEAST_EFFECTIVE) // _CHAINS
     for sampler in samplers:
         first, longest, hasty = _PATH_THINNING if sampler.needs_gradient else _WALK_THINNING
         thin, most = first, hasty if grade == "unreliable" else longest

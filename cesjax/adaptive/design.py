@@ -4,15 +4,15 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from cesjax._core.keys import generator
-from cesjax._core.padding import widened
 from cesjax.checks.defects import Failing
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.settings import SETTINGS
+from cesjax.compiling.padding import widened
 from cesjax.history.history import Plan, Role
 from cesjax.history.replicates import OFFSET
 from cesjax.kalman import EKI
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import generator
 from cesjax.stages.calibration import kalman_step
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.surrogate import Surrogate, expect

@@ -1,20 +1,16 @@
 """Opening the result in a run directory."""
 
-import ast
 import dataclasses
 import functools
 import os
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
-from cesjax import emulators
-from cesjax._core.arrays import in_float64
 from cesjax.adaptive.refinement import keys_for
 from cesjax.checks.faults import warn_if_failed
-from cesjax.emulators import Emulator, Regressor
+from cesjax.emulators import Emulator
 from cesjax.execution import runner_for
 from cesjax.history.history import History
 from cesjax.history.ledger import Ledger
@@ -24,10 +20,12 @@ from cesjax.results.result import Result
 from cesjax.storage import provenance
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import RunDirectory
-from cesjax.surrogates.methods import first_method, named
+from cesjax.storage.recipes import method_of
+from cesjax.surrogates.methods import first_method
 from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.selection import fit_with
 from cesjax.surrogates.surrogate import round_keys
+from cesjax.tracing.precision import in_float64
 
 
 @in_float64
@@ -62,36 +60,23 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
     count = int(arrays["runs"])
     if len(ledger.history.runs) < count:
         raise ValueError(f"{store.path} has lost some of its {count} runs. Restore it from a copy.")
-    history, name = ledger.history.first(count), saved.stored_methods(arrays).get("emulator")
-    refit = functools.partial(_refit, store.settings()["key"], problem, history, name)
+    history, recipe = ledger.history.first(count), saved.stored_recipe(arrays)
+    refit = functools.partial(_refit, store.settings()["key"], problem, history, recipe)
     result = saved.from_arrays(arrays, problem, history, refit)
     warn_if_failed(result.check)
     return dataclasses.replace(result, provenance=made_by)
 
 
 @in_float64
-def _refit(key_data: list[int], problem: Problem, history: History, name: str | None) -> Emulator:
+def _refit(key_data: list[int], problem: Problem, history: History, recipe: str | None) -> Emulator:
     key = jax.random.wrap_key_data(jax.numpy.array(key_data, np.uint32))
-    reading = read_history(problem, history)
-    method = first_method(problem, reading.training.averaged)
-    try:
-        if name not in (None, named(method)):
-            method = _built(ast.parse(str(name), mode="eval").body)
-    except (SyntaxError, ValueError, TypeError):
+    reading, method = read_history(problem, history), method_of(recipe) if recipe else None
+    if recipe and method is None:
         warnings.warn(
-            f"The emulator {name} is not one of cesjax's own, so the default stands in for it.",
+            "The emulator was not one of cesjax's own, so the default stands in for it.",
             stacklevel=5,
         )
+    method = method or first_method(problem, reading.training.averaged)
     fit_key, _ = round_keys(keys_for(key, history).surrogate)
     emulator = fit_with(fit_key, reading.training, method, history.memory).emulator
     return emulator.widened(reading.columns)
-
-
-def _built(node: ast.expr) -> Any:
-    """A built-in regression from the call that `named` wrote. Nothing else is ever called."""
-    if not isinstance(node, ast.Call):
-        return ast.literal_eval(node)
-    kind = getattr(emulators, getattr(node.func, "id", ""), None)
-    if not (isinstance(kind, type) and issubclass(kind, Regressor)):
-        raise ValueError("not a built-in regression")
-    return kind(**{str(keyword.arg): _built(keyword.value) for keyword in node.keywords})

@@ -11,18 +11,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from cesjax._core.errors import SimulatorError
-from cesjax._core.keys import typed_key
-from cesjax._core.tracing import refuse_tracing
-from cesjax._core.validation import check_instance
 from cesjax.adaptive.conclusion import Sampling
 from cesjax.adaptive.refinement import Batch, Refinement, Report, keys_for
+from cesjax.arguments.validation import check_instance
 from cesjax.emulators import Regressor
 from cesjax.execution import runner_for
 from cesjax.execution.runner import Runner
 from cesjax.history.history import History, Plan
 from cesjax.history.ledger import Ledger
+from cesjax.problem.errors import SimulatorError
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import typed_key
 from cesjax.results.result import Result
 from cesjax.results.saved import as_arrays
 from cesjax.samplers import Sampler
@@ -32,6 +31,7 @@ from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.locks import locked
 from cesjax.storage.provenance import Provenance
+from cesjax.tracing.values import refuse_tracing
 
 
 class Loop:

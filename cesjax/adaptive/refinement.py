@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from cesjax._core.errors import SimulatorError
-from cesjax._core.keys import fold_in, split
-from cesjax._core.validation import check_count
 from cesjax.adaptive import design
-from cesjax.adaptive.conclusion import Sampling, conclude, with_wider_draws
+from cesjax.adaptive.conclusion import Sampling, conclude, prepare_draws, with_wider_draws
 from cesjax.adaptive.search import search_batch
+from cesjax.arguments.validation import check_count
 from cesjax.checks.diagnostics import Diagnostics, diagnose
 from cesjax.checks.faults import INACCURACIES, Fault
 from cesjax.checks.search import Search
@@ -20,7 +18,9 @@ from cesjax.checks.settings import SETTINGS
 from cesjax.checks.verdict import budget_fault, graded, round_faults
 from cesjax.emulators import Regressor
 from cesjax.history.history import History, Memory, Plan, Role
+from cesjax.problem.errors import SimulatorError
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import fold_in, split
 from cesjax.results.result import Result
 from cesjax.stages.runs import require_survivors
 from cesjax.surrogates.methods import batch_unit, check_methods, first_method
@@ -60,7 +60,7 @@ class Keys(NamedTuple):
 
 class Batch(NamedTuple):
     plan: Plan
-    memory: Memory
+    memory: Memory | None
     purpose: str  # for the progress bar
 
 
@@ -114,6 +114,8 @@ class Refinement:
         if search and search.has_begun and (batch := self._searching(keys.design, history, search)):
             return batch
         surrogate = build_surrogate(keys.surrogate, reading.training, self.emulator, history.memory)
+        if history.batches == 1:  # the later rounds of a small problem have the same shapes
+            prepare_draws(keys.sampler, self.problem, surrogate, self.sampling)
         report("checking")
         reading = surrogate.reduction.reading(reading)
         found, faults, batch = self._checked(keys.design, history, reading, surrogate, search)
@@ -172,7 +174,7 @@ class Refinement:
         if not plan:
             return None
         plan = Plan(*(column[: min(self.batch_size or left, left)] for column in plan))
-        return Batch(plan, {}, f"running, to {_BETTER_FIT}")
+        return Batch(plan, None, f"running, to {_BETTER_FIT}")
 
     def _count(self, history: History, noisy: bool = False, most: float = 1) -> int:
         """Whole units, in a growing share of the runs so far, so that rounds stay few."""
@@ -191,7 +193,7 @@ class Refinement:
             require_survivors(history.runs, opening, forgive, runs.failed)
         if count > 0 and (len(runs) < opening or working < self._least_runs):
             return Batch(
-                design.prior_batch(key, self.problem, count), {}, "running draws from the prior"
+                design.prior_batch(key, self.problem, count), None, "running draws from the prior"
             )
         if working < self._least_runs:
             raise SimulatorError(

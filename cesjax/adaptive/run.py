@@ -6,9 +6,8 @@ import os
 from jax import Array
 from tqdm import tqdm
 
-from cesjax._core.arrays import in_float64
-from cesjax._core.validation import check_instance
 from cesjax.adaptive.loop import Loop
+from cesjax.arguments.validation import check_instance
 from cesjax.checks.faults import warn_if_failed
 from cesjax.emulators import Regressor
 from cesjax.execution import runner_for
@@ -20,6 +19,7 @@ from cesjax.samplers import Sampler
 from cesjax.stages.runs import Runs, handing_back
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import differences
+from cesjax.tracing.precision import in_float64
 
 
 @in_float64

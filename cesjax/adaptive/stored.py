@@ -9,24 +9,25 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import PyTree, in_float64
-from cesjax._core.keys import typed_key
-from cesjax._core.labels import by_run, in_order
-from cesjax._core.tracing import refuse_tracing
-from cesjax._core.validation import check_instance, real_array
 from cesjax.adaptive.conclusion import Sampling, conclude
+from cesjax.arguments.labels import by_run, in_order
+from cesjax.arguments.validation import check_instance, real_array
 from cesjax.checks.diagnostics import diagnose
 from cesjax.checks.faults import warn_if_failed
 from cesjax.checks.verdict import round_faults
 from cesjax.emulators import Regressor
-from cesjax.history.history import History
+from cesjax.history.history import History, Memory
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import typed_key
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
 from cesjax.stages.runs import Runs, require_survivors
 from cesjax.surrogates.methods import check_methods
 from cesjax.surrogates.reading import patched, read_history
 from cesjax.surrogates.surrogate import build_surrogate
+from cesjax.tracing.precision import in_float64
+from cesjax.tracing.types import PyTree
+from cesjax.tracing.values import refuse_tracing
 
 
 @in_float64
@@ -68,7 +69,7 @@ def from_runs(
     require_survivors(runs, len(runs), useless=patched(problem, runs)[0].failed)
     history = History.of_stored(problem, runs)
     reading = read_history(problem, history, sd)
-    surrogate = build_surrogate(surrogate_key, reading.training, emulator, {})
+    surrogate = build_surrogate(surrogate_key, reading.training, emulator, Memory())
     reading = surrogate.reduction.reading(reading)
     found = diagnose(reading, surrogate)
     faults = round_faults(problem, found, can_go_on=False)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.gaps import patterns_of
@@ -80,6 +79,8 @@ def _separating(worked: np.ndarray, failed: np.ndarray) -> np.ndarray:
 
     Each joins the closest points of two convex hulls: of the former, and of 1, 2, 4, … failed runs.
     """
+    from scipy.optimize import nnls  # slow to import
+
     worked, failed = (
         x[np.argsort(np.sum(x**2, axis=1))[:_MOST_COMPARED]] for x in (worked, failed)
     )

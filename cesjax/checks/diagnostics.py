@@ -98,7 +98,7 @@ def diagnose(reading: Reading, surrogate: Surrogate, search: Search | None = Non
         return common
     fresh = held_out.fresh_errors(history, training, surrogate, rows)
     # A directory from before particles were stored has none.
-    before = history.memories[runs.batch[rows[0]]].get("particles")
+    before = history.memory_of(rows[0]).particles
     movement = None if before is None else shifts.gap(surrogate.exploration.particles, before)
     return dataclasses.replace(common, fresh=fresh, movement=movement)
 

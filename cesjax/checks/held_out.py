@@ -65,7 +65,7 @@ def _share_left(history: History, surrogate: Surrogate, draws: np.ndarray) -> fl
     They were put in the emulator's widest gaps, and it has learnt from them since. So they tell
     by what factor it misstates its error, and what it now states tells the rest.
     """
-    then = history.memories[history.runs.batch[draws[-1]]].get("stated_variance")
+    then = history.memory_of(draws[-1]).stated_variance
     if not then:  # as in a directory of format 1
         return 1.0
     return float(np.clip(np.sqrt(surrogate.stated_variance(surrogate.bulk) / then), _LEAST_LEFT, 1))

@@ -6,12 +6,12 @@ import numpy as np
 from jax.scipy import special as traced_special
 from scipy import special
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.tracing import namespace
 from cesjax.densities.influence import influence
 from cesjax.densities.synthetic import residuals_about
 from cesjax.surrogates.geometry import directions
 from cesjax.surrogates.surrogate import Surrogate
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 _WATCHED = 32  # parameters, and as many axes: each costs a variance of a sum over the particles
 _MOST_ERROR = 10.0  # in log likelihood; a draw that is wrong by more is simply wrong

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import over_rows
-from cesjax._core.devices import to_host
-from cesjax._core.keys import typed_key
-from cesjax._core.sealing import stage
-from cesjax._core.tracing import is_traced, require, tracing
-from cesjax._core.validation import check_count, check_instance
+from cesjax.arguments.validation import check_count, check_instance
 from cesjax.checks.settings import SETTINGS
 from cesjax.checks.shifts import measured_shift
+from cesjax.compiling.kernels import over_rows
 from cesjax.densities.emulated import EmulatedPosterior
 from cesjax.emulators import Emulator
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import typed_key
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, run_afterwards
 from cesjax.stages.sampling import log_density
+from cesjax.tracing.devices import to_host
+from cesjax.tracing.sealing import stage
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import is_traced, require, tracing
 
 _RANKED = 1024  # draws, among which each run's place is found
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from cesjax._core.errors import SimulatorError
+from cesjax.problem.errors import SimulatorError
 
 _DEMOS = ("linear", "darcy", "lorenz63", "lorenz96")
 

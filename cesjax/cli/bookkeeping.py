@@ -6,15 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from cesjax._core.axes import Labels, headed
-from cesjax._core.outputs import as_output
+from cesjax.arguments.axes import Labels, headed
 from cesjax.cli.config import Config, directory_of
+from cesjax.formats.numbers import read_numbers
+from cesjax.formats.tables import Table
+from cesjax.problem.outputs import as_output
 from cesjax.storage import batches
 from cesjax.storage.batches import Told
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.folders import member_folder, member_name
-from cesjax.storage.numbers import read_numbers
-from cesjax.storage.tables import Table
 
 _UNREADABLE = "its output could not be read"
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cesjax._core.extras import optional
 from cesjax.adaptive import loading, stored
 from cesjax.adaptive.campaign import Campaign
 from cesjax.adaptive.run import run as run_problem
@@ -16,12 +15,13 @@ from cesjax.cli.config import Config, directory_of
 from cesjax.cli.data import doubting_y, fixed_values
 from cesjax.cli.problems import key_of, problem_of, program_of, simulator_of
 from cesjax.cli.report import page
+from cesjax.extras import optional
+from cesjax.formats.files import write_atomically
+from cesjax.formats.tables import Table, write_table
 from cesjax.pest.export import write_ensembles
 from cesjax.problem.simulators import External
 from cesjax.results.result import Result
-from cesjax.storage.files import write_atomically
 from cesjax.storage.folders import member_folder
-from cesjax.storage.tables import Table, write_table
 
 CHECK_FAILED = 3
 _DIGITS = 1e-5  # relative: a table often has six

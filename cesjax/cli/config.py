@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cesjax.storage.files import read_toml
+from cesjax.formats.files import read_toml
+from cesjax.formats.tables import Table, columns_of, numbered_columns
 from cesjax.storage.folders import inner_name
-from cesjax.storage.tables import Table, columns_of, numbered_columns
 
 _NUMBER = (int, float)
 _KEYS: dict[str, dict[str, Any]] = {

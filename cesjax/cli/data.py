@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from cesjax._core.axes import Labels, headed, indexed, places
-from cesjax._core.errors import SimulatorError
-from cesjax._core.labels import Labelled
-from cesjax._core.validation import real_array
+from cesjax.arguments.axes import Labels, headed, indexed, places
+from cesjax.arguments.labels import Labelled
+from cesjax.arguments.validation import real_array
 from cesjax.cli.config import Config
+from cesjax.formats.files import read_toml
+from cesjax.formats.numbers import read_sheet
+from cesjax.problem.errors import SimulatorError
 from cesjax.problem.problem import Problem
-from cesjax.storage.files import read_toml
-from cesjax.storage.numbers import read_sheet
 
 
 def data_of(config: Config) -> tuple[Any, Labels]:

@@ -8,21 +8,21 @@ from typing import Any
 import jax
 
 from cesjax import likelihoods
-from cesjax._core.arrays import on_cpu
-from cesjax._core.labels import Labelled
-from cesjax._core.validation import check_count
+from cesjax.arguments.labels import Labelled
+from cesjax.arguments.validation import check_count
 from cesjax.cli.config import Config
 from cesjax.cli.data import covariance_of, data_of, numbers_of
 from cesjax.execution.programs import NumberFiles, Program, located
+from cesjax.formats.expressions import Call, parse
+from cesjax.formats.priors import read_prior
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.pest.problem import read_pest
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import constrained_gaussian
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External
-from cesjax.storage.expressions import Call, parse
 from cesjax.storage.members import InputFolder, ParameterFiles
-from cesjax.storage.priors import read_prior
+from cesjax.tracing.precision import on_cpu
 
 _LAWS: dict[str, Any] = {"constrained_gaussian": constrained_gaussian} | {
     name: getattr(laws, name)

@@ -8,8 +8,8 @@ import io
 import numpy as np
 
 from cesjax import plots
-from cesjax._core.extras import optional
-from cesjax._core.summary import as_html, tagged
+from cesjax.display.tables import as_html, tagged
+from cesjax.extras import optional
 from cesjax.plots.layout import Figure
 from cesjax.results.result import Result
 from cesjax.stages.runs import Runs

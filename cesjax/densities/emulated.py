@@ -9,16 +9,17 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
-from cesjax._core.compiling import quick_jit
-from cesjax._core.sealing import sealed
-from cesjax._core.validation import check_choice
+from cesjax.arguments.validation import check_choice
+from cesjax.compiling.kernels import quick_jit
 from cesjax.densities.projection import Projection
 from cesjax.densities.shifted import Shift, find_shift
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.priors.region import Region, log_prior
+from cesjax.tracing.precision import full_products
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import AnyArray, Jittable, PyTree
 
 MISFITS = ("constant", "mean", "latent", "total", "gp")
 _MOST_SHIFTED = 5000  # outputs; with more, only a projection is quick enough

@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.outputs import check_output
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.priors.prior import Prior
 from cesjax.priors.region import Region, log_prior
+from cesjax.problem.outputs import check_output
 from cesjax.problem.simulators import Simulator
 
 

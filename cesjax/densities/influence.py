@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import quick_jit
+from cesjax.compiling.kernels import quick_jit
 from cesjax.densities.emulated import EmulatedPosterior
+from cesjax.tracing.types import AnyArray
 
 
 @quick_jit(unoptimised_up_to=256, fetch=True)

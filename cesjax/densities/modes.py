@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import quick_jit
-from cesjax._core.levenberg_marquardt import levenberg_marquardt
+from cesjax.compiling.kernels import quick_jit
 from cesjax.densities.emulated import ConstantErrorPosterior
+from cesjax.solvers.levenberg_marquardt import levenberg_marquardt
+from cesjax.tracing.types import AnyArray
 
 _OPTIMISM = 2.0  # in the emulator's sd: how far a lower confidence bound lets each component move
 
@@ -37,7 +37,8 @@ def find_modes(density: ConstantErrorPosterior, starts: AnyArray, nuisance: AnyA
         return cost, jnp.concatenate([density.residuals(mean, noise), position])
 
     def climb(start: Array) -> Modes:
-        position, curvature = levenberg_marquardt(terms, start)
+        # A climb that has not converged still ends at a place that is worth a run.
+        (position, _), curvature = levenberg_marquardt(terms, start)
         mean, variance, noise = density.split(jnp.append(position, nuisance))
         value, pull = jax.value_and_grad(density.widened)(mean, noise)
         # The components are in noise sd, so this is Newton's step in each of them.

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, by_precision
-from cesjax._core.sealing import no_derivative
-from cesjax._core.tracing import is_traced, namespace
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.gaussian import GaussianLikelihood
+from cesjax.tracing.precision import by_precision
+from cesjax.tracing.sealing import no_derivative
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import is_traced, namespace
 
 _RESOLVED = 1e-12, 1e-6  # of a Gram matrix's largest eigenvalue, in float64 and in float32
 

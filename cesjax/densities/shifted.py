@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import quick_jit
-from cesjax._core.minimise import minimise
+from cesjax.compiling.kernels import quick_jit
 from cesjax.densities.projection import principal_errors
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.likelihood import Likelihood, fit_nuisance
+from cesjax.solvers.minimise import minimise
+from cesjax.tracing.types import AnyArray
 
 _TOLERANCE, _EVALUATIONS = 1e-3, 100  # of the search for the anchor
 
@@ -99,5 +99,5 @@ def _anchor(
 
     starts = (jnp.stack([near[0], jnp.nan_to_num(guess)]) - centre) @ axes * reach
     start = starts[jnp.nan_to_num(jax.vmap(cost)(starts), nan=jnp.inf).argmin()]
-    point = centre + axes @ (reach * minimise(cost, start, _TOLERANCE, _EVALUATIONS))
+    point = centre + axes @ (reach * minimise(cost, start, _TOLERANCE, _EVALUATIONS).position)
     return point + jnp.nan_to_num(jax.grad(log_likelihood)(point), posinf=0, neginf=0)

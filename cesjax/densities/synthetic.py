@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.tracing import namespace
 from cesjax.densities.emulated import ConstantErrorPosterior
 from cesjax.emulators import Emulator
 from cesjax.emulators.scatter import Scatter
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 
 def residuals_about(emulator: Emulator, outputs: AnyArray, components: AnyArray) -> AnyArray:

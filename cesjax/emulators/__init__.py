@@ -2,8 +2,8 @@
 
 from cesjax.emulators.emulator import Emulator, LeaveOneOut, Prediction
 from cesjax.emulators.gp import GaussianProcess
-from cesjax.emulators.network import NeuralNetwork
-from cesjax.emulators.networks import NeuralEnsemble
+from cesjax.emulators.neural_ensemble import NeuralEnsemble
+from cesjax.emulators.neural_network import NeuralNetwork
 from cesjax.emulators.random_features import RandomFeatures
 from cesjax.emulators.regression import Regression, Regressor, TrainingSet
 from cesjax.emulators.subspace import InformedSubspace

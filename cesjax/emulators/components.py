@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cesjax._core.arrays import AnyArray, by_precision
-from cesjax._core.tracing import is_traced, namespace
 from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
+from cesjax.tracing.precision import by_precision
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import is_traced, namespace
 
 DECORRELATIONS = ("svd", "noise", "none")
 

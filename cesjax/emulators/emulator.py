@@ -12,15 +12,16 @@ import tinygp
 from jax import Array
 from scipy.special import ndtri
 
-from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products, in_float64, x64_is_on
-from cesjax._core.compiling import quick_jit
-from cesjax._core.padding import widened
-from cesjax._core.tracing import is_traced, namespace, tracing
-from cesjax._core.validation import check_count
+from cesjax.arguments.validation import check_count
+from cesjax.compiling.kernels import quick_jit
+from cesjax.compiling.padding import widened
 from cesjax.emulators.kriging import FittedGaussianProcess
 from cesjax.emulators.regression import Regression
 from cesjax.emulators.transforms import Transform
 from cesjax.priors.prior import Prior
+from cesjax.tracing.precision import full_products, in_float64, x64_is_on
+from cesjax.tracing.types import AnyArray, Jittable, PyTree
+from cesjax.tracing.values import is_traced, namespace, tracing
 
 
 class Prediction(NamedTuple):

@@ -9,9 +9,7 @@ import optax
 import tinygp
 from jax import Array
 
-from cesjax._core.arrays import PyTree, by_precision
-from cesjax._core.minimise import descend, minimise
-from cesjax._core.validation import check_choice
+from cesjax.arguments.validation import check_choice
 from cesjax.emulators.kernels import (
     as_kernel,
     hyperparameters,
@@ -30,6 +28,9 @@ from cesjax.emulators.regression import (
 )
 from cesjax.emulators.spectral import negative_log_evidence
 from cesjax.emulators.trend import MEANS, mean_basis
+from cesjax.solvers.minimise import descend, minimise
+from cesjax.tracing.precision import by_precision
+from cesjax.tracing.types import PyTree
 
 _EVALUATIONS = 80  # of the evidence, in one search
 _OPTIMIZER_STEPS = 300  # of the user's, which may be of first order
@@ -195,10 +196,12 @@ class GaussianProcess(Regressor):
             penalty = length_penalty(hyper.log_lengths) + (tapering + shearing + straying)
             return fit / witnesses + penalty
 
+        # A search that is cut short gives a poorer fit, whose leave-one-out errors then say so.
+        tolerance = _TOLERANCE * witnesses
         if self.optimizer is None:
-            best = minimise(objective, first, _TOLERANCE * witnesses, _EVALUATIONS)
+            best, _ = minimise(objective, first, tolerance, _EVALUATIONS)
         else:
-            best = descend(objective, first, self.optimizer, _OPTIMIZER_STEPS)
+            best, _ = descend(objective, first, self.optimizer, tolerance, _OPTIMIZER_STEPS)
         return best, self._kriging(best, training)
 
 

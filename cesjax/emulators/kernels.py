@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from tinygp import kernels
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.tracing import is_traced
-from cesjax._core.validation import check_choice
+from cesjax.arguments.validation import check_choice
+from cesjax.tracing.types import PyTree
+from cesjax.tracing.values import is_traced
 
 NAMED = {"squared_exponential": kernels.ExpSquared, "matern52": kernels.Matern52}
 

@@ -10,10 +10,10 @@ import tinygp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import x64_is_on
 from cesjax.emulators.regression import Regression, TrainingSet
 from cesjax.emulators.spectral import decompose, eigenvalue_rounding
 from cesjax.emulators.trend import mean_basis
+from cesjax.tracing.precision import x64_is_on
 
 _INDEFINITE = -1e-8  # an eigenvalue of the correlations below this is not rounding
 
@@ -126,6 +126,12 @@ def _block_axis(leaf: object) -> int | None:
     return 0 if getattr(leaf, "ndim", 0) else None
 
 
+@eqx.filter_jit  # so that it is traced once, and not again by every kernel that uses it
+def _predict(blocks: Kriging, x: Array) -> tuple[Array, Array]:
+    mean, variance = eqx.filter_vmap(Kriging.predict, in_axes=(_block_axis, None))(blocks, x)
+    return mean.ravel(), variance.ravel()
+
+
 class FittedGaussianProcess(Regression):
     """One `Kriging` for all components or one for each, stacked on a leading axis."""
 
@@ -134,10 +140,7 @@ class FittedGaussianProcess(Regression):
     scale: Array
 
     def predict(self, x: Array) -> tuple[Array, Array]:
-        standard = (x - self.centre) / self.scale
-        each = eqx.filter_vmap(Kriging.predict, in_axes=(_block_axis, None))
-        mean, variance = each(self.blocks, standard)
-        return mean.ravel(), variance.ravel()
+        return _predict(self.blocks, (x - self.centre) / self.scale)
 
     def variance_of_sum(self, xs: Array, weights: Array) -> Array:
         by_block = weights.reshape(len(xs), *self.blocks.ratio.shape)

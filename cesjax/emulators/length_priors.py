@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammainc
 
-from cesjax._core.roots import bisect
 from cesjax.emulators.regression import TrainingSet
+from cesjax.solvers.roots import bisect
 
 Penalty = Callable[[Array], Array]
 
@@ -55,7 +55,8 @@ def elicit_gamma(values: Array, chosen: Array) -> tuple[Array, Array]:
 
 
 def _bisect_log(increasing: Callable[[Array], Array], low: float, high: float) -> Array:
-    return jnp.exp(bisect(lambda t: increasing(jnp.exp(t)), math.log(low), math.log(high), 40))
+    root = bisect(lambda t: increasing(jnp.exp(t)), math.log(low), math.log(high), 40)
+    return jnp.exp(root.position)
 
 
 LENGTH_PRIORS = {"broad": broad, "gamma": gamma}

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from cesjax._core.arrays import by_precision
-from cesjax._core.validation import check_count
+from cesjax.arguments.validation import check_count
 from cesjax.emulators.gp import GaussianProcess
 from cesjax.emulators.regression import (
     CrossValidated,
@@ -18,6 +17,7 @@ from cesjax.emulators.regression import (
 )
 from cesjax.emulators.spectral import best_ratio, rounding_squares
 from cesjax.emulators.trend import least_squares, mean_basis
+from cesjax.tracing.precision import by_precision
 
 _LEAST_RATIO = 1e-7  # clear of rounding in the features' Gram matrix
 _RESOLVED = 1e-13, 1e-6  # of its largest eigenvalue, in float64 and in float32

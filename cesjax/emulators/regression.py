@@ -10,10 +10,10 @@ import numpy as np
 import optax
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.sealing import no_derivative
-from cesjax._core.tracing import namespace
 from cesjax.priors.prior import Prior
+from cesjax.tracing.sealing import no_derivative
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 fitting = no_derivative(
     "Fitting an emulator has no derivative: its search stops by discrete tests."

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.optimize import minimize
 
 _LEVEL = 10.0  # the variance of a constant, where the kernels' variances sum to about one
 _LOG_RANGE = -18.0, 4.0  # of an amplitude: a smaller noise would be lost in rounding
@@ -21,6 +20,8 @@ def amplitudes(
     The columns of `targets` share them, each up to a scale of its own. Their unit is the data's
     noise, and a column counts for less if it varies by less than that.
     """
+    from scipy.optimize import minimize  # slow to import
+
     count, split = len(targets), len(kernels)
     variance = targets.var(axis=0) + _TINY
     shares, flat = variance / (1 + variance), kernels.reshape(split, -1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import by_precision
+from cesjax.tracing.precision import by_precision
 
 _LOG_RATIOS = np.log(10) * np.arange(-11, 4.1, 0.5)
 

@@ -12,14 +12,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial.distance import cdist
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import over_rows
-from cesjax._core.padding import padded
+from cesjax.compiling.kernels import over_rows
+from cesjax.compiling.padding import padded
 from cesjax.emulators.regression import CrossValidated, Regression, Regressor, TrainingSet
 from cesjax.emulators.ridge import Ridge, amplitudes
 from cesjax.priors.prior import Prior
+from cesjax.tracing.types import AnyArray
 
 MOST_IN_KERNEL = 40  # parameters; with more, all runs are about equally far apart
 
@@ -176,6 +175,8 @@ def _merged(
     random: np.random.Generator, training: TrainingSet, batch: np.ndarray
 ) -> tuple[_Distinct, np.ndarray]:
     """The runs with their repeats averaged, so that these are left out together; and each's row."""
+    from scipy.spatial.distance import cdist  # slow to import
+
     sketch = training.inputs @ random.standard_normal((training.inputs.shape[1], 8)) / 8**0.5
     firsts = np.argmax(cdist(sketch, sketch, "sqeuclidean") < _SAME_PLACE, axis=1)
     kept, places, counts = np.unique(firsts, return_inverse=True, return_counts=True)

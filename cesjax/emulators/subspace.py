@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.validation import check_count, check_instance
+from cesjax.arguments.validation import check_count, check_instance
 from cesjax.emulators.random_features import RandomFeatures
 from cesjax.emulators.regression import CrossValidated, Regression, Regressor, TrainingSet, fitting
 from cesjax.emulators.trend import least_squares, linear_weights, mean_basis
+from cesjax.tracing.types import PyTree
 
 _PASSES = 2
 

@@ -5,10 +5,11 @@ import enum
 import equinox as eqx
 import numpy as np
 
-from cesjax._core.arrays import AnyArray, by_precision, least_scale
-from cesjax._core.tracing import namespace
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.noise import Noise
+from cesjax.tracing.precision import by_precision, least_scale
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 _FLOOR = 1e-9  # of the typical output: it keeps the logarithm of an exact zero finite
 _MOST_EXPONENT = 150, 40  # in float64 and float32: a wild extrapolation can still be squared

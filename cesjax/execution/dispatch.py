@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.axes import Labels, flat_axis
-from cesjax._core.errors import Killed, MalformedOutput, Outage, SimulatorError
-from cesjax._core.keys import member_seeds
-from cesjax._core.labels import labelled
-from cesjax._core.outputs import as_output
+from cesjax.arguments.axes import Labels, flat_axis
+from cesjax.arguments.labels import labelled
 from cesjax.execution.pools import IsolatingPool, is_lost_worker
 from cesjax.execution.runner import Outcome, Runner
 from cesjax.priors.structure import unshared
+from cesjax.problem.errors import Killed, MalformedOutput, Outage, SimulatorError
+from cesjax.problem.outputs import as_output
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External, Place
+from cesjax.randomness.keys import member_seeds
 from cesjax.storage.provenance import Provenance
+from cesjax.tracing.types import PyTree
 
 # In seconds, before each new try. Any run that finishes starts them again from the first.
 PAUSES = (1, 2, 4, 8, 16, 32)

@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from cesjax._core.arrays import PyTree, precision
-from cesjax._core.validation import positive_array
+from cesjax.arguments.validation import positive_array
 from cesjax.problem.simulators import External, Place
+from cesjax.tracing.precision import precision
+from cesjax.tracing.types import PyTree
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 

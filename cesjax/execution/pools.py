@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
-from cesjax._core.errors import Killed, SimulatorError
+from cesjax.problem.errors import Killed, SimulatorError
 
 
 def is_lost_worker(error: object) -> bool:

@@ -12,15 +12,15 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.errors import Killed, Outage, SimulatorError
-from cesjax._core.validation import check_count, positive_array
+from cesjax.arguments.validation import check_count, positive_array
 from cesjax.execution.processes import evict, execute
+from cesjax.formats.numbers import read_numbers
+from cesjax.problem.errors import Killed, Outage, SimulatorError
 from cesjax.problem.simulators import External, Place
 from cesjax.storage.folders import inner_name, member_folder
 from cesjax.storage.members import InputFolder, ParameterFiles
-from cesjax.storage.numbers import read_numbers
 from cesjax.storage.provenance import FILES, Provenance, digests, file_digests
+from cesjax.tracing.types import PyTree
 
 StrPath = str | os.PathLike[str]
 

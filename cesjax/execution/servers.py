@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.errors import Outage, SimulatorError
-from cesjax._core.extras import optional
-from cesjax._core.validation import positive_array
+from cesjax.arguments.validation import positive_array
 from cesjax.execution.functions import in_background
+from cesjax.extras import optional
+from cesjax.problem.errors import Outage, SimulatorError
 from cesjax.problem.simulators import External, Place
 from cesjax.storage.provenance import Provenance, digests
+from cesjax.tracing.types import PyTree
 
 _UNAVAILABLE = (404, 408, 429, 502, 503, 504)  # from a proxy, or a server that is starting
 _CONNECT_SECONDS = 30

@@ -13,20 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree, precision
-from cesjax._core.compiling import fetched
-from cesjax._core.devices import all_devices, sharded, to_host
-from cesjax._core.errors import SimulatorError
-from cesjax._core.fingerprints import fingerprint
-from cesjax._core.keys import split
-from cesjax._core.outputs import check_output
-from cesjax._core.runtime_errors import raised_in_run
-from cesjax._core.sealing import sealed
-from cesjax._core.tracing import namespace, tracing
+from cesjax.compiling.kernels import fetched
 from cesjax.execution.runner import Outcome, Runner
 from cesjax.priors.prior import Prior
+from cesjax.problem.errors import SimulatorError
+from cesjax.problem.outputs import check_output
 from cesjax.problem.simulators import MEMBERS_AT_ONCE, UNSEEN, Simulator
+from cesjax.randomness.keys import split
 from cesjax.storage.provenance import JAX_FUNCTION, Provenance
+from cesjax.tracing.devices import all_devices, sharded, to_host
+from cesjax.tracing.fingerprints import fingerprint
+from cesjax.tracing.precision import precision
+from cesjax.tracing.runtime_errors import raised_in_run
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import AnyArray, PyTree
+from cesjax.tracing.values import namespace, tracing
 
 _MOST_SLICES = 64  # beyond this, one more compilation costs less than so many small calls
 

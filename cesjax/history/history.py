@@ -2,15 +2,41 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cesjax.problem.problem import Problem
 from cesjax.stages.runs import Runs
 
-# What the surrogate that planned a batch leaves to later rounds; empty if there was none.
-Memory = dict[str, np.ndarray]
+
+class Memory(NamedTuple):
+    """What the surrogate that planned a batch leaves to later rounds."""
+
+    particles: np.ndarray | None = None  # of its posterior; None if it saw only a subspace
+    stated_variance: float = 0.0  # of its emulator at the batch's draws; zero if that is not known
+    layers: tuple[np.ndarray, ...] = ()  # from which a network goes on
+    lead: float = 0.0  # of the network over the kernel method, when both were last fitted
+    runs_then: int = 0  # how many runs there were at that time
+
+    def as_arrays(self) -> dict[str, np.ndarray]:
+        """The contents of surrogate.npz, whose names are part of the stored format."""
+        arrays = {f"layer_{index}": layer for index, layer in enumerate(self.layers)}
+        arrays["contest"] = np.array([self.lead, self.runs_then])
+        if self.particles is not None:
+            arrays["particles"] = self.particles
+        if self.stated_variance:
+            arrays["stated_variance"] = np.array(self.stated_variance)
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Memory | None":
+        """Invert `as_arrays`. A batch that no surrogate planned has no arrays, and no memory."""
+        if not arrays:
+            return None
+        layers = tuple(arrays[name] for name in sorted(arrays) if name.startswith("layer_"))
+        variance, (lead, runs) = arrays.get("stated_variance", 0), arrays.get("contest", (0, 0))
+        return cls(arrays.get("particles"), float(variance), layers, float(lead), int(runs))
 
 
 class Role(enum.IntEnum):
@@ -51,7 +77,12 @@ class Plan(NamedTuple):
 class History:
     runs: Runs
     plan: Plan  # a row for each run
-    memories: tuple[Memory, ...]  # one for each batch
+    memories: tuple[Memory | None, ...]  # for each batch; None if no surrogate planned it
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1.0 pickled each memory as its arrays.
+        each = (Memory.from_arrays(x) if isinstance(x, dict) else x for x in state["memories"])
+        vars(self).update(state, memories=tuple(each))
 
     @classmethod
     def empty(cls, problem: Problem) -> "History":
@@ -61,9 +92,9 @@ class History:
     @classmethod
     def of_stored(cls, problem: Problem, runs: Runs) -> "History":
         batches = int(runs.batch.max(initial=-1)) + 1
-        return cls(runs, Plan.blind(problem, runs.latent, Role.STORED), ({},) * batches)
+        return cls(runs, Plan.blind(problem, runs.latent, Role.STORED), (None,) * batches)
 
-    def extended(self, runs: Runs, plan: Plan, memory: Memory) -> "History":
+    def extended(self, runs: Runs, plan: Plan, memory: Memory | None) -> "History":
         """With one more batch, made to this `plan`. The `runs` are all there now are."""
         plan = Plan(*map(np.concatenate, zip(self.plan, plan)))
         return History(runs, plan, (*self.memories, memory))
@@ -95,8 +126,12 @@ class History:
 
     @property
     def memory(self) -> Memory:
-        """That of the latest surrogate."""
-        return next((memory for memory in reversed(self.memories) if memory), {})
+        """The memory of the latest surrogate; a blank one if there has been none."""
+        return next(filter(None, reversed(self.memories)), Memory())
+
+    def memory_of(self, row: int) -> Memory:
+        """The memory of the surrogate that planned this run; a blank one if none did."""
+        return self.memories[self.runs.batch[row]] or Memory()
 
     def fresh_rows(self, least: int, failed: np.ndarray) -> np.ndarray:
         """The draws and probes of the latest batches that together hold `least` working draws."""

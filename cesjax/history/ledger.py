@@ -22,7 +22,7 @@ class Ledger:
     history: History
     directory: RunDirectory | None = None
     plan: Plan | None = None
-    memory: Memory = dataclasses.field(default_factory=dict)
+    memory: Memory | None = None
     outcomes: dict[int, Outcome] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -32,9 +32,8 @@ class Ledger:
             if ledger.plan is not None or not (plan := directory.read("plan", batch)):
                 break
             plan["original"] = plan["twin"]  # its name in the stored format
-            ledger.begin(
-                Plan(*map(plan.__getitem__, Plan._fields)), directory.read("surrogate", batch)
-            )
+            memory = Memory.from_arrays(directory.read("surrogate", batch))
+            ledger.begin(Plan(*map(plan.__getitem__, Plan._fields)), memory)
             for member in ledger.pending:
                 if run := directory.read(member_name(member), batch):
                     ledger.record(Outcome(member, run["output"], str(run["error"])))
@@ -66,14 +65,15 @@ class Ledger:
         prior = self.problem.prior
         return prior.physical_values(self.plan.latent[:, : prior.size])
 
-    def begin(self, plan: Plan, memory: Memory) -> None:
+    def begin(self, plan: Plan, memory: Memory | None) -> None:
         started = dataclasses.replace(self, plan=plan, memory=memory)
         if self.directory is not None:
             arrays = plan._asdict()
             arrays |= {"parameters": started._parameters, "first": len(self.history.runs)}
             arrays["twin"] = arrays.pop("original")
             # The plan comes last, since it is what marks a batch as begun.
-            self.directory.write("surrogate", memory, self.history.batches)
+            remembered = {} if memory is None else memory.as_arrays()
+            self.directory.write("surrogate", remembered, self.history.batches)
             self.directory.write("plan", arrays, self.history.batches)
         vars(self).pop("_parameters", None)
         self.plan, self.memory = plan, memory
@@ -98,7 +98,7 @@ class Ledger:
             return
         plan = Plan.blind(self.problem, runs.latent, Role.REUSED)
         if self.plan is None:
-            self.begin(plan, {})
+            self.begin(plan, None)
         elif self.plan.latent.shape != plan.latent.shape or not np.allclose(
             self.plan.latent, plan.latent
         ):

@@ -5,8 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.compiling import quick_jit
-from cesjax._core.failures import usable
+from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -17,6 +16,7 @@ from cesjax.kalman.ensemble import (
 )
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import coupling_step
+from cesjax.problem.failures import usable
 
 
 class EKS(Calibrator):

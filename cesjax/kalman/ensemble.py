@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree
-from cesjax._core.validation import check_instance
+from cesjax.arguments.validation import check_instance
+from cesjax.tracing.types import AnyArray, PyTree
 
 
 class KalmanState(NamedTuple):

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.compiling import quick_jit
-from cesjax._core.failures import usable
+from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import Tempered
+from cesjax.problem.failures import usable
 
 
 class ETKI(Tempered):

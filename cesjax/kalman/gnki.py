@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from cesjax._core.compiling import quick_jit
-from cesjax._core.failures import usable
+from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState, advance, anomalies
 from cesjax.kalman.residuals import compress
+from cesjax.problem.failures import usable
 
 
 class GNKI(Calibrator):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, Modifier
+from cesjax.tracing.types import AnyArray
 
 
 class Nesterov(Modifier):

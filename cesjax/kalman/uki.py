@@ -4,10 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import quick_jit
-from cesjax._core.failures import usable
-from cesjax._core.sealing import sealed
+from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -16,6 +13,9 @@ from cesjax.kalman.ensemble import (
     masked,
     masked_mean,
 )
+from cesjax.problem.failures import usable
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import AnyArray
 
 
 class UKI(Calibrator):

@@ -10,10 +10,8 @@ from jax.scipy import stats
 from numpy.typing import ArrayLike
 from scipy import special
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.labels import Labelled, by_first_axis
-from cesjax._core.tracing import namespace
-from cesjax._core.validation import finite_array
+from cesjax.arguments.labels import Labelled, by_first_axis
+from cesjax.arguments.validation import finite_array
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.model import (
     CORRELATION,
@@ -27,6 +25,8 @@ from cesjax.likelihoods.model import (
 )
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.likelihoods.serial import AutoregressiveNoise, ProcessNoise
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 
 class _Normal(ErrorModel):

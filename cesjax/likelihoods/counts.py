@@ -10,8 +10,6 @@ from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.tracing import namespace, require
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.model import (
     NOT_NEGATIVE,
@@ -23,6 +21,8 @@ from cesjax.likelihoods.model import (
 )
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace, require
 
 _LEAST_COUNT = 0.01  # an expected count below this hardly moves the likelihood of a zero
 _LEAST_DISPERSION = 1e-12  # it is then Poisson's to rounding

@@ -6,12 +6,12 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.axes import Labels, flat_axis, places
-from cesjax._core.labels import Labelled, by_first_axis, covariance, in_order, labelled
-from cesjax._core.tracing import namespace
-from cesjax._core.validation import cholesky_factor, finite_array, positive_array
+from cesjax.arguments.axes import Labels, flat_axis, places
+from cesjax.arguments.labels import Labelled, by_first_axis, covariance, in_order, labelled
+from cesjax.arguments.validation import cholesky_factor, finite_array, positive_array
 from cesjax.likelihoods.noise import BlockNoise, LowRankNoise
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 
 class BlockDiagonal(eqx.Module):

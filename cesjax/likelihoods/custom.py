@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree, least_scale
-from cesjax._core.roots import bisect
-from cesjax._core.tracing import as_pytree
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.prior import ROOT, Prior
+from cesjax.solvers.roots import bisect
+from cesjax.tracing.precision import least_scale
+from cesjax.tracing.types import AnyArray, PyTree
+from cesjax.tracing.values import as_pytree
 
 _LOG_WIDTHS = (-25.0, 12.0)  # relative to the data's size: the range in which a width is sought
 _HALVINGS = 10  # a width within a few percent is enough
@@ -132,7 +133,7 @@ class Custom(ErrorModel):
                 bend = 2 * total(outputs) - total(outputs + step) - total(outputs - step)
                 return jnp.nan_to_num(jnp.abs(bend), nan=jnp.inf) - 1
 
-            return size * jnp.exp(bisect(excess, *_LOG_WIDTHS, _HALVINGS))
+            return size * jnp.exp(bisect(excess, *_LOG_WIDTHS, _HALVINGS).position)
 
         widths = jax.lax.map(width, jnp.arange(outputs.size), batch_size=_PROBES_AT_ONCE)
         # At the edge of the domain, as a count of zero is, every step is too long.

@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import over_rows
-from cesjax._core.tracing import is_traced, namespace, nan_unless, require
-from cesjax._core.validation import cholesky_factor, positive_array, real_array
+from cesjax.arguments.validation import cholesky_factor, positive_array, real_array
+from cesjax.compiling.kernels import over_rows
 from cesjax.likelihoods.covariances import Structured
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
 from cesjax.likelihoods.serial import JointNoise
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.prior import Prior
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import is_traced, namespace, nan_unless, require
 
 
 class GaussianLikelihood(Likelihood):

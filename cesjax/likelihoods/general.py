@@ -5,9 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import over_rows, quick_jit
-from cesjax._core.tracing import namespace, nan_unless
+from cesjax.compiling.kernels import over_rows, quick_jit
 from cesjax.likelihoods.continuous import Gaussian
 from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.gaussian import GaussianLikelihood
@@ -15,6 +13,8 @@ from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.likelihoods.model import ErrorModel, is_zero
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.prior import Prior
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace, nan_unless
 
 # In every model's domain, for an output and a datum: they stand in where nothing is observed.
 _HARMLESS_OUTPUT, _HARMLESS_DATUM = 0.5, 1.0

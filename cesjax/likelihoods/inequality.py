@@ -6,10 +6,10 @@ import numpy as np
 from jax import Array
 from jax.scipy import stats
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.tracing import namespace
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 
 class Inequality(ErrorModel):

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.axes import Labels, places
-from cesjax._core.labels import in_order, labelled
-from cesjax._core.tracing import namespace
-from cesjax._core.validation import check_instance
+from cesjax.arguments.axes import Labels, places
+from cesjax.arguments.labels import in_order, labelled
+from cesjax.arguments.validation import check_instance
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.likelihoods.noise import Noise
 from cesjax.likelihoods.serial import JointNoise, gathered
 from cesjax.priors.distributions import Distribution
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 
 class Joint(ErrorModel):

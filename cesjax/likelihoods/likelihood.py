@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import over_rows, quick_jit
-from cesjax._core.minimise import minimise
-from cesjax._core.tracing import namespace
+from cesjax.compiling.kernels import over_rows, quick_jit
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.prior import Prior
+from cesjax.solvers.minimise import minimise
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 _NUISANCE_TOLERANCE = 1e-3  # in log density: far below what sampling could resolve
 _NUISANCE_EVALUATIONS = 60
@@ -149,6 +149,6 @@ def _fit_nuisance(likelihood: Likelihood, outputs: Array) -> NuisanceFit:
         return nuisance @ nuisance / 2 - likelihood.log_prob(outputs, nuisance)
 
     start = jnp.zeros(likelihood.nuisance_size)
-    mode = minimise(cost, start, _NUISANCE_TOLERANCE, _NUISANCE_EVALUATIONS)
+    mode = minimise(cost, start, _NUISANCE_TOLERANCE, _NUISANCE_EVALUATIONS).position
     curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(jax.hessian(cost)(mode)))
     return NuisanceFit(mode, axes / jnp.sqrt(jnp.maximum(curvatures, 1)))

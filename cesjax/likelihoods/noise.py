@@ -13,10 +13,10 @@ from jax import Array
 from jax.scipy import linalg as traced_linalg
 from scipy import linalg
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import quick_jit
-from cesjax._core.sealing import sealed
-from cesjax._core.tracing import is_traced, namespace
+from cesjax.compiling.kernels import quick_jit
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import is_traced, namespace
 
 _UNITS_AT_ONCE = 64
 

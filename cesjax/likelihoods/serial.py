@@ -7,11 +7,11 @@ import numpy as np
 import tinygp
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import over_rows
-from cesjax._core.sealing import sealed
-from cesjax._core.tracing import namespace
+from cesjax.compiling.kernels import over_rows
 from cesjax.likelihoods.noise import Noise
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 _UNOBSERVED = 1e30  # times the variance: a value with this much noise says nothing about the others
 

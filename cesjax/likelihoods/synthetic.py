@@ -3,8 +3,8 @@
 import equinox as eqx
 import numpy as np
 
-from cesjax._core.arrays import AnyArray
 from cesjax.likelihoods.gaussian import GaussianLikelihood
+from cesjax.tracing.types import AnyArray
 
 MOST_OUTPUTS = 200  # their covariance takes many runs for each, and time that grows as the cube
 

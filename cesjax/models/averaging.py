@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.validation import check_instance
+from cesjax.arguments.validation import check_instance
+from cesjax.tracing.types import PyTree
 
 VectorField = Callable[[Any, PyTree, PyTree], PyTree]
 

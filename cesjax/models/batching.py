@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.devices import sharded
+from cesjax.tracing.devices import sharded
+from cesjax.tracing.types import PyTree
 
 _VECTOR_LANES = 16  # XLA does not vectorise a shorter innermost loop
 

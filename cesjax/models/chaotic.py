@@ -11,14 +11,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.validation import check_count
+from cesjax.arguments.validation import check_count
 from cesjax.models.averaging import VectorField, time_average
 from cesjax.models.batching import as_one_kernel, in_chunks
 from cesjax.models.example import Example
 from cesjax.priors.distributions import Distribution
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import stateful
+from cesjax.tracing.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

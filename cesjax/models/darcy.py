@@ -7,13 +7,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray, Jittable, full_products, in_float64
-from cesjax._core.validation import check_count
+from cesjax.arguments.validation import check_count
 from cesjax.models.batching import in_chunks
 from cesjax.models.elliptic import solve_pressure
 from cesjax.models.example import Example
 from cesjax.priors.distributions import Normal
 from cesjax.problem.problem import Problem
+from cesjax.tracing.precision import full_products, in_float64
+from cesjax.tracing.types import AnyArray, Jittable
 
 __all__ = ["Darcy", "example", "solve_pressure"]
 

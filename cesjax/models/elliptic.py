@@ -1,12 +1,16 @@
 """−∇·(a ∇p) = f on the unit square with p = 0 on its boundary, by five-point differences."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
-from cesjax._core.arrays import PyTree
+from cesjax.tracing.precision import full_products
+from cesjax.tracing.types import PyTree
 
 _MOST_UNROLLED = 128  # rows; more take too long to compile
 
@@ -44,8 +48,7 @@ def solve_pressure(
     target = tolerance * jnp.abs(f).max()
     along_x = (a[1:, 1:-1] + a[:-1, 1:-1]) / 2 * (a.shape[0] - 1) ** 2
     along_y = (a[1:-1, 1:] + a[1:-1, :-1]) / 2 * (a.shape[1] - 1) ** 2
-    (sines_x, rates_x), (sines_y, rates_y) = (_sine_basis(n) for n in a.shape)
-    scale, gains = jax.lax.rsqrt(a[1:-1, 1:-1]), 1 / (rates_x[:, None] + rates_y)
+    scale = jax.lax.rsqrt(a[1:-1, 1:-1])
     inward = scale / (scale.max() * jnp.abs(f).max())  # keeps float32 in range
 
     def operator(p: Array) -> Array:
@@ -57,18 +60,11 @@ def solve_pressure(
             + along_y[:, 1:] * (p - padded[1:-1, 2:])
         )
 
-    def transform(x: Array) -> Array:
-        return jnp.matmul(jnp.matmul(sines_x, x, precision="highest"), sines_y, precision="highest")
-
-    def inverse_laplacian(x: Array) -> Array:
-        padded = jnp.pad(x, [(0, len(sines_x) - x.shape[0]), (0, len(sines_y) - x.shape[1])])
-        return transform(transform(padded) * gains)[: x.shape[0], : x.shape[1]]
-
     def iterate(carry: PyTree) -> PyTree:
         count, p, residual, direction, previous = carry
         # The preconditioner only sets the direction, so float32 serves, at twice the speed.
         rough = (inward * residual).astype(jnp.float32)
-        smoothed = scale * inverse_laplacian(rough)
+        smoothed = scale * _inverse_laplacian(rough)
         energy = _total(residual * smoothed)
         direction = smoothed + energy / previous * direction
         image = operator(direction)
@@ -95,15 +91,39 @@ def _total(x: Array) -> Array:
     return (sum(x[1:], x[0]) if len(x) <= _MOST_UNROLLED else x).sum()
 
 
-def _sine_basis(nodes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvectors, a symmetric orthogonal matrix, and eigenvalues of the 1-D −Δ.
+@full_products
+def _inverse_laplacian(x: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+    """Solve −Δp = x at the inner nodes, by sine transforms in float32.
 
-    They are padded to whole vectors of the processor, for which matrix products are faster.
+    Every other sine is even about the middle row, and the rest are odd. Transforming those two
+    parts of x apart halves the products.
     """
-    cells = nodes - 1
-    k = np.arange(1, cells)
+    (rows, columns), half = x.shape, (len(x) + 1) // 2
+    (down, rates_down), (across, rates_across) = _sine_basis(rows), _sine_basis(columns)
+    across, rates_across = _whole_vectors(across), _whole_vectors(rates_across, "edge")
+    x = jnp.pad(x, [(0, 0), (0, len(across) - columns)])
+    repeats = np.where(np.arange(half) < rows // 2, 1, 2).astype(np.float32)  # of a middle row
+
+    def solved(part: Array, parity: int) -> Array:
+        sines, rates = down[parity::2, :half], rates_down[parity::2]
+        forward, backward = _whole_vectors(sines / repeats), _whole_vectors(sines.T)
+        gains = 1 / (_whole_vectors(rates, "edge")[:, None] + rates_across)
+        part = jnp.pad(part, [(0, len(backward) - half), (0, 0)])
+        return backward @ ((forward @ part @ across * gains) @ across)
+
+    top, bottom = x[:half], x[::-1][:half]
+    even, odd = solved(top + bottom, 0), solved(top - bottom, 1)
+    return jnp.vstack([(even + odd)[:half], (even - odd)[: rows // 2][::-1]])[:, :columns]
+
+
+def _sine_basis(inner: int) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvectors of the 1-D −Δ, as a symmetric orthogonal matrix; and its eigenvalues."""
+    cells, k = inner + 1, np.arange(1, inner + 1)
     sines = np.sqrt(2 / cells) * np.sin(np.pi * np.outer(k, k) / cells)
     rates = (2 * cells * np.sin(np.pi * k / (2 * cells))) ** 2
-    padding = 0, -len(k) % 8
-    sines, rates = np.pad(sines, padding), np.pad(rates, padding, "edge")
     return sines.astype(np.float32), rates.astype(np.float32)
+
+
+def _whole_vectors(x: np.ndarray, mode: Any = "constant") -> np.ndarray:
+    """Pad x to whole vectors of the processor, for which matrix products are faster."""
+    return np.pad(x, [(0, -size % 8) for size in x.shape], mode)

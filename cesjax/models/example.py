@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from cesjax._core.arrays import PyTree
 from cesjax.problem.problem import Problem
+from cesjax.tracing.types import PyTree
 
 
 class Example(NamedTuple):

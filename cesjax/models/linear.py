@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, Jittable, in_float64
 from cesjax.models.example import Example
 from cesjax.priors.distributions import Normal
 from cesjax.problem.problem import Problem
+from cesjax.tracing.precision import in_float64
+from cesjax.tracing.types import AnyArray, Jittable
 
 __all__ = ["Linear", "example"]
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
+from cesjax.formats.tables import Table, columns_of
 from cesjax.pest.matrices import BINARY, read_matrix
 from cesjax.priors.joint import LowRankNormal
-from cesjax.storage.tables import Table, columns_of
 
 _FEWEST = 3  # realisations
 _MATCHING_STEPS = 50

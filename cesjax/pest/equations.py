@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from scipy import linalg, sparse
 
+from cesjax.formats.cells import parse_number
 from cesjax.pest.matrices import read_covariance
 from cesjax.pest.sections import Record, group_of
-from cesjax.storage.cells import parse_number
 
 _TERM = re.compile(
     r"\s*(?P<sign>[+-]?)\s*(?:(?P<factor>[+-]?[\d.]+(?:[ed][+-]?\d+)?)\s*\*\s*)?"

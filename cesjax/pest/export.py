@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import in_float64
-from cesjax._core.validation import check_count
+from cesjax.arguments.validation import check_count
+from cesjax.formats.tables import write_table
 from cesjax.pest.options import Options, listed
 from cesjax.pest.parameters import read_parameters, ties
 from cesjax.pest.sections import ControlFile
 from cesjax.results.result import Result
-from cesjax.storage.tables import write_table
+from cesjax.tracing.precision import in_float64
 
 
 def write_ensembles(

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from cesjax.formats.templates import fitted
 from cesjax.pest.control import Control
 from cesjax.pest.instructions import Instructions
 from cesjax.pest.templates import PestTemplate
 from cesjax.problem.simulators import Place
 from cesjax.storage.provenance import Provenance, digests
-from cesjax.storage.templates import fitted
 
 
 @dataclasses.dataclass(frozen=True)

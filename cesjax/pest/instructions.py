@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cesjax.storage.cells import parse_number
-from cesjax.storage.files import MOST_TABLE_BYTES, encoding_of, legible, read_bytes
+from cesjax.formats.cells import parse_number
+from cesjax.formats.files import MOST_TABLE_BYTES, encoding_of, legible, read_bytes
 
 _DUMMY = "dum"
 _FORMS = {

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cesjax.formats.cells import Line, Numbers, parse_number
+from cesjax.formats.files import MOST_TABLE_BYTES, Lines, legible, read_bytes
 from cesjax.pest.sections import words_of
-from cesjax.storage.cells import Line, Numbers, parse_number
-from cesjax.storage.files import MOST_TABLE_BYTES, Lines, legible, read_bytes
 
 BINARY = (".jcb", ".jco", ".bin")
 _ASYMMETRY = 1e-4  # in a correlation: text files round

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from cesjax.formats.cells import parse_number
 from cesjax.pest.ensembles import normal_like, read_ensemble
 from cesjax.pest.equations import whitened
 from cesjax.pest.matrices import read_covariance
@@ -23,7 +24,6 @@ from cesjax.priors.fields import GaussianField
 from cesjax.priors.foreign import as_distribution
 from cesjax.priors.joint import Gaussian, TruncatedGaussian
 from cesjax.priors.product import Block
-from cesjax.storage.cells import parse_number
 
 Rows = Mapping[str, Record]
 Given = Mapping[str | tuple[str, ...], Any]

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cesjax._core.axes import plain
-from cesjax.storage.cells import Line, Numbers, parse_number
-from cesjax.storage.files import Lines
-from cesjax.storage.tables import DELIMITERS, Table
+from cesjax.arguments.axes import plain
+from cesjax.formats.cells import Line, Numbers, parse_number
+from cesjax.formats.files import Lines
+from cesjax.formats.tables import DELIMITERS, Table
 
 _COMMENT = re.compile(r"""(?:^|\s)#(?![^"']*["']\s*$).*|^\s*[#~].*|^\s*\+\+\s*#.*""")
 _TILDE = re.compile(r"\s~(\s|[a-zA-Z]{2}).*")  # the manual's other comment, outside commands

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from cesjax.storage.files import legible
-from cesjax.storage.templates import Verbatim
+from cesjax.formats.files import legible
+from cesjax.formats.templates import Verbatim
 
 
 class PestTemplate(NamedTuple):

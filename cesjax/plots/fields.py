@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import in_float64
-from cesjax._core.validation import check_instance
+from cesjax.arguments.validation import check_instance
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, TRUTH, Figure
 from cesjax.priors.joint import TruncatedGaussian
 from cesjax.priors.prior import Prior
 from cesjax.stages.posterior import Posterior
+from cesjax.tracing.precision import in_float64
 
 if TYPE_CHECKING:  # the models load diffrax, which `import cesjax` does without
     from cesjax.models.darcy import Darcy

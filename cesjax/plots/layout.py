@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.extras import optional
+from cesjax.extras import optional
 from cesjax.priors.prior import Prior, entries_in_order
+from cesjax.tracing.types import PyTree
 
 Figure: TypeAlias = Any
 Names: TypeAlias = Sequence[str] | None

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtri
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.summary import moment_columns
-from cesjax._core.validation import check_instance
+from cesjax.arguments.validation import check_instance
+from cesjax.display.tables import moment_columns
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure, Names, Units
 from cesjax.results.result import Result
 from cesjax.stages.posterior import Posterior
+from cesjax.tracing.types import PyTree
 
 _BINS = 40
 _MOST_VALUES = 20_000_000  # in all the draws from the prior

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from cesjax._core.arrays import in_float64
-from cesjax._core.labels import in_order
-from cesjax._core.validation import check_instance, finite_array
+from cesjax.arguments.labels import in_order
+from cesjax.arguments.validation import check_instance, finite_array
 from cesjax.emulators import Emulator
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure
 from cesjax.results.result import Result
 from cesjax.stages.runs import Runs
+from cesjax.tracing.precision import in_float64
 
 _MOST_POINTS = 5000
 _MOST_TICKS = 12

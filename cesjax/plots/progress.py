@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.validation import check_instance
+from cesjax.arguments.validation import check_instance
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, TRUTH, Figure, Names, Units
 from cesjax.problem.problem import Problem
@@ -13,6 +12,7 @@ from cesjax.stages.misfit import best_fit
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.synthetic import with_rough_noise
+from cesjax.tracing.types import PyTree
 
 _MOST_POINTS = 4000
 

@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 from jax import Array
 
-from cesjax._core.axes import Labels
+from cesjax.arguments.axes import Labels
 
 
 class Distribution(eqx.Module):

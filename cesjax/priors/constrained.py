@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray, on_cpu
-from cesjax._core.compiling import quick_jit
-from cesjax._core.labels import matched
-from cesjax._core.roots import bisect
-from cesjax._core.sealing import no_derivative
-from cesjax._core.tracing import eagerly, is_traced, namespace
+from cesjax.arguments.labels import matched
+from cesjax.compiling.kernels import quick_jit
 from cesjax.priors.distributions import Distribution, Normal, bounded_moments, with_labels
+from cesjax.solvers.roots import bisect
+from cesjax.tracing.precision import on_cpu
+from cesjax.tracing.sealing import no_derivative
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import eagerly, is_traced, namespace
 
 _LOGIT_SD_RANGE = (1e-16, 100.0)  # at the top, the quadrature no longer resolves the step
 _NODES = np.linspace(-12, 12, 4801)
@@ -143,10 +144,10 @@ def _logit_normal(mean: Array, sd: Array) -> Array:
         def excess_mean(t: Array) -> Array:
             return weights @ jax.nn.sigmoid(reach * t + sigma * _NODES) - mean
 
-        mu = reach * bisect(excess_mean, -1, 1, _HALVINGS)
+        mu = reach * bisect(excess_mean, -1, 1, _HALVINGS).position
         return mu, jnp.sqrt(weights @ (jax.nn.sigmoid(mu + sigma * _NODES) - mean) ** 2)
 
     low, high = np.log(_LOGIT_SD_RANGE)
-    log_sigma = bisect(lambda t: values(jnp.exp(t))[1] - sd, low, high, _HALVINGS)
+    log_sigma = bisect(lambda t: values(jnp.exp(t))[1] - sd, low, high, _HALVINGS).position
     sigma = jnp.where(log_sigma < high - 1e-5, jnp.exp(log_sigma), jnp.nan)
     return jnp.stack([values(sigma)[0], sigma])

@@ -14,15 +14,16 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray, by_precision
-from cesjax._core.axes import Labels
-from cesjax._core.labels import covariance, covariance_in_order, labelled, matched
-from cesjax._core.sealing import sealed
-from cesjax._core.tracing import is_traced, namespace, nan_unless, require
-from cesjax._core.validation import cholesky_factor, finite_array, positive_array, real_array
+from cesjax.arguments.axes import Labels
+from cesjax.arguments.labels import covariance, covariance_in_order, labelled, matched
+from cesjax.arguments.validation import cholesky_factor, finite_array, positive_array, real_array
 from cesjax.priors.base import Distribution
 from cesjax.priors.normal import normal_cdf, normal_mass, normal_quantile
 from cesjax.priors.product import Product
+from cesjax.tracing.precision import by_precision
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import is_traced, namespace, nan_unless, require
 
 _MOST_TRUNCATION = 30  # in sd; the mass beyond about 37 underflows
 _NEWTON_STEPS = 6  # enough for rounding error, at concentrations from 0.01 to 100,000

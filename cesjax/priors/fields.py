@@ -12,14 +12,15 @@ from jax.scipy.linalg import solve_triangular
 from numpy.typing import ArrayLike
 from tinygp import kernels
 
-from cesjax._core.arrays import AnyArray, by_precision, in_float64
-from cesjax._core.compiling import over_rows
-from cesjax._core.labels import by_first_axis, in_order, labelled
-from cesjax._core.sealing import sealed
-from cesjax._core.tracing import eagerly, is_traced, namespace, nan_unless, require
-from cesjax._core.validation import finite_array
+from cesjax.arguments.labels import by_first_axis, in_order, labelled
+from cesjax.arguments.validation import finite_array
+from cesjax.compiling.kernels import over_rows
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.vecchia import Vecchia
+from cesjax.tracing.precision import by_precision, in_float64
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import eagerly, is_traced, namespace, nan_unless, require
 
 _MOST_DENSE = 2500  # points: their factor takes 50 MB
 _NUGGET = 1e-6, 1e-4  # of each variance, in float64 and in float32: smooth kernels need it

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.labels import is_from, matched
-from cesjax._core.tracing import eagerly, is_traced, namespace
+from cesjax.arguments.labels import is_from, matched
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import eagerly, is_traced, namespace
 
 _KNOTS = np.linspace(-7, 7, 1401)  # a cubic between these is good to about nine digits
 _CLEARANCE = 1e-9  # of a bound's size: closer to it, a quantile has too few digits left

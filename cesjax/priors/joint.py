@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
 from cesjax.priors.base import Distribution
 from cesjax.priors.distributions import MultivariateNormal, TruncatedNormal
 from cesjax.priors.fields import GaussianField
+from cesjax.tracing.types import AnyArray
 
 _ROUNDING = 1e-5  # in sd: a table of runs often has six digits
 

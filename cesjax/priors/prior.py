@@ -14,16 +14,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import DictKey, GetAttrKey, KeyPath
 
-from cesjax._core.arrays import AnyArray, Jittable, PyTree
-from cesjax._core.axes import Labels, headed, indexed, places
-from cesjax._core.compiling import over_rows
-from cesjax._core.labels import axes_of, by_run, is_from, labelled
-from cesjax._core.tracing import is_traced, namespace
-from cesjax._core.validation import finite_array, real_array
+from cesjax.arguments.axes import Labels, headed, indexed, places
+from cesjax.arguments.labels import axes_of, by_run, is_from, labelled
+from cesjax.arguments.validation import finite_array, real_array
+from cesjax.compiling.kernels import over_rows
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution, is_distribution
 from cesjax.priors.product import Block, Product
 from cesjax.priors.structure import Structure, leaves_by_name, leaves_in_order, path_name, unshared
+from cesjax.tracing.types import AnyArray, Jittable, PyTree
+from cesjax.tracing.values import is_traced, namespace
 
 ROOT = "theta"  # the name of a prior that is not a dict
 # A value on a bound lies at infinity in latent coordinates; here Φ(u) is within rounding of it.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.tracing import namespace
 from cesjax.priors.base import Distribution
+from cesjax.tracing.values import namespace
 
 Shapes = tuple[tuple[int, ...], ...]
 Places = tuple[tuple[int, ...], ...]

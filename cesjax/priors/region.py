@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Var
 
-from cesjax._core.arrays import AnyArray, Jittable, PyTree
-from cesjax._core.compiling import over_rows, quick_jit
-from cesjax._core.splitmix import normal, quick_key
-from cesjax._core.tracing import as_pytree, namespace, nan_unless, require, tracing
+from cesjax.compiling.kernels import over_rows, quick_jit
 from cesjax.priors.prior import Prior
+from cesjax.randomness.splitmix import normal, quick_key
+from cesjax.tracing.types import AnyArray, Jittable, PyTree
+from cesjax.tracing.values import as_pytree, namespace, nan_unless, require, tracing
 
 LEAST_MASS = 1e-4  # of the prior: a draw from less would take too many tries
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.tree_util import DictKey, GetAttrKey, KeyPath
 
-from cesjax._core.arrays import PyTree
+from cesjax.tracing.types import PyTree
 
 
 class _InOrder(dict):

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.spatial import KDTree
 
-from cesjax._core.arrays import AnyArray
+from cesjax.tracing.types import AnyArray
 
 Sweep = Callable[["Vecchia", Array], Array]
 
@@ -133,6 +132,8 @@ def _levels(places: np.ndarray) -> np.ndarray:
 
 def _predecessors(places: np.ndarray) -> np.ndarray:
     """For each point, the nearest of those before it; −1 where there are too few."""
+    from scipy.spatial import KDTree  # slow to import
+
     found, start = np.full((len(places), _NEIGHBOURS), -1), 1
     while start < len(places):
         # Four in five of the tree's points precede each of these, so twice as many are enough.

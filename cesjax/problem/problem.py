@@ -9,11 +9,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
-from cesjax._core.arrays import AnyArray, Jittable, PyTree, full_products
-from cesjax._core.axes import Labels, places
-from cesjax._core.labels import covariance_in_order, in_order, labelled, labelled_rows
-from cesjax._core.tracing import is_traced, namespace, nan_unless, require
-from cesjax._core.validation import check_instance, real_array
+from cesjax.arguments.axes import Labels, places
+from cesjax.arguments.labels import covariance_in_order, in_order, labelled, labelled_rows
+from cesjax.arguments.validation import check_instance, real_array
 from cesjax.likelihoods.covariances import Structured
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.general import bind
@@ -25,6 +23,9 @@ from cesjax.priors.foreign import as_distribution
 from cesjax.priors.prior import Prior
 from cesjax.priors.region import Region
 from cesjax.problem.simulators import External, Simulator, as_simulator
+from cesjax.tracing.precision import full_products
+from cesjax.tracing.types import AnyArray, Jittable, PyTree
+from cesjax.tracing.values import is_traced, namespace, nan_unless, require
 
 
 class Problem(Jittable):

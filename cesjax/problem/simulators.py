@@ -15,17 +15,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import PyTree, precision
-from cesjax._core.axes import Labels
-from cesjax._core.fingerprints import fingerprint
-from cesjax._core.labels import in_order
-from cesjax._core.meshes import with_mesh_if_needed
-from cesjax._core.runtime_errors import flagged
-from cesjax._core.sealing import sealed
-from cesjax._core.tracing import as_pytree, tracing
-from cesjax._core.validation import check_count
+from cesjax.arguments.axes import Labels
+from cesjax.arguments.labels import in_order
+from cesjax.arguments.validation import check_count
 from cesjax.priors.prior import Prior
 from cesjax.priors.structure import leaves_in_order
+from cesjax.tracing.fingerprints import fingerprint
+from cesjax.tracing.meshes import with_mesh_if_needed
+from cesjax.tracing.precision import precision
+from cesjax.tracing.runtime_errors import flagged
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import PyTree
+from cesjax.tracing.values import as_pytree, tracing
 
 MEMBERS_AT_ONCE = 1024  # under one `vmap`, which bounds the simulator's working memory
 UNSEEN = "unseen "  # begins the `trace` of a simulator whose program could not be examined

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cesjax._core.compiling import over_rows
-from cesjax._core.export import DRAWS, Variable
+from cesjax.compiling.kernels import over_rows
+from cesjax.display.arviz import DRAWS, Variable
 from cesjax.emulators import Emulator
 from cesjax.problem.problem import Problem
 

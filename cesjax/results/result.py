@@ -8,21 +8,20 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import PyTree, in_float64
-from cesjax._core.axes import places
-from cesjax._core.export import DRAWS, Variable
-from cesjax._core.keys import generator, typed_key
-from cesjax._core.padding import widened
-from cesjax._core.summary import Columns, as_html, as_text, moment_columns, tagged
-from cesjax._core.validation import check_count
+from cesjax.arguments.axes import places
+from cesjax.arguments.validation import check_count
 from cesjax.checks.defects import identical_share
 from cesjax.checks.faults import Check
 from cesjax.checks.residuals import Patterns, advice, patterns
 from cesjax.checks.verdict import excess_scatter, identical_outputs
+from cesjax.compiling.padding import widened
+from cesjax.display.arviz import DRAWS, Variable
+from cesjax.display.tables import Columns, as_html, as_text, moment_columns, tagged
 from cesjax.emulators import Emulator
 from cesjax.history.history import History
 from cesjax.likelihoods import Poisson
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import generator, typed_key
 from cesjax.results.arviz import data_groups, predictions
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, run_afterwards
@@ -30,6 +29,8 @@ from cesjax.storage.provenance import Provenance
 from cesjax.surrogates.forecaster import Forecaster, fit_forecaster
 from cesjax.surrogates.reading import patched
 from cesjax.surrogates.synthetic import draw_runs
+from cesjax.tracing.precision import in_float64
+from cesjax.tracing.types import PyTree
 
 _SUMMARISED = 2000  # draws
 _MOST_PRINTED = 20  # outputs
@@ -70,6 +71,7 @@ class Result(Posterior):
     log_likelihood: np.ndarray | None  # the emulator's, at each draw
     provenance: Provenance | None = None  # of the simulator, when it made the runs
     outputs_sd: np.ndarray | None = None  # the scatter of each run, if the user stated it
+    emulator_recipe: str | None = None  # its method, in the form in which that is stored
     scatter: np.ndarray | None = None  # of a run's components, in variances of a datum's noise
 
     @functools.cached_property

@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 from scipy.special import softmax
 
-from cesjax._core.arrays import in_float64
-from cesjax._core.deferred import diagnostics
-from cesjax._core.keys import generator, typed_key
-from cesjax._core.summary import tagged
-from cesjax._core.validation import check_count, check_instance
+from cesjax.arguments.validation import check_count, check_instance
+from cesjax.checks.draws import reweighted_check
 from cesjax.checks.faults import Check, warn_if_failed
-from cesjax.checks.verdict import reweighted_check
+from cesjax.display.tables import tagged
+from cesjax.randomness.keys import generator, typed_key
 from cesjax.results.result import Result
+from cesjax.samplers.deferred import diagnostics
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, require_survivors, run_afterwards
+from cesjax.tracing.precision import in_float64
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -10,6 +10,7 @@ from cesjax.emulators import Emulator
 from cesjax.history.history import History
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
+from cesjax.storage.recipes import recipe_of_call
 
 # Results that were stored without their faults' kinds began their reasons with these words.
 _OPENINGS: dict[str, Kind] = {
@@ -43,12 +44,22 @@ def as_arrays(result: Result) -> dict[str, Any]:
         "residuals": result.residuals,
         "log_likelihood": result.log_likelihood,
         "runs": result.n_runs,
+        "emulator": np.str_(result.emulator_recipe),
         "methods": np.array(list(result.methods.items()), str).reshape(-1, 2),
     }
 
 
 def stored_methods(saved: dict[str, np.ndarray]) -> dict[str, str]:
+    """The names that are printed."""
     return dict(np.asarray(saved.get("methods", [])).tolist())
+
+
+def stored_recipe(saved: dict[str, np.ndarray]) -> str | None:
+    """The recipe of the emulator's method; None if the result is too old to name one."""
+    if "emulator" in saved:
+        return str(saved["emulator"])
+    call = stored_methods(saved).get("emulator")
+    return call and recipe_of_call(call)
 
 
 def from_arrays(
@@ -70,6 +81,7 @@ def from_arrays(
         residuals=saved.get("residuals"),
         history=history,
         emulator_source=refit,
+        emulator_recipe=stored_recipe(saved),
         log_likelihood=saved.get("log_likelihood"),
         scatter=saved.get("scatter"),
     )

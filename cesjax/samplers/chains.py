@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree
-from cesjax._core.devices import sharded
-from cesjax._core.sealing import no_derivative
+from cesjax.tracing.devices import sharded
+from cesjax.tracing.sealing import no_derivative
+from cesjax.tracing.types import AnyArray, PyTree
 
 _LEAST_IN_STEP = 64  # chains on each device, if the devices meet at every step
 
@@ -66,6 +66,11 @@ class Sampler(eqx.Module):
         Returns:
             The `Chains`.
         """
+
+    def prepare(
+        self, key: Array, log_density: LogDensity, ensemble: AnyArray, *, chains: int, draws: int
+    ) -> None:
+        """Start to compile a later `run` with arguments like these. By default it does nothing."""
 
 
 def guarded(log_density: LogDensity) -> LogDensity:

@@ -7,9 +7,9 @@ them for each shape, and sorts slowly on a CPU.
 import numpy as np
 from scipy.special import ndtri
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.deferred import diagnostics
-from cesjax._core.tracing import is_traced, namespace
+from cesjax.samplers.deferred import diagnostics
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import is_traced, namespace
 
 
 def mixing(positions: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree, least_scale
-from cesjax._core.compiling import quick_jit
-from cesjax._core.deferred import hmc, metrics, random_walk, step_size
-from cesjax._core.splitmix import normal, quick_key
-from cesjax._core.validation import check_count
+from cesjax.arguments.validation import check_count
+from cesjax.compiling.kernels import quick_jit
+from cesjax.randomness.splitmix import normal, quick_key
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -25,8 +23,11 @@ from cesjax.samplers.chains import (
     sampling,
     starting_points,
 )
+from cesjax.samplers.deferred import hmc, metrics, random_walk, step_size
 from cesjax.samplers.mixture import Mixture, bridge_evidence, fit_mixture
 from cesjax.samplers.warmup import WINDOWS
+from cesjax.tracing.precision import least_scale
+from cesjax.tracing.types import AnyArray, PyTree
 
 _ACCEPTANCE = 0.8
 _PATH_LENGTH = 3.0  # in posterior sd, before jitter: about half a period of a Gaussian

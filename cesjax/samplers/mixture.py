@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import by_precision
-from cesjax._core.splitmix import normal
+from cesjax.randomness.splitmix import normal
+from cesjax.tracing.precision import by_precision
 
 _MOST_COMPONENTS = 8
 _EM_STEPS = 8

@@ -6,11 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from cesjax._core.arrays import AnyArray, PyTree
-from cesjax._core.compiling import quick_jit
-from cesjax._core.deferred import random_walk
-from cesjax._core.splitmix import normal, quick_key
-from cesjax._core.validation import check_choice, check_count
+from cesjax.arguments.validation import check_choice, check_count
+from cesjax.compiling.kernels import quick_jit
+from cesjax.randomness.splitmix import normal, quick_key
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -22,7 +20,9 @@ from cesjax.samplers.chains import (
     sampling,
     starting_points,
 )
+from cesjax.samplers.deferred import random_walk
 from cesjax.samplers.warmup import WINDOWS, warm_up
+from cesjax.tracing.types import AnyArray, PyTree
 
 _ACCEPTANCE = 0.3  # as for a random walk, which this becomes when β is small
 

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import fetched, quick_jit
-from cesjax._core.keys import generator, split
+from cesjax.compiling.kernels import fetched, quick_jit
+from cesjax.randomness.keys import generator, split
 from cesjax.samplers.chains import Chains, LogDensity, Sampler, guarded
 from cesjax.samplers.mixture import bridge_evidence, fit_mixture
 from cesjax.samplers.smc import SMC
+from cesjax.tracing.types import AnyArray
 
 _FITTED = 64  # particles of each run, to which the mixture for the evidence is fitted
 

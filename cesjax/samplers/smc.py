@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree
-from cesjax._core.compiling import quick_jit
-from cesjax._core.deferred import ess, random_walk, resampling
-from cesjax._core.keys import split
-from cesjax._core.roots import bisect
-from cesjax._core.splitmix import normal, quick_key
-from cesjax._core.validation import check_count
+from cesjax.arguments.validation import check_count
+from cesjax.compiling.ahead import compiling_ahead
+from cesjax.compiling.kernels import quick_jit
+from cesjax.randomness.keys import split
+from cesjax.randomness.splitmix import normal, quick_key
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -25,7 +23,10 @@ from cesjax.samplers.chains import (
     record,
     sampling,
 )
+from cesjax.samplers.deferred import ess, random_walk, resampling
 from cesjax.samplers.mixture import Mixture, bridge_evidence, fit_mixture
+from cesjax.solvers.roots import bisect
+from cesjax.tracing.types import AnyArray, PyTree
 
 _MOST_STAGES = 100  # each about halves the volume, and the last takes what is left
 _KEPT_PER_STAGE = 64
@@ -80,8 +81,16 @@ class SMC(Sampler):
         tempering = self.temper(temper_key, log_density, ensemble)
         return _run_chains(chain_key, log_density, tempering, chains, draws, thin)
 
+    def prepare(
+        self, key: Array, log_density: LogDensity, ensemble: AnyArray, *, chains: int, draws: int
+    ) -> None:
+        with compiling_ahead():
+            tempering = self.temper(key, log_density, ensemble)
+            _run_chains(key, log_density, tempering, chains, draws, np.asarray(1))
+
     @quick_jit(unoptimised_up_to=256)
     def temper(self, key: Array, log_density: LogDensity, ensemble: AnyArray) -> Tempering:
+        """Move particles from the prior to the posterior. The `ensemble` guides the proposals."""
         region = getattr(log_density, "region", None)
         log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
         key, guides = quick_key(key), jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
@@ -131,7 +140,7 @@ class SMC(Sampler):
             particles,
             jax.vmap(log_likelihood)(particles),
             jax.tree.map(jnp.zeros_like, blank),
-            jnp.full(_MOST_STAGES, jnp.nan),
+            jnp.full(_MOST_STAGES, jnp.nan, float),
             jnp.zeros((_MOST_STAGES, _KEPT_PER_STAGE, size)),
         )
         return jax.lax.while_loop(lambda carry: carry[1] < 1, stage, (0, jnp.zeros(()), start))[2]
@@ -149,7 +158,7 @@ def _next_rise(values: Array, most: Array, is_last: Array) -> Array:
     def shortfall(log_share: Array) -> Array:
         return target - ess.log_ess(most * jnp.exp(log_share) * values)
 
-    share = jnp.exp(bisect(shortfall, _LEAST_LOG_RISE, 0.0, 12))
+    share = jnp.exp(bisect(shortfall, _LEAST_LOG_RISE, 0.0, 12).position)
     return jnp.where((shortfall(jnp.zeros(())) > 0) & ~is_last, most * share, most)
 
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax._core.arrays import PyTree
-from cesjax._core.deferred import step_size
 from cesjax.samplers.chains import Transition, advance, covariance_factor
+from cesjax.samplers.deferred import step_size
+from cesjax.tracing.types import PyTree
 
 WINDOWS = 5
 _MOST_LOG_SCALE = 30  # a window changes the scale by no more, even if all is accepted
@@ -33,6 +33,8 @@ def warm_up(
     best factor for a standard normal target, its shape follows the chains' covariance at the end
     of every window but the last.
     """
+    if steps == 0:  # the loops would still be compiled
+        return states, factor
     begin, tune, final = step_size.dual_averaging_adaptation(acceptance or 0.0)
 
     def window(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:

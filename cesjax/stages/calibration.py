@@ -9,19 +9,20 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from cesjax._core.arrays import AnyArray, PyTree, x64_is_on
-from cesjax._core.compiling import quick_jit
-from cesjax._core.devices import to_host
-from cesjax._core.keys import typed_key
-from cesjax._core.sealing import stage
-from cesjax._core.tracing import namespace, nan_unless, tracing
-from cesjax._core.validation import check_count, check_instance
+from cesjax.arguments.validation import check_count, check_instance
+from cesjax.compiling.kernels import quick_jit
 from cesjax.execution import runner_for, traceable_simulator
 from cesjax.execution.vectorised import MemberStates, first_states, simulate
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import typed_key
 from cesjax.stages.rounding import resolves_data, resolves_parameters
 from cesjax.stages.runs import Runs, handing_back, require_survivors, with_batch
+from cesjax.tracing.devices import to_host
+from cesjax.tracing.precision import x64_is_on
+from cesjax.tracing.sealing import stage
+from cesjax.tracing.types import AnyArray, PyTree
+from cesjax.tracing.values import namespace, nan_unless, tracing
 
 
 @jax.tree_util.register_dataclass

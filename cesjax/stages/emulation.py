@@ -5,14 +5,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, by_precision, x64_is_on
-from cesjax._core.compiling import over_rows, quick_jit
-from cesjax._core.devices import to_host
-from cesjax._core.keys import typed_key
-from cesjax._core.padding import doubled_up, padded
-from cesjax._core.sealing import stage
-from cesjax._core.tracing import is_traced, namespace, nan_unless, require
-from cesjax._core.validation import check_choice, check_instance
+from cesjax.arguments.validation import check_choice, check_instance
+from cesjax.compiling.kernels import over_rows, quick_jit
+from cesjax.compiling.padding import doubled_up, padded
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
 from cesjax.emulators.spectral_ridge import are_scarce
@@ -20,9 +15,15 @@ from cesjax.emulators.transforms import Transform, chosen_transform
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import typed_key
 from cesjax.stages.misfit import BestFit, best_fit
 from cesjax.stages.rounding import resolves_data
 from cesjax.stages.runs import Runs
+from cesjax.tracing.devices import to_host
+from cesjax.tracing.precision import by_precision, x64_is_on
+from cesjax.tracing.sealing import stage
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import is_traced, namespace, nan_unless, require
 
 _FEW_OUTPUTS = 200  # up to here, padding has a column for each, so that their number never changes
 _LEAST_COLUMNS = 128

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.tracing import namespace
 from cesjax.likelihoods.likelihood import NuisanceFit, fit_nuisance
 from cesjax.likelihoods.noise import Noise
 from cesjax.problem.problem import Problem
 from cesjax.stages.runs import Runs
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 
 class BestFit(NamedTuple):

@@ -11,18 +11,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from cesjax._core import export
-from cesjax._core.arrays import AnyArray, PyTree, in_float64
-from cesjax._core.axes import indexed
-from cesjax._core.devices import to_host
-from cesjax._core.sealing import sealed
-from cesjax._core.summary import Columns, as_html, as_text, field_columns, moment_columns
-from cesjax._core.tracing import has_values, tracing
-from cesjax._core.validation import check_count
+from cesjax.arguments.axes import indexed
+from cesjax.arguments.validation import check_count
+from cesjax.display import arviz
+from cesjax.display.tables import Columns, as_html, as_text, field_columns, moment_columns
 from cesjax.execution.vectorised import over_members
+from cesjax.formats.tables import write_table
 from cesjax.priors.fields import GaussianField
 from cesjax.priors.prior import Prior
-from cesjax.storage.tables import write_table
+from cesjax.tracing.devices import to_host
+from cesjax.tracing.precision import in_float64
+from cesjax.tracing.sealing import sealed
+from cesjax.tracing.types import AnyArray, PyTree
+from cesjax.tracing.values import has_values, tracing
 
 _FEW, _MANY = 10, 100  # entries that are listed: of a field, and of a prior without any
 
@@ -141,11 +142,11 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """With the `arviz` extra: an InferenceData under ArviZ 0.23, a DataTree under 1.x."""
-        return export.to_arviz(self._groups(), self._attributes())
+        return arviz.to_arviz(self._groups(), self._attributes())
 
-    def _groups(self) -> dict[str, dict[str, export.Variable]]:
+    def _groups(self) -> dict[str, dict[str, arviz.Variable]]:
         samples = dict(zip(self.unknowns.names, self.unknowns.unpack(self.samples)))
-        return {"posterior": export.as_variables(samples)}
+        return {"posterior": arviz.as_variables(samples)}
 
     def _attributes(self) -> dict[str, Any]:
         return {"inference_library": "cesjax", "acceptance_rate": self.acceptance_rate}

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cesjax._core.arrays import AnyArray, PyTree
-from cesjax._core.errors import SimulatorError
-from cesjax._core.failures import usable
-from cesjax._core.labels import by_run, in_order
-from cesjax._core.tracing import Constant, has_values, is_traced, namespace, tracing
-from cesjax._core.validation import check_count, real_array
+from cesjax.arguments.labels import by_run, in_order
+from cesjax.arguments.validation import check_count, real_array
 from cesjax.execution import runner_for, traceable_simulator
 from cesjax.execution.runner import Outcome, Runner
 from cesjax.execution.vectorised import NO_STATES, simulate
 from cesjax.priors.prior import Prior
+from cesjax.problem.errors import SimulatorError
+from cesjax.problem.failures import usable
 from cesjax.problem.problem import Problem
 from cesjax.storage.folders import AFTERWARDS
+from cesjax.tracing.types import AnyArray, PyTree
+from cesjax.tracing.values import Constant, has_values, is_traced, namespace, tracing
 
 _RULED_OUT = "the likelihood rules out output"
 

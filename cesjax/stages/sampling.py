@@ -8,13 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray, PyTree, full_products, in_float64, x64_is_on
-from cesjax._core.compiling import fetched, over_rows
-from cesjax._core.devices import all_devices, to_host
-from cesjax._core.keys import typed_key
-from cesjax._core.sealing import stage
-from cesjax._core.tracing import is_traced, namespace, nan_unless, require, tracing
-from cesjax._core.validation import check_count, check_instance
+from cesjax.arguments.validation import check_count, check_instance
+from cesjax.compiling.kernels import fetched, over_rows
 from cesjax.densities.emulated import emulated_posterior
 from cesjax.densities.exact import TruePosterior
 from cesjax.emulators import Emulator
@@ -22,11 +17,17 @@ from cesjax.execution import traceable_simulator
 from cesjax.execution.vectorised import explained_errors
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import Simulator
+from cesjax.randomness.keys import typed_key
 from cesjax.samplers import RandomWalk, Sampler
 from cesjax.samplers.chains import LogDensity
 from cesjax.samplers.diagnostics import mixing
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.rounding import resolves_data, resolves_density, resolves_parameters
+from cesjax.tracing.devices import all_devices, to_host
+from cesjax.tracing.precision import full_products, in_float64, x64_is_on
+from cesjax.tracing.sealing import stage
+from cesjax.tracing.types import AnyArray, PyTree
+from cesjax.tracing.values import is_traced, namespace, nan_unless, require, tracing
 
 _ROUNDING_DRAWS = 64
 

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from cesjax._core.arrays import AnyArray, in_float64
-from cesjax._core.keys import generator, typed_key
-from cesjax._core.validation import check_count, check_instance
+from cesjax.arguments.validation import check_count, check_instance
 from cesjax.emulators import Emulator
 from cesjax.priors.prior import Prior
+from cesjax.randomness.keys import generator, typed_key
+from cesjax.tracing.precision import in_float64
+from cesjax.tracing.types import AnyArray
 
 _OUTPUTS_AT_ONCE = 64
 

@@ -1,1 +1,1 @@
-"""Files: run directories, prior files and tables."""
+"""Run directories: their batches, their locks, and what made their runs."""

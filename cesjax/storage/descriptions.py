@@ -11,8 +11,8 @@ import numpy as np
 from tinygp import kernels, transforms
 
 from cesjax import likelihoods
-from cesjax._core.axes import Axis, Labels, laid_out, layout_of
-from cesjax._core.labels import Labelled
+from cesjax.arguments.axes import Axis, Labels, laid_out, layout_of
+from cesjax.arguments.labels import Labelled
 from cesjax.likelihoods.covariances import BlockDiagonal, LowRank
 from cesjax.likelihoods.inequality import Inequality
 from cesjax.likelihoods.model import ErrorModel

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cesjax.storage.files import read_arrays, write_arrays, write_atomically
+from cesjax.formats.files import read_arrays, write_arrays, write_atomically
 
 FORMAT = 2
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tomli_w
 
-from cesjax.storage.files import read_toml, write_atomically
+from cesjax.formats.files import read_toml, write_atomically
+from cesjax.formats.templates import Template
 from cesjax.storage.folders import inner_name
 from cesjax.storage.provenance import Provenance, digests
-from cesjax.storage.templates import Template
 
 StrPath = str | os.PathLike[str]
 

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from cesjax.formats.files import read_arrays, write_atomically
 from cesjax.storage.directory import RunDirectory
-from cesjax.storage.files import read_arrays, write_atomically
 
 # For each kind of thing, such as "the template", the digest of each one by its name.
 Provenance = dict[str, dict[str, str]]

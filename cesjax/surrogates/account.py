@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cesjax._core.compiling import over_rows
+from cesjax.compiling.kernels import over_rows
 from cesjax.emulators import Emulator
 from cesjax.emulators.emulator import leave_components_out
 from cesjax.history.replicates import NOTICEABLE

@@ -6,15 +6,16 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import fetched
-from cesjax._core.devices import all_devices, to_host
-from cesjax._core.keys import generator, split
+from cesjax.compiling.ahead import compiling_ahead
+from cesjax.compiling.kernels import fetched
 from cesjax.densities.emulated import EmulatedPosterior
 from cesjax.densities.modes import Modes
 from cesjax.likelihoods.likelihood import NuisanceFit
 from cesjax.priors.region import log_prior
+from cesjax.randomness.keys import generator, split
 from cesjax.samplers import HMC, SMC
+from cesjax.tracing.devices import all_devices, to_host
+from cesjax.tracing.types import AnyArray
 
 _MEMBERS = 128  # of the ensemble from which a sampler starts
 _CHAINS, _DRAWS, _WARMUP = 64, 24, 60
@@ -32,6 +33,13 @@ class Exploration(NamedTuple):
         first, end = np.searchsorted(self.inverse_temperatures, [least, most])
         end = max(end, 1)
         return np.concatenate(self.path[min(first, end - 1) : end])
+
+
+def prepare_tempering(key: Array, density: EmulatedPosterior) -> None:
+    """Start to compile `by_tempering`, while the modes that it needs are found."""
+    size = density.emulator.prior.size + density.likelihood.nuisance_size
+    with compiling_ahead():
+        SMC().temper(key, density, np.zeros((_MEMBERS, size)))
 
 
 def by_tempering(

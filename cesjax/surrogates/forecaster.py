@@ -13,12 +13,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cesjax._core.compiling import over_rows
+from cesjax.compiling.kernels import over_rows
 from cesjax.densities.emulated import ConstantErrorPosterior, with_constant_error
 from cesjax.emulators import Emulator
 from cesjax.emulators.scatter import Scatter
 from cesjax.emulators.transforms import Transform
-from cesjax.history.history import History
+from cesjax.history.history import History, Memory
 from cesjax.history.replicates import NOTICEABLE
 from cesjax.likelihoods.noise import DiagonalNoise
 from cesjax.problem.problem import Problem
@@ -141,7 +141,7 @@ def fit_forecaster(
     for kind in filter(np.any, [residual <= _SMOOTH * spread, residual > _SMOOTH * spread]):
         others = _as_training(training, values[:, kind], residual[kind])
         others = dataclasses.replace(others, outputs_sd=None if sd is None else sd[:, kind])
-        fit = best_emulator(jax.random.key(0), others, None, {})[0]
+        fit = best_emulator(jax.random.key(0), others, None, Memory())[0]
         mask = np.isin(np.arange(len(enough)), columns[kind])
         own = jax.tree.map(lambda x: x[kind], transform)  # noqa: B023
         parts.append(Part(mask, fit.emulator, slopes[:, kind], own))

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from cesjax._core.compiling import over_rows
+from cesjax.compiling.kernels import over_rows
 from cesjax.emulators import Emulator, GaussianProcess
 from cesjax.emulators.kriging import FittedGaussianProcess
 from cesjax.stages.emulation import fit_emulator

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cesjax._core.arrays import AnyArray, least_scale
-from cesjax._core.tracing import namespace
+from cesjax.tracing.precision import least_scale
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 _PAIRS_AT_ONCE = 4_000_000  # 32 MB of distances
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from cesjax._core.validation import check_instance
+from cesjax.arguments.validation import check_instance
 from cesjax.emulators import GaussianProcess, RandomFeatures, Regressor
 from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL, SpectralRidge
 from cesjax.problem.problem import Problem

@@ -11,7 +11,6 @@ import functools
 import numpy as np
 from jax import Array
 
-from cesjax._core.keys import generator
 from cesjax.emulators import Emulator
 from cesjax.emulators.spectral_ridge import InSubspace
 from cesjax.history.history import History, Plan
@@ -19,6 +18,7 @@ from cesjax.priors.distributions import Normal
 from cesjax.priors.prior import Prior
 from cesjax.priors.region import Region
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import generator
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.training import Reading, Training
@@ -87,7 +87,7 @@ class _ToSubspace(Reduction):
         """Earlier particles are dropped, since they are in other coordinates."""
         old = reading.history
         plan = old.plan._replace(latent=self.projected(old.plan.latent))
-        memories = tuple({k: x[k] for k in x.keys() - {"particles"}} for x in old.memories)
+        memories = tuple(x and x._replace(particles=None) for x in old.memories)
         history = History(self.runs(old.runs), plan, memories)
         return reading._replace(history=history, training=self.training(reading.training))
 

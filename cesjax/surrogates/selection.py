@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from cesjax.emulators import Emulator, NeuralNetwork, Regressor
-from cesjax.emulators.scatter import FittedScatter
+from cesjax.emulators.scatter_fit import FittedScatter
 from cesjax.history.history import Memory
 from cesjax.stages.emulation import fit_emulator, require_learnable
 from cesjax.stages.runs import Runs
@@ -45,16 +45,15 @@ def best_emulator(
     key: Array, training: Training, method: Regressor | None, memory: Memory
 ) -> tuple[Fit, Memory]:
     """With `method` None, the better of a kernel method and a network; and what to remember."""
-    lead, runs_then = memory.get("contest", (0.0, 0))  # of the network, when both were last fitted
+    lead, runs_then = memory.lead, memory.runs_then
     methods = [method] if method else _contenders(training, lead, runs_then)
     fits = [fit_with(key, training, methods[0], memory)]
     # No method can remove the scatter, so it is not worth a second fit if that is most of the miss.
     if methods[1:] and np.trace(fits[0].account.error) > fits[0].account.scatter.sum():
         fits.append(fit_with(key, training, methods[1], memory))
         lead, runs_then = fits[0].loss - fits[1].loss - _HANDICAP, len(training.runs)
-    layers = fits[-1].emulator.regression.warm_start or _layers(memory)
-    kept = {f"layer_{index}": np.asarray(layer) for index, layer in enumerate(layers)}
-    return fits[-1 if lead > 0 else 0], kept | {"contest": np.array([lead, runs_then])}
+    layers = tuple(map(np.asarray, fits[-1].emulator.regression.warm_start)) or memory.layers
+    return fits[-1 if lead > 0 else 0], Memory(layers=layers, lead=lead, runs_then=runs_then)
 
 
 def _contenders(training: Training, lead: float, runs_then: int) -> list[Regressor]:
@@ -66,13 +65,9 @@ def _contenders(training: Training, lead: float, runs_then: int) -> list[Regress
     return [first, network]
 
 
-def _layers(memory: Memory) -> list[np.ndarray]:
-    return [memory[name] for name in sorted(memory) if name.startswith("layer_")]
-
-
 def fit_with(key: Array, training: Training, method: Regressor, memory: Memory) -> Fit:
     """A network goes on from the one in `memory`."""
-    rows, method = training.chosen(training.count_for(method)), method.resumed(_layers(memory))
+    rows, method = training.chosen(training.count_for(method)), method.resumed([*memory.layers])
     runs, best = training.runs[rows], training.best.of_rows(rows)
     require_learnable(runs, method)
     emulator = fit_emulator(

@@ -7,21 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from cesjax._core.arrays import AnyArray
-from cesjax._core.compiling import over_rows
-from cesjax._core.keys import generator, split
+from cesjax.compiling.kernels import over_rows
 from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior, with_constant_error
 from cesjax.densities.modes import Modes, find_modes
 from cesjax.densities.synthetic import SyntheticPosterior
 from cesjax.emulators import Emulator, Regressor
 from cesjax.history.history import Memory
 from cesjax.likelihoods.noise import Noise
-from cesjax.surrogates.exploration import Exploration, by_gradients, by_tempering
+from cesjax.randomness.keys import generator, split
+from cesjax.surrogates.exploration import Exploration, by_gradients, by_tempering, prepare_tempering
 from cesjax.surrogates.geometry import Metric
 from cesjax.surrogates.methods import samplers_for
 from cesjax.surrogates.reduction import Reduction, reduction_of
 from cesjax.surrogates.selection import Fit, best_emulator
 from cesjax.surrogates.training import Training
+from cesjax.tracing.types import AnyArray
 
 _STARTS = 48
 _STARTS_WITH_MANY = 12  # each costs a Jacobian in all the parameters
@@ -103,7 +103,7 @@ class Surrogate:
         if len(draws) == 0:
             return self.memory
         variance = self.stated_variance(expect(self.density, draws))
-        return self.memory | {"stated_variance": np.array(variance)}
+        return self.memory._replace(stated_variance=variance)
 
 
 def round_keys(key: Array) -> list[Array]:
@@ -131,6 +131,8 @@ def build_surrogate(
     density = dataclasses.replace(density, region=reduced.region)
     tempered = not samplers_for(problem, fit.method)[0].needs_gradient
 
+    if tempered:
+        prepare_tempering(explore_key, density)
     starts = _starts(generator(fit_key), fit, _STARTS if tempered else _STARTS_WITH_MANY)
     modes = _distinct(find_modes(density, reduced.within(fit_key, starts), nuisance.mode))
     heavy = _heavy(density, modes, nuisance.mode)
@@ -139,7 +141,7 @@ def build_surrogate(
     else:
         exploration = by_gradients(explore_key, density, heavy, nuisance, fit.runs.latent)
     if not reduction.is_proper:  # the next round will have other coordinates
-        memory |= {"particles": exploration.particles}
+        memory = memory._replace(particles=exploration.particles)
     return Surrogate(reduction, fit, density, modes, exploration, memory)
 
 

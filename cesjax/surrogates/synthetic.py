@@ -10,11 +10,12 @@ import dataclasses
 import jax
 import numpy as np
 
-from cesjax._core.compiling import over_rows
+from cesjax.compiling.kernels import over_rows
 from cesjax.densities.synthetic import residuals_about
 from cesjax.emulators import Emulator
 from cesjax.emulators.emulator import leave_components_out
-from cesjax.emulators.scatter import FittedScatter, Scatter, fit_scatter, robust_covariance
+from cesjax.emulators.scatter import Scatter
+from cesjax.emulators.scatter_fit import FittedScatter, fit_scatter, robust_covariance
 from cesjax.problem.problem import Problem
 from cesjax.stages.emulation import fit_emulator, require_learnable
 from cesjax.stages.misfit import best_fit

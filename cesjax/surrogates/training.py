@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cesjax._core.compiling import over_rows
+from cesjax.compiling.kernels import over_rows
 from cesjax.emulators import Emulator, Regressor
 from cesjax.history.history import History
 from cesjax.history.replicates import Replicates

@@ -7,7 +7,7 @@ from cesjax.adaptive import design, refinement
 from cesjax.adaptive.conclusion import Sampling
 from cesjax.checks.diagnostics import diagnose
 from cesjax.checks.faults import Fault
-from cesjax.history.history import Role
+from cesjax.history.history import Memory, Role
 from cesjax.surrogates.surrogate import build_surrogate
 from tests.problems import DATA, MATRIX, assert_gaussian, standard, standard_posterior
 from tests.surrogates.rounds import placed
@@ -18,7 +18,7 @@ POINTS = np.random.default_rng(0).standard_normal((60, 2))
 
 def batch(points, outputs, originals=(), count=400):
     key, reading = jax.random.key(0), placed(PROBLEM, points, outputs, originals)
-    surrogate = build_surrogate(key, reading.training, None, {})
+    surrogate = build_surrogate(key, reading.training, None, Memory())
     return design.refining_batch(key, reading, surrogate, diagnose(reading, surrogate), count)
 
 

@@ -177,7 +177,7 @@ def test_format_2_opens_whole(tmp_path):
     }
     expected = 40 * np.exp(-np.outer(result.runs.parameters["rate"], [1, 2, 3]))
     np.testing.assert_allclose(result.runs.outputs, expected)
-    assert result.residuals.shape == (1, 3) and result.history.memory["particles"].shape[1] == 2
+    assert result.residuals.shape == (1, 3) and result.history.memory.particles.shape[1] == 2
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
@@ -232,6 +232,6 @@ def test_a_network_is_resumed_and_loaded_as_it_was(key, tmp_path):
         cesjax.run(key, problem, 30, directory=tmp_path, **options)
         cesjax.run(key, problem, 90, directory=tmp_path, **options)
         loaded = cesjax.load(tmp_path)
-    assert whole.n_batches > 1 and "layer_0" in whole.history.memory
+    assert whole.n_batches > 1 and whole.history.memory.layers
     np.testing.assert_array_equal(loaded.samples, whole.samples)
     np.testing.assert_array_equal(loaded.emulator.predict([2, 2]), whole.emulator.predict([2, 2]))

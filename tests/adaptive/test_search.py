@@ -28,7 +28,7 @@ def searched(problem, points=POINTS, room=100):
         if not (plan := search_batch(jax.random.key(0), problem, search, room, 12)):
             return search
         runs = history.runs.extended(problem, plan.latent[:, :2], two_wells(plan.latent))
-        history, room = history.extended(runs, plan, {}), room - len(plan.latent)
+        history, room = history.extended(runs, plan, None), room - len(plan.latent)
 
 
 def best_point(search):

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from cesjax.checks import shifts
+from cesjax.history.history import Memory
 from cesjax.surrogates.surrogate import build_surrogate
 from tests.problems import DATA, MATRIX, standard, standard_posterior
 from tests.surrogates.rounds import stored
@@ -41,7 +42,7 @@ def surrogate():
     points = standard_posterior(DATA)[0] + 0.1 * random.standard_normal((100, 2))
     outputs = random.normal(points @ MATRIX.T, 0.1)
     reading = stored(standard(None, DATA), points, outputs, np.full((100, 3), 0.1))
-    return build_surrogate(jax.random.key(0), reading.training, None, {})
+    return build_surrogate(jax.random.key(0), reading.training, None, Memory())
 
 
 def test_the_predicted_shift_is_the_standard_error_of_the_runs_mean(surrogate):

@@ -11,6 +11,7 @@ from benchmarks.scoring import covers, draws_of
 from cesjax.adaptive import conclusion
 from cesjax.checks.diagnostics import diagnose
 from cesjax.checks.verdict import graded, round_faults
+from cesjax.history.history import Memory
 from cesjax.models.linear import Linear
 from cesjax.surrogates import exploration
 from cesjax.surrogates.reading import read_history
@@ -146,18 +147,18 @@ def faults_after(history, **changes):
     problem = standard(None, Y)
     history = dataclasses.replace(history, **changes)
     reading = read_history(problem, history)
-    found = diagnose(reading, build_surrogate(jax.random.key(0), reading.training, None, {}))
+    found = diagnose(reading, build_surrogate(jax.random.key(0), reading.training, None, Memory()))
     return {fault.kind for fault in round_faults(problem, found, can_go_on=False)}
 
 
 def test_a_posterior_that_moved_since_its_fresh_runs_is_not_passed_on_them(campaign_history):
     assert not faults_after(campaign_history)
-    particles = campaign_history.memory["particles"]
+    particles = campaign_history.memory.particles
     for before in (
         particles + 0.1,
         particles[particles[:, 0] < np.quantile(particles[:, 0], 0.88)],
     ):
-        assert faults_after(campaign_history, memories=({}, {"particles": before})) == {"moved"}
+        assert faults_after(campaign_history, memories=(None, Memory(before))) == {"moved"}
 
 
 def test_expectations_that_miss_fresh_runs_are_an_emulator_error(campaign_history, random):
@@ -183,7 +184,7 @@ def test_a_mode_that_the_runs_hint_at_is_a_fault(key, random):
     outputs = np.column_stack([np.cosh(x[:, 0]) + 0.1 * np.sin(3 * x[:, 0]), x[:, 1], 0 * x[:, 0]])
     problem = standard(None, [1.8, 0, 0], noise_sd=0.01)
     reading = placed(problem, x, outputs)
-    found = diagnose(reading, build_surrogate(key, reading.training, None, {}))
+    found = diagnose(reading, build_surrogate(key, reading.training, None, Memory()))
     faults = [x for x in round_faults(problem, found, False) if x.kind == "other_mode"]
     assert faults and graded(faults, found).grade == "unreliable"
     failed_check(cesjax.from_runs, problem, x, outputs)

@@ -11,7 +11,7 @@ from scipy import stats
 from cesjax.cli import main
 from cesjax.cli.config import Config
 from cesjax.cli.problems import problem_of
-from cesjax.storage.tables import read_columns, write_table
+from cesjax.formats.tables import read_columns, write_table
 
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 

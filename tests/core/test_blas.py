@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import threadpoolctl
 
-from cesjax._core.blas import one_blas_thread
-from cesjax._core.compiling import quick_jit
+from cesjax.compiling.blas import one_blas_thread
+from cesjax.compiling.kernels import quick_jit
 
 
 def threads():

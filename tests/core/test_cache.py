@@ -10,13 +10,13 @@ import jax
 import numpy as np
 import pytest
 
-from cesjax._core.cache_folder import CacheFolder
-from cesjax._core.compiling import quick_jit
+from cesjax.compiling.cache_folder import CacheFolder
+from cesjax.compiling.kernels import quick_jit
 
 # A Cholesky factor needs LAPACK, which JAX links only when it lowers a call to it.
 PROGRAM = """
 import jax, numpy as np
-from cesjax._core.compiling import quick_jit
+from cesjax.compiling.kernels import quick_jit
 
 @quick_jit(fetch=True)
 def root(matrix, power):

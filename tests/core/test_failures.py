@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cesjax._core.failures import usable
+from cesjax.problem.failures import usable
 
 
 @pytest.mark.parametrize("asarray", [np.asarray, jnp.asarray])

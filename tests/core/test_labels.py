@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cesjax
-from cesjax._core.outputs import as_output
 from cesjax.execution import runner_for
 from cesjax.priors.foreign import as_distribution
+from cesjax.problem.outputs import as_output
 from cesjax.storage.descriptions import describe, rebuild
 
 PRIOR = cesjax.Normal(0, 1)

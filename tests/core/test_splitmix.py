@@ -2,8 +2,8 @@ import jax
 import numpy as np
 from scipy import stats
 
-from cesjax._core import keys
-from cesjax._core.splitmix import SPLITMIX, normal, quick_key
+from cesjax.randomness import keys
+from cesjax.randomness.splitmix import SPLITMIX, normal, quick_key
 
 
 def test_the_sequence_is_that_of_the_published_generator():

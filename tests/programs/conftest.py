@@ -2,7 +2,7 @@
 
 import pytest
 
-from cesjax._core.arrays import precision
+from cesjax.tracing.precision import precision
 
 
 @pytest.fixture(autouse=True)

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import cesjax
-from cesjax._core.arrays import precision
-from cesjax._core.sealing import sealed
+from cesjax.tracing.precision import precision
+from cesjax.tracing.sealing import sealed
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
 from tests.programs.small import Y, in_new_process, problem_of
 
@@ -238,6 +238,7 @@ def test_work_for_an_external_simulator_is_kept_off_a_gpu(key, monkeypatch):
 @pytest.mark.slow
 def test_a_small_inference_makes_few_transfers_to_the_host(key, monkeypatch):
     transfers, fetch = [], jax.device_get
+    monkeypatch.setattr("cesjax.compiling.kernels._HOST", None)  # the CPU stands for a GPU
     monkeypatch.setattr(jax, "device_get", lambda x: transfers.append(x) or fetch(x))
     result = cesjax.run(key, problem_of(np.sinh(Y), jnp.sinh))
     assert result.samples.shape[-1] == 2 and len(transfers) <= 24 * result.n_batches

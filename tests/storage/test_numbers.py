@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cesjax
-from cesjax.storage.numbers import read_numbers
-from cesjax.storage.tables import read_columns
+from cesjax.formats.numbers import read_numbers
+from cesjax.formats.tables import read_columns
 
 NAN = np.nan
 

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cesjax
+from cesjax.formats.expressions import parse
+from cesjax.formats.priors import prior_from_tables
 from cesjax.priors.prior import Prior
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import differences
-from cesjax.storage.expressions import parse
 from cesjax.storage.members import ParameterFiles
-from cesjax.storage.priors import prior_from_tables
 from tests.helpers import fuzz
 from tests.problems import NOISE_COV, PRIOR_COV, Y
 

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cesjax._core.axes import headed
-from cesjax.storage.numbers import read_numbers, read_sheet
-from cesjax.storage.tables import numbered_columns, read_columns
+from cesjax.arguments.axes import headed
+from cesjax.formats.numbers import read_numbers, read_sheet
+from cesjax.formats.tables import numbered_columns, read_columns
 from tests.helpers import WAYS, fuzz, saved_as
 
 NAMES = ["rate", "y1", "y2", "y3"]

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cesjax.storage.numbers import read_numbers
-from cesjax.storage.tables import numbered_columns, read_columns, write_table
+from cesjax.formats.numbers import read_numbers
+from cesjax.formats.tables import numbered_columns, read_columns, write_table
 from tests.helpers import fuzz
 
 CLEAN = "rate,y1,y2\n0.5,0.001,-2.25\n1.5,12.5,3\n"

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cesjax.formats.templates import fitted
 from cesjax.storage.members import InputFolder, ParameterFiles
-from cesjax.storage.templates import fitted
 
 VALUES = {"k": np.float64(2 / 3), "v": np.array([-1234.56789, 1e-7 / 3])}
 

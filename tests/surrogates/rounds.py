@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import cesjax
-from cesjax.history.history import History, Plan, Role
+from cesjax.history.history import History, Memory, Plan, Role
 from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.selection import fit_with
 
@@ -23,7 +23,7 @@ def placed(problem, parameters, outputs, originals=(), batches=1):
 
 
 def fitted(reading):
-    return fit_with(jax.random.key(0), reading.training, cesjax.GaussianProcess(), {})
+    return fit_with(jax.random.key(0), reading.training, cesjax.GaussianProcess(), Memory())
 
 
 def in_outputs(fit):

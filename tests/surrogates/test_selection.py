@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import cesjax
+from cesjax.history.history import Memory
 from cesjax.surrogates import selection
 from cesjax.surrogates.methods import first_method, samplers_for
 from tests.problems import DATA, MATRIX, standard, standard_posterior
@@ -45,13 +46,13 @@ def test_no_network_is_searched_over_the_whole_prior(network):
 @pytest.mark.parametrize(
     ("runs", "network_error", "scatter", "memory", "tried", "winner"),
     [
-        (100, 0.01, 0, {}, "G", "G"),  # too few runs for a network
-        (300, 0.01, 0, {}, "GN", "N"),
-        (300, 0.09, 0, {}, "GN", "G"),  # within its handicap
-        (300, 0.01, 1, {}, "G", "G"),  # the misses are mostly scatter
-        (300, 0.01, 0, {"contest": (-1, 250)}, "G", "G"),  # outclassed lately
-        (300, 0.01, 0, {"contest": (1, 250)}, "N", "N"),
-        (300, 0.01, 0, {"contest": (-1, 100)}, "GN", "N"),  # outclassed long ago
+        (100, 0.01, 0, Memory(), "G", "G"),  # too few runs for a network
+        (300, 0.01, 0, Memory(), "GN", "N"),
+        (300, 0.09, 0, Memory(), "GN", "G"),  # within its handicap
+        (300, 0.01, 1, Memory(), "G", "G"),  # the misses are mostly scatter
+        (300, 0.01, 0, Memory(lead=-1, runs_then=250), "G", "G"),  # outclassed lately
+        (300, 0.01, 0, Memory(lead=1, runs_then=250), "N", "N"),
+        (300, 0.01, 0, Memory(lead=-1, runs_then=100), "GN", "N"),  # outclassed long ago
     ],
 )
 def test_the_contest(monkeypatch, key, random, runs, network_error, scatter, memory, tried, winner):

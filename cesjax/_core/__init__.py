@@ -1,1 +1,0 @@
-"""What every layer shares: arrays, keys, compilation, devices, validation and small solvers."""

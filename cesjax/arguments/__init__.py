@@ -1,0 +1,1 @@
+"""A user's arguments: checking them, and matching those that have labels."""

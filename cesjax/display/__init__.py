@@ -1,0 +1,1 @@
+"""Posteriors as tables for people, and as objects for ArviZ."""

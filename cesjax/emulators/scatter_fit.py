@@ -1,0 +1,195 @@
+"""Fitting the law of a run to residuals, by Fisher scoring.
+
+Each group of terms has a ridge penalty that the evidence chooses (MacKay, 1992), so the law is
+only as rich as the runs call for.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from cesjax.emulators.scatter import Scatter, normal_score, standard_target
+
+_CENTRES = 24  # of the radial terms
+_FIXED_SD = 10.0, 3.0, 0.5, 0.4, 0.3  # of the priors on the constant in each of the five arguments
+_FIRST_SD, _LEAST_SD = 0.3, 0.1  # of a group's coefficients: at first, and if the runs say nothing
+_STEPS, _HALVINGS, _TOLERANCE = 40, 12, 0.05  # of Fisher scoring; the last is in log likelihood
+_FOLDS, _FOLD_STEPS = 4, 2
+_ROUNDING = 1e-6  # of an output's scatter: if the others leave less of it, they determine it
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_WILD = 3.0  # times the 90% quantile: no residual counts for more in a covariance
+
+
+class FittedScatter(NamedTuple):
+    law: Scatter
+    roots: list[np.ndarray]  # for each output, the Cholesky factor of its coefficients' precision
+    held_out: np.ndarray  # (runs, m): each run's normal scores under a fit that did not see it
+    weights: np.ndarray  # of the runs
+
+    def variance_of_sums(
+        self, residuals: np.ndarray, latent: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Of Σ_i weights[s, i] log p(residuals[i] | latent[i]), from the fit's uncertainty."""
+        design, targets = _Design.of(self.law, residuals, latent), self.law.targets(residuals)
+        variance = np.zeros(len(weights))
+        for index, root in enumerate(self.roots):
+            own, used = design.for_output(index)
+            slopes = own.slopes(targets[:, index], self.law.coefficients[index, used])[1]
+            spread = linalg.solve_triangular(root, (weights @ slopes).T, lower=True)
+            variance += np.sum(spread**2, axis=0)
+        return variance
+
+
+def _gradient(normal: np.ndarray, offset: float, skew: float, lightness: float) -> np.ndarray:
+    """(..., 5): of the log density in its arguments, at scale one."""
+    standard, cosh = standard_target(normal, 0, skew, lightness), np.hypot(1, normal)
+    by_angle, root = normal / cosh - normal * cosh, np.hypot(1, standard)
+    by_standard = (by_angle * np.exp(lightness) - standard / root) / root
+    by_lightness = by_angle * (np.arcsinh(normal) + skew) + 1
+    by_scale = -by_standard * (standard + offset) - 1
+    return np.stack([-by_standard, by_scale, -by_standard, -by_angle, by_lightness], axis=-1)
+
+
+class _Design(NamedTuple):
+    values: np.ndarray  # (runs, terms)
+    argument: np.ndarray  # of each term
+    group: np.ndarray
+    predictor: np.ndarray  # the output that each term depends on, or −1
+
+    @classmethod
+    def of(cls, law: Scatter, residuals: np.ndarray, latent: np.ndarray) -> "_Design":
+        arguments, groups = zip(*law.terms(residuals, latent))
+        sizes = [group.shape[1] for group in groups]
+        predictor = np.append(
+            np.full(sum(sizes[:-3]), -1), np.arange(sum(sizes[-3:])) % len(law.outputs)
+        )
+        numbers = np.repeat(np.arange(len(groups)), sizes)
+        return cls(np.hstack(groups), np.repeat(arguments, sizes), numbers, predictor)
+
+    def for_output(self, index: int) -> tuple["_Design", np.ndarray]:
+        used = self.predictor < index
+        return _Design(*(x[..., used] for x in self)), used
+
+    def arguments(self, coefficients: np.ndarray) -> np.ndarray:
+        return (self.values @ (coefficients[:, None] * np.eye(len(_FIXED_SD))[self.argument])).T
+
+    def slopes(self, target: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By the coefficients: of the arguments (the location in scales), and of the density."""
+        arguments = self.arguments(coefficients)
+        scaled = self.values * np.where(self.argument == 0, np.exp(-arguments[1])[:, None], 1)
+        gradient = _gradient(normal_score(target, *arguments)[0], *coefficients[2:5])
+        return scaled, scaled * gradient[:, self.argument]
+
+    def step(
+        self, target: np.ndarray, weights: np.ndarray, ridge: np.ndarray, start: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """One of Fisher scoring: the coefficients, a root of their precision, and the gain."""
+
+        def value(x: np.ndarray) -> float:
+            with np.errstate(all="ignore"):
+                return weights @ normal_score(target, *self.arguments(x))[1] - ridge @ x**2 / 2
+
+        scaled, slopes = self.slopes(target, start)
+        gradient = _gradient(_NODES, *start[2:5])
+        information = gradient.T * _NODE_WEIGHTS @ gradient / _NODE_WEIGHTS.sum()
+        scaled *= np.sqrt(weights)[:, None]
+        precision = scaled.T @ scaled * information[np.ix_(self.argument, self.argument)]
+        root = np.linalg.cholesky(precision + np.diag(ridge + 1e-10 * precision.diagonal()))
+        move, before = (
+            linalg.cho_solve((root, True), weights @ slopes - ridge * start),
+            value(start),
+        )
+        move /= max(1, np.abs(self.arguments(move)[1:]).mean(axis=1).max())
+        for length in 0.5 ** np.arange(_HALVINGS):
+            if (after := value(start + length * move)) > before:
+                return start + length * move, root, after - before
+        return start, root, 0.0
+
+
+def _fit_output(
+    design: _Design, target: np.ndarray, weights: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coefficients, a root of their precision, and the held-out normal scores."""
+    fixed, group = len(_FIXED_SD), design.group
+
+    def ridge_for(determined: np.ndarray, x: np.ndarray) -> np.ndarray:
+        squares = np.bincount(group, x**2) + _LEAST_SD**2
+        ridge = ((np.bincount(group, determined) + 1) / squares)[group]
+        return np.append(np.array(_FIXED_SD) ** -2, ridge[fixed:])
+
+    coefficients, ridge = start, ridge_for(np.ones(len(start)), np.hypot(start, _FIRST_SD))
+    for _ in range(_STEPS):
+        coefficients, root, gain = design.step(target, weights, ridge, coefficients)
+        if gain < _TOLERANCE:
+            break
+        variances = np.sum(linalg.lapack.dtrtri(root, lower=True)[0] ** 2, axis=0)
+        ridge = ridge_for(1 - ridge * variances, coefficients)
+    held_out = np.zeros(len(target))
+    for fold in range(_FOLDS):
+        unseen, blind = np.arange(len(target)) % _FOLDS == fold, coefficients
+        for _ in range(_FOLD_STEPS):
+            blind = design.step(target, weights * ~unseen, ridge, blind)[0]
+        held_out[unseen] = normal_score(target, *design.arguments(blind))[0][unseen]
+    return coefficients, root, held_out
+
+
+def robust_covariance(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """One that no wild run rules, and that is definite however few the runs are."""
+    shares, tiny = weights / weights.sum(), np.finfo(float).tiny
+    sizes = np.quantile(abs(residuals), 0.9, axis=0, weights=shares, method="inverted_cdf")
+    sizes = np.where(sizes > 0, sizes, abs(residuals).max(axis=0) + tiny)
+    lengths = np.max(abs(residuals) / sizes, axis=1) + tiny
+    rows = residuals * (np.sqrt(shares) * np.minimum(1, _WILD / lengths))[:, None]
+    covariance, doubt = rows.T @ rows, (len(sizes) * shares @ shares) ** 2
+    return (covariance + np.diag((doubt + _ROUNDING**2) * covariance.diagonal())) / (1 + doubt)
+
+
+def _scattering(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those that are not constant or, like a total, linear in the earlier; and the map to all."""
+    changes = outputs - outputs[0]
+    found, spanned = [], np.zeros((len(changes), 0))
+    for output, column in enumerate(changes.T):
+        left = column - spanned @ (spanned.T @ column)
+        if np.linalg.norm(left) > _ROUNDING * np.linalg.norm(column):
+            found.append(output)
+            if 2 * len(found) < len(changes):  # with more, a combination may fit by chance
+                spanned = np.column_stack([spanned, left / np.linalg.norm(left)])
+    if not found:
+        raise ValueError("Every run gave the same outputs, so there is no law to learn.")
+    sizes = np.linalg.norm(changes[:, found], axis=0)
+    slopes = np.linalg.lstsq(changes[:, found] / sizes, changes)[0] / sizes[:, None]
+    slopes[:, found] = np.eye(len(found))
+    return np.array(found), np.vstack([slopes, outputs[0] - outputs[0, found] @ slopes])
+
+
+def fit_scatter(
+    latent: np.ndarray, values: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+) -> FittedScatter:
+    """By penalised maximum likelihood. The `weights` must not depend on the outputs' `values`."""
+    shares, (outputs, relations) = weights / weights.sum(), _scattering(values)
+    centre = shares @ latent
+    variances, axes = np.linalg.eigh(robust_covariance(latent - centre, weights))
+    axes /= np.sqrt(variances)
+    centres = (np.random.default_rng(0).choice(latent, _CENTRES, p=shares) - centre) @ axes
+    factor = np.linalg.cholesky(robust_covariance(residuals[:, outputs], weights))
+    whitener = linalg.solve_triangular(factor, np.eye(len(outputs)), lower=True)
+    law = Scatter(centre, axes, centres, outputs, relations, whitener, None)
+
+    design, targets = _Design.of(law, residuals, latent), law.targets(residuals)
+    coefficients = np.zeros((len(outputs), len(design.group)))
+    regressions = np.tril(factor, -1) / factor.diagonal()[:, None]
+    coefficients[:, design.group == design.group[-1] - 2] = regressions
+    roots, held_out = [], np.zeros_like(targets)
+    for index, row in enumerate(coefficients):
+        own, used = design.for_output(index)
+        left = targets[:, index] - own.arguments(row[used])[0]
+        row[1] = np.log(shares @ left**2) / 2
+        row[used], root, held_out[:, index] = _fit_output(
+            own, targets[:, index], weights, row[used]
+        )
+        roots.append(root)
+    return FittedScatter(
+        dataclasses.replace(law, coefficients=coefficients), roots, held_out, weights
+    )

@@ -1,0 +1,228 @@
+"""Tables, with columns that are found by name."""
+
+import csv
+import io
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cesjax.arguments.axes import plain
+from cesjax.formats.cells import COMMENT, Numbers, Row, is_blank, parse_number, rows_of
+from cesjax.formats.files import Lines, write_atomically
+
+DELIMITERS = ",;\t| "
+
+_MOST_TITLE_LINES = 50
+_SUMMARY = re.compile(r"((sub|grand )?totals?|sum|mean|average|median|min|max|std|sd|count):?")
+
+
+class Table:
+    """The rows under a header, which is the first row that holds all the `required` names.
+
+    Names are found in any order and letter case, and under their `aliases`.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        required: Sequence[str],
+        aliases: Mapping[str, str] = {},
+        delimiters: str = DELIMITERS,
+    ) -> None:
+        self.path, self._lines, self._aliases = path, Lines(path), aliases
+        self._delimiter, self._start, self.header = self._find_header(required, delimiters)
+
+    @classmethod
+    def with_any(cls, path: Path, names: Sequence[str]) -> "Table":
+        """For a table that need not have all of these."""
+        start = "\n".join(itertools.islice(Lines(path), _MOST_TITLE_LINES)).lower()
+        words = set(re.split(f'[{DELIMITERS}"\n]', start))
+        return cls(path, [name for name in names if name.lower() in words] or names)
+
+    def _key(self, name: str) -> str:
+        key = plain(name).replace(" ", "_")
+        return self._aliases.get(key, key)
+
+    def _find_header(self, names: Sequence[str], delimiters: str) -> tuple[str, int, list[str]]:
+        absent = wanted = set(map(self._key, names))
+        # Each line is split alone, lest a quotation mark in a title swallow the header.
+        filled = ((number, x) for number, x in enumerate(self._lines, 1) if x.strip(',; \t"'))
+        found = None
+        for number, line in itertools.islice(filled, _MOST_TITLE_LINES):
+            is_comment = COMMENT.match(line.lstrip(' "'))
+            for delimiter in delimiters:
+                row = self._header_cells(line, delimiter)
+                missing = wanted.difference(map(self._key, row))
+                absent = min(absent, missing, key=len)
+                if not missing:
+                    found = delimiter, number, row
+                    break
+            if found and not is_comment:  # or else the true header may still follow
+                break
+        if found is None:
+            listed = ", ".join(repr(name) for name in names if self._key(name) in absent)
+            raise ValueError(
+                f"{self.path}: no header in the first {_MOST_TITLE_LINES} lines has {listed:.200}."
+            )
+        return found
+
+    def _header_cells(self, line: str, delimiter: str) -> list[str]:
+        """NumPy writes a header as a comment. Between commas, a lone # is a column of numbers."""
+        if not re.match(rf"\s*[#%]\s*{re.escape(delimiter)}", line) or delimiter == " ":
+            line = re.sub(r'^\s*("?)[#%]+\s*', r"\1", line)
+        try:
+            return [x.strip() for _, row in rows_of(self.path, [line], delimiter) for x in row]
+        except ValueError:  # a long row that has another delimiter is one huge cell
+            return []
+
+    def places(self, names: Sequence[str]) -> dict[str, int]:
+        """Of the columns with these names, as far as there are any."""
+        wanted, found = set(map(self._key, names)), dict[str, tuple[int, ...]]()
+        for place, heading in enumerate(self.header):
+            if (key := self._key(heading)) in wanted:
+                found[key] = (*found.get(key, ()), place)
+        places, taken = {}, set()
+        for name in names:
+            if candidates := found.get(self._key(name)):
+                place, *others = [i for i in candidates if self.header[i] == name] or candidates
+                if others or place in taken:
+                    raise ValueError(f"{self.path}: more than one column could be {name!r}.")
+                places[name] = place
+                taken.add(place)
+        return places
+
+    def rows(self, numeric: Iterable[int]) -> Iterator[Row]:
+        """Without blank rows, comments, and a first row that has units in the `numeric` columns."""
+        rows = self._rows()
+        for line, row in itertools.islice(rows, 1):
+            filled = (row[place] for place in numeric if row[place].strip())
+            if set(map(_is_unit, filled)) != {True}:
+                yield line, row
+        yield from rows
+
+    def _rows(self) -> Iterator[Row]:
+        """A row whose cells may have slipped sideways is refused."""
+        width = max(place for place, name in enumerate(self.header) if name) + 1
+        lines = (
+            "" if number <= self._start or COMMENT.match(line.lstrip()) else line
+            for number, line in enumerate(self._lines, 1)
+        )
+        for line, row in rows_of(self.path, lines, self._delimiter):
+            if is_blank(row) or row == self.header:  # files that were joined repeat their header
+                continue
+            beyond = "".join(row[len(self.header) :]).strip()
+            if len(row) < width or (beyond and not COMMENT.match(beyond)):
+                raise ValueError(
+                    f"{self.path}, line {line}: {len(row)} cells under {len(self.header)} headings."
+                )
+            yield line, row
+
+
+def _is_unit(cell: str) -> bool:
+    return (
+        not re.match(r"[-+−]?[.,]?\d+(?![\d/])", cell.strip()) and parse_number(cell, True) is None
+    )
+
+
+class Columns(Sequence[tuple[str, np.ndarray]]):
+    """Pairs of a heading and its numbers."""
+
+    def __init__(self, names: list[str], values: np.ndarray) -> None:
+        self.names, self.values = names, values
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __getitem__(self, place: int) -> tuple[str, np.ndarray]:  # type: ignore[override]
+        return self.names[place], self.values[:, place]
+
+
+def read_columns(path: Path, names: Sequence[str], others: bool) -> tuple[np.ndarray, Columns]:
+    """The named columns of a table of runs, and on request the others that may be outputs."""
+    return columns_of(Table(path, names), names, others)
+
+
+def columns_of(table: Table, names: Sequence[str], others: bool) -> tuple[np.ndarray, Columns]:
+    """`read_columns`, for a table whose header holds these names."""
+    header, chosen = table.header, list(table.places(names).values())
+    # A column without a name is a spreadsheet's margin or a data frame's index.
+    rest = np.flatnonzero([others and bool(heading) for heading in header])
+    rest = np.setdiff1d(rest, chosen)
+    has_digit = np.array([bool(re.search(r"\d", header[i])) for i in rest], bool)
+    rest = rest[has_digit] if has_digit.any() else rest  # notes are not outputs
+    used, numbers = np.concatenate([chosen, rest]).astype(int), Numbers(table.path)
+    for line, row in table.rows(used) if 0 in used else _runs_only(table, used):
+        numbers.add(line, map(row.__getitem__, used))
+    if not (values := numbers.array().reshape(-1, len(used))).size:
+        raise ValueError(f"{table.path}: there are no rows under the header.")
+    return values[:, : len(chosen)], Columns([header[i] for i in rest], values[:, len(chosen) :])
+
+
+def _runs_only(table: Table, used: np.ndarray) -> Iterator[Row]:
+    """Where the first column names the runs, refuse a row that sums the others up."""
+
+    def refusal(line: int, name: str) -> ValueError:
+        return ValueError(
+            f"{table.path}, line {line}: {name!r:.40} does not look like a run. Remove that "
+            "row, or begin it with #."
+        )
+
+    has_numbers, worded = False, list[tuple[int, str]]()
+    for line, row in table.rows(used):
+        if parse_number(row[0], True) is not None:
+            has_numbers = True
+        elif _SUMMARY.fullmatch(plain(row[0])):
+            raise refusal(line, row[0])
+        elif len(worded) < 2 and plain(row[0]) != "base":  # as PEST++ names one realisation
+            worded.append((line, row[0]))
+        yield line, row
+    if has_numbers and len(worded) == 1:
+        raise refusal(*worded[0])
+
+
+def numbers_in(names: Sequence[str]) -> list[int]:
+    """Those of names that differ by a number alone, such as y1 and y2; or else none."""
+    numbers, stems = [], set()
+    for name in names:
+        if match := re.fullmatch(r"(\D*)(\d{1,9})(\D*)", plain(name)):
+            numbers.append(int(match[2]))
+            stems.add(match.group(1, 3))
+    return numbers if len(set(numbers)) == len(names) and len(stems) == 1 else []
+
+
+def is_counting(numbers: list[int]) -> bool:
+    """Whether they count from 0 or 1, in any order."""
+    return min(numbers) <= 1 and max(numbers) - min(numbers) < len(numbers)
+
+
+def numbered_columns(path: Path, columns: Columns, count: int) -> np.ndarray:
+    """Columns such as y1, y2, … in the order of their numbers, where that cannot be doubted."""
+    if len(columns) == count == 1:
+        return columns.values
+    numbers = numbers_in(columns.names)
+    advice = "list them, in the order of y, as outputs in [problem]"
+    if len(numbers) != count:
+        raise ValueError(
+            f"{path}: expected {count} more columns, named like y1, y2, …, but found "
+            f"{columns.names[:50]!s:.200}. Or {advice}."
+        )
+    if numbers == sorted(numbers):
+        return columns.values
+    if not is_counting(numbers):  # levels or years, perhaps
+        raise ValueError(
+            f"{path}: the columns {columns.names[:50]!s:.200} could be meant in this order or in "
+            f"that of their numbers: {advice}."
+        )
+    return columns.values[:, np.argsort(numbers)]
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    # A spreadsheet would run a name that starts like a formula; the apostrophe keeps it text.
+    writer.writerow(["'" * name.lstrip().startswith(tuple("=+-@")) + name for name in header])
+    writer.writerows(rows)
+    write_atomically(path, buffer.getvalue().encode())

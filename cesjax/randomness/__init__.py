@@ -1,0 +1,1 @@
+"""Random keys, and the generator that the samplers draw from."""

@@ -1,0 +1,48 @@
+"""Random keys."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from cesjax.compiling.kernels import quick_jit
+from cesjax.tracing.types import AnyArray
+
+
+def typed_key(key: Any) -> Array:
+    """One key in JAX's typed form, from that or from the older pair of integers."""
+    if getattr(key, "dtype", None) == "uint32" and key.shape == (2,):
+        key = jax.random.wrap_key_data(key)
+    if not (isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+        raise TypeError(
+            f"The first argument must be a key, like jax.random.key(0), not {key!r:.40}."
+        )
+    if key.shape != ():
+        raise ValueError(f"Give one key, not an array of shape {key.shape}.")
+    return key
+
+
+def fold_in(key: Array, number: int) -> Array:
+    """JAX's, as one kernel that is kept on disk. An eager call compiles in each process."""
+    return _fold_in(key, np.asarray(number, np.uint32))
+
+
+def split(key: Array, count: int = 2) -> list[Array]:
+    """The keys that JAX's gives by default, through the same one kernel."""
+    return [fold_in(key, index) for index in range(count)]
+
+
+@quick_jit(unoptimised_up_to=1)
+def _fold_in(key: Array, number: AnyArray) -> Array:
+    return jax.random.fold_in(key, number)
+
+
+def member_seeds(key: Array, count: int) -> list[int]:
+    """A different one for each member: positive, and small enough for a Fortran integer."""
+    return (1 + generator(key).choice(2**31 - 2, count, replace=False)).tolist()
+
+
+def generator(key: Array) -> np.random.Generator:
+    """Random numbers on the host, where each new shape would otherwise cost a compilation."""
+    return np.random.default_rng(jax.device_get(jax.random.key_data(key)))

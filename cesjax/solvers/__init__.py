@@ -1,0 +1,1 @@
+"""Small optimisers and root finders that can be traced."""

@@ -1,0 +1,92 @@
+"""The precision in which we work, whatever the caller has set."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from cesjax.tracing.meshes import without_mesh
+from cesjax.tracing.types import AnyArray
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def x64_is_on() -> bool:
+    return jax.config.read("jax_enable_x64")
+
+
+@contextlib.contextmanager
+def precision(x64: bool) -> Iterator[None]:
+    """`jax.enable_x64`, which here leaves NumPy arrays usable on both sides of it.
+
+    JAX remembers each array in the precision in which it first saw it, and then mixes the two.
+    That memory is dropped even if nothing changes here, since the caller may have just switched.
+    """
+    changes = x64 != x64_is_on()
+    _forget_numpy_arrays(changes)
+    try:
+        with jax.enable_x64(x64):
+            yield
+    finally:
+        _forget_numpy_arrays(changes)
+
+
+def _forget_numpy_arrays(at_any_cost: bool) -> None:
+    """Naming the type that JAX converts them to does it. The public way drops compiled code too."""
+    try:
+        from jax._src.literals import TypedNdArray
+        from jaxlib._jax import set_typed_ndarray_type
+    except ImportError:
+        if at_any_cost:
+            jax.clear_caches()
+    else:
+        set_typed_ndarray_type(TypedNdArray)
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """A plain call: in float64 and off the caller's mesh, with those settings restored after.
+
+    If an argument `is_external`, the call stays on the CPU, and leaves a GPU to the simulator.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        external = any(getattr(x, "is_external", None) is True for x in (*args, *kwargs.values()))
+        device = on_cpu() if external else contextlib.nullcontext()
+        with precision(True), without_mesh(at_once=True), device:
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def on_cpu() -> contextlib.AbstractContextManager:
+    """JAX claims most of a GPU's memory with the first array that is put there."""
+    with contextlib.suppress(RuntimeError):  # the user's choice of platforms has no CPU
+        if jax.default_backend() != "cpu":
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return contextlib.nullcontext()
+
+
+def full_products(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep all the digits of float32 in matrix products. A GPU would keep only three."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def by_precision(array: AnyArray, for_float64: float, for_float32: float) -> float:
+    """A limit that rounding sets, for work in this array's precision."""
+    return for_float64 if array.dtype == "float64" else for_float32
+
+
+def least_scale(array: AnyArray) -> float:
+    """What stands in for a length of zero in this array: it can be squared twice."""
+    return float(np.finfo(array.dtype).tiny) ** 0.25

@@ -1,0 +1,103 @@
+"""What lets one piece of code serve a plain call, in NumPy, and a call under `jit` or `vmap`."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from cesjax.tracing.meshes import without_mesh
+from cesjax.tracing.precision import precision
+from cesjax.tracing.types import AnyArray, PyTree
+
+T = TypeVar("T")
+
+# None; or inside a seal (see `sealing`), whether that has x64. It is part of `jit`'s cache key.
+IN_SEAL = jax.make_user_context()
+
+
+def tracing() -> bool:
+    """Whether the caller is inside a JAX transformation, even if it holds no traced value."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def has_values(array: Any) -> bool:
+    """Whether it can be read: it is no tracer, nor a shape from `eval_shape`."""
+    return isinstance(array, np.ndarray | jax.Array) and not is_traced(array)
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any value is traced; or else NumPy, which compiles nothing for a new shape."""
+    return jnp if is_traced(*trees) else np
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """Compute at once and in float64, even inside a transformation. Nothing may be traced."""
+    with jax.core.eval_context(), precision(True), without_mesh(at_once=True), IN_SEAL(None):
+        yield
+
+
+def refuse_tracing(name: str) -> None:
+    if tracing():
+        raise TypeError(
+            f"{name} decides what to do from the values that it sees, so it cannot be traced. "
+            "Under jit, vmap or scan, use calibrate, emulate and sample."
+        )
+
+
+def require(condition: AnyArray, message: str) -> AnyArray:
+    """Raise a ValueError unless `condition` holds. A traced one is returned, for `nan_unless`."""
+    if not is_traced(condition) and not condition:
+        raise ValueError(message)
+    return condition
+
+
+def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
+    """A traced program cannot raise, so it spoils its result instead."""
+    if not is_traced(valid) and valid:
+        return tree
+
+    def spoil(x: Any) -> Any:
+        return jnp.where(valid, x, jnp.nan) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(spoil, tree)
+
+
+def as_pytree(function: Callable[..., T]) -> Callable[..., T]:
+    """A user's function as a pytree that can be hashed, with an identity of its own."""
+    if isinstance(function, eqx.Module | jax.tree_util.Partial):
+        return function
+    return jax.tree_util.Partial(_Unique(function))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Unique:
+    function: Callable[..., Any]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+
+class Constant:
+    """An array that stays concrete when the pytree that holds it passes through `jit`."""
+
+    def __init__(self, value: np.ndarray) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and np.array_equal(self.value, other.value)
+
+    def __hash__(self) -> int:
+        return hash(self.value.shape)
