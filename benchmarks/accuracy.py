@@ -1,4 +1,4 @@
-"""Runs, errors and honesty of cesjax.run with default settings: python -m benchmarks.accuracy"""
+"""Runs, errors and honesty of cesjax.run: python -m benchmarks.accuracy"""
 
 import argparse
 import sys
@@ -13,12 +13,14 @@ import numpy as np
 
 import cesjax
 from benchmarks import cases, hazards, published
-from benchmarks.catalogue import CATALOGUE
+from benchmarks.catalogue import CATALOGUE, TABLES
 from benchmarks.generated import KINDS, generated_case
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import Score, covers, draws_of, print_table, score
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.scoring import Score, covers, draws_of, score
+from benchmarks.tables import print_table
 from cesjax.stages.misfit import best_fit
 
+saved = rows_of("accuracy")
 HAZARDS = 200
 
 
@@ -29,6 +31,7 @@ class Outcome(NamedTuple):
     score: Score
     grade: str = "unreliable"
     covers: bool = False
+    unknowns: str = ""  # the parameters, plus those of the likelihood
 
 
 def attempt(name: str, build: Callable[[], cases.Case], seed: int, budget: int) -> Outcome:
@@ -46,7 +49,9 @@ def _attempt(name: str, build: Callable[[], cases.Case], seed: int, budget: int)
         return Outcome(len(refusal.runs), 1, False, Score(np.inf, 1, 1))
     draws, check = case.comparable(draws_of(result)), result.check
     error, holds = score(draws, case.reference), covers(draws, case.reference) >= 0.75
-    outcome = Outcome(result.n_runs, result.n_batches, check.passed, error, check.grade, holds)
+    sizes = filter(None, [case.problem.prior.size, case.problem.likelihood.nuisance_size])
+    cost, unknowns = (result.n_runs, result.n_batches), " + ".join(map(str, sizes))
+    outcome = Outcome(*cost, check.passed, error, check.grade, holds, unknowns)
     kinds = [fault.kind for fault in check.faults]
     print(name, f"seed {seed}:", *outcome, *kinds, file=sys.stderr, flush=True)
     return outcome
@@ -54,38 +59,45 @@ def _attempt(name: str, build: Callable[[], cases.Case], seed: int, budget: int)
 
 HEADER = [
     "problem",
-    "tries",
+    "unknowns",
+    "budget",
     "median runs",
     "most batches",
     "match",
     "match and pass",
-    "grossly wrong",
-    "passed and grossly wrong",
-    "worst mean, sd",
+    "worst error",
 ]
 
 
-def summary(name: str, outcomes: list[Outcome]) -> list[object]:
-    runs, batches, passed, scores, *_ = map(np.array, zip(*outcomes))
-    matches = np.array([outcome.score.matches for outcome in outcomes])
-    wrong = np.array([outcome.score.grossly_wrong for outcome in outcomes])
-    counts = [int(x.sum()) for x in (matches, matches & passed, wrong, wrong & passed)]
-    worst = Score(scores[:, 0].max(), scores[:, 1].min(), scores[:, 2].max())
-    return [name, len(outcomes), f"{np.median(runs):.0f}", batches.max(), *counts, worst]
+def median_runs(outcomes: list[Outcome]) -> int:
+    return round(np.median([outcome.runs for outcome in outcomes]))
 
 
-def reference_problems(names: list[str], seeds: int) -> None:
+def summary(title: str, budget: int, outcomes: list[Outcome]) -> list[object]:
+    matches = [outcome for outcome in outcomes if outcome.score.matches]
+    counts = (f"{n} of {len(outcomes)}" for n in (len(matches), sum(x.passed for x in matches)))
+    cost = median_runs(outcomes), max(outcome.batches for outcome in outcomes)
+    worst = Score.worst([outcome.score for outcome in outcomes])
+    return [title, outcomes[0].unknowns, budget, *cost, *counts, worst]
+
+
+def outcomes_of(name: str, seeds: int | None = None) -> list[Outcome]:
+    entry = CATALOGUE[name]
+    case = cache(entry.build)
+    return [attempt(name, case, seed, entry.budget) for seed in range(seeds or entry.seeds)]
+
+
+def reference_problems(table: str, names: list[str], seeds: int | None) -> None:
     rows = []
     for name in names:
         entry = CATALOGUE[name]
         if entry.public and not cases.available():
             print(name, cases.MISSING, file=sys.stderr)
             continue
-        case = cache(entry.build)
-        rows.append(summary(name, [attempt(name, case, s, entry.budget) for s in range(seeds)]))
+        rows.append(summary(entry.title, entry.budget, outcomes_of(name, seeds)))
         jax.clear_caches()
     if rows:
-        print_table(HEADER, rows)
+        print_table(table, HEADER, rows)
 
 
 def boehm() -> None:
@@ -100,7 +112,7 @@ def boehm() -> None:
         return [result.n_runs, result.n_batches, best, published.BOEHM_BEST, bool(result.check)]
 
     header = ["runs", "batches", "best log likelihood", "published", "passed"]
-    print_table(header, [saved("boehm", row)])
+    print_table("boehm", header, [saved("boehm", row)])
 
 
 def verdicts() -> None:
@@ -117,23 +129,23 @@ def verdicts() -> None:
             for x, is_sound in zip(outcomes, sound)
             if x.grade == grade
         ]
-        rows.append([grade, *np.sum(counts, axis=0)])
-    header = ["grade", "results", "match", "of which sound", "cover", "grossly wrong"]
-    print_table(header, rows)
+        worst = max(x.score.mean for x in outcomes if x.grade == grade)
+        rows.append([grade, *np.sum(counts, axis=0), f"{worst:.2f}" if worst < np.inf else "–"])
+    header = ["grade", "results", "match", "of which sound", "cover", "grossly wrong", "worst mean"]
+    print_table("hazards", header, rows)
 
 
 def generated_problems() -> None:
     """Eight with two parameters and five with five, of each kind."""
-    rows, everything = [], []
+    rows = []
     for kind in KINDS:
         budget = 500 if kind == "noisy" else 250
         outcomes = [
             attempt(kind, partial(generated_case, kind, seed, 2 if seed < 8 else 5), seed, budget)
             for seed in range(13)
         ]
-        rows.append(summary(kind, outcomes))
-        everything += outcomes
-    print_table(HEADER, [*rows, summary("all", everything)])
+        rows.append(summary(kind, budget, outcomes))
+    print_table(None, HEADER, rows)
 
 
 def coverage(counts: bool, data_sets: int = 100) -> None:
@@ -168,8 +180,8 @@ def coverage(counts: bool, data_sets: int = 100) -> None:
         + [f"{share:.0%}" for share in np.mean(np.abs(np.array(ranks) - 0.5) < level / 2, axis=0)]
         for level in (0.5, 0.9)
     ]
-    print_table(["interval", "two standard errors", *prior], rows)
-    print(f"\n{passed} of {data_sets} passed their check; all are counted.")
+    header = ["interval", "two standard errors", *prior, "passed"]
+    print_table(name if counts else None, header, [[*row, passed] for row in rows])
 
 
 PARTS = {
@@ -184,12 +196,14 @@ PARTS = {
 def main() -> None:
     parts = [*CATALOGUE, *PARTS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, nargs="+", default=parts)
-    parser.add_argument("--seeds", type=int, default=5, help="for each reference problem")
-    options = parse_and_resume(parser, "accuracy")
+    in_manual = [name for name in parts if name not in ("generated", "coverage")]
+    parser.add_argument("--only", choices=parts, nargs="+", default=in_manual)
+    parser.add_argument("--seeds", type=int, help="for each reference problem; by default 3 or 5")
+    options = parse_and_resume(parser)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
-    reference_problems([name for name in options.only if name in CATALOGUE], options.seeds)
+    for table, entries in TABLES.items():
+        reference_problems(table, [x for x in entries if x in options.only], options.seeds)
     for name in options.only:
         if name in PARTS:
             PARTS[name]()

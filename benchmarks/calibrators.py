@@ -8,8 +8,8 @@ from scipy import optimize, stats
 
 import cesjax
 from benchmarks.catalogue import DATA_KEY
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import print_table
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.tables import print_table
 from cesjax.execution import runner_for
 from cesjax.kalman import Calibrator
 from cesjax.models import darcy, lorenz63, lorenz96
@@ -17,6 +17,7 @@ from cesjax.models.linear import Linear
 from cesjax.stages.calibration import kalman_step
 from cesjax.surrogates.methods import named
 
+saved = rows_of("calibrators")
 SEEDS, ITERATIONS = range(3), 20
 METHODS = [
     cesjax.EKS(),
@@ -74,7 +75,7 @@ def costs() -> None:
         + [saved(f"{name}, {named(method)}", cell, method, *x) for name, x in problems.items()]
         for method in METHODS
     ]
-    print_table(["method", *problems], rows)
+    print_table("calibrators", ["method", *problems], rows)
 
 
 def _means(problem: cesjax.Problem, method: Calibrator, iterations: int) -> list[np.ndarray]:
@@ -100,7 +101,7 @@ def localisation() -> None:
             means = np.array(saved(f"{name}, {named(method)}", _means, problem, method, 10))
             error = np.median(np.linalg.norm(means - exact, axis=1)) / np.linalg.norm(exact)
             rows[-1].append(f"{error:.2f}")
-    print_table(["each output depends on", "EKI", "LocalisedEKI"], rows)
+    print_table("localisation", ["each output depends on", "`EKI`", "`LocalisedEKI`"], rows)
 
 
 def acceleration() -> None:
@@ -119,7 +120,7 @@ def acceleration() -> None:
         for method in (cesjax.ETKI(0.05), cesjax.Nesterov(cesjax.ETKI(0.05))):
             means = np.array(saved(f"{name}, {named(method)}", _means, problem, method, 20))
             rows[-1].append(f"{np.median([np.sum(residuals(x) ** 2) for x in means]) - least:.2f}")
-    print_table(["problem", "ETKI(0.05)", "with Nesterov"], rows)
+    print_table("acceleration", ["problem", "`ETKI(0.05)`", "with `Nesterov`"], rows)
 
 
 def main() -> None:
@@ -127,7 +128,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, nargs="+", default=parts)
     jax.config.update("jax_enable_x64", True)
-    for name in parse_and_resume(parser, "calibrators").only:
+    for name in parse_and_resume(parser).only:
         parts[name]()
 
 

@@ -22,9 +22,11 @@ DATA_KEY, KEY = jax.random.split(jax.random.key(0))
 
 
 class Entry(NamedTuple):
+    title: str
     build: Callable[[], Case]
-    budget: int
+    budget: int = 500  # that of `run`, unless the problem may need more
     public: bool = True
+    seeds: int = 5
 
 
 def darcy_case() -> Case:
@@ -121,39 +123,63 @@ def _regression_posterior(
     return draws
 
 
-def _nist(name: str, budget: int) -> Entry:
-    return Entry(functools.partial(cases.nist, name), budget)
+def _nist(name: str, budget: int = 500) -> Entry:
+    return Entry(f"{name} (NIST)", functools.partial(cases.nist, name), budget)
 
 
-CATALOGUE = {
-    "lotka_volterra": Entry(cases.lotka_volterra, 500),
-    "Misra1a": _nist("Misra1a", 500),
-    "BoxBOD": _nist("BoxBOD", 500),
-    "Rat43": _nist("Rat43", 500),
-    "darcy": Entry(darcy_case, 190, public=False),
-    "lynx_hare": Entry(cases.lynx_hare, 1500),
-    "eight_schools": Entry(cases.eight_schools, 1500),
-    "kilpisjarvi": Entry(cases.kilpisjarvi, 1500),
-    "bounded_linear": Entry(cases.bounded_linear, 1500),
-    "Kirby2": _nist("Kirby2", 1500),
-    "Thurber": _nist("Thurber", 1500),
-    "hymod": Entry(published.hymod, 220),
-    "climate": Entry(published.climate, 130),
-    "sneyd": Entry(published.sneyd, 1300),
-    "zheng": Entry(published.zheng, 3500),
-    "influenza": Entry(error_models.influenza, 100),
-    "sir": Entry(error_models.sir, 100),
-    "outliers": Entry(error_models.outliers, 150, public=False),
-    "climate_autocorrelated": Entry(error_models.climate_autocorrelated, 200),
-    "hymod_student": Entry(error_models.hymod_student, 400),
-    "spectrum": Entry(error_models.spectrum, 2000, public=False),
-    **{
+def _lorenz63() -> Case:
+    return long_average_case(lorenz63.example(DATA_KEY), 512, 200)
+
+
+def _lorenz96() -> Case:
+    return long_average_case(lorenz96.example(DATA_KEY), 96, 15)
+
+
+# By the table that they are in.
+TABLES = {
+    "accuracy": {
+        "zheng": Entry("Zheng, histone methylation", published.zheng, 3500, seeds=3),
+        "hymod": Entry("HYMOD, rainfall and runoff", published.hymod),
+        "climate": Entry("two-layer climate model", published.climate),
+        "sneyd": Entry("Sneyd, an ion channel", published.sneyd, 1300),
+        "darcy": Entry("Darcy", darcy_case, public=False),
+        "Thurber": _nist("Thurber", 1500),
+        "lotka_volterra": Entry("Lotka–Volterra (sbibm)", cases.lotka_volterra),
+        **{name: _nist(name) for name in ("Misra1a", "BoxBOD", "Rat43", "Kirby2")},
+        "eight_schools": Entry("eight schools (posteriordb)", cases.eight_schools),
+        "kilpisjarvi": Entry("Kilpisjärvi (posteriordb)", cases.kilpisjarvi),
+        "bounded_linear": Entry("bounded linear (sbibm)", cases.bounded_linear),
+        "two_modes": Entry("two modes", two_modes_case, public=False),
+        "lynx_hare": Entry("lynx–hare (posteriordb)", cases.lynx_hare),
+        "lorenz63": Entry("Lorenz '63", _lorenz63, 600, public=False),
+        "lorenz96": Entry("Lorenz '96", _lorenz96, 1500, public=False, seeds=3),
+    },
+    "directions": {
         f"{kind}_{size}_{directions}": Entry(
-            functools.partial(families.family_case, kind, size, directions), 3000, public=False
+            f"{directions} {kind} directions",
+            functools.partial(families.family_case, kind, size, directions),
+            3000,
+            public=False,
+            seeds=3,
         )
         for kind, size, directions in families.MEMBERS
     },
-    "two_modes": Entry(two_modes_case, 1500, public=False),
-    "lorenz63": Entry(lambda: long_average_case(lorenz63.example(DATA_KEY), 512, 200), 600, False),
-    "lorenz96": Entry(lambda: long_average_case(lorenz96.example(DATA_KEY), 96, 15), 1500, False),
+    "likelihoods": {
+        "influenza": Entry("influenza in a school, `NegativeBinomial`", error_models.influenza),
+        "sir": Entry("SIR epidemic (sbibm), `Binomial`", error_models.sir),
+        "outliers": Entry(
+            "a curve with 10% outliers, `StudentT`", error_models.outliers, public=False
+        ),
+        "hymod_student": Entry(
+            "HYMOD, proportional and autocorrelated `StudentT`", error_models.hymod_student
+        ),
+        "climate_autocorrelated": Entry(
+            "two-layer climate model, autocorrelated `Gaussian`",
+            error_models.climate_autocorrelated,
+        ),
+        "spectrum": Entry(
+            "a spectrum of four peaks, `Poisson`", error_models.spectrum, 2000, public=False
+        ),
+    },
 }
+CATALOGUE = {name: entry for table in TABLES.values() for name, entry in table.items()}

@@ -12,9 +12,11 @@ import numpy as np
 from scipy import special
 
 import cesjax
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import Score, draws_of, print_table, score
+from benchmarks.resuming import kept_reference, parse_and_resume, rows_of
+from benchmarks.scoring import Score, draws_of, score
+from benchmarks.tables import print_table
 
+saved = rows_of("constraints")
 _AT_ONCE, _BLOCKS = 100_000, 200
 
 
@@ -85,7 +87,7 @@ def rejection(model: Model) -> tuple[np.ndarray, float]:
 
 
 def attempt(name: str, seed: int) -> list[object]:
-    exact, evidence = saved(f"{name}, reference", rejection, MODELS[name])
+    exact, evidence = kept_reference(f"{name}, reference", rejection, MODELS[name])
     free, cut = (cesjax.run(jax.random.key(seed), problem_of(MODELS[name], x)) for x in (0, 1))
     row = [free.n_runs, cut.n_runs, score(draws_of(cut), np.array(exact)), cut.check.passed]
     print(name, f"seed {seed}:", *row, len(exact), "exact draws", file=sys.stderr, flush=True)
@@ -96,18 +98,19 @@ def summary(name: str, seeds: int) -> list[object]:
     rows = [saved(f"{name}, seed {seed}", attempt, name, seed) for seed in range(seeds)]
     free, cut, scores, passed, errors = map(np.array, zip(*rows))
     good = sum(Score(*x).matches and passes for x, passes in zip(scores, passed))
-    worst = Score(scores[:, 0].max(), scores[:, 1].min(), scores[:, 2].max())
-    return [name, np.median(free), np.median(cut), good, worst, f"{abs(errors).max():.2f}"]
+    runs = f"{np.median(free):.0f} and {np.median(cut):.0f}"
+    return [name, runs, f"{good} of {seeds}", Score.worst(scores), f"{abs(errors).max():.2f}"]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    options = parse_and_resume(parser, "constraints")
+    options = parse_and_resume(parser)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
-    header = ["problem", "median runs without", "with", "match and pass", "worst error"]
-    print_table([*header, "of log evidence"], [summary(x, options.seeds) for x in MODELS])
+    header = ["problem", "median runs, without and with", "match and pass", "worst error"]
+    rows = [summary(name, options.seeds) for name in MODELS]
+    print_table("constraints", [*header, "worst error of the log evidence"], rows)
 
 
 if __name__ == "__main__":

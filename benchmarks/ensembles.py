@@ -17,8 +17,11 @@ from scipy import stats
 
 import cesjax
 from benchmarks import cases
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import crps, draws_of, print_table
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.scoring import crps, draws_of
+from benchmarks.tables import print_table
+
+saved = rows_of("ensembles")
 
 
 class Ensemble(NamedTuple):
@@ -146,25 +149,33 @@ def _cell(scores: tuple) -> str:
     return f"{holds.mean():.2f} / {width.mean():.2f} / {np.mean(ours / priors):.2f}"
 
 
+def summary(name: str, tool: str, truths: int) -> list[object]:
+    ensemble = ENSEMBLES[name]()
+    rows = [saved(f"{name}, {tool}, {i}", closure, tool, ensemble, i) for i in range(truths)]
+    parameters, forecasts, grades, seconds = zip(*rows)
+    unreliable = grades.count("unreliable") if tool == "cesjax" else "–"
+    cells = _cell(parameters), _cell(forecasts), unreliable
+    return [f"`{name}`", tool, truths, *cells, f"{np.median(seconds):.0f}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=ENSEMBLES, nargs="+", default=list(ENSEMBLES))
-    parser.add_argument("--tools", choices=TOOLS, nargs="+", default=["cesjax"])
-    parser.add_argument("--truths", type=int, default=30, help="for each ensemble")
-    options = parse_and_resume(parser, "ensembles")
+    parser.add_argument("--tools", choices=TOOLS, nargs="+", default=list(TOOLS))
+    parser.add_argument(
+        "--truths", type=int, help="for each ensemble; by default 30, and 4 beside surmise"
+    )
+    options = parse_and_resume(parser)
     if not cases.available():
         return print(cases.MISSING)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
-    table = []
-    for name in options.only:
-        for tool in options.tools:
-            ensemble, truths = ENSEMBLES[name](), range(options.truths)
-            rows = [saved(f"{name}, {tool}, {i}", closure, tool, ensemble, i) for i in truths]
-            parameters, forecasts, grades, seconds = zip(*rows)
-            cells = _cell(parameters), _cell(forecasts), grades.count("unreliable")
-            table.append([name, tool, len(rows), *cells, f"{np.median(seconds):.0f}"])
     header = ["ensemble", "tool", "truths", "parameters", "forecasts", "unreliable", "seconds"]
-    print_table(header, table)
+    if "cesjax" in options.tools:
+        rows = [summary(name, "cesjax", options.truths or 30) for name in options.only]
+        print_table("ensembles", header, rows)
+    if "surmise" in options.tools:
+        rows = [summary(x, y, options.truths or 4) for x in options.only for y in options.tools]
+        print_table("surmise", header, rows)
 
 
 if __name__ == "__main__":

@@ -16,9 +16,10 @@ import numpy as np
 import tinygp
 
 import cesjax
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import print_table
+from benchmarks.resuming import kept_reference, parse_and_resume, rows_of
+from benchmarks.tables import print_table
 
+saved = rows_of("fields")
 SIDE, LENGTH = 32, 0.25
 _CENTRES = (np.arange(SIDE) + 0.5) / SIDE
 CELLS = np.stack(np.meshgrid(_CENTRES, _CENTRES, indexing="ij"), axis=-1)
@@ -95,9 +96,16 @@ def reference(name: str, draws: int = 6000) -> dict[str, object]:
     return {"mean": values.mean(axis=0), "sd": sd, "error": error, "accepted": accepted.mean()}
 
 
+def _reference_error(name: str) -> float:
+    return kept_reference(f"{name}, reference", reference, name)["error"]
+
+
 def _score(name: str, values: np.ndarray) -> list[float]:
     """The RMS error of the means, in posterior sd, and the median ratio of the sds."""
-    exact, values = saved(f"{name}, reference", reference, name), values.reshape(-1, SIDE**2)
+    exact, values = (
+        kept_reference(f"{name}, reference", reference, name),
+        values.reshape(-1, SIDE**2),
+    )
     errors = (values.mean(axis=0) - exact["mean"]) / exact["sd"]
     return [np.sqrt(np.mean(errors**2)), np.median(values.std(axis=0, ddof=1) / exact["sd"])]
 
@@ -141,20 +149,19 @@ def _cell(scores: list) -> str:
 
 
 def main() -> None:
-    parse_and_resume(argparse.ArgumentParser(description=__doc__), "fields")
+    parse_and_resume(argparse.ArgumentParser(description=__doc__))
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
     rows = []
     for name in AQUIFERS:
-        exact = saved(f"{name}, reference", reference, name)
-        print(f"{name}: the reference's own RMS error is {exact['error']:.3f} sd.")
+        own = saved(f"{name}, the reference's error", _reference_error, name)
         for budget in BUDGETS:
             found = [saved(f"{name}, {budget}, {x}", ours, name, budget, x) for x in SEEDS]
             peers = (_best_esmda(name, budget, reaches) for reaches in ((None,), _REACHES))
             batches, grades = (", ".join(sorted({str(x[i]) for x in found})) for i in (2, 3))
-            rows.append([name, budget, batches, _cell(found), grades, *peers])
+            rows.append([name, budget, batches, _cell(found), grades, *peers, f"{own:.3f}"])
     header = ["aquifer", "runs", "batches", "cesjax", "grade", "ES-MDA", "ES-MDA, localised"]
-    print_table(header, rows)
+    print_table("fields", [*header, "the reference's own"], rows)
 
 
 if __name__ == "__main__":

@@ -14,9 +14,11 @@ from scipy import linalg
 
 import cesjax
 from benchmarks import cases, published
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import Score, draws_of, print_table, score
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.scoring import Score, draws_of, score
+from benchmarks.tables import print_table
 
+saved = rows_of("forecasts")
 _DRAWS = 8000
 _LEAST_SHARE = 1e-4  # of the variance: a principal axis with less is not scored
 
@@ -70,8 +72,8 @@ def _row(name: str, seed: int) -> list[object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=RECORDS, nargs="+", default=list(RECORDS))
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parse_and_resume(parser, "forecasts")
+    parser.add_argument("--seeds", type=int, default=2)
+    options = parse_and_resume(parser)
     if not cases.available():
         return print(cases.MISSING)
     jax.config.update("jax_enable_x64", True)
@@ -81,7 +83,7 @@ def main() -> None:
             runs, grade, scores, share = saved(f"{name}, seed {seed}", _row, name, seed)
             table.append([name, seed, runs, grade, *(Score(*x) for x in scores), f"{share:.1%}"])
     header = ["record", "seed", "runs", "grade", "parameters", "each forecast", "with their axes"]
-    print_table([*header, "greatest share of the emulator"], table)
+    print_table("forecasts", [*header, "greatest share of the emulator"], table)
 
 
 if __name__ == "__main__":

@@ -22,11 +22,12 @@ import numpy as np
 
 import cesjax
 from benchmarks import cases
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import print_table
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.tables import print_table
 from cesjax.pest.parameters import Bounded
 from cesjax.pest.sections import ControlFile
 
+saved = rows_of("freyberg")
 BUDGET, SEEDS = 400, range(2)
 _MEMBERS, _STEPS = 200, 3  # of ES-MDA, which runs its last ensemble too
 _CELL, _RANGE, _PERIODS = 250.0, 1000.0, 3.0  # metres, metres, and months
@@ -177,7 +178,7 @@ def own_work(runs: int = 20) -> dict[str, float]:
 
 
 def main() -> None:
-    parse_and_resume(argparse.ArgumentParser(description=__doc__), "freyberg")
+    parse_and_resume(argparse.ArgumentParser(description=__doc__))
     rows = []
     for data, seed in itertools.product(("published", "twin"), SEEDS):
         peer = saved(f"{data}, ES-MDA, {seed}", esmda, data, seed)
@@ -185,8 +186,11 @@ def main() -> None:
         width = np.median(np.divide(found["widths"], peer["widths"]))
         covers = (f"{x['cover']:.0%}" for x in (found, peer))
         rows.append([data, seed, *covers, f"{width:.2f}", found["grade"], f"{found['GB']:.2f}"])
-    print_table(["data", "seed", "cover", "ES-MDA's", "width over ES-MDA's", "grade", "GB"], rows)
-    print("Seconds for each run:", saved("own work", own_work))
+    header = ["data", "seed", "cover", "ES-MDA's cover", "width", "grade", "peak GB"]
+    print_table("freyberg", header, rows)
+    seconds = saved("own work", own_work)
+    header = [f"{part}, s" for part in seconds]
+    print_table("freyberg_files", header, [[f"{x:.2f}" for x in seconds.values()]])
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Many parameters, many outputs and many runs, with default settings: python -m benchmarks.large"""
+"""Many parameters, many outputs and many runs: python -m benchmarks.large"""
 
 import argparse
 import functools
@@ -17,30 +17,39 @@ import numpy as np
 import cesjax
 from benchmarks import accuracy, cases, high_dimension
 from benchmarks.catalogue import KEY
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import draws_of, print_table, score
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.scoring import draws_of, score
+from benchmarks.tables import print_table
 
+saved = rows_of("large")
 SEEDS = range(2)
 
 
-def _table(name: str, build: Callable[[], cases.Case], budget: int) -> None:
+_SIZES = {
+    "linear, p = 200, d = 100": (high_dimension.linear_case, 1500),
+    "Darcy, all 256 modes, prior sd 1": (high_dimension.darcy_case, 3000),
+    "a signal, d = 100,000": (high_dimension.long_signal_case, 500),
+}
+
+
+def _sized(name: str) -> list[object]:
+    _settle()
+    build, budget = _SIZES[name]
     case = functools.cache(build)
     outcomes = [accuracy.attempt(name, case, seed, budget) for seed in SEEDS]
-    print_table(accuracy.HEADER, [accuracy.summary(name, outcomes)])
+    peak = saved(f"{name}, memory", lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    return [*accuracy.summary(name, budget, outcomes), f"{peak / 1e6:.1f}"]
 
 
-def linear() -> None:
-    _table("linear, p = 200, d = 100", high_dimension.linear_case, 1500)
+def _in_new_process(function: Callable, *arguments: object) -> object:
+    """So that the peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
-def darcy() -> None:
-    _table("Darcy, p = 256", high_dimension.darcy_case, 3000)
-
-
-def outputs() -> None:
-    _table("p = 5, d = 100,000", high_dimension.long_signal_case, 500)
-    peak = saved("outputs, memory", lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    print(f"\nPeak memory: {peak / 1e6:.1f} GB")
+def sizes() -> None:
+    rows = [_in_new_process(_sized, name) for name in _SIZES]
+    print_table("large", [*accuracy.HEADER, "peak GB"], rows)
 
 
 def runs() -> None:
@@ -60,12 +69,13 @@ def runs() -> None:
             result = cesjax.from_runs(KEY, problem, prior[:count], made, outputs_sd=0.2)
             seconds.append(f"{time.perf_counter() - start:.1f}")
         error = str(score(draws_of(result), reference))
-        return [count, *seconds, result.methods["emulator"], error, result.check.grade]
+        return [count, *seconds, f"`{result.methods['emulator']}`", error, result.check.grade]
 
     for count in (5_000, 50_000):
         made = np.tanh(prior[:count] @ matrix) + 0.2 * random.standard_normal((count, 12))
         rows.append(saved(f"runs, {count}", row, count, made))
-    print_table(["runs", "first call, s", "second, s", "emulator", "error", "grade"], rows)
+    header = ["runs", "first call, s", "second, s", "emulator", "error", "grade"]
+    print_table("many_runs", header, rows)
 
 
 def ishigami() -> None:
@@ -84,7 +94,9 @@ def ishigami() -> None:
         return [seed, f"{error:.4f}", f"{indices.unresolved[0]:.1e}"]
 
     rows = [saved(f"ishigami, seed {seed}", row, seed) for seed in range(5)]
-    print_table(["seed", "worst error of six indices", "unresolved"], rows)
+    errors = [[float(x) for x in row[1:]] for row in rows]
+    worst = [f"{x:.1g}" for x in np.max(errors, axis=0)]
+    print_table("ishigami", ["worst error of six indices", "greatest `unresolved`"], [worst])
 
 
 def poisson64() -> None:
@@ -99,8 +111,9 @@ def poisson64() -> None:
         faults = ", ".join(fault.kind for fault in result.check.faults)
         return [result.n_runs, result.n_batches, *summary, faults or "none"]
 
-    rows = [saved(f"poisson64, seed {seed}", row, seed) for seed in range(5)]
-    print_table(["runs", "batches", "relative error: median", "worst", "2-norm", "faults"], rows)
+    rows = [saved(f"poisson64, seed {seed}", row, seed) for seed in SEEDS]
+    header = ["runs", "batches", "relative error: median", "worst", "2-norm", "faults"]
+    print_table("poisson64", header, rows)
 
 
 def _with_names(named: bool, work: str, count: int = 3000) -> tuple[float, float]:
@@ -130,34 +143,29 @@ def names() -> None:
     """3,000 scalar priors against one vector of them, each in a new process."""
 
     def row(work: str) -> list[str]:
-        spawn = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
-            vector, named = (pool.submit(_with_names, x, work).result() for x in (False, True))
+        vector, named = (_in_new_process(_with_names, x, work) for x in (False, True))
         return [work, *(f"{x:.1f}" for x in (vector[0], named[0], named[0] / vector[0], named[1]))]
 
     works = "calibrate, JAX simulator", "calibrate, external simulator", "ask for 3,100 runs"
     header = ["work", "vector, s", "names, s", "ratio", "peak GB"]
-    print_table(header, [saved(f"names, {work}", row, work) for work in works])
+    print_table("names", header, [saved(f"names, {work}", row, work) for work in works])
 
 
-PARTS = {x.__name__: x for x in (linear, darcy, outputs, runs, ishigami, poisson64, names)}
+PARTS = {x.__name__: x for x in (names, sizes, runs, ishigami, poisson64)}
 
 
-def _part(name: str) -> None:
+def _settle() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
-    PARTS[name]()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
-    for name in parse_and_resume(parser, "large").only:  # each has its own process, and peak memory
-        child = multiprocessing.get_context("spawn").Process(target=_part, args=(name,))
-        child.start()
-        child.join()
-        if child.exitcode:
-            raise SystemExit(f"{name} failed.")
+    names = parse_and_resume(parser).only
+    _settle()
+    for name in names:  # those with children first, since a child inherits this peak memory
+        PARTS[name]()
 
 
 if __name__ == "__main__":

@@ -18,11 +18,14 @@ from scipy import stats
 import cesjax
 from benchmarks.cases import gold_standard
 from benchmarks.catalogue import DATA_KEY, KEY
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import Score, draws_of, print_table, score
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.scoring import Score, draws_of, score
+from benchmarks.tables import print_table
 from cesjax.cli.recipes import RECIPES
 from cesjax.models import Example, darcy, linear, lorenz63, lorenz96
 from cesjax.models.chaotic import averaged_example
+
+saved = rows_of("paper")
 
 
 def linear_experiment() -> None:
@@ -42,7 +45,7 @@ def linear_experiment() -> None:
         return [members, *map(str, medians), f"{sum(s.matches for _, s in scores)} of 5"]
 
     rows = [saved(f"linear, J = {members}", row, members) for members in (8, 16, 32, 64, 128)]
-    print_table(["J", "EKS ensemble", "CES", "CES matches"], rows)
+    print_table("linear", ["J", "EKS ensemble", "emulated posterior", "seeds that match"], rows)
 
 
 def darcy_experiment() -> None:
@@ -79,9 +82,11 @@ def darcy_experiment() -> None:
             cells += [f"{ours.mean():.1f} ± {ours.std():.1f}", f"{p_value:.3f}"]
         return cells
 
-    header = ["", "against gold", "truths in 95%", "pressure", "AD p", "permeability", "AD p"]
+    header = ["draws", "error", "truths in 95%", "pressure count", "p", "permeability count", "p"]
     sizes = {"gold standard": None, "J = 128": 128, "J = 512": 512}
-    print_table(header, [saved(f"darcy, {name}", row, name, j) for name, j in sizes.items()])
+    print_table(
+        "darcy", header, [saved(f"darcy, {name}", row, name, j) for name, j in sizes.items()]
+    )
 
 
 def _moments(draws: np.ndarray) -> list[str]:
@@ -106,7 +111,7 @@ def lorenz63_experiment() -> None:
 
     for pair in [*itertools.product(("none", "noise", "svd"), ("mean", "gp")), ("true model", "")]:
         rows.append(saved(f"lorenz63, {', '.join(pair)}", row, *pair))
-    print_table(["outputs", "misfit", "accepted", "r (28)", "b (2.667)"], rows)
+    print_table("lorenz63", ["outputs", "misfit", "accepted", "r (28)", "b (2.667)"], rows)
 
 
 def _lorenz96(authors_solver: bool = False) -> Example:
@@ -147,7 +152,7 @@ def lorenz96_experiment() -> None:
     example = functools.cache(_lorenz96)
     rows = [saved(f"lorenz96, seed {seed}", _implicit_row, example, seed) for seed in range(5)]
     header = ["seed", "h (1)", "F (10)", "c (10)", "b (10)", "holds the truth", "from the ensemble"]
-    print_table([*header, "agrees", "R-hat, 10⁵ steps", "R-hat, 10⁶ steps"], rows)
+    print_table("lorenz96", [*header, "agrees", "R-hat, 10⁵ steps", "R-hat, 10⁶ steps"], rows)
 
 
 def _iterations_to_converge(example: Callable[[], Example], seed: int) -> int | None:
@@ -182,7 +187,7 @@ def lorenz96_explicit() -> None:
         rows.append(
             [solver, f"{sum(map(bool, found))} of 5", ", ".join(str(x or "–") for x in found)]
         )
-    print_table(["solver", "converges", "by iteration"], rows)
+    print_table("lorenz96_explicit", ["solver", "converges", "by iteration"], rows)
 
 
 EXPERIMENTS = {
@@ -197,7 +202,7 @@ EXPERIMENTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=EXPERIMENTS, action="append")
-    names = parse_and_resume(parser, "paper").only or EXPERIMENTS
+    names = parse_and_resume(parser).only or EXPERIMENTS
     jax.config.update("jax_enable_x64", True)
     for name in names:
         start = time.perf_counter()

@@ -15,11 +15,13 @@ import numpy as np
 from iterative_ensemble_smoother import ESMDA
 from pyvbmc import VBMC
 
-from benchmarks import cases
+from benchmarks import accuracy, cases
 from benchmarks.catalogue import CATALOGUE
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import Score, print_table, score
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.scoring import Score, score
+from benchmarks.tables import print_table
 
+saved = rows_of("peers")
 PROBLEMS = ["lotka_volterra", "Misra1a", "BoxBOD", "Rat43", "darcy", "two_modes"]
 FOR_PYVBMC = [*PROBLEMS, "hymod", "climate", "influenza", "sir", "outliers"]
 SEEDS = range(5)
@@ -130,18 +132,23 @@ def main() -> None:
     parser.add_argument("--only", choices=FOR_PYVBMC, nargs="+", default=FOR_PYVBMC)
     parser.add_argument("--tools", choices=["all", "ensembles", "pyvbmc"], default="all")
     jax.config.update("jax_enable_x64", True)
-    options = parse_and_resume(parser, "peers")
+    options = parse_and_resume(parser)
     names = options.only
     if not cases.available():
         print(cases.MISSING)
         names = [name for name in names if not CATALOGUE[name].public]
     if options.tools != "pyvbmc":
-        cells = "runs / batches / error"
         rows = [saved(f"ensembles, {name}", compare, name) for name in names if name in PROBLEMS]
-        print_table(["problem", f"ES-MDA: {cells}", f"emcee: {cells}"], rows)
+        rows = [[CATALOGUE[name].title, *cells] for name, *cells in rows]
+        print_table("ensemble_peers", ["problem", "ES-MDA", "emcee"], rows)
     if options.tools != "ensembles":
-        header = ["problem", "PyVBMC: median runs", "match", "median error"]
-        print_table(header, [saved(f"PyVBMC, {name}", pyvbmc, name) for name in names])
+        rows = [saved(f"PyVBMC, {name}", pyvbmc, name) for name in names]
+        rows = [
+            [CATALOGUE[name].title, *cells, accuracy.median_runs(accuracy.outcomes_of(name))]
+            for name, *cells in rows
+        ]
+        header = ["problem", "PyVBMC's median runs", "match", "median error", "our median runs"]
+        print_table("pyvbmc", header, rows)
 
 
 if __name__ == "__main__":

@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import cesjax
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import Score, covers, draws_of, print_table, score
+from benchmarks.resuming import kept_reference, parse_and_resume, rows_of
+from benchmarks.scoring import Score, covers, draws_of, score
+from benchmarks.tables import print_table
 from cesjax.models import lorenz63
 
+saved = rows_of("random_simulators")
 _AT_ONCE, _KEPT = 20_000, 2000
 
 
@@ -128,7 +130,7 @@ def reference(model: Model) -> np.ndarray:
 
 
 def attempt(name: str, seed: int, budget: int) -> list[object]:
-    exact = np.array(saved(f"{name}, reference", reference, MODELS[name]))
+    exact = np.array(kept_reference(f"{name}, reference", reference, MODELS[name]))
     result = cesjax.run(jax.random.key(seed), problem_of(MODELS[name]), budget)
     draws, check = draws_of(result), result.check
     row = [result.n_runs, score(draws, exact), covers(draws, exact), check.grade]
@@ -145,10 +147,9 @@ def summary(name: str, seeds: int, budget: int) -> list[object]:
     wrong = np.array([x.grossly_wrong for x in scores])
     misled = wrong & (grades == "accurate") | (np.array(shares) < 0.75) & (grades == "cautious")
     counts = [np.sum(grades == grade) for grade in ("accurate", "cautious", "unreliable")]
-    means, least, most = np.transpose(scores)
-    found = [close, wrong.sum(), Score(means.max(), least.min(), most.max())]
+    found = [close, wrong.sum(), Score.worst(scores)]
     verdicts = [" / ".join(map(str, counts)), sum("law" in x for x in kinds), misled.sum()]
-    return [name, f"{np.median(runs):.0f}", *found, *verdicts]
+    return [f"`{name}`", round(np.median(runs)), *found, *verdicts]
 
 
 def main() -> None:
@@ -156,12 +157,12 @@ def main() -> None:
     parser.add_argument("--only", choices=MODELS, nargs="+", default=list(MODELS))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--budget", type=int, default=1500)
-    options = parse_and_resume(parser, "random_simulators")
+    options = parse_and_resume(parser)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
     header = ["simulator", "median runs", "close", "grossly wrong", "worst error"]
-    header += ["accurate / cautious / unreliable", "law faults", "misleading"]
-    print_table(header, [summary(x, options.seeds, options.budget) for x in options.only])
+    header += ["accurate / cautious / unreliable", "`law` faults", "misleading"]
+    print_table("random", header, [summary(x, options.seeds, options.budget) for x in options.only])
 
 
 if __name__ == "__main__":

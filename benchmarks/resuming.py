@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import functools
 import json
 import os
 import subprocess
@@ -10,45 +11,82 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-_FILE = "CESJAX_BENCHMARK_ROWS"  # in the environment, so that child processes find it too
 _HERE = Path(__file__).parent
+RESULTS = _HERE / "results.jsonl"  # the rows behind the manual's tables
+# These are in the environment, so that child processes find them too.
+_FILE, _PUBLISHING = "CESJAX_BENCHMARK_ROWS", "CESJAX_BENCHMARK_PUBLISHING"
+_DIGITS = 6
 
 
-def parse_and_resume(parser: argparse.ArgumentParser, name: str) -> argparse.Namespace:
-    """Parse the command line, with the option that names the file."""
+def parse_and_resume(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """Parse the command line, with the options that say where rows and tables go."""
     parser.add_argument(
         "--rows",
         type=Path,
-        default=_HERE / "rows" / f"{name}.jsonl",
+        default=_HERE / "rows" / "results.jsonl",
         metavar="FILE",
         help="finished rows are added to it, and are not measured again; delete it to start afresh",
     )
+    parser.add_argument(
+        "--publish",
+        action="store_true",
+        help="measure the rows that benchmarks/results.jsonl lacks, and rewrite the docs' tables",
+    )
     options = parser.parse_args()
-    options.rows.parent.mkdir(parents=True, exist_ok=True)
+    if options.publish:
+        if len(sys.argv) > 2:
+            parser.error("--publish writes whole tables, so it takes no other option.")
+        if not os.environ.get("CESJAX_CASES"):
+            parser.error("--publish needs CESJAX_CASES, or tables would lose their public cases.")
+        options.rows = RESULTS
     os.environ[_FILE] = str(options.rows.absolute())
+    os.environ[_PUBLISHING] = "1" * options.publish
     return options
 
 
-def saved(name: str, measure: Callable[..., Any], *arguments: Any) -> Any:
-    """`measure(*arguments)` as JSON holds it, unless the file has a row of this name already."""
-    path = Path(os.environ[_FILE])
-    text = path.read_text("utf-8") if path.exists() else ""
-    for line in text.splitlines():
+def is_publishing() -> bool:
+    return bool(os.environ.get(_PUBLISHING))
+
+
+def rows_of(benchmark: str) -> Callable[..., Any]:
+    """Make `saved(name, measure, *arguments)`, which measures a row unless the file has it."""
+
+    def saved(name: str, measure: Callable[..., Any], *arguments: Any) -> Any:
+        work = functools.partial(measure, *arguments)
+        return _kept(Path(os.environ[_FILE]), f"{benchmark}: {name}", work, _DIGITS)
+
+    return saved
+
+
+def kept_reference(name: str, compute: Callable[..., Any], *arguments: Any) -> Any:
+    """The same for a reference posterior, which is too large to keep among the results."""
+    path = _HERE / "rows" / "references.jsonl"
+    return _kept(path, name, functools.partial(compute, *arguments), 17)
+
+
+def _kept(path: Path, name: str, measure: Callable[[], Any], digits: int) -> Any:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.touch()
+    for line in path.read_text("utf-8").splitlines():
         with contextlib.suppress(json.JSONDecodeError):  # a kill can cut a line short
             if (row := json.loads(line))["name"] == name:
                 print(f"{name}: kept from commit {row['commit']}", file=sys.stderr)
                 return row["value"]
-    row = {"name": name, "commit": _commit(), "value": measure(*arguments)}
-    line = json.dumps(row, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
+    commit, text = _commit(), json.dumps(measure(), default=lambda x: x.tolist())
+    value = json.loads(text, parse_float=lambda x: float(f"{float(x):.{digits}g}"))
+    line = json.dumps({"name": name, "commit": commit, "value": value}, ensure_ascii=False)
     with path.open("a", encoding="utf-8") as file:
-        file.write("\n" * (text[-1:] not in ("", "\n")) + line + "\n")
-    return json.loads(line)["value"]
+        file.write("\n" * (path.read_bytes()[-1:] not in (b"", b"\n")) + line + "\n")
+    return value
 
 
 def _commit() -> str:
+    """The last commit that changed the package, with a mark if that has changed since."""
+
+    def git(*words: str) -> str:
+        options = {"cwd": _HERE.parent, "text": True, "stderr": subprocess.DEVNULL}
+        return subprocess.check_output(["git", *words, "--", "cesjax"], **options).strip()
+
     with contextlib.suppress(OSError, subprocess.CalledProcessError):
-        command = ["git", "describe", "--always", "--dirty"]
-        return subprocess.check_output(
-            command, cwd=_HERE, text=True, stderr=subprocess.DEVNULL
-        ).strip()
+        return git("log", "-1", "--format=%h") + "-dirty" * bool(git("status", "--porcelain"))
     return "unknown"

@@ -21,6 +21,11 @@ class Score(NamedTuple):
     def grossly_wrong(self) -> bool:
         return not (self.mean <= 0.5 and self.least_sd >= 0.67 and self.most_sd <= 1.5)
 
+    @classmethod
+    def worst(cls, scores: list) -> "Score":
+        means, least, most = np.transpose(scores)
+        return cls(means.max(), least.min(), most.max())
+
     def __str__(self) -> str:
         return f"{self.mean:.2f}, {self.least_sd:.2f}–{self.most_sd:.2f}"
 
@@ -56,10 +61,3 @@ def draws_of(posterior: object) -> np.ndarray:
     """A cesjax posterior's draws in physical units: (draws, unknowns)."""
     unknowns = posterior.unknowns
     return unknowns.flatten(posterior.samples).reshape(-1, unknowns.size)
-
-
-def print_table(header: list[str], rows: list[list[object]]) -> None:
-    """In Markdown, ready for docs/."""
-    print()
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -17,9 +17,10 @@ from scipy.optimize import least_squares
 
 import cesjax
 from benchmarks import cases, published
-from benchmarks.resuming import parse_and_resume, saved
-from benchmarks.scoring import print_table
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.tables import print_table
 
+saved = rows_of("wide")
 BUDGET = 3000
 SNEYD_SD, SNEYD_BEST = 0.022665679544462, 134.767  # as published
 
@@ -100,13 +101,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=MODELS, nargs="+", default=list(MODELS))
     parser.add_argument("--seeds", type=int, default=3)
-    options = parse_and_resume(parser, "wide")
+    options = parse_and_resume(parser)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)
     names = [x for x in options.only if cases.available() or not x.startswith("sneyd")]
     rows = [saved(f"{x}, seed {s}", attempt, x, s) for x in names for s in range(options.seeds)]
     header = ["model", "seed", "runs", "batches", "best run", "best known", "grade", "faults"]
-    print_table(header, rows)
+    print_table("wide", header, rows)
 
 
 if __name__ == "__main__":

@@ -3,13 +3,15 @@ import argparse
 import numpy as np
 import pytest
 
-from benchmarks.resuming import parse_and_resume, saved
+from benchmarks.resuming import parse_and_resume, rows_of
+from benchmarks.tables import publish
 
 
 def test_a_benchmark_that_is_killed_goes_on_from_its_file(tmp_path, monkeypatch):
     file, measured = tmp_path / "new" / "rows.jsonl", []
     monkeypatch.setattr("sys.argv", ["benchmark", "--rows", str(file)])
     monkeypatch.setenv("CESJAX_BENCHMARK_ROWS", "")
+    monkeypatch.setenv("CESJAX_BENCHMARK_PUBLISHING", "")
 
     def row(seed, fatal):
         if seed == fatal:
@@ -18,11 +20,23 @@ def test_a_benchmark_that_is_killed_goes_on_from_its_file(tmp_path, monkeypatch)
         return np.int64(seed), np.inf, np.True_
 
     def table(fatal=None):
-        parse_and_resume(argparse.ArgumentParser(), "name")
+        parse_and_resume(argparse.ArgumentParser())
+        saved = rows_of("name")
         return [saved(f"seed {seed}", row, seed, fatal) for seed in range(4)]
 
     with pytest.raises(KeyboardInterrupt):
         table(fatal=2)
-    file.write_text(file.read_text() + '{"name": "seed 2", "comm')
+    file.write_text(file.read_text() + '{"name": "name: seed 2", "comm')
     assert table() == table() == [[seed, np.inf, True] for seed in range(4)]
     assert measured == [0, 1, 2, 3]
+
+
+def test_a_table_is_written_under_its_mark_and_nothing_else_changes(tmp_path):
+    page = "<!-- table: a -->\n\n| old |\n| --- |\n\nText.\n\n<!-- table: b -->\n\n| kept |\n"
+    (tmp_path / "page.md").write_text(page)
+    publish("a", ["| new |", "| --- |", "| 1 |"], tmp_path)
+    assert (tmp_path / "page.md").read_text() == page.replace(
+        "| old |\n| --- |", "| new |\n| --- |\n| 1 |"
+    )
+    with pytest.raises(ValueError, match="table: c"):
+        publish("c", [], tmp_path)

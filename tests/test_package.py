@@ -145,3 +145,9 @@ def test_the_main_docstrings_have_an_example_that_runs(name):
     example = doctest.DocTestParser().get_doctest(getattr(cesjax, name).__doc__, {}, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(example)
     assert tried and not failed
+
+
+@pytest.mark.slow
+def test_the_annotated_shapes_are_those_of_the_arrays():
+    command = [sys.executable, "-B", "-m", "tests.shapes"]
+    assert int(subprocess.check_output(command, cwd=PACKAGE.parent)) > 60

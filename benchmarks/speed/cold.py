@@ -6,7 +6,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import cache, partial
+import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,6 @@ def _compare(model: str, data: np.ndarray, reference: np.ndarray) -> Comparison:
     return Comparison(ours, peer, require(matches[0] >= max(matches[1], 1), accuracy))
 
 
-@cache
 def cold_run(dtype: str) -> Comparison:
     case = cases.lotka_volterra()
     return _compare("lotka_volterra", case.problem.y, case.reference)
@@ -55,12 +55,10 @@ def hymod_run(dtype: str) -> Comparison:
     return _compare("hymod", published.hymod_record(), published.hymod().reference)
 
 
-def zheng_run(dtype: str) -> Comparison:
-    """The peer is that of `cold_run`, with its four parameters. Zheng's simulator is included."""
+def zheng_run() -> dict[str, float]:
+    """The seconds of a whole inference of 45 parameters, and of its parts. It has no peer."""
     command = [sys.executable, "-m", "benchmarks.speed.zheng_process"]
-    process = partial(subprocess.check_output, command, env=os.environ | _UNCACHED)
-    ours = measure(process, compiles=False)
-    found = json.loads(ours.value)
-    parts = ", ".join(f"{part} {seconds:.0f} s" for part, seconds in found["seconds"].items())
-    accuracy = require(found["right"], f"it matches and passes; {parts}")
-    return Comparison(ours, cold_run(dtype).peer, accuracy)
+    start = time.perf_counter()
+    found = json.loads(subprocess.check_output(command, env=os.environ | _UNCACHED))
+    require(found["right"], "the posterior should match and pass")
+    return {"in all, s": time.perf_counter() - start} | found["seconds"]

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 
 import emcee
 import jax
@@ -15,17 +16,25 @@ from sklearn.preprocessing import StandardScaler
 
 import cesjax
 from benchmarks.scoring import score
-from benchmarks.speed.timing import Comparison, Timing, at_best_threads, measure, require
+from benchmarks.speed.timing import (
+    Comparison,
+    Timing,
+    at_best_threads,
+    in_precision,
+    measure,
+    require,
+)
 from cesjax.emulators import Emulator
 from cesjax.models import darcy
 
 KEY = jax.random.key(1)
 EFFECTIVE_DRAWS = 2000
+FLOAT32_ERROR = 0.05  # in noise sd. The peer works in float64, which float32 cannot match
 WALKERS, STEPS = 64, 800
 
 
 @functools.cache
-def _runs() -> tuple[cesjax.Problem, cesjax.Runs, cesjax.Runs]:
+def darcy_runs() -> tuple[cesjax.Problem, cesjax.Runs, cesjax.Runs]:
     """The last ensemble of the paper's calibration, and another one to hold out."""
     problem = darcy.example(jax.random.key(0)).problem
     training, held_out = (
@@ -36,12 +45,12 @@ def _runs() -> tuple[cesjax.Problem, cesjax.Runs, cesjax.Runs]:
 
 
 def _standard(latent: np.ndarray) -> np.ndarray:
-    training = _runs()[1].latent
+    training = darcy_runs()[1].latent
     return (latent - training.mean(axis=0)) / training.std(axis=0)
 
 
 def _error(predictions: np.ndarray) -> float:
-    problem, _, held_out = _runs()
+    problem, _, held_out = darcy_runs()
     return float(
         np.sqrt(np.mean(problem.likelihood.noise.whiten(predictions - held_out.outputs) ** 2))
     )
@@ -57,42 +66,44 @@ def _fitted(inputs: np.ndarray, outputs: np.ndarray) -> GaussianProcessRegressor
 @functools.cache
 def _peer_fit(shared: bool) -> Timing:
     """Its value is a list of processes: one for all the outputs, or one for each."""
-    inputs, outputs = _standard(_runs()[1].latent), _runs()[1].outputs
+    inputs, outputs = _standard(darcy_runs()[1].latent), darcy_runs()[1].outputs
     if shared:
         return at_best_threads(lambda: [_fitted(inputs, outputs)])
     tasks = [joblib.delayed(_fitted)(inputs, column) for column in outputs.T]
     return measure(lambda: joblib.Parallel(-1)(tasks), compiles=False)
 
 
-def _emulator(**options: object) -> Emulator:
-    problem, training, _ = _runs()
-    return cesjax.emulate(KEY, problem, training, **options)
+def _fit(dtype: str, **options: object) -> Callable[[], Emulator]:
+    problem, training, _ = darcy_runs()
+    emulate = in_precision(dtype, functools.partial(cesjax.emulate, **options))
+    return functools.partial(emulate, KEY, problem, training)
 
 
 def _held_out_error(emulator: Emulator) -> float:
-    return _error(np.asarray(jax.vmap(emulator.predict)(_runs()[2].parameters).mean))
+    return _error(np.asarray(jax.vmap(emulator.predict)(darcy_runs()[2].parameters).mean))
 
 
-def _compare(ours: Timing, peer: Timing) -> Comparison:
-    error, inputs = _held_out_error(ours.value), _standard(_runs()[2].latent)
+def _compare(ours: Timing, peer: Timing, dtype: str) -> Comparison:
+    error, inputs = _held_out_error(ours.value), _standard(darcy_runs()[2].latent)
     other = _error(np.column_stack([model.predict(inputs) for model in peer.value]))
-    accuracy = f"held-out error {error:.3g} noise sd, the peer's {other:.3g}"
-    return Comparison(ours, peer, require(error <= other, accuracy))
+    accuracy = f"held-out error {error:.2g} noise sd, theirs {other:.2g}"
+    limit = other if dtype == "float64" else max(other, FLOAT32_ERROR)
+    return Comparison(ours, peer, require(error <= limit, accuracy))
 
 
 def gp_fit(dtype: str) -> Comparison:
     peer = _peer_fit(shared=True)  # first, so that making the runs is not taken for compiling
-    return _compare(measure(_emulator), peer)
+    return _compare(measure(_fit(dtype)), peer, dtype)
 
 
 def gp_fit_per_output(dtype: str) -> Comparison:
     method, peer = cesjax.GaussianProcess(shared=False), _peer_fit(shared=False)
-    return _compare(measure(lambda: _emulator(method=method, decorrelate="none")), peer)
+    return _compare(measure(_fit(dtype, method=method, decorrelate="none")), peer, dtype)
 
 
 def network_fit(dtype: str) -> Comparison:
     """The peer has three hidden layers of the same width, and stops when it stops improving."""
-    inputs, outputs = _standard(_runs()[1].latent), _runs()[1].outputs
+    inputs, outputs = _standard(darcy_runs()[1].latent), darcy_runs()[1].outputs
     network = MLPRegressor(
         hidden_layer_sizes=(48,) * 3,
         activation="tanh",
@@ -103,7 +114,7 @@ def network_fit(dtype: str) -> Comparison:
     model = TransformedTargetRegressor(network, transformer=StandardScaler())
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         peer = at_best_threads(lambda: [model.fit(inputs, outputs)])
-    return _compare(measure(lambda: _emulator(method=cesjax.NeuralNetwork(48))), peer)
+    return _compare(measure(_fit(dtype, method=cesjax.NeuralNetwork(48))), peer, dtype)
 
 
 def mcmc(dtype: str) -> Comparison:
@@ -112,17 +123,11 @@ def mcmc(dtype: str) -> Comparison:
     Both start from the ensemble, so the peer throws no steps away, and we only tune ours. The
     peer's time is scaled to 2,000 effective draws.
     """
-    (problem, training, _), emulator, (process,) = (
-        _runs(),
-        _emulator(),
-        _peer_fit(shared=True).value,
-    )
-    sampler, ensemble = cesjax.PCN("ensemble", warmup=50), training.parameters
-    ours = measure(
-        lambda: cesjax.sample(
-            KEY, problem, emulator, sampler, ensemble=ensemble, draws=250, misfit="total"
-        )
-    )
+    (problem, training, _), emulator = darcy_runs(), _fit(dtype)()
+    (process,), sampler = _peer_fit(shared=True).value, cesjax.PCN("ensemble", warmup=50)
+    settings = {"method": sampler, "ensemble": training.parameters, "draws": 250, "misfit": "total"}
+    sample = in_precision(dtype, functools.partial(cesjax.sample, **settings))
+    ours = measure(lambda: sample(KEY, problem, emulator))
     require(ours.value.ess.min() >= EFFECTIVE_DRAWS, f"{ours.value.ess.min():.0f} effective draws")
 
     def log_density(latent: np.ndarray) -> np.ndarray:
@@ -140,6 +145,6 @@ def mcmc(dtype: str) -> Comparison:
 
     peer = at_best_threads(walk)
     effective = WALKERS * STEPS / emcee.autocorr.integrated_time(peer.value, tol=0).max()
-    error = score(peer.value, ours.value.latent)
+    error = score(peer.value, np.asarray(ours.value.latent))
     accuracy = require(error.matches, f"the draws match: {error}")
     return Comparison(ours, peer.scaled(EFFECTIVE_DRAWS / effective), accuracy)

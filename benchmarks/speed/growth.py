@@ -12,9 +12,9 @@ import tinygp
 from scipy.spatial.distance import cdist
 
 import cesjax
-from benchmarks.resuming import saved
-from benchmarks.scoring import print_table
-from benchmarks.speed.timing import measure
+from benchmarks.resuming import rows_of
+from benchmarks.speed.timing import in_precision, measure
+from benchmarks.tables import print_table
 from cesjax.emulators.spectral_ridge import are_scarce
 from cesjax.history.history import Memory
 from cesjax.kalman import Calibrator
@@ -22,7 +22,9 @@ from cesjax.models.lorenz96 import Lorenz96
 from cesjax.stages.misfit import best_fit
 from cesjax.surrogates.surrogate import build_surrogate
 from cesjax.surrogates.training import Training
+from cesjax.tracing.precision import in_float64
 
+saved = rows_of("speed")
 Work = Callable[[], object]
 
 
@@ -33,7 +35,7 @@ def _step(method: Calibrator, members: int = 100, parameters: int = 10, outputs:
     return partial(step, jax.random.key(0), state, residuals)
 
 
-def _smooth_runs(count: int, size: int = 5, width: int = 20) -> tuple[cesjax.Problem, cesjax.Runs]:
+def smooth_runs(count: int, size: int = 5, width: int = 20) -> tuple[cesjax.Problem, cesjax.Runs]:
     random = np.random.default_rng(0)
     latent = random.standard_normal((count, size))
     outputs = np.tanh(latent @ random.normal(0, 0.7 / size**0.5, (size, width)))
@@ -43,7 +45,7 @@ def _smooth_runs(count: int, size: int = 5, width: int = 20) -> tuple[cesjax.Pro
 
 def _round(runs: int = 300, parameters: int = 5, outputs: int = 100) -> Work:
     """The emulator, its modes and its particles, which are nearly all of a round of `run`."""
-    return _emulating(*_smooth_runs(runs, parameters, outputs))
+    return _emulating(*smooth_runs(runs, parameters, outputs))
 
 
 def _field_round(cells: int, runs: int = 300) -> Work:
@@ -62,17 +64,23 @@ def _emulating(problem: cesjax.Problem, runs: cesjax.Runs) -> Work:
     best, scarce = best_fit(problem, runs), are_scarce(len(runs), problem.prior.size)
     given, twins = np.zeros(len(runs), bool), np.zeros((0, 2), int)
     training = Training(problem, runs, best, given, twins, scarce=scarce)
-    return lambda: build_surrogate(jax.random.key(0), training, None, Memory()).particles
+    build = in_float64(build_surrogate)  # as `run` does, whatever the setting
+    return lambda: build(jax.random.key(0), training, None, Memory()).particles
+
+
+def _stage(stage: Callable) -> Callable:
+    return in_precision("float64" if jax.config.jax_enable_x64 else "float32", stage)
 
 
 def _fit(runs: int) -> Work:
-    return partial(cesjax.emulate, jax.random.key(0), *_smooth_runs(runs))
+    return partial(_stage(cesjax.emulate), jax.random.key(0), *smooth_runs(runs))
 
 
 def _sample(draws: int) -> Work:
-    key, (problem, runs) = jax.random.key(0), _smooth_runs(200)
+    key, (problem, runs) = jax.random.key(0), smooth_runs(200)
     emulator = cesjax.emulate(key, problem, runs)
-    return partial(cesjax.sample, key, problem, emulator, ensemble=runs.parameters, draws=draws)
+    sample = _stage(partial(cesjax.sample, ensemble=runs.parameters, draws=draws))
+    return partial(sample, key, problem, emulator)
 
 
 def _average(window: int) -> Work:
@@ -81,20 +89,20 @@ def _average(window: int) -> Work:
     return partial(averages, jax.random.split(jax.random.key(0), 32))
 
 
-# What grows, the work, the name of its size, the usual size, and whether float32 will do.
+# What grows, the work, the name of its size, and the usual size.
 _ROWS = [
-    ("A round, runs (p = 5, d = 100)", _round, "runs", 300, False),
-    ("A round, p (300 runs)", _round, "parameters", 5, False),
-    ("A round, p of a field (300 runs)", _field_round, "cells", 10_000, False),
-    ("A round, d", _round, "outputs", 100, False),
-    ("EKI step, J (p = 10, d = 50)", partial(_step, cesjax.EKI()), "members", 10_000, True),
-    ("EKS step, J", partial(_step, cesjax.EKS()), "members", 10_000, True),
-    ("EKI step, d (J = 100)", partial(_step, cesjax.EKI()), "outputs", 100_000, True),
-    ("EKS step, d", partial(_step, cesjax.EKS()), "outputs", 100_000, True),
-    ("EKI step, p", partial(_step, cesjax.EKI()), "parameters", 10_000, True),
-    ("GP fit, runs", _fit, "runs", 200, False),
-    ("32 chains, draws of each", _sample, "draws", 1000, False),
-    ("Lorenz '96, averaging time", _average, "window", 10, True),
+    ("a round, runs (p = 5, d = 100)", _round, "runs", 300),
+    ("a round, p (300 runs)", _round, "parameters", 5),
+    ("a round, p of a field (300 runs)", _field_round, "cells", 10_000),
+    ("a round, d", _round, "outputs", 100),
+    ("EKI step, J (p = 10, d = 50)", partial(_step, cesjax.EKI()), "members", 10_000),
+    ("EKS step, J", partial(_step, cesjax.EKS()), "members", 10_000),
+    ("EKI step, d (J = 100)", partial(_step, cesjax.EKI()), "outputs", 100_000),
+    ("EKS step, d", partial(_step, cesjax.EKS()), "outputs", 100_000),
+    ("EKI step, p", partial(_step, cesjax.EKI()), "parameters", 10_000),
+    ("Gaussian process fit, runs", _fit, "runs", 200),
+    ("32 chains, draws of each", _sample, "draws", 1000),
+    ("Lorenz '96, averaging time", _average, "window", 10),
 ]
 
 
@@ -104,21 +112,18 @@ def _child(build: Callable[[], Work], dtype: str) -> tuple[float, float]:
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def print_growth(dtype: str) -> None:
+def print_growth(setting: str, dtype: str) -> None:
     rows, spawn = [], multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
 
         def in_child(build: Callable[[], Work]) -> tuple[float, float]:
             return pool.submit(_child, build, dtype).result()
 
-        for title, build, name, usual, any_dtype in _ROWS:
-            if any_dtype or dtype == "float64":
-                (short, small), (long, large) = (
-                    saved(f"{title}, {size}, {dtype}", in_child, partial(build, **{name: size}))
-                    for size in (usual, 10 * usual)
-                )
-                sizes, times = f"{usual:,} → {10 * usual:,}", f"{short:.2g} → {long:.2g}"
-                rows.append(
-                    [title, sizes, times, f"{long / short:.1f}", f"{small:.1f} → {large:.1f}"]
-                )
-    print_table(["work and what grows", "size", "seconds", "ratio", "peak GB"], rows)
+        for title, build, name, usual in _ROWS:
+            (short, small), (long, large) = (
+                saved(f"{title}, {size}, {setting}", in_child, partial(build, **{name: size}))
+                for size in (usual, 10 * usual)
+            )
+            sizes, times = f"{usual:,} → {10 * usual:,}", f"{short:.2g} → {long:.2g}"
+            rows.append([title, sizes, times, f"{small:.1f} → {large:.1f}"])
+    print_table("growth", ["work, and what grows", "size", "seconds", "peak GB"], rows)

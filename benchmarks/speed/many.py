@@ -1,6 +1,7 @@
 """A thousand small posteriors: the vmapped stages, against a loop of emcee on the true model."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import emcee
 import jax
@@ -48,6 +49,14 @@ def _ces(key: jax.Array, y: jax.Array) -> jax.Array:
     ).samples.reshape(-1, 2)
 
 
+def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """With the options that docs/jax.md gives for a program that runs once on a CPU."""
+    options = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
+    if options and jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return lowered.compile(options)
+
+
 def _walk(y: np.ndarray, steps: int) -> np.ndarray:
     random, move = np.random.RandomState(0), emcee.moves.DEMove()
     sampler = emcee.EnsembleSampler(WALKERS, 2, _log_density, moves=move, args=[y], vectorize=True)
@@ -68,16 +77,16 @@ def many_posteriors(dtype: str) -> Comparison:
 
     keys, start = jax.random.split(jax.random.key(0), DATA_SETS), time.perf_counter()
     size = AT_ONCE if jax.default_backend() == "cpu" else DATA_SETS
-    options = quick_options(optimise=False) if jax.default_backend() == "cpu" else None
-    compiled = jax.jit(jax.vmap(_ces)).lower(keys[:size], data[:size]).compile(options)
+    data = data.astype(dtype)
+    compiled = _compiled(jax.jit(jax.vmap(_ces)).lower(keys[:size], data[:size]))
     compiling = time.perf_counter() - start
 
     def share(first: int) -> np.ndarray:
         return np.asarray(compiled(keys[first : first + size], data[first : first + size]))
 
-    # In turn: from as many threads as cores, JAX's batched linear algebra can deadlock.
-    firsts = range(0, DATA_SETS, size)
-    found = measure(lambda: np.concatenate([share(first) for first in firsts]), compiles=False)
+    with ThreadPoolExecutor(joblib.cpu_count()) as threads:
+        firsts = range(0, DATA_SETS, size)
+        found = measure(lambda: np.concatenate([*threads.map(share, firsts)]), compiles=False)
     ours = Timing(found.seconds + compiling, compiling, found.megabytes, found.value)
     wanted = matches(ours.value)
     with joblib.Parallel(-1) as pool:

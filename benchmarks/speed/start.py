@@ -1,4 +1,4 @@
-"""How long a new process takes, mostly against the first release, from git's history."""
+"""How long a new process takes."""
 
 import contextlib
 import io
@@ -8,50 +8,55 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.speed.timing import Comparison, Timing, measure, require
+from benchmarks.speed.timing import Comparison, Timing, in_turn, measure, require
 from cesjax import cli
 from cesjax.storage import batches
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.folders import member_folder
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "f05e621"
+RELEASE = "c1464de"  # version 0.1.0, which is taken from git's history
+TURNS = 5
 
 
-def _compare(arguments: list[str], expected: str, cached: bool) -> Comparison:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "cesjax"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
-        subprocess.run(
-            [sys.executable, "-m", "compileall", "-q", folder, ROOT / "cesjax"], check=True
-        )
-
-        def timed(root: Path | str) -> Timing:
-            def start() -> str:
-                cache = Path(folder, "cache") if cached else tempfile.mkdtemp(dir=folder)
-                environment = os.environ | {"CESJAX_CACHE": str(cache)}
-                command = [sys.executable, *arguments]
-                return subprocess.check_output(command, cwd=root, env=environment, text=True)
-
-            return measure(start, compiles=cached and root == ROOT)
-
-        ours, peer = timed(ROOT), timed(folder)
-    both = expected in ours.value and expected in peer.value
-    return Comparison(ours, peer, require(both, f"both print {expected!r}"))
+def _git(*words: str) -> bytes:
+    return subprocess.check_output(["git", *words], cwd=ROOT)
 
 
-def _readme_example() -> list[str]:
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    return ["-c", re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0]]
+def _process(arguments: list[str], root: Path | str = ROOT, **settings: str) -> Callable[[], str]:
+    """A new process, whose cache is empty unless the `settings` of its environment name one."""
+    subprocess.run([sys.executable, "-m", "compileall", "-q", Path(root, "cesjax")], check=True)
+
+    def start() -> str:
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"CESJAX_CACHE": cache, "PYTHONPATH": str(root)} | settings
+            command = [sys.executable, *arguments]
+            return subprocess.check_output(command, cwd=root, env=environment, text=True)
+
+    return start
+
+
+def _in_turn(ours: Callable[[], str], peer: Callable[[], str], expected: str) -> Comparison:
+    sides = in_turn([ours, peer], TURNS)
+    both = all(expected in side.value for side in sides)
+    return Comparison(*sides, require(both, f"both print “{expected}”"))
+
+
+def _example() -> str:
+    """The example in that release's README."""
+    return re.findall(r"```python\n(.*?)```", _git("show", f"{RELEASE}:README.md").decode(), re.S)[
+        0
+    ]
 
 
 def command_help(dtype: str) -> Comparison:
-    return _compare(["-m", "cesjax", "--help"], "usage", cached=False)
+    ours, peer = ["-m", "cesjax", "--help"], ["-c", "import jax; print('usage')"]
+    return _in_turn(_process(ours), _process(peer), "usage")
 
 
 def _tell(stored: int) -> Timing:
@@ -82,9 +87,26 @@ def command_tell(dtype: str) -> Comparison:
     return Comparison(many, few, require(told, "both record the run"))
 
 
-def readme_first(dtype: str) -> Comparison:
-    return _compare(_readme_example(), "Check passed", cached=False)
+def first_run(dtype: str) -> Comparison:
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(_git("archive", RELEASE, "cesjax"))) as files:
+            files.extractall(folder, filter="data")
+        sides = (_process(["-c", _example()], root) for root in (ROOT, folder))
+        return _in_turn(*sides, "Check passed")
 
 
-def readme_again(dtype: str) -> Comparison:
-    return _compare(_readme_example(), "Check passed", cached=True)
+def gamma_prior(dtype: str) -> Comparison:
+    """Both parameters get priors of either kind, with the same means and sds."""
+    laws = "cesjax.Gamma(9.0, 1 / 9)", "cesjax.Normal(1.0, 1 / 3)"
+    programs = (re.sub(r"cesjax\.(Log)?Normal\(.*?\)", law, _example()) for law in laws)
+    return _in_turn(*(_process(["-c", program]) for program in programs), "Check passed")
+
+
+def own_cache(dtype: str) -> Comparison:
+    """JAX's cache is told to keep everything. Each side fills its cache first."""
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+        settings = {"JAX_COMPILATION_CACHE_DIR": theirs}
+        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        sides = [_process(["-c", _example()], **x) for x in ({"CESJAX_CACHE": ours}, settings)]
+        in_turn(sides, 1)
+        return _in_turn(*sides, "Check passed")

@@ -11,10 +11,8 @@ import jax
 import psutil
 from threadpoolctl import threadpool_limits
 
-_REPEATS, _LEAST_TIME = (
-    5,
-    3.0,
-)  # quick work is repeated for so many seconds, to even out a busy host
+_REPEATS = 5
+_LEAST_TIME = 3.0  # quick work is repeated for so many seconds, to even out a busy host
 _PATIENCE = 15.0  # seconds of repeats
 
 
@@ -68,6 +66,22 @@ def measure(work: Callable[[], Any], compiles: bool = True) -> Timing:
     on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
     peak = max(max(sizes) - sizes[0], on_device)
     return Timing(median, compiles * max(first - median, 0), peak / 1e6, value)
+
+
+def in_turn(sides: list[Callable[[], Any]], turns: int) -> list[Timing]:
+    """Time each side so many times. They take turns, since a shared machine's speed drifts."""
+    seconds, values = [], [None] * len(sides)
+    for index, work in turns * list(enumerate(sides)):
+        start = time.perf_counter()
+        values[index] = jax.block_until_ready(work())
+        seconds.append(time.perf_counter() - start)
+    medians = (statistics.median(seconds[i :: len(sides)]) for i in range(len(sides)))
+    return [Timing(median, 0, 0, value) for median, value in zip(medians, values)]
+
+
+def in_precision(dtype: str, stage: Callable) -> Callable:
+    """A plain call of a stage works in float64, so for float32 it is traced."""
+    return stage if dtype == "float64" else jax.jit(stage)
 
 
 def at_best_threads(work: Callable[[], Any]) -> Timing:

@@ -96,7 +96,7 @@ def conclude(
 
 
 def _thinned(posterior: Posterior, parameters: int, effective_draws: int) -> Posterior:
-    """With no more draws than there is room for."""
+    """The posterior with no more draws than there is room for."""
     share = max(_ROOM / parameters, _LEAST_KEPT)
     chains, length, _ = posterior.latent.shape
     count = math.ceil(share * max(effective_draws, _LEAST_EFFECTIVE) / chains)
@@ -127,7 +127,7 @@ def with_wider_draws(surrogate: Surrogate, result: Result) -> Surrogate | None:
 def _samplers(
     problem: Problem, surrogate: Surrogate, chosen: Sampler | None, grade: Grade
 ) -> list[Sampler]:
-    """In the order in which to try them. Restarts are too rough to vouch for an accurate result."""
+    """The samplers to try, in order. Restarts are too rough to vouch for an accurate result."""
     first, *others = [chosen] if chosen else samplers_for(problem, surrogate.fit.method)
     if grade == "unreliable" or not others:
         return [first]
@@ -142,7 +142,7 @@ def _final_draws(
     samplers: list[Sampler],
     grade: Grade,
 ) -> tuple[Sampler, Posterior, list[Fault]]:
-    """Longer chains until they mix; and if they plainly will not, those of the next sampler."""
+    """Lengthen the chains until they mix; and if they plainly will not, try the next sampler."""
     wanted, draws = sampling.effective_draws, sampling.draws
     density, ensemble = surrogate.density, surrogate.exploration.ensemble
     for sampler in samplers:

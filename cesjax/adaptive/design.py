@@ -4,17 +4,16 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
+from cesjax.adaptive.picking import Picker
 from cesjax.checks.defects import Failing
 from cesjax.checks.diagnostics import Diagnostics
 from cesjax.checks.settings import SETTINGS
 from cesjax.compiling.padding import widened
 from cesjax.history.history import Plan, Role
-from cesjax.history.replicates import OFFSET
 from cesjax.kalman import EKI
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import generator
 from cesjax.stages.calibration import kalman_step
-from cesjax.stages.runs import Runs
 from cesjax.surrogates.surrogate import Surrogate, expect
 from cesjax.surrogates.training import Reading, Training
 
@@ -32,8 +31,6 @@ _FLATTEST = 0.15  # the least inverse temperature of a probe, if the emulator is
 _NOISY_PROBES = (0.03, 0.25)  # under noise the slopes limit the accuracy, and wide designs fix them
 _MOST_NOISE_TESTS = 2
 _FAILURES_REPEATED = 3  # in a batch
-_CHOICES = 6  # candidates for each place, when filling gaps
-_MOST_SPREAD = 100  # more points fill the gaps by their number
 
 
 def prior_batch(key: Array, problem: Problem, count: int) -> Plan:
@@ -47,78 +44,70 @@ def refining_batch(
     key: Array, reading: Reading, surrogate: Surrogate, found: Diagnostics, count: int
 ) -> Plan:
     """A batch that improves the emulator where the posterior is, and then tests it there."""
-    history, training, exploration = reading.history, reading.training, surrogate.exploration
-    random, runs, particles = generator(key), training.runs, exploration.particles
-    ratio, noisy = surrogate.variance_ratio, surrogate.fit.account.noisy
+    training, particles = reading.training, surrogate.exploration.particles
+    random, runs, noisy = generator(key), training.runs, surrogate.fit.account.noisy
+    picker = Picker(random, surrogate, runs, bool(found.replicates.sporadic))
+    draws, temperatures, is_lost = _mix(training, surrogate, found)
 
     def share(fraction: float) -> int:
         # Rounded at random, so that even batches of one take every role in turn.
         return int(fraction * count + random.random())
 
-    def would_fail(points: np.ndarray) -> np.ndarray:
-        if found.replicates.sporadic or not runs.failed.any():
-            return np.zeros(len(points), bool)
-        return runs.failed[surrogate.metric.nearest(runs.latent, points)]
-
-    def choose(points: np.ndarray, wanted: int) -> np.ndarray:
-        points = _topped_up(random, random.permutation(points), wanted)
-        points = points[~would_fail(points)]
-        # Against noise, runs help by their number; otherwise by filling gaps.
-        if noisy or wanted > _MOST_SPREAD:
-            return points[:wanted]
-        return _spread(surrogate, runs, points, wanted)
-
-    def sharpest(wanted: int, taken: np.ndarray) -> np.ndarray:
-        """Particles resampled, without replacement, as if the emulator's mean were exact."""
-        points = surrogate.particles
-        keys = surrogate.sharpening + random.gumbel(size=len(points))
-        keys[would_fail(points) | np.isin(points[:, 0], taken[:, 0])] = -np.inf
-        return points[np.argsort(-keys)[:wanted]]
-
-    def near_repeats(points: np.ndarray) -> np.ndarray:
-        return points + OFFSET * np.diff(random.choice(particles, (len(points), 2)), axis=1)[:, 0]
-
-    def with_nuisance(points: np.ndarray) -> np.ndarray:
-        return np.hstack([points, random.choice(particles, len(points))[:, points.shape[1] :]])
-
-    # Directions that were not learnt are an error that no placing of the runs would remove.
-    is_unlearnt = surrogate.reduction.is_proper and training.scarce
-    is_lost = ratio > LOST and not is_unlearnt
-    if is_unlearnt:
-        draws, temperatures = _DRAWS_IF_NOISY if noisy else _DRAWS_IF_REDUCED, (1.0, np.inf)
-    elif found.law:
-        draws, temperatures = _DRAWS_IF_SYNTHETIC, _SYNTHETIC_PROBES
-    elif noisy:
-        draws, temperatures = _DRAWS_IF_NOISY, _NOISY_PROBES
-    else:
-        draws = _DRAWS_IF_CLOSE if ratio < _CLOSE else _DRAWS if ratio < LOST else _DRAWS_IF_LOST
-        temperatures = _FLATTEST / max(1, ratio) ** 0.5, 1
     edge = _towards_failures(found.failing)
-    drawn = choose(particles, share(draws))
+    drawn = picker.choose(particles, share(draws))
     originals = _runs_to_repeat(reading, surrogate, found)[: share(_REPLICATES)]
-    repeated = history.plan.latent[originals]
+    repeated = reading.history.plan.latent[originals]
     if noisy and not found.law:  # the draws open the batch
         originals = np.concatenate([originals, len(runs) + np.arange(len(drawn))])
         repeated = np.vstack([repeated, drawn])
     parts = {
         Role.DRAW: drawn,
-        Role.REPLICATE: near_repeats(repeated),
-        Role.CANDIDATE: with_nuisance(found.candidates[: share(_CANDIDATES)]),
+        Role.REPLICATE: picker.near_repeats(repeated),
+        Role.CANDIDATE: picker.with_nuisance(found.candidates[: share(_CANDIDATES)]),
     }
     if is_lost:
-        parts[Role.KALMAN] = with_nuisance(_kalman_points(key, training, share(_KALMAN)))
+        parts[Role.KALMAN] = picker.with_nuisance(_kalman_points(key, training, share(_KALMAN)))
     missing = max(count - sum(map(len, parts.values())) - len(edge), 0)
     # A lost emulator's error has flattened the posterior already, so its probes close in instead.
-    pool = sharpest(missing, drawn) if is_lost else exploration.flatter(*temperatures)
-    parts[Role.PROBE] = np.vstack([edge, choose(pool, missing)])
+    explored = surrogate.exploration
+    pool = picker.sharpest(missing, drawn) if is_lost else explored.flatter(*temperatures)
+    parts[Role.PROBE] = np.vstack([edge, picker.choose(pool, missing)])
     parts[Role.PRIOR] = random.standard_normal((count, particles.shape[1]))
 
     latent = np.vstack(list(parts.values()))[:count]
     role = np.repeat(list(parts), [len(part) for part in parts.values()])[:count]
     original = np.concatenate([np.full(len(drawn), -1), originals, np.full(count, -1)])[:count]
-    if training.problem.region is not None:
+    return _plan(reading, surrogate, latent, role, original)
+
+
+def _mix(
+    training: Training, surrogate: Surrogate, found: Diagnostics
+) -> tuple[float, tuple[float, float], bool]:
+    """The draws' share of a batch, the probes' inverse temperatures, and whether it is lost."""
+    ratio, noisy = surrogate.variance_ratio, surrogate.fit.account.noisy
+    # Directions that were not learnt are an error that no placing of the runs would remove.
+    if surrogate.reduction.is_proper and training.scarce:
+        return _DRAWS_IF_NOISY if noisy else _DRAWS_IF_REDUCED, (1.0, np.inf), False
+    if found.law:
+        return _DRAWS_IF_SYNTHETIC, _SYNTHETIC_PROBES, ratio > LOST
+    if noisy:
+        return _DRAWS_IF_NOISY, _NOISY_PROBES, ratio > LOST
+    draws = _DRAWS_IF_CLOSE if ratio < _CLOSE else _DRAWS if ratio < LOST else _DRAWS_IF_LOST
+    return draws, (_FLATTEST / max(1, ratio) ** 0.5, 1), ratio > LOST
+
+
+def _plan(
+    reading: Reading,
+    surrogate: Surrogate,
+    latent: np.ndarray,
+    role: np.ndarray,
+    original: np.ndarray,
+) -> Plan:
+    """Bring these points within any constraint, and record what the emulator expects of them."""
+    problem, particles = reading.training.problem, surrogate.exploration.particles
+    if problem.region is not None:
         nearest = particles[surrogate.metric.nearest(particles, latent)]
-        wanted, latent = latent, training.problem.held_back(latent, nearest)
+        wanted, latent = latent, problem.held_back(latent, nearest)
         is_moved = (latent != wanted).any(axis=1) & (role == Role.REPLICATE)
         role, original = np.where(is_moved, Role.PROBE, role), np.where(is_moved, -1, original)
     expected, emulator = expect(surrogate.density, latent), surrogate.emulator
@@ -146,27 +135,6 @@ def _kalman_points(key: Array, training: Training, most: int) -> np.ndarray:
     method = EKI(step_size=1.0)
     state, _ = kalman_step(method, key, method.init(members.latent), residuals)
     return np.asarray(state.ensemble)[:most]
-
-
-def _spread(surrogate: Surrogate, runs: Runs, points: np.ndarray, count: int) -> np.ndarray:
-    """Of a few points for each place, those farthest from the runs and from each other."""
-    points, chosen = points[: _CHOICES * count], []
-    standard = surrogate.metric.standard(points)
-    gaps = surrogate.metric.neighbours(runs.latent, points)[0][:, 0]
-    for _ in range(min(count, len(points))):
-        chosen.append(gaps.argmax())
-        gaps = np.minimum(gaps, np.linalg.norm(standard - standard[chosen[-1]], axis=1))
-    return points[chosen]
-
-
-def _topped_up(random: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
-    """At least `count` points: these, and others a short step from them."""
-    if len(points) >= count:
-        return points
-    start, towards, away = random.choice(points, (3, 2 * count - len(points)))
-    return np.vstack(
-        [points, start + random.uniform(0.05, 0.2, (len(start), 1)) * (towards - away)]
-    )
 
 
 def _runs_to_repeat(reading: Reading, surrogate: Surrogate, found: Diagnostics) -> np.ndarray:

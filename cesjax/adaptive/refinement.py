@@ -70,7 +70,10 @@ def keys_for(key: Array, history: History) -> Keys:
 
 @dataclasses.dataclass(frozen=True)
 class Refinement:
-    """A round depends on nothing but these settings and the history, so any round can be redone."""
+    """The rounds of `run`.
+
+    Each depends only on these settings and the history, so it can be redone.
+    """
 
     key: Array
     problem: Problem
@@ -104,7 +107,10 @@ class Refinement:
         return batch_unit(self.problem, self.budget)
 
     def advance(self, history: History, forgive: bool, report: Report) -> Batch | Result:
-        """If we `forgive` its latest failures, a simulator that had stopped gets another try."""
+        """Make one round.
+
+        If we `forgive` the latest failures, a stopped simulator gets another try.
+        """
         keys = keys_for(self.key, history)
         if opening := self._opening(keys.design, history, forgive):
             return opening
@@ -138,7 +144,7 @@ class Refinement:
         surrogate: Surrogate,
         search: Search | None,
     ) -> tuple[Diagnostics, list[Fault], Batch | None]:
-        """And the next batch, if there is budget for one that could help."""
+        """The diagnostics, the faults, and any next batch that could help and fits the budget."""
         found = diagnose(reading, surrogate, search)
         can_go_on = self._count(history) > 0
         faults = round_faults(reading.training.problem, found, can_go_on)
@@ -177,7 +183,7 @@ class Refinement:
         return Batch(plan, None, f"running, to {_BETTER_FIT}")
 
     def _count(self, history: History, noisy: bool = False, most: float = 1) -> int:
-        """Whole units, in a growing share of the runs so far, so that rounds stay few."""
+        """The next batch's size. It grows with the runs so far, so that rounds stay few."""
         units = history.spent / self.unit
         growth = _MOST_GROWTH * (1 if noisy else min(most, units / _UNITS_FOR_FULL_GROWTH))
         default = self.unit * (
@@ -204,7 +210,7 @@ class Refinement:
         return None
 
     def _may_be_local_optimum(self, history: History, faults: list[Fault]) -> bool:
-        """Before blaming the model for a misfit, look again at the whole prior."""
+        """Whether to look again at the whole prior, before blaming the model for a misfit."""
         looked = np.sum(history.plan.role == Role.PRIOR) >= _MOST_PRIOR_UNITS * self.unit
         return not looked and any(fault.kind == "misfit" for fault in faults)
 

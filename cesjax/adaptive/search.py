@@ -52,7 +52,10 @@ def _starts(search: Search) -> np.ndarray:
 
 
 def _step(problem: Problem, origin: np.ndarray, descent: Descent) -> np.ndarray:
-    """The runs that it lacks. Neighbours lie towards the prior's centre, if that is allowed."""
+    """The runs that a descent's step lacks.
+
+    Neighbours lie towards the prior's centre, if allowed.
+    """
     assert descent.trial is not None
     trial = problem.held_back(descent.trial[None], origin[None])
     moves = descent.spacing * np.diag(np.where(trial[0] > 0, -1, 1))

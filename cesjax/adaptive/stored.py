@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from cesjax.adaptive.conclusion import Sampling, conclude
@@ -26,7 +27,7 @@ from cesjax.surrogates.methods import check_methods
 from cesjax.surrogates.reading import patched, read_history
 from cesjax.surrogates.surrogate import build_surrogate
 from cesjax.tracing.precision import in_float64
-from cesjax.tracing.types import PyTree
+from cesjax.tracing.types import AnyArray, PyTree
 from cesjax.tracing.values import refuse_tracing
 
 
@@ -35,7 +36,7 @@ def from_runs(
     key: Array,
     problem: Problem,
     parameters: PyTree,
-    outputs: ArrayLike,
+    outputs: Real[AnyArray, "n d"],
     *,
     outputs_sd: ArrayLike | None = None,
     emulator: Regressor | None = None,
@@ -79,7 +80,10 @@ def from_runs(
 
 
 def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> np.ndarray:
-    """With the shape of the outputs. It may be NaN where they are, and for forecasts."""
+    """`outputs_sd` with the shape of the outputs.
+
+    It may be NaN where they are, and for forecasts.
+    """
     if problem.is_synthetic:
         raise ValueError("A Synthetic likelihood learns the runs' scatter: leave out outputs_sd.")
     (count, size), is_dict = runs.outputs.shape, isinstance(given, Mapping)

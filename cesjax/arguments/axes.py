@@ -73,7 +73,7 @@ def layout_of(labels: Ticks) -> Layout:
 
 
 def flat_axis(labels: Ticks) -> Axis:
-    """All these labels along one axis."""
+    """One axis that holds all these labels."""
     axes = layout_of(labels).get("", ())
     return axes[0] if len(axes) == 1 else Axis(len(labels), tuple(labels))
 
@@ -156,7 +156,7 @@ def plain(name: str) -> str:
 
 
 def _in_float32(label: str) -> str:
-    """Files often hold a grid's coordinates in float32."""
+    """The coordinates rounded to float32, in which files often hold those of a grid."""
     is_number = re.fullmatch(r"-?\d{1,6}(\.\d+)?(e-\d+)?", label)
     return str(np.float32(label)) if is_number else label
 
@@ -169,7 +169,7 @@ def _some_have_moved(ours: Ticks, theirs: Ticks) -> bool:
 
 
 def _require_rising(what: str, whose: str, labels: Ticks) -> None:
-    """Beside a numbering, shuffled row numbers may be labels, or be left over from sorting."""
+    """Refuse shuffled row numbers beside a numbering: they may be labels, or left by sorting."""
     if all(re.fullmatch(r"-?\d+", label) for label in labels):
         numbers = list(map(int, labels))
         shuffled = numbers != sorted(numbers) and len(set(numbers)) == len(numbers)

@@ -34,12 +34,12 @@ class Labelled(eqx.Module):
 
 
 def is_from(package: str, value: Any) -> bool:
-    """Without importing the package."""
+    """Whether the value's class comes from this package, which is not imported to find out."""
     return any(kind.__module__.partition(".")[0] == package for kind in type(value).__mro__)
 
 
 def unmasked(value: Any) -> Any:
-    """With NaN for each masked or missing value, which `np.asarray` would not keep."""
+    """The value with NaN for each masked or missing entry, which `np.asarray` would not keep."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
         return np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, list | tuple) and not all(type(x) is float for x in value):
@@ -97,7 +97,7 @@ def _ticks(labels: Any) -> Ticks:
 
 
 def _text(label: Any) -> str:
-    """Alike for 2 and 2.0, and for times that differ only by rounding."""
+    """A label as text, which is alike for 2 and 2.0, and for times that differ only by rounding."""
     if isinstance(label, tuple):
         return ",".join(map(_text, label))
     if isinstance(label, numbers.Real) and not isinstance(label, numbers.Integral):

@@ -46,7 +46,9 @@ def fail_at_random(latent: np.ndarray, lost: np.ndarray) -> bool:
 def failing_region(
     surrogate: Surrogate, latent: np.ndarray, lost: np.ndarray, sporadic: bool
 ) -> Failing:
-    """If runs also fail by chance, more of the nearest must lack an output than chance explains.
+    """Measure how much of the posterior lies where runs fail.
+
+    If runs also fail by chance, more of the nearest must lack an output than chance explains.
 
     Otherwise the region's edge may lie anywhere between the failed runs and those that worked.
     """

@@ -24,7 +24,7 @@ _ORDINARY_SHARE = 0.05  # of the misfit of poor runs: an extrapolation can be wr
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """Those that could not be measured are None."""
+    """The measurements of one round. Those that could not be made are None."""
 
     finished: bool  # whether no run was placed for this posterior
     replicates: Replicates

@@ -36,7 +36,7 @@ def mixing_faults(
 def sampler_faults(
     posterior: Posterior, particles: np.ndarray, chosen: Sampler | None
 ) -> list[Fault]:
-    """The final draws must be of the posterior that was checked, which `particles` stand for."""
+    """A fault, if the final draws are not of the posterior whose `particles` were checked."""
     draws = posterior.spaced(None)
     return apart(
         "sampler",
@@ -47,7 +47,7 @@ def sampler_faults(
 
 
 def reweighted_check(before: Check, pareto_k: float, effective: float) -> Check:
-    """Weights mend the emulator's error inside the posterior, and no other fault."""
+    """The check after reweighting, which mends only the emulator's error in the posterior."""
     faults = [fault for fault in before.faults if fault.kind not in INACCURACIES | _ASIDE]
     message = (
         f"The weights are too uneven: Pareto k is {pareto_k:.2f}, with {effective:.0f} effective "

@@ -43,7 +43,7 @@ def _polynomials(shares: np.ndarray, degrees: int) -> np.ndarray:
 
 
 def law_test(surrogate: Surrogate) -> LawTest:
-    """An output answers for its dependence on the earlier ones."""
+    """Test the law on its held-out scores. An output answers for its dependence on earlier ones."""
     assert surrogate.fit.scatter is not None
     law, _, scores, _ = surrogate.fit.scatter
     latent = surrogate.fit.runs.latent
@@ -71,7 +71,9 @@ def law_test(surrogate: Surrogate) -> LawTest:
 
 
 def _coverage(surrogate: Surrogate, law: Scatter) -> float | None:
-    """A wrong law can still give intervals that hold. Runs like the data show whether it does.
+    """The coverage of the worst parameter's 90% intervals, with runs like the data taken as data.
+
+    A wrong law can still give intervals that hold.
 
     Each is taken as the data in turn. The other runs, weighed by its likelihood, stand for its
     posterior under the design as a prior; so its own parameters' ranks in that should be uniform.

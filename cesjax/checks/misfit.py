@@ -56,7 +56,10 @@ def unfitted_outputs(training: Training, misfit: Misfit) -> Unfitted:
 
 
 def best_misfit(surrogate: Surrogate) -> Misfit:
-    """The emulator's errors have heavy tails, so each left-out run's stands for a possible one."""
+    """The misfit of the best particle.
+
+    The emulator's errors have heavy tails, so each left-out run's stands for a possible one.
+    """
     emulator, density, account = surrogate.emulator, surrogate.density, surrogate.fit.account
     best, random = surrogate.bulk.log_likelihood.argmax(), np.random.default_rng(0)
     latent, mean, error = surrogate.particles[best], surrogate.bulk.components[best], account.error
@@ -88,7 +91,10 @@ def best_misfit(surrogate: Surrogate) -> Misfit:
 def _under_learnt_law(
     surrogate: Surrogate, law: Scatter, latent: np.ndarray, mean: np.ndarray
 ) -> Misfit:
-    """An output that has no law must follow from the others in the data, as it does in the runs."""
+    """The misfit under a learnt law.
+
+    An output without a law must follow from the others in the data too.
+    """
     emulator, likelihood = surrogate.emulator, surrogate.density.likelihood
     y, fitted = likelihood.observations, emulator.outputs(mean)
     slack = _ROUNDED * surrogate.fit.runs.outputs.std(axis=0)
@@ -101,7 +107,10 @@ def _under_learnt_law(
 
 
 def chi_square_of(scores: np.ndarray, robust: np.ndarray) -> tuple[float, int]:
-    """And its number of terms. Where the likelihood expects outliers, they are no misfit."""
+    """The chi-square, and its number of terms.
+
+    Outliers are no misfit where the likelihood expects them.
+    """
     plain, trimmed = (
         np.sort(x[np.isfinite(x)] ** 2) for x in (scores[:, ~robust], scores[:, robust])
     )

@@ -14,7 +14,7 @@ _MOST_NAMED = 10  # outputs
 
 
 def misfit_faults(problem: Problem, found: Diagnostics) -> list[Fault]:
-    """A misfit is blamed on the model only if the search for a better fit has not fallen short."""
+    """The faults of the best fit. The model is blamed only if the search has not fallen short."""
     misfit, search, faults = found.misfit, found.search, []
     if found.unfitted is None:
         return []

@@ -28,7 +28,7 @@ class Patterns(NamedTuple):
 
 
 def patterns(residuals: np.ndarray, outputs: np.ndarray) -> Patterns | None:
-    """Of standardised residuals (repeats, d), which are NaN where there are none."""
+    """The patterns in standardised residuals (repeats, d), which are NaN where there are none."""
     known = np.isfinite(residuals)
     if known.sum() < _LEAST_VALUES or not np.ptp(residuals[known]):
         return None

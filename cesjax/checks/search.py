@@ -21,7 +21,7 @@ class Search:
 
     @classmethod
     def of(cls, reading: Reading) -> "Search | None":
-        """None where differences of runs are no guide to the slopes, or would cost too much."""
+        """The search so far; None where differences are no guide to slopes, or cost too much."""
         problem, is_noisy = reading.training.problem, len(reading.training.twins) > 0
         if is_noisy or problem.is_synthetic or problem.prior.size > _MOST_PARAMETERS:
             return None
@@ -41,7 +41,7 @@ class Search:
 
     @functools.cached_property
     def costs(self) -> np.ndarray:
-        """Of every run, in that landscape, less the least."""
+        """The cost of every run in the landscape, less the least."""
         costs = self.landscape.cost(slice(None))
         return costs - costs.min()
 
@@ -52,7 +52,7 @@ class Search:
 
     @functools.cached_property
     def descents(self) -> list[Descent]:
-        """The best first."""
+        """The descents that have begun, from the best to the worst."""
         plan = self.reading.history.plan
         starts = np.where(plan.role == Role.SEARCH, plan.original, -1)
         found = [
@@ -63,7 +63,7 @@ class Search:
 
     @functools.cached_property
     def chi_square(self) -> tuple[float, int]:
-        """Of the best run; and its number of terms."""
+        """The best run's chi-square, and its number of terms."""
         likelihood, best = self.reading.training.problem.likelihood, self.reading.training.best
         random = np.random.default_rng(0)
         scores = likelihood.normal_scores(random, best.outputs, best.nuisance.mode)
@@ -81,7 +81,10 @@ class Search:
 
     @property
     def needed(self) -> int:
-        """A noise that is unknown grows to explain any fit, so only a known one can confirm it."""
+        """How many descents must agree.
+
+        An unknown noise grows to explain any fit, so it confirms none.
+        """
         if self.misfits:
             return SETTINGS.descents_for_misfit
         is_known = self.reading.training.problem.likelihood.nuisance is None

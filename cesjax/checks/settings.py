@@ -5,7 +5,7 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """Shifts are of a mean, in posterior sd, or of an sd, in proportion.
+    """The limits of the check. Shifts are of a mean, in posterior sd, or of an sd, in proportion.
 
     A posterior is taken to match the truth within a shift of 0.15, and to be grossly wrong beyond
     0.5. The limits lie between the two according to how far each measure overstates the shift.

@@ -44,7 +44,9 @@ def measured_shift(
     errors: AnyArray,
     depth: AnyArray = 0,
 ) -> AnyArray:
-    """By importance sampling, from the emulator's `errors` in log likelihood. It can be traced.
+    """The shift that the emulator's `errors` in log likelihood cause, by importance sampling.
+
+    It can be traced.
 
     Runs that were `drawn` from the posterior are reweighted by their errors, and the worst shift
     gets two standard errors added. Few runs thus need small errors, while many runs can show that
@@ -99,7 +101,7 @@ def shift_by(surrogate: Surrogate, misses: np.ndarray) -> float:
 
 
 def predicted_shift(surrogate: Surrogate, uncertainty: np.ndarray) -> float:
-    """From the emulator's `uncertainty`, and from the allowance that the density makes for it."""
+    """The shift from the emulator's `uncertainty`, and from the density's allowance for it."""
     statistics = _statistics(surrogate.particles, surrogate.exploration.particles, _WATCHED)
     change = special.softmax(surrogate.sharpening)
     return float(np.hypot(uncertainty, statistics @ (change - change.mean())).max())

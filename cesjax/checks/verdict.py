@@ -18,7 +18,10 @@ _IF_FINISHED = "If more runs can be made, cesjax.run(..., start_from=result) pla
 
 
 def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[Fault]:
-    """While more runs can be made, the emulator is held to its aim rather than its limit."""
+    """A round's faults.
+
+    While runs can be made, the emulator is held to its aim and not its limit.
+    """
     limit = SETTINGS.predicted_shift_aim if can_go_on else SETTINGS.predicted_shift
     cure = _STATE_SCATTER * (not found.law) + _IF_FINISHED if found.finished else _LARGER_BUDGET
     faults = [
@@ -50,7 +53,7 @@ def round_faults(problem: Problem, found: Diagnostics, can_go_on: bool) -> list[
 
 
 def graded(faults: list[Fault], found: Diagnostics) -> Check:
-    """The intervals hold if all that is wrong is an error that they were widened for."""
+    """The check. The intervals hold if all that is wrong is an error that they were widened for."""
     harmless = set(_IN_THE_DRAWS)
     if found.hidden_share <= SETTINGS.hidden_share:
         harmless.add("other_mode")

@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show(message: Warning | str, *place: object, **more: object) -> None:
-    """Without the line of our own source that gave it."""
+    """Print a warning, without the line of our own source that gave it."""
     print(f"cesjax: {message}", file=sys.stderr)
 
 

@@ -58,7 +58,7 @@ def _output_file(store: RunDirectory, found: batches.Span, id: int, name: str) -
 
 
 def _untold(store: RunDirectory, last: batches.Span, name: str) -> list[int]:
-    """Those with an output file that are awaited, or that could not be read a moment ago."""
+    """The ids of the runs that have an output file, and are awaited or could not be read before."""
     awaited, ids = set(batches.awaited(store, last)), []
     for member, id in enumerate(last.ids):
         output, record = (
@@ -105,7 +105,7 @@ def status(options: Namespace) -> int:
 
 
 def _failures(outputs: np.ndarray) -> int:
-    """Runs that lack an output which others of their batch have, or lack them all."""
+    """The runs that lack an output which others of their batch have, or lack them all."""
     if not len(outputs):
         return 0
     finite = np.isfinite(outputs)

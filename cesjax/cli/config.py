@@ -38,7 +38,7 @@ _KEYS: dict[str, dict[str, Any]] = {
 
 @dataclasses.dataclass(frozen=True)
 class Config:
-    """Paths in the file are relative to the file. A PEST control file has empty tables."""
+    """A problem file. Its paths are relative to it. A PEST control file has empty tables."""
 
     path: Path
     tables: dict[str, dict[str, Any]]
@@ -71,7 +71,7 @@ class Config:
         return cls(path, empty.tables | tables, likelihood)
 
     def overridden(self, **values: int | None) -> "Config":
-        """With the values that the command line gives."""
+        """A copy in which the values that the command line gives replace the file's."""
         tables = {name: dict(table) for name, table in self.tables.items()}
         for key, value in values.items():
             if value is not None:

@@ -36,7 +36,7 @@ def data_of(config: Config) -> tuple[Any, Labels]:
 
 @contextlib.contextmanager
 def doubting_y(config: Config) -> Iterator[None]:
-    """A count that disagrees with y may come from lines that were skipped in its file."""
+    """Explain a count that disagrees with y, which may come from lines skipped in its file."""
     try:
         yield
     except (ValueError, SimulatorError) as error:
@@ -71,7 +71,7 @@ def covariance_of(config: Config, value: Any, labels: Labels) -> Any:
 
 
 def fixed_values(config: Config, problem: Problem) -> dict[str, float]:
-    """Each number that the problem fixes, under the name that a table would give it."""
+    """The numbers that the problem fixes, under the names that a table would give them."""
     values = dict(problem.prior.fixed)
     if not config.is_pest:
         for name, table in read_toml(

@@ -37,7 +37,7 @@ def key_of(config: Config) -> jax.Array:
 
 
 def problem_of(config: Config, simulator: External | None = None) -> Problem:
-    """A PEST control file states its own simulator."""
+    """The problem that a file states. A PEST control file states its own simulator."""
     if config.is_pest:
         return read_pest(config.path, _executor(config))
     table, (y, labels) = config.tables["problem"], data_of(config)
@@ -96,7 +96,7 @@ def _executor(config: Config) -> concurrent.futures.Executor | None:
 
 
 def program_of(config: Config) -> Program:
-    """Its command may be empty, or be found only where the jobs run."""
+    """The file's program. Its command may be empty, or be found only where the jobs run."""
     table, here = config.tables["simulator"], config.path.parent.absolute()
     if not all(isinstance(word, str) for word in table.get("command", [])):
         raise ValueError(f"{config.path}: [simulator] needs command, a list of strings.")

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class _SharedLimit:
-    """The setting is the whole process's, so the last thread to leave restores it."""
+    """A limit on the whole process's BLAS threads, which the last thread to leave lifts."""
 
     def __init__(self) -> None:
         self._lock, self._users, self._restore = threading.Lock(), 0, contextlib.ExitStack()

@@ -134,7 +134,10 @@ _SOURCE = hashlib.sha256(b"\0".join(path.read_bytes() for path in _FILES)).diges
 
 @functools.cache
 def _surroundings() -> list[object]:
-    """The nodes of a cluster share a home, but not always an instruction set."""
+    """The versions and the processor.
+
+    A cluster's nodes share a home, but not an instruction set.
+    """
     processor = platform.node()
     with contextlib.suppress(OSError, IndexError):
         text = Path("/proc/cpuinfo").read_text()
@@ -206,5 +209,5 @@ def _load(name: str) -> Kernel | None:
 
 @functools.cache
 def _link_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. A loaded kernel would crash before."""
+    """Make JAX find LAPACK, by lowering a call to it. A loaded kernel would crash without that."""
     jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), "float32"))

@@ -16,13 +16,16 @@ def default_path() -> Path:
 
 
 class CacheFolder:
-    """Files appear whole, by renaming, so processes share a folder without a lock."""
+    """A folder whose files appear whole, by renaming, so that processes share it without a lock."""
 
     def __init__(self, path: Path, most_bytes: int = MOST_BYTES) -> None:
         self.path, self.most_bytes = path, most_bytes
 
     def usable(self) -> bool:
-        """What is read here gets run, so nobody else may be able to write here."""
+        """Make the folder, and say whether only this user can write there.
+
+        What is read from it gets run.
+        """
         try:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             status = self.path.stat()

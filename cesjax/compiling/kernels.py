@@ -144,7 +144,7 @@ def _joined(arrays: list[jax.Array]) -> jax.Array:
 
 
 def _quick_options(optimise: bool) -> dict[str, Any]:
-    """The higher levels take half as long again to compile our kernels, and gain nothing."""
+    """XLA's options. The higher levels take half as long again to compile, and gain nothing."""
     return _quick_emitters() | {
         "xla_backend_optimization_level": int(optimise),
         "xla_llvm_disable_expensive_passes": True,
@@ -153,7 +153,7 @@ def _quick_options(optimise: bool) -> dict[str, Any]:
 
 @functools.cache
 def _quick_emitters() -> dict[str, Any]:
-    """XLA's older code generator takes half the time, in the versions that still have it."""
+    """The option for XLA's older code generator, which takes half the time, where that exists."""
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)

@@ -12,13 +12,13 @@ def doubled_up(least: int, count: int) -> int:
 
 
 def padded(array: AnyArray, *lengths: int) -> AnyArray:
-    """With zeros added, so that its first axes have these lengths."""
+    """The array with zeros added, so that its first axes have these lengths."""
     widths = [(0, length - size) for length, size in zip(lengths, array.shape)]
     return namespace(array).pad(array, widths + [(0, 0)] * (array.ndim - len(lengths)))
 
 
 def widened(values: np.ndarray, columns: np.ndarray, blank: float = np.nan) -> np.ndarray:
-    """With their last axis spread over the true places of a mask, and `blank` at the others."""
+    """The values spread over the true places of a mask on their last axis, with `blank` between."""
     wide = np.full((*values.shape[:-1], len(columns)), blank, values.dtype)
     wide[..., columns] = values
     return wide

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_choice
 from cesjax.compiling.kernels import quick_jit
@@ -33,8 +34,10 @@ class EmulatedPosterior(Jittable):
     region: Region | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
-    def log_likelihood_of(self, mean: Array, variance: Array, nuisance: Array) -> Array:
-        """From the means and the latent variances of the emulator's components."""
+    def log_likelihood_of(
+        self, mean: Float[Array, " k"], variance: Float[Array, " k"], nuisance: Array
+    ) -> Float[Array, ""]:
+        """The log likelihood, from the components' means and latent variances."""
 
     def split(self, latent: Array) -> tuple[Array, Array, Array]:
         """The arguments of `log_likelihood_of` at one latent vector."""
@@ -42,11 +45,11 @@ class EmulatedPosterior(Jittable):
         mean, variance = self.emulator.components(latent[:size])
         return mean, variance * self.emulator.loadings.any(axis=1), latent[size:]
 
-    def log_likelihood(self, latent: Array) -> Array:
+    def log_likelihood(self, latent: Float[Array, " unknowns"]) -> Float[Array, ""]:
         return self.log_likelihood_of(*self.split(latent))
 
     @full_products
-    def __call__(self, latent: Array) -> Array:
+    def __call__(self, latent: Float[Array, " unknowns"]) -> Float[Array, ""]:
         return self.log_likelihood(latent) + log_prior(self.region, latent)
 
 
@@ -61,33 +64,35 @@ class ConstantErrorPosterior(EmulatedPosterior):
 
     caution: AnyArray  # or None, which saves working out the variance
 
-    def log_likelihood_of(self, mean: Array, variance: Array, nuisance: Array) -> Array:
+    def log_likelihood_of(
+        self, mean: Float[Array, " k"], variance: Float[Array, " k"], nuisance: Array
+    ) -> Float[Array, ""]:
         value = self.widened(mean, nuisance)
         return value if self.caution is None else value - self.caution * variance.sum() / 2
 
     @abc.abstractmethod
-    def widened(self, mean: Array, nuisance: Array) -> Array:
+    def widened(self, mean: Float[Array, " k"], nuisance: Array) -> Float[Array, ""]:
         """The log likelihood of these components, allowing for the constant error."""
 
     @abc.abstractmethod
     def residuals(self, mean: Array, nuisance: Array) -> Array:
-        """For Gauss–Newton steps: their slopes J make JᵀJ the curvature of −`widened`."""
+        """Residuals for Gauss–Newton steps: their slopes J make JᵀJ the curvature of −`widened`."""
 
-    def pull(self, latent: Array) -> Array:
+    def pull(self, latent: Float[Array, " unknowns"]) -> Float[Array, " k"]:
         """The slope g of `widened`. Given the data, an error of covariance C has the mean C g."""
         mean, _, nuisance = self.split(latent)
         return jax.grad(self.widened)(mean, nuisance)
 
     @quick_jit(unoptimised_up_to=256, fetch=True)
-    def curvature(self, latent: AnyArray) -> Array:
-        """P, that of −`widened`. Given the data, the error's covariance is C − C P C."""
+    def curvature(self, latent: Float[AnyArray, " unknowns"]) -> Float[Array, "k k"]:
+        """The curvature P of −`widened`. Given the data, the error's covariance is C − C P C."""
         mean, _, nuisance = self.split(latent)
         slopes = jax.jacfwd(self.residuals)(mean, nuisance)
         return slopes.T @ slopes
 
 
 class GaussianErrorPosterior(ConstantErrorPosterior):
-    """For Gaussian noise, to whose covariance that of the error is added."""
+    """The density under Gaussian noise, to whose covariance that of the error is added."""
 
     likelihood: GaussianLikelihood
     projection: Projection
@@ -97,7 +102,7 @@ class GaussianErrorPosterior(ConstantErrorPosterior):
         """What each evaluation goes through. The outputs are in it only if they are transformed."""
         return self.emulator.regression, self.projection
 
-    def widened(self, mean: Array, nuisance: Array) -> Array:
+    def widened(self, mean: Float[Array, " k"], nuisance: Array) -> Float[Array, ""]:
         inside, outside = self.projection.split(self.emulator, self.likelihood, mean)
         scale, error = self.likelihood.noise_scale(nuisance), self.projection.error
         misfit = inside**2 / (scale[:, None] + error) + jnp.log1p(error / scale[:, None])
@@ -116,11 +121,11 @@ class GaussianErrorPosterior(ConstantErrorPosterior):
 
 
 class ShiftedPosterior(ConstantErrorPosterior):
-    """For any other likelihood, which sees the emulator's mean with its most likely error added."""
+    """The density under any other likelihood, which sees the mean plus its most likely error."""
 
     shift: Shift
 
-    def widened(self, mean: Array, nuisance: Array) -> Array:
+    def widened(self, mean: Float[Array, " k"], nuisance: Array) -> Float[Array, ""]:
         def plain(components: Array) -> Array:
             return self.likelihood.log_prob(self.emulator.outputs(components), nuisance)
 
@@ -142,7 +147,9 @@ class LocalErrorPosterior(EmulatedPosterior):
     with_noise: bool = eqx.field(static=True)
     with_white: bool = eqx.field(static=True)
 
-    def log_likelihood_of(self, mean: Array, variance: Array, nuisance: Array) -> Array:
+    def log_likelihood_of(
+        self, mean: Float[Array, " k"], variance: Float[Array, " k"], nuisance: Array
+    ) -> Float[Array, ""]:
         inside, outside = self.projection.split(self.emulator, self.likelihood, mean)
         scale = self.likelihood.noise_scale(nuisance)
         variance += self.with_white * self.emulator.regression.white_variance
@@ -165,7 +172,7 @@ class LocalErrorPosterior(EmulatedPosterior):
 def emulated_posterior(
     emulator: Emulator, likelihood: Likelihood, misfit: str
 ) -> EmulatedPosterior:
-    """`misfit` is that of `sample`."""
+    """The density that `sample` draws from under this `misfit`."""
     check_choice("misfit", misfit, MISFITS)
     if misfit in ("constant", "mean"):
         return with_constant_error(emulator, likelihood, emulator.error * (misfit == "constant"))

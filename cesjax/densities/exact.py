@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.priors.prior import Prior
@@ -13,7 +14,7 @@ from cesjax.problem.simulators import Simulator
 
 
 class TruePosterior(eqx.Module):
-    """Each evaluation is a run.
+    """The log posterior density, of which each evaluation is a run.
 
     A random or stateful simulator gets a key made from the position's bits. So every proposal
     sees fresh noise, while a chain keeps the value it has: the paper's misfit Φ_T.
@@ -25,7 +26,7 @@ class TruePosterior(eqx.Module):
     key: Array
     region: Region | None = None
 
-    def __call__(self, latent: Array) -> Array:
+    def __call__(self, latent: Float[Array, " unknowns"]) -> Float[Array, ""]:
         parameters, nuisance = jnp.split(latent, [self.prior.size])
         if self.region is not None:  # under `vmap` a run cannot be skipped, so another is made
             parameters = self.region.or_example(parameters)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
 from cesjax.densities.emulated import EmulatedPosterior
@@ -10,7 +11,11 @@ from cesjax.tracing.types import AnyArray
 
 
 @quick_jit(unoptimised_up_to=256, fetch=True)
-def influence(density: EmulatedPosterior, draws: AnyArray, statistics: AnyArray) -> Array:
+def influence(
+    density: EmulatedPosterior,
+    draws: Float[AnyArray, "n unknowns"],
+    statistics: Float[AnyArray, "s n"],
+) -> Float[Array, " s"]:
     """The standard deviation that the emulator's uncertainty gives each statistic's mean.
 
     An error δ in the components changes the log likelihood by g·δ to first order, where g is its

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
 from cesjax.densities.emulated import ConstantErrorPosterior
@@ -15,17 +16,23 @@ _OPTIMISM = 2.0  # in the emulator's sd: how far a lower confidence bound lets e
 
 
 class Modes(NamedTuple):
-    """Costs are twice the negative log posterior, up to one constant."""
+    """Local optima. Costs are twice the negative log posterior, up to one constant."""
 
-    position: AnyArray  # of the simulator's parameters
-    curvature: AnyArray  # the Gauss–Newton Hessian of half the cost
-    cost: AnyArray  # if the emulator's mean is exact
-    lower_bound: AnyArray  # if its errors, at their stated size, all fall in favour of the data
-    variance_ratio: AnyArray  # the emulator's variance over the noise's, summed over the components
+    position: Float[AnyArray, "modes p"]  # of the simulator's parameters
+    curvature: Float[AnyArray, "modes p p"]  # the Gauss–Newton Hessian of half the cost
+    cost: Float[AnyArray, " modes"]  # if the emulator's mean is exact
+    lower_bound: Float[
+        AnyArray, " modes"
+    ]  # if its errors, at their stated size, all fall in favour of the data
+    variance_ratio: Float[
+        AnyArray, " modes"
+    ]  # the emulator's variance over the noise's, summed over the components
 
 
 @quick_jit(unoptimised_up_to=256, fetch=True)
-def find_modes(density: ConstantErrorPosterior, starts: AnyArray, nuisance: AnyArray) -> Modes:
+def find_modes(
+    density: ConstantErrorPosterior, starts: Float[AnyArray, "modes p"], nuisance: AnyArray
+) -> Modes:
     """Levenberg–Marquardt from each start, with the nuisance parameters held fixed."""
     emulator = density.emulator
 

@@ -87,7 +87,7 @@ def _is_diagonal(gram: AnyArray) -> bool:
 
 
 def _eigh(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """NumPy's eigensolver raises on NaN; that of a failed fit still reaches the density."""
+    """Decompose matrices, with zeros for NaN. The NaN of a failed fit still reaches the density."""
     if not is_traced(matrices):
         return np.linalg.eigh(np.nan_to_num(matrices))
     return no_derivative(

@@ -24,7 +24,7 @@ _TOLERANCE, _EVALUATIONS = 1e-3, 100  # of the search for the anchor
 
 
 class Shift(eqx.Module):
-    """In coordinates in which the noise is near one and the emulator's errors are independent."""
+    """The error, in coordinates where the noise is near one and its parts are independent."""
 
     slopes: AnyArray  # (k, k): of the coordinates, by the components
     inverse: AnyArray  # so that the components are coordinates @ inverse.T
@@ -34,7 +34,7 @@ class Shift(eqx.Module):
     probe: AnyArray  # a typical error of the outputs, whose length in that noise is one
 
     def precision(self, likelihood: Likelihood, nuisance: Array) -> Array:
-        """Of the noise, along the emulator's errors."""
+        """The precision of the noise, along the emulator's errors."""
         return likelihood.information(self.outputs, nuisance, self.probe)
 
     def most_likely(

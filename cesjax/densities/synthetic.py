@@ -11,7 +11,7 @@ from cesjax.tracing.values import namespace
 
 
 def residuals_about(emulator: Emulator, outputs: AnyArray, components: AnyArray) -> AnyArray:
-    """On the emulator's scales. They are zero for an output that it lacks, or finds constant."""
+    """The outputs less the emulator's mean, on its scales; zero if it lacks one or is constant."""
     xp, transform = namespace(emulator, outputs, components), emulator.transform
     values = outputs if transform is None else transform.forward(outputs)
     residuals = values - xp.nan_to_num(emulator.offset) - components @ emulator.loadings
@@ -19,7 +19,9 @@ def residuals_about(emulator: Emulator, outputs: AnyArray, components: AnyArray)
 
 
 class SyntheticPosterior(ConstantErrorPosterior):
-    """The noise depends on the parameters, so they take the place of the nuisance parameters.
+    """The density under a learnt law.
+
+    That depends on the parameters, which stand in for the nuisance ones.
 
     The law is that of left-out runs, so it holds the emulator's error already.
     """

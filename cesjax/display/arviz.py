@@ -16,7 +16,7 @@ class Variable(NamedTuple):
 
 
 def as_variables(samples: dict[str, np.ndarray]) -> dict[str, Variable]:
-    """A name that xarray cannot take, such as "draw" or "a/b", is changed as little as will do."""
+    """The samples as variables. A name that xarray refuses, such as "draw" or "a/b", is altered."""
     variables = {}
     for name, values in samples.items():
         safe = name.replace("/", "_")

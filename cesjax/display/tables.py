@@ -9,7 +9,7 @@ Columns = dict[str, list[str]]
 
 
 def moment_columns(draws: np.ndarray, truth: np.ndarray | None) -> Columns:
-    """Of (draws, parameters), with enough digits to show a narrow posterior far from zero."""
+    """The moments of (draws, parameters), with enough digits for a narrow posterior."""
     draws = np.asarray(draws, float)
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
     mean, sd = draws.mean(axis=0), draws.std(axis=0)

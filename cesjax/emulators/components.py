@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
 from cesjax.tracing.precision import by_precision
@@ -20,13 +21,15 @@ _ROUNDING = 1e-14, 1e-7  # of the outputs' own size, in float64 and in float32
 class Components(NamedTuple):
     """outputs ≈ offset + scores @ loadings. A row of `loadings` has length one once whitened."""
 
-    offset: AnyArray  # (d,); NaN for outputs that are not observed
-    loadings: AnyArray  # (k, d)
-    scores: AnyArray  # (n, k)
-    influential: AnyArray  # (k,)
+    offset: Float[AnyArray, " d"]  # NaN for outputs that are not observed
+    loadings: Float[AnyArray, "k d"]
+    scores: Float[AnyArray, "n k"]
+    influential: Bool[AnyArray, " k"]
 
 
-def decorrelate_outputs(how: str, noise: Noise, outputs: AnyArray, weights: AnyArray) -> Components:
+def decorrelate_outputs(
+    how: str, noise: Noise, outputs: Float[AnyArray, "n d"], weights: Float[AnyArray, " n"]
+) -> Components:
     """Split outputs into components. `weights` say how much each run counts in choosing them.
 
     Components that do not vary are left out; or, if the arrays are traced, set to zero.

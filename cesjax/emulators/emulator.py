@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import tinygp
 from jax import Array
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from cesjax.arguments.validation import check_count
@@ -33,8 +34,8 @@ class Prediction(NamedTuple):
             has `Emulator.white_variance`.
     """
 
-    mean: AnyArray
-    variance: AnyArray
+    mean: Float[AnyArray, " d"]
+    variance: Float[AnyArray, " d"]
 
 
 class LeaveOneOut(NamedTuple):
@@ -45,8 +46,8 @@ class LeaveOneOut(NamedTuple):
         sd: the predicted size of those errors.
     """
 
-    errors: AnyArray
-    sd: AnyArray
+    errors: Float[AnyArray, "n d"]
+    sd: Float[AnyArray, "n d"]
 
     def coverage(self, level: float = 0.95) -> float:
         """The share of errors inside their central interval of probability `level`."""
@@ -73,20 +74,22 @@ class Emulator(Jittable):
 
     prior: Prior
     regression: Regression
-    offset: AnyArray
-    loadings: AnyArray
-    rows: AnyArray  # which rows of the regression's training set are runs
-    scores: AnyArray  # their components
-    error: AnyArray
+    offset: Float[AnyArray, " d"]
+    loadings: Float[AnyArray, "k d"]
+    rows: Bool[AnyArray, " n"]  # which rows of the regression's training set are runs
+    scores: Float[AnyArray, "n k"]  # their components
+    error: Float[AnyArray, "k k"]
     transform: Transform | None
 
     @full_products
-    def components(self, latent: Array) -> tuple[Array, Array]:
+    def components(
+        self, latent: Float[Array, " p"]
+    ) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         """The components' means and latent variances at one latent vector."""
         return self.regression.predict(self.regression.inputs(self.prior, latent))
 
     @full_products
-    def outputs(self, components: AnyArray) -> AnyArray:
+    def outputs(self, components: Float[AnyArray, "*rows k"]) -> Float[AnyArray, "*rows d"]:
         """Components, on the last axis, as outputs. Those that are not observed are NaN."""
         xp = namespace(self, components)
         values = xp.nan_to_num(self.offset) + components @ self.loadings
@@ -100,11 +103,14 @@ class Emulator(Jittable):
         return variance @ self.loadings**2 * slope**2
 
     def of_outputs(self, kept: np.ndarray) -> "Emulator":
-        """For the outputs in this mask alone."""
+        """The emulator of the outputs in this mask alone."""
         return self._with_outputs(lambda x, blank: x[..., kept])
 
     def widened(self, columns: np.ndarray) -> "Emulator":
-        """For more outputs, of which its own are those in this mask. The others are NaN."""
+        """An emulator of more outputs, of which its own are those in this mask.
+
+        The others are NaN.
+        """
         return self._with_outputs(lambda x, blank: widened(x, columns, blank))
 
     def _with_outputs(self, change: Callable[[AnyArray, float], AnyArray]) -> "Emulator":
@@ -117,7 +123,7 @@ class Emulator(Jittable):
         return dataclasses.replace(self, offset=offset, loadings=loadings, transform=transform)
 
     def predict(self, parameters: PyTree) -> Prediction:
-        """It can be jitted, vmapped and differentiated.
+        """Predict the outputs at one point. This can be jitted, vmapped and differentiated.
 
         Args:
             parameters: one member's, with the structure of the prior.
@@ -132,7 +138,7 @@ class Emulator(Jittable):
         return prediction if x64_is_on() else jax.device_get(prediction)
 
     @property
-    def white_variance(self) -> AnyArray:
+    def white_variance(self) -> Float[AnyArray, " d"]:
         """The fitted variance (d,) of a single run about the latent function, near the data."""
         return self.regression.white_variance @ self.loadings**2
 

@@ -9,6 +9,7 @@ import numpy as np
 import tinygp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from cesjax.emulators.regression import Regression, TrainingSet
 from cesjax.emulators.spectral import decompose, eigenvalue_rounding
@@ -98,7 +99,7 @@ class Kriging(eqx.Module):
         """Correlations with the trend and with the residuals, on the last axis."""
         return near @ self.trend, near @ self.vectors - t @ self.cross
 
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         t, near = self._coordinates(x)
         ratio, precision, near_slopes, trend_slopes = self.fine if x64_is_on() else self.coarse
         mean = t @ trend_slopes + near @ near_slopes
@@ -107,7 +108,9 @@ class Kriging(eqx.Module):
         detrended = own - 2 * t @ with_trend + t @ self.trend_gram @ t + ratio * (t @ t)
         return mean, self.amplitude * jnp.maximum(detrended - with_residuals**2 @ precision, 0)
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         t, near = jax.vmap(self._coordinates)(xs)
         t, with_trend, with_residuals = (x.T @ weights for x in (t, *self._project(t, near)))
         own = self.kernel(xs @ self.metric, xs @ self.metric) @ weights
@@ -116,7 +119,7 @@ class Kriging(eqx.Module):
         variance -= jnp.sum(with_residuals**2 * self.fine.precision, axis=0)
         return self.amplitude @ jnp.maximum(variance, 0)
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self) -> tuple[Float[Array, "n k"], Float[Array, "n k"]]:
         diagonal = jnp.where(self.weights[:, None] > 0, self.vectors**2 @ self.fine.precision, 1)
         return self.fine.near_slopes / diagonal, self.amplitude / diagonal
 
@@ -139,10 +142,12 @@ class FittedGaussianProcess(Regression):
     centre: Array
     scale: Array
 
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         return _predict(self.blocks, (x - self.centre) / self.scale)
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         by_block = weights.reshape(len(xs), *self.blocks.ratio.shape)
         each = eqx.filter_vmap(Kriging.variance_of_sum, in_axes=(_block_axis, None, 1))
         return each(self.blocks, (xs - self.centre) / self.scale, by_block).sum()
@@ -151,7 +156,7 @@ class FittedGaussianProcess(Regression):
     def white_variance(self) -> Array:
         return (self.blocks.amplitude * self.blocks.ratio).ravel()
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self) -> tuple[Float[Array, "n k"], Float[Array, "n k"]]:
         each = eqx.filter_vmap(Kriging.leave_one_out, in_axes=(_block_axis,), out_axes=1)
         errors, variances = each(self.blocks)
         return errors.reshape(len(errors), -1), variances.reshape(len(errors), -1)

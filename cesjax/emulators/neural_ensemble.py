@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count
 from cesjax.emulators.regression import (
@@ -41,11 +42,13 @@ class FittedNetworks(CrossValidated):
         detail = jax.vmap(_forward, (0, None))(self.layers, standard)
         return mean_basis("linear", standard) @ self.coefficients + self.unit * detail
 
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         each = self._each(x)
         return each.mean(axis=0), each.var(axis=0, ddof=1)
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         return jnp.einsum("mic,ic->m", self._each(xs), weights).var(ddof=1)
 
     @property

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count
 from cesjax.emulators.regression import (
@@ -64,11 +65,13 @@ class FittedNetwork(CrossValidated):
         linear = mean_basis("linear", (x - self.centre) / self.scale)
         return jnp.concatenate([linear, _features(self.layers, x)], axis=-1)
 
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         basis = self._basis(x)
         return basis @ self.slopes, self.noise * jnp.sum((basis @ self.root) ** 2)
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         return self.noise @ jnp.sum((self.root.T @ (self._basis(xs).T @ weights)) ** 2, axis=0)
 
     @property
@@ -239,7 +242,10 @@ def _shares(training: TrainingSet) -> Array:
 
 
 def _held_out(training: TrainingSet) -> Array:
-    """Chosen by the runs' own digits, so that the same ones stay unseen from fit to fit."""
+    """The runs that the hidden layers never see.
+
+    Their own digits choose them, so they stay unseen.
+    """
     digits = jax.lax.bitcast_convert_type(training.inputs.astype(jnp.float32), jnp.uint32)
     chosen = training.rows & (digits.sum(axis=1, dtype=jnp.uint32) // 2 % _HELD_OUT == 0)
     # Round numbers, as on a grid, may all have the same last digits.
@@ -254,7 +260,7 @@ def _capping(errors: Array, shares: Array, most: float) -> Array:
 
 
 def _robust_weights(errors: Array, shares: Array) -> Array:
-    """At most one. A run with a much larger error than is typical counts as if it had less."""
+    """The runs' weights, at most one. A run with a very large error counts as if it had less."""
     return jnp.sqrt(shares / shares.max()) * _capping(errors, shares, 2)
 
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count
 from cesjax.emulators.gp import GaussianProcess
@@ -46,12 +47,14 @@ class FittedFeatures(CrossValidated):
         trend = mean_basis("linear", standard) @ self.to_trend
         return trend, _waves(standard, self.frequencies) - trend @ self.overlap
 
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         trend, waves = self._bases(x)
         mean = trend @ self.trend_slopes + waves @ self.feature_slopes
         return mean, self.noise * (trend @ trend + (waves @ self.axes) ** 2 @ self.precision)
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         trend, waves = self._bases(xs)
         trend, waves = trend.T @ weights, (waves @ self.axes).T @ weights
         return self.noise @ (jnp.sum(trend**2, axis=0) + jnp.sum(waves**2 * self.precision, axis=0))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import Bool, Float
 
 from cesjax.priors.prior import Prior
 from cesjax.tracing.sealing import no_derivative
@@ -47,15 +48,15 @@ class TrainingSet(NamedTuple):
         remoteness: shape (n,), or None; zero for runs near the data, and more for poor fits.
     """
 
-    inputs: AnyArray
-    targets: AnyArray
-    rows: AnyArray
-    columns: AnyArray
-    latest: AnyArray
-    remoteness: AnyArray
+    inputs: Float[AnyArray, "n p"]
+    targets: Float[AnyArray, "n k"]
+    rows: Bool[AnyArray, " n"]
+    columns: Bool[AnyArray, " k"]
+    latest: Bool[AnyArray, " n"]
+    remoteness: Float[AnyArray, " n"]
 
     def standardised(self) -> tuple["TrainingSet", Array, Array]:
-        """With inputs of mean zero and variance one, and the centre and scale that give that."""
+        """The set with standardised inputs, and the centre and scale that give those."""
         rows = self.rows[:, None]
         centre = jnp.mean(self.inputs, axis=0, where=rows)
         scale = jnp.std(self.inputs, axis=0, where=rows)
@@ -78,22 +79,24 @@ class TrainingSet(NamedTuple):
 class Regression(eqx.Module):
     """A fitted map from p inputs to k independent Gaussian components."""
 
-    def inputs(self, prior: Prior, latent: Array) -> Array:
+    def inputs(self, prior: Prior, latent: Float[Array, " p"]) -> Float[Array, " p"]:
         """What `predict` takes, for one latent vector."""
         return prior.features(latent)
 
     @abc.abstractmethod
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         """The mean and the latent variance at one input, each of shape (k,)."""
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         """The latent variance of Σ_ic weights[i, c] f_c(xs[i]); by default, its upper bound."""
         sd = jnp.sqrt(jax.vmap(self.predict)(xs)[1])
         return jnp.sum(jnp.sum(jnp.abs(weights) * sd, axis=0) ** 2)
 
     @property
     @abc.abstractmethod
-    def white_variance(self) -> Array:
+    def white_variance(self) -> Float[Array, " k"]:
         """The variance (k,) of one run about the latent function."""
 
     @property
@@ -102,7 +105,7 @@ class Regression(eqx.Module):
         return []
 
     @abc.abstractmethod
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self) -> tuple[Float[Array, "n k"], Float[Array, "n k"]]:
         """Each run less its prediction from the others, and that error's variance: (n, k)."""
 
 
@@ -112,7 +115,7 @@ class CrossValidated(Regression):
     errors: Array
     error_variances: AnyArray
 
-    def leave_one_out(self) -> tuple[Array, Array]:
+    def leave_one_out(self) -> tuple[Float[Array, "n k"], Float[Array, "n k"]]:
         return self.errors, self.error_variances
 
 

@@ -15,7 +15,7 @@ _TINY = 1e-200
 def amplitudes(
     kernels: np.ndarray, noises: np.ndarray, targets: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Those of `kernels` (j, n, n) and of diagonal `noises` (e, n) that make the targets likeliest.
+    """The likeliest amplitudes of `kernels` (j, n, n) and of diagonal `noises` (e, n).
 
     The columns of `targets` share them, each up to a scale of its own. Their unit is the data's
     noise, and a column counts for less if it varies by less than that.
@@ -75,5 +75,5 @@ class Ridge(NamedTuple):
         return _LEVEL * self.duals.sum(axis=0)
 
     def variance(self, own: np.ndarray, cross: np.ndarray) -> np.ndarray:
-        """(m, k): that left to terms with these variances, and covariances (m, n) with the runs."""
+        """The variance (m, k) left to terms of `own` variance, and `cross` with the runs."""
         return self.scale * np.maximum(own[:, None] - (cross @ self.axes) ** 2 @ self.gains, 0)

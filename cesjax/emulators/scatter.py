@@ -19,7 +19,10 @@ _MOST_PRODUCTS = 120  # of an output and a parameter; with more, the correlation
 
 
 class Scatter(eqx.Module):
-    """Methods take residuals (..., d) and latent vectors (..., p), in NumPy or JAX."""
+    """A fitted law.
+
+    Methods take residuals (..., d) and latent vectors (..., p), in NumPy or JAX.
+    """
 
     centre: AnyArray
     axes: AnyArray  # (p, p): they make the runs' latent vectors standard
@@ -30,7 +33,10 @@ class Scatter(eqx.Module):
     coefficients: AnyArray  # (m, terms); zero for the terms of the later outputs
 
     def terms(self, residuals: AnyArray, latent: AnyArray) -> list[tuple[int, AnyArray]]:
-        """In groups, each with the argument that it adds to. Predictors vary fastest."""
+        """The regression's terms in groups, each with the argument that it adds to.
+
+        Predictors vary fastest.
+        """
         xp = namespace(self, residuals, latent)
         x = (latent - self.centre) @ self.axes
         bumps = xp.exp(-xp.mean((x[..., None, :] - self.centres) ** 2, axis=-1) / 2)
@@ -49,7 +55,7 @@ class Scatter(eqx.Module):
         ]
 
     def arguments(self, residuals: AnyArray, latent: AnyArray) -> list[AnyArray]:
-        """Of each output's law: its location, log scale, offset, skew and log lightness of tail."""
+        """Each output's location, log scale, offset, skew and log lightness of tail."""
         found, start = [0.0] * _ARGUMENTS, 0
         for argument, group in self.terms(residuals, latent):
             found[argument] += group @ self.coefficients[:, start : start + group.shape[-1]].T

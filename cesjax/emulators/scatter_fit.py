@@ -31,7 +31,7 @@ class FittedScatter(NamedTuple):
     def variance_of_sums(
         self, residuals: np.ndarray, latent: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
-        """Of Σ_i weights[s, i] log p(residuals[i] | latent[i]), from the fit's uncertainty."""
+        """The fit's variance of each Σ_i weights[s, i] log p(residuals[i] | latent[i])."""
         design, targets = _Design.of(self.law, residuals, latent), self.law.targets(residuals)
         variance = np.zeros(len(weights))
         for index, root in enumerate(self.roots):
@@ -43,7 +43,7 @@ class FittedScatter(NamedTuple):
 
 
 def _gradient(normal: np.ndarray, offset: float, skew: float, lightness: float) -> np.ndarray:
-    """(..., 5): of the log density in its arguments, at scale one."""
+    """The gradient (..., 5) of the log density in its arguments, at scale one."""
     standard, cosh = standard_target(normal, 0, skew, lightness), np.hypot(1, normal)
     by_angle, root = normal / cosh - normal * cosh, np.hypot(1, standard)
     by_standard = (by_angle * np.exp(lightness) - standard / root) / root
@@ -76,7 +76,7 @@ class _Design(NamedTuple):
         return (self.values @ (coefficients[:, None] * np.eye(len(_FIXED_SD))[self.argument])).T
 
     def slopes(self, target: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By the coefficients: of the arguments (the location in scales), and of the density."""
+        """The slopes of the arguments (the location in scales), and of the log density."""
         arguments = self.arguments(coefficients)
         scaled = self.values * np.where(self.argument == 0, np.exp(-arguments[1])[:, None], 1)
         gradient = _gradient(normal_score(target, *arguments)[0], *coefficients[2:5])
@@ -85,7 +85,7 @@ class _Design(NamedTuple):
     def step(
         self, target: np.ndarray, weights: np.ndarray, ridge: np.ndarray, start: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
-        """One of Fisher scoring: the coefficients, a root of their precision, and the gain."""
+        """One step of Fisher scoring: the coefficients, a root of their precision, and the gain."""
 
         def value(x: np.ndarray) -> float:
             with np.errstate(all="ignore"):
@@ -136,7 +136,7 @@ def _fit_output(
 
 
 def robust_covariance(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """One that no wild run rules, and that is definite however few the runs are."""
+    """A covariance that no wild run rules, and that is definite however few the runs are."""
     shares, tiny = weights / weights.sum(), np.finfo(float).tiny
     sizes = np.quantile(abs(residuals), 0.9, axis=0, weights=shares, method="inverted_cdf")
     sizes = np.where(sizes > 0, sizes, abs(residuals).max(axis=0) + tiny)
@@ -147,7 +147,7 @@ def robust_covariance(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _scattering(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those that are not constant or, like a total, linear in the earlier; and the map to all."""
+    """The outputs that are not constant or linear in earlier ones, and their map to all."""
     changes = outputs - outputs[0]
     found, spanned = [], np.zeros((len(changes), 0))
     for output, column in enumerate(changes.T):
@@ -167,7 +167,10 @@ def _scattering(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def fit_scatter(
     latent: np.ndarray, values: np.ndarray, residuals: np.ndarray, weights: np.ndarray
 ) -> FittedScatter:
-    """By penalised maximum likelihood. The `weights` must not depend on the outputs' `values`."""
+    """Fit the law by penalised maximum likelihood.
+
+    The `weights` must not depend on the `values`.
+    """
     shares, (outputs, relations) = weights / weights.sum(), _scattering(values)
     centre = shares @ latent
     variances, axes = np.linalg.eigh(robust_covariance(latent - centre, weights))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from cesjax.tracing.precision import by_precision
 
@@ -19,15 +20,17 @@ _LOG_RATIOS = np.log(10) * np.arange(-11, 4.1, 0.5)
 
 
 class Spectrum(NamedTuple):
-    trend: Array  # Q (n, m), where W H = Q R
-    triangle: Array  # R
-    vectors: Array  # U (n, n), with zero columns for the trend and the padding
-    values: Array  # λ (n,), one in those columns
-    live: Array  # (n,): the other columns
-    scores: Array  # Uᵀ W y (n, k)
-    amplitude: Array  # a (k,)
-    ratio: Array  # r (k,)
-    least_value: Array  # before rounding is cleared: negative if K is not positive definite
+    trend: Float[Array, "n m"]  # Q, where W H = Q R
+    triangle: Float[Array, "m m"]  # R
+    vectors: Float[Array, "n n"]  # U, with zero columns for the trend and the padding
+    values: Float[Array, " n"]  # λ, one in those columns
+    live: Bool[Array, " n"]  # the other columns
+    scores: Float[Array, "n k"]  # Uᵀ W y
+    amplitude: Float[Array, " k"]  # a
+    ratio: Float[Array, " k"]  # r
+    least_value: Float[
+        Array, ""
+    ]  # before rounding is cleared: negative if K is not positive definite
 
     @property
     def precision(self) -> Array:
@@ -35,7 +38,12 @@ class Spectrum(NamedTuple):
         return self.live[:, None] / (self.values[:, None] + self.ratio)
 
 
-def decompose(gram: Array, basis: Array, targets: Array, weights: Array) -> Spectrum:
+def decompose(
+    gram: Float[Array, "n n"],
+    basis: Float[Array, "n m"],
+    targets: Float[Array, "n k"],
+    weights: Float[Array, " n"],
+) -> Spectrum:
     trend, triangle = jnp.linalg.qr(weights[:, None] * basis)
 
     def detrend(x: Array) -> Array:
@@ -69,7 +77,9 @@ def eigenvalue_rounding(values: Array) -> float:
     return len(values) * float(jnp.finfo(values.dtype).eps)
 
 
-def best_ratio(values: Array, repeats: Array, squares: Array) -> Array:
+def best_ratio(
+    values: Float[Array, " n"], repeats: Array, squares: Float[Array, "n k"]
+) -> Float[Array, " k"]:
     """Each component's most likely noise ratio: the best of a grid, polished by Newton's method.
 
     Each eigenvalue occurs `repeats` times, and `squares` sums the scores' squares over those.
@@ -94,8 +104,12 @@ def best_ratio(values: Array, repeats: Array, squares: Array) -> Array:
 
 
 def negative_log_evidence(
-    gram: Array, basis: Array, targets: Array, weights: Array, columns: Array
-) -> Array:
+    gram: Float[Array, "n n"],
+    basis: Float[Array, "n m"],
+    targets: Float[Array, "n k"],
+    weights: Float[Array, " n"],
+    columns: Float[Array, " k"],
+) -> Float[Array, ""]:
     """The restricted likelihood of the chosen columns, at their best a and r, up to a constant.
 
     Its first derivatives in `gram` and `weights` are in closed form. That is cheaper than

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import over_rows
 from cesjax.compiling.padding import padded
@@ -48,12 +49,14 @@ class Quadratic(CrossValidated):
     variance: AnyArray
     white: AnyArray
 
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         along = x @ self.axes - self.centre
         bend = jnp.outer(along, along).ravel() @ self.curvature
         return self.level + x @ self.slopes + bend, jnp.asarray(self.variance)
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         return self.variance @ weights.sum(axis=0) ** 2
 
     @property
@@ -70,10 +73,12 @@ class InSubspace(Regression):
     def inputs(self, prior: Prior, latent: Array) -> Array:
         return latent
 
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         return self.inner.predict(x @ self.basis)
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         return self.inner.variance_of_sum(xs @ self.basis, weights)
 
     @property
@@ -206,7 +211,7 @@ class _Spectrum:
         return (sizes / self.traces)[:, self.block]
 
     def kernels(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Those of M for each block, and then of M², each with a mean variance of about one."""
+        """The kernels of M for each block, then of M², each with a mean variance near one."""
         places = [np.ix_(rows, self.block == block) for block in range(self.block.max() + 1)]
         products = (x[at] @ self.smooth[at].T for x in (self.latent, self.smooth) for at in places)
         return [product / trace for product, trace in zip(products, self.traces.ravel())]

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count, check_instance
 from cesjax.emulators.random_features import RandomFeatures
@@ -21,13 +22,15 @@ class FittedSubspace(CrossValidated):
     to_trend: Array  # T: a component's coefficients have covariance scatter × T Tᵀ
     scatter: Array  # (k,)
 
-    def predict(self, x: Array) -> tuple[Array, Array]:
+    def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         mean, variance = self.inner.predict(x @ self.directions)
         basis = mean_basis("linear", x)
         leverage = jnp.sum((basis @ self.to_trend) ** 2)
         return mean + basis @ self.coefficients, variance + self.scatter * leverage
 
-    def variance_of_sum(self, xs: Array, weights: Array) -> Array:
+    def variance_of_sum(
+        self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
+    ) -> Float[Array, ""]:
         trend = (mean_basis("linear", xs) @ self.to_trend).T @ weights
         inner = self.inner.variance_of_sum(xs @ self.directions, weights)
         return inner + self.scatter @ jnp.sum(trend**2, axis=0)

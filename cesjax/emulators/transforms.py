@@ -59,7 +59,7 @@ class Transform(eqx.Module):
         return self._select(values, power, power / (1 + power), self.knee * (power - 1 / power) / 2)
 
     def slope(self, outputs: AnyArray) -> AnyArray:
-        """Of `inverse`, where it gives these outputs."""
+        """The slope of `inverse`, where it gives these outputs."""
         xp = namespace(self, outputs)
         slopes = outputs, outputs * (1 - outputs), xp.hypot(self.knee, outputs)
         return self._select(xp.ones_like(outputs), *(x / self.stretch for x in slopes))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from cesjax.emulators.regression import TrainingSet
 
@@ -26,8 +27,8 @@ class LeastSquares(NamedTuple):
     orthogonal: Array  # Q
     inverse: Array  # R⁻¹
 
-    def coefficients(self, targets: Array) -> Array:
-        """Of the constant, then of each input: (1 + p, k)."""
+    def coefficients(self, targets: Float[Array, "n k"]) -> Float[Array, "terms k"]:
+        """The coefficients (1 + p, k) of the constant, and then of each input."""
         return self.inverse @ (self.orthogonal.T @ (self.weights[:, None] * targets))
 
     @property
@@ -35,13 +36,13 @@ class LeastSquares(NamedTuple):
         return jnp.sum(self.orthogonal**2, axis=1, keepdims=True)
 
 
-def least_squares(inputs: Array, weights: Array) -> LeastSquares:
+def least_squares(inputs: Float[Array, "n p"], weights: Float[Array, " n"]) -> LeastSquares:
     orthogonal, triangle = jnp.linalg.qr(weights[:, None] * mean_basis("linear", inputs))
     return LeastSquares(weights, orthogonal, solve_triangular(triangle, jnp.eye(len(triangle))))
 
 
 def linear_weights(training: TrainingSet) -> Array:
-    """A linear fit's error grows as the distance squared."""
+    """The runs' weights in a linear fit, whose error grows as the distance squared."""
     if training.remoteness is None:
         return training.rows.astype(float)
     return training.rows * jnp.exp(jnp.maximum(-2 * training.remoteness, _LEAST_LOG_WEIGHT))

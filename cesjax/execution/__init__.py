@@ -10,7 +10,7 @@ from cesjax.problem.simulators import External, Simulator
 
 
 def runner_for(problem: Problem, root: Path | None = None, unit: int | None = None) -> Runner:
-    """One for each call, so that it runs the simulator as that now is."""
+    """A runner for the problem's simulator. Make one for each call, since that may change."""
     simulator, shape = _simulator(problem), (problem.likelihood.size,)
     if isinstance(simulator, External):
         return ExternalRunner(simulator, problem, root)

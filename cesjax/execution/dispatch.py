@@ -54,7 +54,10 @@ def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> tupl
 
 
 class ExternalRunner(Runner):
-    """A fault of the machine is tried again, and then stops the call. It is never a failed run."""
+    """Runs a simulator that is not in JAX.
+
+    A fault of the machine is tried again, and then stops the call. It is never a failed run.
+    """
 
     def __init__(self, simulator: External, problem: Problem, root: Path | None) -> None:
         self.simulator, self.problem, self.root = simulator, problem, root
@@ -68,7 +71,10 @@ class ExternalRunner(Runner):
     def stream(
         self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
     ) -> Iterator[Outcome]:
-        """The first outputs are held back while all are malformed, so that they are not spent."""
+        """Yield each outcome.
+
+        The first are held back while all are malformed, so that they are not spent.
+        """
         self.has_worked |= batch != 0 or len(members) < len(latent)
         held: list[Outcome] = []
         with contextlib.closing(self._outcomes(key, latent, batch, members)) as outcomes:
@@ -132,7 +138,10 @@ class ExternalRunner(Runner):
     def _finished(
         self, calls: Iterator[tuple[int, Call]], places: dict[int, Place]
     ) -> Iterator[tuple[int, Outcome | Exception]]:
-        """Each member as it ends. Whatever stops the call, those that have ended come first."""
+        """Yield each member as it ends.
+
+        Whatever stops the call, those that have ended come first.
+        """
         if self.executor is None:
             yield from ((member, self._outcome(member, call)) for member, call in calls)
             return

@@ -78,7 +78,7 @@ class _Function:
 
 
 def in_background(work: Callable[[], Any]) -> concurrent.futures.Future[Any]:
-    """In a thread that can be abandoned: it does not keep the interpreter from exiting."""
+    """Start `work` in a thread that does not keep the interpreter from exiting."""
     result: concurrent.futures.Future[Any] = concurrent.futures.Future()
 
     def attempt() -> None:
@@ -92,7 +92,7 @@ def in_background(work: Callable[[], Any]) -> concurrent.futures.Future[Any]:
 
 
 def _random_arguments(fn: Callable[..., Any]) -> frozenset[str]:
-    """Those of `seed` and `rng` that `fn` takes, unless `functools.partial` has fixed them."""
+    """Which of `seed` and `rng` the function takes, unless `functools.partial` has fixed them."""
     try:
         later = list(inspect.signature(fn).parameters.values())[1:]
     except ValueError:  # some built-in functions have no signature
@@ -103,7 +103,7 @@ def _random_arguments(fn: Callable[..., Any]) -> frozenset[str]:
 
 
 def _holds_generator(fn: Any) -> bool:
-    """In its closure, its globals, its attributes or its bound arguments. It looks no deeper."""
+    """Whether its closure, globals, attributes or bound arguments hold a random generator."""
     held = [*getattr(getattr(fn, "__self__", fn), "__dict__", {}).values()]
     if isinstance(fn, functools.partial):
         held += [*fn.args, *fn.keywords.values()]

@@ -80,7 +80,7 @@ def executable(
 
 
 def located(command: list[str]) -> list[str]:
-    """With the program's absolute path."""
+    """The command, with its program's absolute path."""
     if (found := shutil.which(command[0])) is None:
         raise ValueError(f"The program {command[0]!r} was not found, or is not executable.")
     return [os.path.abspath(found), *command[1:]]
@@ -144,7 +144,10 @@ class Program:
         )
 
     def provenance(self) -> Provenance:
-        """Paths are left out, since a project may move; and so is a program on the PATH."""
+        """Digests of what decides the outputs.
+
+        Paths are left out, since a project may move; and so is a program on the PATH.
+        """
         paths = [Path(word) for word in self.command if os.path.isabs(word)]
         files = {x.name: x for x in paths if shutil.which(x.name) != str(x)}
         if self.inputs is not None:
@@ -154,7 +157,7 @@ class Program:
         return self.files.provenance() | command | {FILES: file_digests(files, self.sources)}
 
     def prepare(self, folder: Path, parameters: PyTree, seed: int) -> None:
-        """All that a run needs in its folder, and no output from before."""
+        """Put all that a run needs in its folder, and remove any output from before."""
         if self.inputs is not None:
             self.inputs.place(folder)
         self.files.write(folder, parameters, seed)

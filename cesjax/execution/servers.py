@@ -86,7 +86,10 @@ class _Server:
         return _QUEUES[self.url].wait(functools.partial(self._evaluate, inputs), self.timeout)
 
     def provenance(self) -> Provenance:
-        """Not the address, which changes with the node that a server is started on."""
+        """Digests of the model's name and config.
+
+        The address changes with the node, and is left out.
+        """
         config = json.dumps(self.config, sort_keys=True, default=str)
         return {"the server's": digests({"model": self.name, "config": config})}
 
@@ -122,7 +125,10 @@ class _Queue:
         self.abandoned: set[concurrent.futures.Future[Any]] = set()
 
     def wait(self, request: Any, timeout: float) -> np.ndarray:
-        """The clock starts again whenever another request ends, and runs only for the oldest."""
+        """Wait for a request.
+
+        Its clock starts again whenever another ends, and runs only for the oldest.
+        """
         with self.lock:
             self.waiting.append(own := in_background(request))
         stalls = 0

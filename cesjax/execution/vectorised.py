@@ -108,7 +108,7 @@ def simulate(
 def _starting_states(
     simulator: Simulator, key: Array, members: int, before: MemberStates
 ) -> PyTree:
-    """Each member gets the state of its place in the last batch, if that run was healthy."""
+    """Give each member the state of its place in the last batch, if that run was healthy."""
     if simulator.init is None:
         return None
     if not tracing() and len(before.healthy) == members and before.healthy.all():
@@ -194,7 +194,7 @@ class VectorisedRunner(Runner):
 
 
 def _joined(*parts: AnyArray) -> AnyArray:
-    """A state may hold random keys, which NumPy cannot."""
+    """Join the states of slices. They may hold random keys, which NumPy cannot join."""
     return (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)
 
 

@@ -29,7 +29,10 @@ Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 def rows_of(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """A space stands for any run of white space. A cell in quotes may span lines."""
+    """Split lines into cells.
+
+    A space stands for any white space; a cell in quotes may span lines.
+    """
     if delimiter == " ":
         lines = (re.sub(r"[^\S ]", " ", x).strip() if "\t" in x else x.strip() for x in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

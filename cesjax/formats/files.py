@@ -28,7 +28,7 @@ _MARKS = [
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
-    """A pipe states no size, so its bytes are counted as they come."""
+    """Read a file of bounded size. A pipe states no size, so its bytes are counted as they come."""
     with open(path, "rb") as file:
         _require_within(path, size := os.fstat(file.fileno()).st_size, most_bytes)
         pieces = [file.read(size)]
@@ -63,7 +63,10 @@ class Lines:
 
 
 def legible(raw: bytes) -> str:
-    """UTF-8, or else the code page in which Windows saves text. Numbers are alike in both."""
+    """Decode UTF-8, or else the code page in which Windows saves text.
+
+    Numbers are alike in both.
+    """
     try:
         return raw.decode()
     except UnicodeDecodeError:
@@ -71,7 +74,7 @@ def legible(raw: bytes) -> str:
 
 
 def encoding_of(raw: bytes) -> str:
-    """By its byte-order mark, or else by where its first character has a zero byte."""
+    """A text's encoding, by its byte-order mark or by where its first character has a zero byte."""
     plain = "utf-8" if raw[:2].count(0) != 1 else "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return next((name for mark, name in _MARKS if raw.startswith(mark)), plain)
 
@@ -128,7 +131,10 @@ def write_atomically(path: Path, content: bytes, exclusive: bool = False) -> boo
 
 
 def _claimed(partial: Path, path: Path) -> bool:
-    """A hard link is made only if its name is free, even on NFS."""
+    """Whether this process got the name.
+
+    A hard link is made only if its name is free, even on NFS.
+    """
     try:
         os.link(partial, path)
     except FileExistsError:

@@ -34,7 +34,7 @@ class Sheet(NamedTuple):
 
     @property
     def labels(self) -> Labels:
-        """Of the values: a heading each, a row's name each, or else as in "flow[2]"."""
+        """The values' labels: a heading each, a row's name each, or else as in "flow[2]"."""
         columns, rows, size = self.columns, self.rows, self.values.size
         if len(columns) == size > 1 or len(rows) == size > 1:
             return headed(columns if len(columns) == size else rows)
@@ -73,7 +73,7 @@ def _require_plain_order(path: Path, headings: Sequence[str]) -> None:
 
 
 def read_sheet(path: Path, keep_blank_rows: bool = False) -> Sheet:
-    """Comments, and lines of text above the numbers, are skipped.
+    """Read a file of numbers. Comments, and lines of text above the numbers, are skipped.
 
     A comma is a decimal mark in a file with semicolons, and otherwise separates numbers.
     """
@@ -112,7 +112,7 @@ def _uncommented(line: str) -> str:
 
 
 def _is_filled(line: str) -> bool:
-    """A row of empty cells is not, but a lone pair of quotes is how CSV spells an empty cell."""
+    """Whether a row counts. Empty cells do not, but a lone pair of quotes is CSV's empty cell."""
     return bool(line.strip(',; \t"')) or line.strip() == '""'
 
 
@@ -168,14 +168,14 @@ def _header(
 
 
 def _is_named_row(line: str) -> bool:
-    """A name and then numbers, where a title would have more words."""
+    """Whether it is a name and then numbers, where a title would have more words."""
     cells = re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else " +", line.strip(), maxsplit=1)
     words = list(_words(cells[1])) if len(cells) > 1 else []
     return bool(words) and _is_number(words[0])
 
 
 def _require_text(path: Path, number: int, line: str) -> None:
-    """A line above the numbers is dropped, so it must not be data with a bad first cell."""
+    """Refuse a line above the numbers that is data with a bad first cell, and not a title."""
     first, numeric = next(_words(line)), list(map(_is_number, _words(line)))
     if _DAMAGED.fullmatch(first) or sum(numeric) > len(numeric) / 2:
         raise ValueError(
@@ -220,7 +220,9 @@ class _Form(NamedTuple):
 
 
 def _form(header: list[str], is_stated: bool, rows: Iterator[Row]) -> _Form:
-    """Under a header, every row has a cell in each named column, and notes or an index are left.
+    """The layout of the rows.
+
+    Under a header, every row has a cell in each named column, and notes or an index are left out.
 
     A header that `is_stated` is a line of text. Any other is a comment, and may only name columns.
     """
@@ -261,7 +263,7 @@ def _may_be_number(cell: str) -> bool:
 
 
 def _parts(cell: str, delimiter: str) -> list[str]:
-    """Spaces separate numbers, unless they set off thousands in a file with other separators."""
+    """Split a cell at spaces, unless they set off thousands in a file with other separators."""
     if cell.isascii() and " " not in cell and "\t" not in cell and cell.count(".") < 2:
         return [cell]
     return [cell] if has_thousands(cell) else _TOUCHING.sub(" ", cell).split() or [""]

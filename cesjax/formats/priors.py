@@ -60,7 +60,7 @@ def prior_from_tables(tables: dict[str, Any], source: Path) -> dict[str, Distrib
 
 
 def _refuse_hidden_priors(source: Path, name: str, table: dict[str, Any], depth: int = 0) -> None:
-    """A parameter that was meant to be calibrated must not pass for a fixed one."""
+    """Refuse a parameter that was meant to be calibrated, and would pass for a fixed one."""
     for key, value in table.items():
         if isinstance(value, dict):
             _refuse_hidden_priors(source, f"{name}.{key}", value, depth + 1)

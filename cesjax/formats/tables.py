@@ -37,7 +37,7 @@ class Table:
 
     @classmethod
     def with_any(cls, path: Path, names: Sequence[str]) -> "Table":
-        """For a table that need not have all of these."""
+        """Open a table whose header need hold only some of these names."""
         start = "\n".join(itertools.islice(Lines(path), _MOST_TITLE_LINES)).lower()
         words = set(re.split(f'[{DELIMITERS}"\n]', start))
         return cls(path, [name for name in names if name.lower() in words] or names)
@@ -70,7 +70,10 @@ class Table:
         return found
 
     def _header_cells(self, line: str, delimiter: str) -> list[str]:
-        """NumPy writes a header as a comment. Between commas, a lone # is a column of numbers."""
+        """The header's cells.
+
+        NumPy writes it as a comment; between commas, a lone # names a column.
+        """
         if not re.match(rf"\s*[#%]\s*{re.escape(delimiter)}", line) or delimiter == " ":
             line = re.sub(r'^\s*("?)[#%]+\s*', r"\1", line)
         try:
@@ -79,7 +82,7 @@ class Table:
             return []
 
     def places(self, names: Sequence[str]) -> dict[str, int]:
-        """Of the columns with these names, as far as there are any."""
+        """The places of the columns with these names, as far as there are any."""
         wanted, found = set(map(self._key, names)), dict[str, tuple[int, ...]]()
         for place, heading in enumerate(self.header):
             if (key := self._key(heading)) in wanted:
@@ -95,7 +98,7 @@ class Table:
         return places
 
     def rows(self, numeric: Iterable[int]) -> Iterator[Row]:
-        """Without blank rows, comments, and a first row that has units in the `numeric` columns."""
+        """Yield the rows, but no blank, comment, or first with units in `numeric` columns."""
         rows = self._rows()
         for line, row in itertools.islice(rows, 1):
             filled = (row[place] for place in numeric if row[place].strip())
@@ -104,7 +107,7 @@ class Table:
         yield from rows
 
     def _rows(self) -> Iterator[Row]:
-        """A row whose cells may have slipped sideways is refused."""
+        """Yield every row, and refuse one whose cells may have slipped sideways."""
         width = max(place for place, name in enumerate(self.header) if name) + 1
         lines = (
             "" if number <= self._start or COMMENT.match(line.lstrip()) else line
@@ -184,7 +187,7 @@ def _runs_only(table: Table, used: np.ndarray) -> Iterator[Row]:
 
 
 def numbers_in(names: Sequence[str]) -> list[int]:
-    """Those of names that differ by a number alone, such as y1 and y2; or else none."""
+    """The numbers in names that differ by a number alone, such as y1 and y2; or else none."""
     numbers, stems = [], set()
     for name in names:
         if match := re.fullmatch(r"(\D*)(\d{1,9})(\D*)", plain(name)):

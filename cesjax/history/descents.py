@@ -26,7 +26,7 @@ class Landscape(NamedTuple):
     residuals: np.ndarray  # whitened; NaN if the run failed
 
     def inflation(self, rows: np.ndarray | int | slice) -> np.ndarray:
-        """Of the noise's variance."""
+        """The factor on the noise's variance that would make these runs fit."""
         return np.maximum(self._squares(rows) / self._allowance, 1)
 
     def cost(self, rows: np.ndarray | int | slice) -> np.ndarray:
@@ -78,7 +78,7 @@ class Descent(NamedTuple):
 
 
 def replayed(land: Landscape, start: int, later: np.ndarray) -> Descent:
-    """From the row of its first point, and those of the runs that were then made for it."""
+    """Play a descent again, from the row of its first point and those of its later runs."""
     rows, size = np.append(start, later), land.latent.shape[1] + 1
     made = len(rows) % size
     if len(rows) < size:

@@ -40,7 +40,7 @@ class Memory(NamedTuple):
 
 
 class Role(enum.IntEnum):
-    """The numbers are part of the stored format."""
+    """Why a run was made. The numbers are part of the stored format."""
 
     PRIOR = 0
     KALMAN = 1  # a member of an ensemble Kalman step
@@ -95,12 +95,15 @@ class History:
         return cls(runs, Plan.blind(problem, runs.latent, Role.STORED), (None,) * batches)
 
     def extended(self, runs: Runs, plan: Plan, memory: Memory | None) -> "History":
-        """With one more batch, made to this `plan`. The `runs` are all there now are."""
+        """The history with one more batch, made to this `plan`.
+
+        The `runs` are all that there now are.
+        """
         plan = Plan(*map(np.concatenate, zip(self.plan, plan)))
         return History(runs, plan, (*self.memories, memory))
 
     def first(self, count: int) -> "History":
-        """As it was after this many runs, which must end a batch."""
+        """The history as it was after this many runs, which must end a batch."""
         runs, plan = self.runs[:count], Plan(*(column[:count] for column in self.plan))
         return History(runs, plan, self.memories[: runs.batch.max(initial=-1) + 1])
 
@@ -121,7 +124,7 @@ class History:
 
     @property
     def spent(self) -> int:
-        """Of the budget."""
+        """How many runs of the budget have been made."""
         return len(self.runs) - self.reused
 
     @property

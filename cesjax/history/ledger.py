@@ -16,7 +16,7 @@ from cesjax.storage.folders import member_name
 
 @dataclasses.dataclass
 class Ledger:
-    """Every change is on disk before it is in memory."""
+    """The runs as they come in. Every change is on disk before it is in memory."""
 
     problem: Problem
     history: History
@@ -47,12 +47,12 @@ class Ledger:
 
     @property
     def spent(self) -> int:
-        """Of the budget."""
+        """How many runs of the budget have been made, with those of the batch in progress."""
         return self.history.spent + len(self.outcomes)
 
     @property
     def runs(self) -> Runs:
-        """With those of the batch in progress."""
+        """All the finished runs, with those of the batch in progress."""
         if self.plan is None:
             return self.history.runs
         made = self.outcomes.values()
@@ -60,7 +60,7 @@ class Ledger:
 
     @functools.cached_property
     def _parameters(self) -> np.ndarray:
-        """Of the batch in progress: physical, and flattened."""
+        """The physical parameters of the batch in progress, flattened."""
         assert self.plan is not None
         prior = self.problem.prior
         return prior.physical_values(self.plan.latent[:, : prior.size])
@@ -107,7 +107,7 @@ class Ledger:
             self.record(Outcome(member, runs.outputs[member], runs.errors[member]))
 
     def output_of(self, id: int) -> np.ndarray | None:
-        """None for a run that is awaited."""
+        """The output of the run with this id; None if it is awaited."""
         member = id - len(self.history.runs)
         if member < 0:
             return self.history.runs.outputs[id]

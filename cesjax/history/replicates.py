@@ -25,7 +25,10 @@ class Replicates(NamedTuple):
 
 
 def read_replicates(history: History, runs: Runs, lost: np.ndarray, noise: Noise) -> Replicates:
-    """The `runs` are those of the history, with values in the outputs that they `lost`."""
+    """Compare each repeat with its original.
+
+    The `runs` have values in the outputs that they `lost`.
+    """
     pairs = np.column_stack(history.replicated())
     settled, noisy = [], False
     for original, replicate in pairs[~runs.failed[pairs].any(axis=1)]:

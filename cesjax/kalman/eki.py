@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies
@@ -31,7 +32,7 @@ class EKI(Tempered):
 
     @quick_jit()
     def step(
-        self, key: Array, state: KalmanState, residuals: Array
+        self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         noise_key, redraw_key = jax.random.split(key)
         alive = usable(residuals)

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from cesjax.arguments.validation import check_instance
 from cesjax.tracing.types import AnyArray, PyTree
@@ -21,8 +22,8 @@ class KalmanState(NamedTuple):
         memory: whatever else the method carries.
     """
 
-    ensemble: Array
-    time: Array
+    ensemble: Float[Array, "members p"]
+    time: Float[Array, ""]
     memory: PyTree = None
 
 
@@ -34,8 +35,8 @@ class KalmanInfo(NamedTuple):
         failed: for each member, whether it was masked and redrawn.
     """
 
-    step_size: Array
-    failed: Array
+    step_size: Float[Array, ""]
+    failed: Bool[Array, " members"]
 
 
 class Calibrator(eqx.Module):
@@ -44,7 +45,7 @@ class Calibrator(eqx.Module):
     def least_members(self, parameters: int) -> int:
         return 2
 
-    def init(self, ensemble: AnyArray) -> KalmanState:
+    def init(self, ensemble: Float[AnyArray, "*shape"]) -> KalmanState:
         ensemble = jnp.asarray(ensemble)
         if ensemble.ndim != 2:
             raise ValueError(f"An ensemble is (members, parameters), not {ensemble.shape}.")
@@ -56,16 +57,16 @@ class Calibrator(eqx.Module):
             )
         return KalmanState(ensemble, jnp.zeros((), ensemble.dtype))
 
-    def estimate(self, state: KalmanState) -> Array:
+    def estimate(self, state: KalmanState) -> Float[Array, "points p"]:
         """The ensemble that stands for the answer, where that is not the one to run next."""
         return state.ensemble
 
-    def finished(self, state: KalmanState) -> Array:
+    def finished(self, state: KalmanState) -> Bool[Array, ""]:
         return jnp.zeros((), bool)
 
     @abc.abstractmethod
     def step(
-        self, key: Array, state: KalmanState, residuals: Array
+        self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         """Move the ensemble, given residuals of shape (members, outputs).
 
@@ -90,30 +91,36 @@ class Modifier(Calibrator):
     def least_members(self, parameters: int) -> int:
         return self.method.least_members(parameters)
 
-    def init(self, ensemble: AnyArray) -> KalmanState:
+    def init(self, ensemble: Float[AnyArray, "*shape"]) -> KalmanState:
         return self.method.init(ensemble)
 
-    def estimate(self, state: KalmanState) -> Array:
+    def estimate(self, state: KalmanState) -> Float[Array, "points p"]:
         return self.method.estimate(state)
 
-    def finished(self, state: KalmanState) -> Array:
+    def finished(self, state: KalmanState) -> Bool[Array, ""]:
         return self.method.finished(state)
 
 
-def masked(rows: Array, alive: Array) -> Array:
+def masked(
+    rows: Float[Array, "members m"], alive: Bool[Array, " members"]
+) -> Float[Array, "members m"]:
     return jnp.where(alive[:, None], rows, 0)
 
 
-def masked_mean(rows: Array, alive: Array) -> Array:
+def masked_mean(
+    rows: Float[Array, "members m"], alive: Bool[Array, " members"]
+) -> Float[Array, " m"]:
     return masked(rows, alive).sum(axis=0) / alive.sum(dtype=rows.dtype)
 
 
-def anomalies(rows: Array, alive: Array) -> Array:
+def anomalies(
+    rows: Float[Array, "members m"], alive: Bool[Array, " members"]
+) -> Float[Array, "members m"]:
     """A such that AᵀA is the covariance of the living rows, normalised by their number."""
     return masked(rows - masked_mean(rows, alive), alive) / jnp.sqrt(alive.sum(dtype=rows.dtype))
 
 
-def gaussian_like(key: Array, spread: Array) -> Array:
+def gaussian_like(key: Array, spread: Float[Array, "members p"]) -> Float[Array, "members p"]:
     """A draw of N(0, AᵀA) for each row of A, at a cost linear in the larger dimension."""
     members, parameters = spread.shape
     root = jnp.linalg.qr(spread, mode="r") if members > parameters else spread
@@ -121,7 +128,11 @@ def gaussian_like(key: Array, spread: Array) -> Array:
 
 
 def advance(
-    key: Array, state: KalmanState, moved: Array, alive: Array, step_size: Array
+    key: Array,
+    state: KalmanState,
+    moved: Float[Array, "members p"],
+    alive: Bool[Array, " members"],
+    step_size: Float[Array, ""],
 ) -> tuple[KalmanState, KalmanInfo]:
     """Finish a step: redraw failed members from the Gaussian of the moved survivors.
 

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies
@@ -24,7 +25,7 @@ class ETKI(Tempered):
 
     @quick_jit()
     def step(
-        self, key: Array, state: KalmanState, residuals: Array
+        self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         alive = usable(residuals)
         outputs = compress(residuals, alive)

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState, advance, anomalies
@@ -35,7 +36,7 @@ class GNKI(Calibrator):
 
     @quick_jit()
     def step(
-        self, key: Array, state: KalmanState, residuals: Array
+        self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         noise_key, redraw_key = jax.random.split(key)
         alive, ensemble, step = usable(residuals), state.ensemble, self.step_size

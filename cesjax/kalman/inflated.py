@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, Modifier
 from cesjax.kalman.uki import UKI
@@ -30,7 +31,7 @@ class Inflated(Modifier):
             raise ValueError("UKI inflates its own covariance.")
 
     def step(
-        self, key: Array, state: KalmanState, residuals: Array
+        self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         step_key, noise_key = jax.random.split(key)
         state, info = self.method.step(step_key, state, residuals)

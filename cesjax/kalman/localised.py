@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies, masked
@@ -30,14 +31,16 @@ class LocalisedEKI(Tempered):
         if not 0 <= self.power < float("inf"):
             raise ValueError(f"power must be finite and not negative, not {self.power}.")
 
-    def _corrected(self, left: Array, right: Array) -> Array:
+    def _corrected(
+        self, left: Float[Array, "members a"], right: Float[Array, "members b"]
+    ) -> Float[Array, "a b"]:
         covariance = left.T @ right
         scales = jnp.outer(jnp.linalg.norm(left, axis=0), jnp.linalg.norm(right, axis=0))
         return covariance * jnp.abs(covariance / jnp.where(scales > 0, scales, 1)) ** self.power
 
     @quick_jit()
     def step(
-        self, key: Array, state: KalmanState, residuals: Array
+        self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         noise_key, redraw_key = jax.random.split(key)
         alive = usable(residuals)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, Modifier
 from cesjax.tracing.types import AnyArray
@@ -26,7 +27,7 @@ class Nesterov(Modifier):
         return self.method.estimate(KalmanState(iterate, state.time, memory))
 
     def step(
-        self, key: Array, state: KalmanState, residuals: Array
+        self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         previous, count, memory = state.memory
         new, info = self.method.step(key, state._replace(memory=memory), residuals)

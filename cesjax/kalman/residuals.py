@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from cesjax.kalman.ensemble import anomalies, masked_mean
 
@@ -14,18 +15,18 @@ class Compressed(NamedTuple):
     What lies outside those axes is orthogonal to E, and so moves no member.
     """
 
-    spread: Array  # (J, q): E, with orthogonal columns
-    variances: Array  # (q,): their squared lengths
-    mean: Array  # (q,)
-    members: Array  # how many are alive
+    spread: Float[Array, "members q"]  # E, with orthogonal columns
+    variances: Float[Array, " q"]  # their squared lengths
+    mean: Float[Array, " q"]
+    members: Float[Array, ""]  # how many are alive
 
     @property
     def residuals(self) -> Array:
         return self.mean + jnp.sqrt(self.members) * self.spread
 
 
-def compress(residuals: Array, alive: Array) -> Compressed:
-    """By the eigenvectors of EEᵀ or EᵀE, whichever is smaller."""
+def compress(residuals: Float[Array, "members d"], alive: Bool[Array, " members"]) -> Compressed:
+    """Compress the residuals by the eigenvectors of EEᵀ or EᵀE, whichever is smaller."""
     mean, spread = masked_mean(residuals, alive), anomalies(residuals, alive)
     wide = spread.shape[0] <= spread.shape[1]
     variances, axes = jnp.linalg.eigh(spread @ spread.T if wide else spread.T @ spread)

@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from cesjax.kalman.ensemble import Calibrator, KalmanState, masked
 from cesjax.kalman.residuals import Compressed
@@ -47,7 +48,9 @@ class Tempered(Calibrator):
 _RULES = (None, "misfit", "eks")
 
 
-def misfit_step(residuals: Array, alive: Array) -> Array:
+def misfit_step(
+    residuals: Float[Array, "members d"], alive: Bool[Array, " members"]
+) -> Float[Array, ""]:
     """The data-misfit controller of Iglesias and Yang (2021)."""
     misfits = jnp.sum(masked(residuals, alive) ** 2, axis=1) / 2
     mean, half_outputs = misfits.mean(where=alive), residuals.shape[1] / 2
@@ -55,7 +58,7 @@ def misfit_step(residuals: Array, alive: Array) -> Array:
     return jnp.maximum(half_outputs, half_outputs**0.5 / relative_sd) / mean
 
 
-def coupling_step(compressed: Compressed) -> Array:
+def coupling_step(compressed: Compressed) -> Float[Array, ""]:
     """1/‖D‖_F, where D_jk = ⟨r_k − r̄, r_j⟩ / J."""
     sd = jnp.sqrt(compressed.variances)
     terms = sd * jnp.hypot(sd, compressed.mean)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import (
@@ -44,7 +45,7 @@ class UKI(Calibrator):
 
     @quick_jit()
     def step(
-        self, key: Array, state: KalmanState, residuals: Array
+        self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         alive, mean = usable(residuals), state.ensemble[0]
         centre = jnp.where(alive[0], residuals[0], masked_mean(residuals, alive))
@@ -71,8 +72,10 @@ def _reach(size: int) -> float:
 
 
 @sealed
-def _sigma_points(mean: Array, spread: Array) -> Array:
-    """Those of N(mean, 2 spreadᵀ spread): the centre, then pairs that are p rows apart."""
+def _sigma_points(
+    mean: Float[Array, " p"], spread: Float[Array, "rows p"]
+) -> Float[Array, "2*p+1 p"]:
+    """The sigma points of N(mean, 2 spreadᵀ spread): the centre, then pairs p rows apart."""
     root = jnp.linalg.qr(spread, mode="r")
     arms = 2**0.5 * _reach(len(mean)) * jnp.sign(jnp.diag(root))[:, None] * root
     return mean + jnp.vstack([jnp.zeros_like(mean), arms, -arms])

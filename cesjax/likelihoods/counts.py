@@ -33,7 +33,7 @@ class _Counts(ErrorModel):
 
     @abc.abstractmethod
     def _variance(self, outputs: AnyArray) -> AnyArray:
-        """Of a count, on the scale of the outputs."""
+        """The variance of a count, on the scale of the outputs."""
 
     @abc.abstractmethod
     def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:

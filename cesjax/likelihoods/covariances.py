@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from cesjax.arguments.axes import Labels, flat_axis, places
@@ -32,7 +33,7 @@ class BlockDiagonal(eqx.Module):
         self.labels = tuple(x if x and flat_axis(x).kind != "numbering" else None for x, _ in found)
 
     def in_order(self, labels: Labels) -> "BlockDiagonal":
-        """In the order of the data's `labels`, among which each block's must be neighbours."""
+        """A copy in the order of the data's `labels`, in which a block's must be adjacent."""
         if labels is None or not any(self.labels):
             return self
         left, blocks, start = list(zip(self.labels, self.blocks)), [], 0
@@ -72,7 +73,7 @@ class LowRank(eqx.Module):
     variance: AnyArray
     labels: Labels = eqx.field(static=True, default=None, repr=False)
 
-    def __init__(self, loadings: ArrayLike, variance: ArrayLike) -> None:
+    def __init__(self, loadings: Real[AnyArray, "d rank"], variance: Real[AnyArray, "*d"]) -> None:
         labels, loadings = by_first_axis(loadings)
         self.labels = labels or labelled(variance)[0]
         self.loadings = finite_array("loadings", loadings)
@@ -105,7 +106,7 @@ class LowRank(eqx.Module):
 Structured = BlockDiagonal | LowRank
 
 
-def estimate_noise(replicates: ArrayLike) -> LowRank:
+def estimate_noise(replicates: Real[AnyArray, "replicates d"]) -> LowRank:
     """The covariance of one replicate, even from fewer replicates than outputs.
 
     The sample correlations shrink towards zero by the share of their squares that is sampling

@@ -62,7 +62,7 @@ class GaussianLikelihood(Likelihood):
         self.counts = repeats * (observed @ self.membership)
 
     def noise_scale(self, nuisance: Array) -> Array:
-        """Of each group."""
+        """The variance of each group's noise, over that at the prior's median."""
         if self.nuisance is None:
             return jnp.ones(1)
         return (self.nuisance.from_normal(nuisance) / self.nuisance.from_normal(0 * nuisance)) ** 2
@@ -136,7 +136,7 @@ def _correlated_noise(cov: Any, observed: AnyArray, measured: AnyArray, repeats:
 
 
 def _checked_sd(noise_sd: object, observed: AnyArray) -> AnyArray:
-    """An output that is not observed needs none."""
+    """Check the noise's sd. An output that is not observed needs none."""
     sd = real_array("noise_sd", noise_sd)
     if sd.shape not in ((), observed.shape):
         raise ValueError(

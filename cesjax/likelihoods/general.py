@@ -22,7 +22,7 @@ _MOST_SCORE = 40.0  # a tail probability underflows here
 
 
 def bind(model: ErrorModel, observations: AnyArray, observed: AnyArray) -> Likelihood:
-    """Plain Gaussian noise gets the faster, and more exact, treatment that it allows."""
+    """Join an error model to its data. Plain Gaussian noise gets a faster, exact treatment."""
     model = model.without_blanks(observed)
     observations = nan_unless(model.check_data(observations, observed), observations)
     unknowns = model.unknowns()
@@ -57,7 +57,7 @@ class GeneralLikelihood(Likelihood):
         )
 
     def _models_at(self, nuisance: np.ndarray) -> list[ErrorModel]:
-        """On the host, for each row."""
+        """The error model at each row of nuisance parameters, on the host."""
         if self.nuisance is None:
             return [self.model] * len(nuisance)
         return [self.model.given(values) for values in self.nuisance.members(nuisance)]
@@ -80,7 +80,7 @@ class GeneralLikelihood(Likelihood):
         return self._for_each_observation("pointwise", outputs, nuisance)
 
     def residuals(self, outputs: AnyArray, nuisance: AnyArray = None) -> AnyArray:
-        """With repeated observations, those of each follow one another."""
+        """The signed roots of the deviance. Those of repeated observations follow one another."""
         shared = self, np.zeros(self.nuisance_size) if nuisance is None else nuisance
         outputs = namespace(outputs).asarray(outputs, float)
         rows = over_rows(_residuals, shared, outputs.reshape(-1, self.size))

@@ -39,7 +39,10 @@ class Inequality(ErrorModel):
     def normal_scores(
         self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
     ) -> np.ndarray:
-        """A bound that is kept says nothing of the noise, so its score is drawn at random."""
+        """The normal scores.
+
+        A bound that is kept says nothing of the noise, so its score is random.
+        """
         scores = -self.residuals(outputs, y, observed)
         is_kept = (scores == 0) & (self.below + self.above > 0)
         return np.where(is_kept, random.standard_normal(y.shape), scores)

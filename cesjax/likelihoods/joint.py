@@ -100,7 +100,7 @@ class Joint(ErrorModel):
         return eqx.tree_at(lambda joint: joint.models, self, tuple(models))
 
     def needed(self, observed: np.ndarray) -> np.ndarray:
-        """Each part keeps an output, and so its unknowns."""
+        """The outputs that must be kept. Each part keeps at least one, and so its unknowns."""
 
         def of_part(model: ErrorModel, part: np.ndarray) -> np.ndarray:
             return model.needed(part if part.any() else np.arange(part.size) == 0)

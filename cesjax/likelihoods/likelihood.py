@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import over_rows, quick_jit
 from cesjax.likelihoods.noise import Noise
@@ -82,16 +83,16 @@ class Likelihood(eqx.Module):
         return best
 
     @abc.abstractmethod
-    def log_prob(self, outputs: Array, nuisance: Array) -> Array:
+    def log_prob(self, outputs: Float[Array, " d"], nuisance: Array) -> Float[Array, ""]:
         """The normalised log density of all the observations, for one run's outputs."""
 
     @abc.abstractmethod
-    def pointwise(self, outputs: Array, nuisance: Array) -> Array:
+    def pointwise(self, outputs: Float[Array, " d"], nuisance: Array) -> Float[Array, "repeats d"]:
         """(repeats, d): the log density of each value given all the others, if `has_pointwise`."""
 
     @abc.abstractmethod
     def residuals(self, outputs: AnyArray, nuisance: AnyArray = None) -> AnyArray:
-        """For Kalman and Gauss–Newton steps: half their sum of squares stands for −`log_prob`.
+        """Residuals for Kalman steps: half their sum of squares stands for −`log_prob`.
 
         They act on the last axis. By default the nuisance parameters are at their prior medians.
         """
@@ -124,7 +125,9 @@ class Likelihood(eqx.Module):
         They are NaN where the law gives none.
         """
 
-    def log_probs(self, outputs: AnyArray, nuisance: AnyArray) -> AnyArray:
+    def log_probs(
+        self, outputs: Float[AnyArray, "n d"], nuisance: AnyArray
+    ) -> Float[AnyArray, " n"]:
         """`log_prob` of each row of outputs, with one nuisance vector or a row for each."""
         rows = namespace(nuisance).broadcast_to(nuisance, (len(outputs), self.nuisance_size))
         return over_rows(type(self).log_prob, self, outputs, rows)

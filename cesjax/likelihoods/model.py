@@ -51,7 +51,7 @@ class ErrorModel(eqx.Module):
         )
 
     def in_order(self, labels: Labels) -> Self:
-        """With each labelled argument in the order of the data's `labels`."""
+        """A copy with each labelled argument in the order of the data's `labels`."""
 
         def ordered(x: Any) -> Any:
             if isinstance(x, Labelled):
@@ -71,7 +71,7 @@ class ErrorModel(eqx.Module):
         return {name: x for name, x in values.items() if eqx.is_array(x) and x.ndim}
 
     def without_blanks(self, observed: AnyArray) -> Self:
-        """With ones for the NaN that an argument may hold where an output is not observed."""
+        """A copy with ones for the NaN that an argument may hold at unobserved outputs."""
         arrays = {name: x for name, x in self._arrays().items() if x.shape == observed.shape}
         return self.given({name: unless_blank(name, x, observed) for name, x in arrays.items()})
 

@@ -39,15 +39,15 @@ class Noise(eqx.Module):
 
     @abc.abstractmethod
     def whiten(self, x: AnyArray) -> AnyArray:
-        """L⁻¹ x."""
+        """Multiply by L⁻¹, which makes the noise white."""
 
     @abc.abstractmethod
     def colour(self, z: AnyArray) -> AnyArray:
-        """L z."""
+        """Multiply by L, which gives white noise the covariance Γ."""
 
     @abc.abstractmethod
     def log_determinant(self) -> Array:
-        """Of Γ, over the observed outputs."""
+        """The log determinant of Γ, over the observed outputs."""
 
     def whiten_transposed(self, rows: np.ndarray) -> np.ndarray:
         """L⁻ᵀ z for each row, on the host."""
@@ -63,7 +63,7 @@ class Noise(eqx.Module):
         return jax.lax.map(precision, units, batch_size=_UNITS_AT_ONCE)
 
     def conditional_log_densities(self, x: Array) -> Array:
-        """Of each value given all the others: what leave-one-out cross-validation needs."""
+        """The log density of each value given all the others, for cross-validation."""
         precisions = jnp.where(self.observed, self.precisions(), 1)
         pull = jax.grad(lambda x: jnp.sum(self.whiten(x) ** 2) / 2)(x)
         return (jnp.log(precisions / (2 * np.pi)) - pull**2 / precisions) / 2

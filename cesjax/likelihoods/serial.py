@@ -49,7 +49,7 @@ class AutoregressiveNoise(Noise):
         return sums * self.sd
 
     def log_sds(self) -> Array:
-        """Of each value given those before it."""
+        """The log sd of each value, given those before it."""
         return jnp.log(self.sd * self._links()[2])
 
     def log_determinant(self) -> Array:
@@ -71,7 +71,7 @@ class ProcessNoise(Noise):
     observed: AnyArray
 
     def _solver(self) -> tuple[tinygp.solvers.solver.Solver, Array]:
-        """In units of `sd`; and the order in which it takes the outputs."""
+        """A solver for the covariance in units of `sd`, and its order of the outputs."""
         white = jnp.where(self.observed, (self.white_sd / self.sd) ** 2, _UNOBSERVED)
         places = jnp.asarray(self.coordinates) / self.length
         kernel: tinygp.kernels.Kernel

@@ -22,7 +22,10 @@ class Synthetic(eqx.Module):
 
 
 class SyntheticLikelihood(GaussianLikelihood):
-    """Its noise only gives the outputs a unit, in which to tell a run that is absurd."""
+    """The data of a `Synthetic` problem.
+
+    Its noise is only a unit, by which to tell an absurd run.
+    """
 
     def __init__(self, observations: AnyArray, observed: AnyArray) -> None:
         size = abs(observations).max(axis=0)

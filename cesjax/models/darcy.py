@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from cesjax.arguments.validation import check_count
@@ -65,16 +66,16 @@ class Darcy(Jittable):
         spectrum = jnp.zeros((len(self.cosines),) * 2, jnp.result_type(theta, float))
         return spectrum.at[tuple(self.wavenumbers.T)].set(theta * self.weights)
 
-    def permeability(self, theta: AnyArray) -> Array:
+    def permeability(self, theta: Float[AnyArray, " modes"]) -> Float[Array, "grid grid"]:
         return _permeability(self._spectrum(theta), self.cosines)
 
-    def pressure(self, theta: AnyArray) -> Array:
+    def pressure(self, theta: Float[AnyArray, " modes"]) -> Float[Array, "grid grid"]:
         """The pressure on the whole grid; NaN if the solve did not converge."""
         chunk = max(1, _NODES_IN_CACHE // self.cosines.shape[1] ** 2)
         solve = in_chunks(lambda *field: solve_pressure(_permeability(*field)), chunk)
         return solve(self._spectrum(theta), jnp.asarray(self.cosines))
 
-    def __call__(self, theta: AnyArray) -> Array:
+    def __call__(self, theta: Float[AnyArray, " modes"]) -> Float[Array, " points"]:
         return self.pressure(theta).ravel()[self.points]
 
 

@@ -16,12 +16,12 @@ _MOST_UNROLLED = 128  # rows; more take too long to compile
 
 
 def solve_pressure(
-    permeability: Array,
+    permeability: Float[Array, "rows columns"],
     source: ArrayLike = 1.0,
     *,
     tolerance: float | None = None,
     max_iterations: int | None = None,
-) -> Array:
+) -> Float[Array, "rows columns"]:
     """The pressure at the nodes of a uniform grid, boundary included; NaN if the solve fails.
 
     Conjugate gradients, preconditioned by a^(−1/2) Δ⁻¹ a^(−1/2), run until the largest residual
@@ -87,7 +87,7 @@ def solve_pressure(
 
 
 def _total(x: Array) -> Array:
-    """On a CPU, XLA sums one number at a time, but adds whole rows in vectors."""
+    """Sum an array by rows. On a CPU, XLA sums one number at a time, but adds rows in vectors."""
     return (sum(x[1:], x[0]) if len(x) <= _MOST_UNROLLED else x).sum()
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.models.example import Example
 from cesjax.priors.distributions import Normal
@@ -23,7 +24,7 @@ class Linear(Jittable):
 
     matrix: AnyArray
 
-    def __call__(self, theta: Array) -> Array:
+    def __call__(self, theta: Float[Array, " p"]) -> Float[Array, " d"]:
         return jnp.matmul(self.matrix, theta, precision="highest")
 
     def posterior(

@@ -28,7 +28,10 @@ class Control(NamedTuple):
 
 
 def read_control(path: Path, given: Given | None = None) -> Control:
-    """A warning says what became of everything that is not a plain parameter or datum."""
+    """Read a control file.
+
+    A warning says what became of all that is no plain parameter or datum.
+    """
     file = ControlFile(path)
     options = Options(file)
     _refuse_unsupported(file, options)

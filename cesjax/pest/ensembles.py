@@ -33,7 +33,7 @@ def read_ensemble(path: Path, names: Sequence[str]) -> dict[str, np.ndarray]:
 
 
 def normal_like(members: np.ndarray, low: np.ndarray, high: np.ndarray) -> LowRankNormal:
-    """It has the members' correlations, and their means and sds once it is cut at the bounds.
+    """A normal with the members' correlations, and their moments once it is cut at the bounds.
 
     n members span only n − 1 directions. One more member's variance is shared among all of them.
     """

@@ -84,7 +84,7 @@ def whitened(
 
 
 def _root(path: Path, order: list[str], names: list[str]) -> sparse.csr_array:
-    """Of the precision."""
+    """A root of the precision of these equations, from their covariance file."""
     has, covariance = read_covariance(path, order).among(names)
     if not has.all():
         raise ValueError(f"{path} has no row for the equation {names[has.argmin()]}.")

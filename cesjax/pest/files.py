@@ -50,7 +50,7 @@ class PestFiles:
 
     @functools.cached_property
     def _widths(self) -> dict[str, int]:
-        """Of each parameter's narrowest field, so that it has one value wherever it stands."""
+        """Each parameter's narrowest width, so that it has one value wherever it stands."""
         fields = [field for template, _ in self.templates for field in template.fields]
         return dict(sorted(fields, key=lambda field: -field[1]))
 

@@ -72,7 +72,7 @@ class Instructions(NamedTuple):
 
 
 def _lines(path: Path) -> list[str]:
-    """A character for each byte, since a program counts its columns in bytes."""
+    """The file's lines, with a character for each byte, since a program counts columns in bytes."""
     raw = read_bytes(path, MOST_TABLE_BYTES)
     if (encoding := encoding_of(raw)) != "utf-8":
         raw = raw.decode(encoding, "replace").encode()

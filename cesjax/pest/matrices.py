@@ -21,7 +21,7 @@ class Matrix(NamedTuple):
     columns: list[str]
 
     def among(self, names: Sequence[str]) -> tuple[np.ndarray, sparse.csr_array]:
-        """Of a covariance: which of these names it has, and the same with a row for each name."""
+        """Which of these names the covariance has, and the covariance with a row for each name."""
         places = {name: place for place, name in enumerate(self.rows)}
         found = np.array([places.get(name, -1) for name in names], int)
         (kept,) = np.nonzero(found >= 0)
@@ -31,7 +31,7 @@ class Matrix(NamedTuple):
 
 
 def read_matrix(path: Path, names: Sequence[str] = ()) -> Matrix:
-    """`names` are for a square matrix that has no header."""
+    """Read a matrix in any of PEST's forms. `names` are for a square one that has no header."""
     matrix = _binary(path) if path.suffix.lower() in BINARY else _text(path, list(names))
     for listed in matrix.rows, matrix.columns:
         if len(set(listed)) < len(listed):
@@ -42,7 +42,7 @@ def read_matrix(path: Path, names: Sequence[str] = ()) -> Matrix:
 
 
 def read_covariance(path: Path, order: Sequence[str]) -> Matrix:
-    """From a matrix or an uncertainty file. `order` has the names as the control file has them."""
+    """Read a matrix or an uncertainty file. `order` has the names as the control file has them."""
     blocks = (
         _uncertainties(path, order) if path.suffix.lower() == ".unc" else [_square(path, order)]
     )

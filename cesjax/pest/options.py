@@ -20,7 +20,10 @@ _MOST_LISTED = 5
 
 
 class Options:
-    """It keeps track of those that were asked for. The rest only steer PEST's own solvers."""
+    """A control file's `++` options.
+
+    Those that are never asked for only steer PEST's own solvers.
+    """
 
     def __init__(self, file: ControlFile) -> None:
         self.path, self._all, self._asked = file.path, file.options, set[str]()
@@ -35,11 +38,11 @@ class Options:
         return next((self._all[name] for name in self._named(pattern)), default)
 
     def on(self, pattern: str) -> list[str]:
-        """The names of those that match, and are not switched off."""
+        """The names of the options that match, and are not switched off."""
         return [x for x in self._named(pattern) if self._all[x].strip().lower() not in _OFF]
 
     def unread(self, *patterns: str) -> list[str]:
-        """Those that are on, and have not been asked for."""
+        """The names of the options that are on, and have not been asked for."""
         asked = set(self._asked)
         return [name for name in self.on("|".join(patterns)) if name not in asked]
 

@@ -36,7 +36,7 @@ _ADVICE = "remove that option to take the prior from the bounds, or give read_pe
 def prior_of(
     file: ControlFile, options: Options, rows: Rows, given: Given, covariances: Mapping[str, Path]
 ) -> dict[str, Any]:
-    """Each source gives laws to the parameters that those before it left."""
+    """The prior, by name. Each source gives laws to the parameters that those before it left."""
     laws = _replaced(given, rows, options)
 
     def left() -> list[Record]:
@@ -86,7 +86,10 @@ def _replaced(given: Given, rows: Rows, options: Options) -> dict[str, Any]:
 
 
 def _members(key: Any, labels: Sequence[str] | None, rows: Rows) -> list[Record]:
-    """A key is a parameter, a tuple of them, or a group. A law's own labels come before it."""
+    """The parameters that a key names: one, a tuple, or a group.
+
+    A law's own labels come before it.
+    """
     names = [str(name).lower() for name in ([key] if isinstance(key, str) else key)]
     if labels:
         names = [str(label).lower() for label in labels]

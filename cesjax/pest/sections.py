@@ -154,7 +154,7 @@ class ControlFile:
         return {x[0].lower(): x[-1] for x in groups if parse_number(x[-1], False) is None}
 
     def equations(self) -> list[Record]:
-        """Those of the prior information."""
+        """The equations of the prior information."""
         if not (lines := self.lines(section := "prior information")):
             return []
         if self._forms[section] == "external":
@@ -162,7 +162,7 @@ class ControlFile:
         return list(_by_name(_with_numbers(self.path, self._joined(lines), _EQUATION)).values())
 
     def _joined(self, lines: list[Line]) -> Iterator[tuple[int, dict[str, str]]]:
-        """A line that begins with & continues an equation."""
+        """Join each line that begins with & to the equation that it continues."""
         starts = [i for i, (_, line) in enumerate(lines) if not (i and line.startswith("&"))]
         for start, end in zip(starts, [*starts[1:], len(lines)]):
             text = " ".join(_TILDE.sub("", line).lstrip("&") for _, line in lines[start:end])
@@ -174,7 +174,7 @@ class ControlFile:
             yield lines[start][0], dict(zip(_EQUATION.columns, parts.groups()))
 
     def parameters(self, extra: Sequence[str]) -> dict[str, Record]:
-        """With the `extra` columns that the tables have, and the parent of each that is tied."""
+        """The parameters' records, with any `extra` columns, and the parents of tied ones."""
         section, ties = "parameter data", []
         lines = self._required(section)
         if self._forms[section] != "external":
@@ -221,7 +221,7 @@ class ControlFile:
         return records
 
     def _listed(self, lines: list[Line], kind: _Kind) -> Iterator[tuple[int, dict[str, str]]]:
-        """Every line must have the same columns, or one may have slipped."""
+        """The records on these lines. All must have the same columns, or one has slipped."""
         rows = [(number, words_of(line)) for number, line in lines]
         least = max(i for i, name in enumerate(kind.columns) if name not in kind.optional) + 1
         width = min(max(least, *(len(words) for _, words in rows), 0), len(kind.columns))

@@ -29,7 +29,10 @@ class PestTemplate(NamedTuple):
         return cls(content._replace(text=body), pieces[::2], fields)
 
     def write(self, path: Path, texts: Mapping[str, str], zeros: bool) -> None:
-        """With `zeros`, those pad a number in place of spaces."""
+        """Write the file with its fields filled.
+
+        With `zeros`, those pad a number in place of spaces.
+        """
         pad = str.zfill if zeros else str.rjust
         filled = [pad(texts[name].lstrip(), width) for name, width in self.fields]
         text = "".join(map(str.__add__, self.between, [*filled, ""]))

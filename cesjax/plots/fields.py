@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from cesjax.arguments.validation import check_instance
@@ -13,6 +14,7 @@ from cesjax.priors.joint import TruncatedGaussian
 from cesjax.priors.prior import Prior
 from cesjax.stages.posterior import Posterior
 from cesjax.tracing.precision import in_float64
+from cesjax.tracing.types import AnyArray
 
 if TYPE_CHECKING:  # the models load diffrax, which `import cesjax` does without
     from cesjax.models.darcy import Darcy
@@ -61,7 +63,7 @@ def field(
 
 
 def _located(prior: Prior, name: str) -> tuple[np.ndarray, tuple[int, ...], Any, bool]:
-    """Its columns, its shape, its own points if it has any, and whether it is logarithmic."""
+    """A field's columns, its shape, its own points if it has any, and whether it is logarithmic."""
     logged = np.zeros(prior.size, bool)
     for _, law, columns in (joint := prior.joint):
         logged[columns] = np.ravel(law.logged) if isinstance(law, TruncatedGaussian) else False
@@ -77,7 +79,7 @@ def _located(prior: Prior, name: str) -> tuple[np.ndarray, tuple[int, ...], Any,
 
 
 def _places(points: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    """With a last axis of coordinates. Without points, a value lies at its index."""
+    """The points, with a last axis of coordinates. Without any, a value lies at its index."""
     if points is None:
         return np.moveaxis(np.indices(shape), 0, -1)
     places = np.asarray(points, float)
@@ -104,7 +106,7 @@ def _curves(name: str, places: np.ndarray, maps: dict[str, np.ndarray]) -> Figur
 
 
 def _maps(name: str, places: np.ndarray, maps: dict[str, np.ndarray]) -> Figure:
-    """All but the sd share their colours. The two coordinates that vary most are the axes."""
+    """Draw maps over the two coordinates that vary most. All but the sd share their colours."""
     index = np.arange(places[..., 0].size).reshape(places.shape[:-1])
     while index.ndim > 2:
         index, places = index[len(index) // 2], places[len(index) // 2]
@@ -128,7 +130,9 @@ def _maps(name: str, places: np.ndarray, maps: dict[str, np.ndarray]) -> Figure:
 
 
 @in_float64
-def darcy_fields(posterior: Posterior, model: "Darcy", truth: ArrayLike | None = None) -> Figure:
+def darcy_fields(
+    posterior: Posterior, model: "Darcy", truth: Real[AnyArray, " modes"] | None = None
+) -> Figure:
     """The mean and sd of the log permeability, with the points at which pressure is observed.
 
     Args:

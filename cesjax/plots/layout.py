@@ -56,7 +56,7 @@ def titles(prior: Prior, units: Units) -> list[str]:
 
 
 def literal(name: str) -> str:
-    """matplotlib would read what lies between two dollar signs as mathematics."""
+    """Escape dollar signs, between which matplotlib would read mathematics."""
     return name.replace("$", r"\$")
 
 
@@ -75,7 +75,7 @@ def note_choice(figure: Figure, prior: Prior, names: Names, shown: int, which: s
 
 
 def true_values(prior: Prior, truth: PyTree) -> np.ndarray:
-    """NaN for those that are not given, as a noise level often is not."""
+    """The true values in order, with NaN for those that are not given, such as a noise level."""
     if truth is not None and not isinstance(truth, Mapping):
         root = next(iter(prior.inferred.template))
         truth = {root: truth} if prior.is_dict else truth

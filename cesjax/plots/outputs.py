@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Real
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
@@ -15,6 +16,7 @@ from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure
 from cesjax.results.result import Result
 from cesjax.stages.runs import Runs
 from cesjax.tracing.precision import in_float64
+from cesjax.tracing.types import AnyArray
 
 _MOST_POINTS = 5000
 _MOST_TICKS = 12
@@ -60,7 +62,11 @@ def held_out(emulator: Emulator, runs: Runs | None = None) -> Figure:
 
 
 def predictive(
-    result: Result, x: ArrayLike | None = None, *, xlabel: str = "output", ylabel: str = "value"
+    result: Result,
+    x: Real[AnyArray, " d"] | None = None,
+    *,
+    xlabel: str = "output",
+    ylabel: str = "value",
 ) -> Figure:
     """The data, and the intervals in which the emulated posterior expects a new observation.
 
@@ -96,7 +102,11 @@ def predictive(
 
 
 def forecast(
-    result: Result, x: ArrayLike | None = None, *, xlabel: str = "output", ylabel: str = "value"
+    result: Result,
+    x: Real[AnyArray, " d"] | None = None,
+    *,
+    xlabel: str = "output",
+    ylabel: str = "value",
 ) -> Figure:
     """The data, and the posterior intervals of all the outputs, with those without data apart.
 
@@ -131,7 +141,9 @@ def forecast(
     return figure
 
 
-def residuals(result: Result, x: ArrayLike | None = None, *, xlabel: str = "output") -> Figure:
+def residuals(
+    result: Result, x: Real[AnyArray, " d"] | None = None, *, xlabel: str = "output"
+) -> Figure:
     """The standardised residuals in order, against the fitted outputs, and against N(0, 1).
 
     If the likelihood is right, the first two show no pattern and the third a straight line.

@@ -4,6 +4,7 @@ import abc
 
 import equinox as eqx
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.axes import Labels
 
@@ -24,17 +25,17 @@ class Distribution(eqx.Module):
         """The shape of one value."""
 
     @abc.abstractmethod
-    def from_normal(self, u: Array) -> Array:
+    def from_normal(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Map one standard normal value to physical units."""
 
     @abc.abstractmethod
-    def to_normal(self, x: Array) -> Array:
+    def to_normal(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Invert `from_normal`. A value outside the support gives NaN."""
 
-    def feature(self, u: Array) -> Array:
+    def feature(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """A coordinate without units in which a simulator is likely to be smooth."""
         return u
 
-    def smoothed(self, u: Array) -> Array:
+    def smoothed(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """Lᵀ L u, where L Lᵀ holds the correlations: each direction times its eigenvalue."""
         return u

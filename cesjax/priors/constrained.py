@@ -116,7 +116,7 @@ def _match_moments(
 
 @functools.lru_cache(256)
 def _remembered(targets: bytes) -> np.ndarray:
-    """Many named parameters often have the same prior, and each solve takes a while."""
+    """Solve once for each set of arguments, since named parameters often share a prior."""
     with eagerly(), on_cpu():
         return _logit_normals(np.frombuffer(targets).reshape(-1, 2))
 
@@ -135,7 +135,7 @@ def _logit_normals(targets: AnyArray) -> AnyArray:
 
 
 def _logit_normal(mean: Array, sd: Array) -> Array:
-    """By nested bisection: each moment is monotone in its own unknown."""
+    """Find (mu, sigma) by nested bisection: each moment is monotone in its own unknown."""
     weights = jax.nn.softmax(-(_NODES**2) / 2)
 
     def values(sigma: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
+from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from cesjax.arguments.axes import Labels
@@ -275,7 +276,7 @@ def _per_score(concentration: Array, t: Array, score: Array) -> Array:
 
 @jax.custom_jvp
 def _log_gamma_quantile(concentration: Array, u: Array) -> Array:
-    """By Newton's method.
+    """The logarithm of the Gamma quantile at the normal score u, by Newton's method.
 
     Bisection would need ten times as many incomplete gamma functions, at every step of every chain.
     """
@@ -296,7 +297,7 @@ def _log_gamma_quantile(concentration: Array, u: Array) -> Array:
 
 @functools.partial(_log_gamma_quantile.defjvp, symbolic_zeros=True)
 def _log_gamma_quantile_jvp(values: tuple[Array, Array], changes: Any) -> tuple[Array, Array]:
-    """By the implicit function theorem. Derivatives of Newton's steps take a minute to compile."""
+    """Differentiate implicitly: the derivatives of Newton's steps take a minute to compile."""
     (concentration, u), t = values, _log_gamma_quantile(*values)
     change = 0.0 if isinstance(changes[1], SymbolicZero) else changes[1]
     if not isinstance(changes[0], SymbolicZero):
@@ -341,7 +342,7 @@ class MultivariateNormal(Distribution):
     mean: AnyArray
     factor: AnyArray
 
-    def __init__(self, mean: ArrayLike, cov: ArrayLike) -> None:
+    def __init__(self, mean: Real[AnyArray, " n"], cov: Real[AnyArray, "n n"]) -> None:
         labels, mean = labelled(mean)
         self.entry_labels = labels or covariance("cov", cov)[0]
         cov = covariance_in_order("cov", cov, self.entry_labels, "mean")

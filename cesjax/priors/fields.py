@@ -118,7 +118,10 @@ def _euclidean(kernel: kernels.Kernel) -> kernels.Kernel:
 
 
 def _covariance(kernel: kernels.Kernel, first: AnyArray, second: AnyArray) -> Array:
-    """Points on a line go in as numbers, which the quasiseparable kernels need."""
+    """The kernel at two points.
+
+    Those on a line go in as numbers, as quasiseparable kernels need.
+    """
     return kernel.evaluate(*(x[0] if len(x) == 1 else x for x in (first, second)))
 
 

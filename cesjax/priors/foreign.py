@@ -170,7 +170,10 @@ def _from_numpyro(law: Any) -> Distribution:
 def _tabulated(
     name: str, x: np.ndarray, density: np.ndarray, low: float, high: float
 ) -> Distribution:
-    """From the quantiles at the knots. It is of the unconstrained value, so that bounds hold."""
+    """A law from its quantiles at the knots.
+
+    The unconstrained value is tabulated, so bounds hold.
+    """
     low, high = float(low), float(high)
     with np.errstate(all="ignore"):
         slopes = np.exp(-(_KNOTS**2) / 2) / np.sqrt(2 * np.pi) / density

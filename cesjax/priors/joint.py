@@ -13,7 +13,7 @@ _ROUNDING = 1e-5  # in sd: a table of runs often has six digits
 
 
 class LowRankNormal(Distribution):
-    """Its correlations are `axes` diag(`values`) `axesᵀ`, plus `floor` times the identity."""
+    """A normal whose correlations are `axes` diag(`values`) `axesᵀ` + `floor` I."""
 
     mean: AnyArray
     sd: AnyArray
@@ -26,7 +26,7 @@ class LowRankNormal(Distribution):
         return self.mean.shape
 
     def _power(self, exponent: float, u: Array) -> Array:
-        """That power of the correlations, times u."""
+        """Multiply u by this power of the correlations."""
         gains = (self.values + self.floor) ** exponent - self.floor**exponent
         along = gains * jnp.matmul(u, self.axes, precision="highest")
         return self.floor**exponent * u + jnp.matmul(self.axes, along, precision="highest")

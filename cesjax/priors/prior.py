@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import DictKey, GetAttrKey, KeyPath
+from jaxtyping import Float
 
 from cesjax.arguments.axes import Labels, headed, indexed, places
 from cesjax.arguments.labels import axes_of, by_run, is_from, labelled
@@ -89,7 +90,7 @@ class Prior(Jittable):
         vars(self).update(state)
 
     def followed_by(self, other: "Prior") -> "Prior":
-        """One dict of the two."""
+        """One prior, a dict, with this one's parameters and then the other's."""
         return self.but(
             product=self.product.followed_by(other.product),
             fixed=self.fixed | other.fixed,
@@ -107,13 +108,13 @@ class Prior(Jittable):
         return self.completed(self.by_name(parameters))
 
     def member(self, values: AnyArray) -> PyTree:
-        """The same, from one member's values in the order of `labels`."""
+        """One member's complete parameters, from its values in the order of `labels`."""
         if not self.fixed and not self.settings:
             return self._filled(self.whole, self._split(values))
         return self.completed(dict(zip(self.names, self._split(values))))
 
     def completed(self, given: dict[str, Any]) -> PyTree:
-        """The same, from its values by name."""
+        """One member's complete parameters, from its values by name."""
         values = dict(self.settings) | self.fixed | given
         return self._filled(self.whole, [values[name] for name in self.whole.names])
 
@@ -124,12 +125,12 @@ class Prior(Jittable):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the parameters that are inferred."""
+        """The names of the parameters that are inferred."""
         return self.inferred.names
 
     @property
     def blocks(self) -> tuple[Distribution, ...]:
-        """Their distributions."""
+        """The distributions of the parameters that are inferred."""
         return self.product.laws
 
     @property
@@ -180,28 +181,28 @@ class Prior(Jittable):
         """A name for each latent coordinate: "k", or "k[0]", "k[1]" for a vector."""
         return [x for pair in zip(self.names, self.product.shapes) for x in indexed(*pair)]
 
-    def from_normal(self, latent: Array) -> Array:
+    def from_normal(self, latent: Float[Array, " p"]) -> Float[Array, " p"]:
         """One latent vector as physical values, in the order of `labels`."""
         return self.product.apply("from_normal", latent)
 
-    def to_normal(self, values: Array) -> Array:
+    def to_normal(self, values: Float[Array, " p"]) -> Float[Array, " p"]:
         """Invert `from_normal`."""
         latent = self.product.apply("to_normal", values)
         return jnp.where(jnp.isinf(latent), jnp.sign(latent) * _LATENT_BOUND, latent)
 
-    def to_physical(self, latent: Array) -> PyTree:
+    def to_physical(self, latent: Float[Array, " p"]) -> PyTree:
         """One latent vector as parameters with the prior's structure."""
         return self.unflatten(self.from_normal(latent))
 
-    def to_latent(self, parameters: PyTree) -> Array:
+    def to_latent(self, parameters: PyTree) -> Float[Array, " p"]:
         """Invert `to_physical`."""
         return self.to_normal(self.flatten_one(parameters))
 
-    def features(self, latent: Array) -> Array:
+    def features(self, latent: Float[Array, " p"]) -> Float[Array, " p"]:
         """One latent vector in the coordinates that emulators learn from."""
         return self.product.apply("feature", latent)
 
-    def smoothed(self, latent: Array) -> Array:
+    def smoothed(self, latent: Float[Array, " p"]) -> Float[Array, " p"]:
         """One latent vector, with each direction times its eigenvalue in the correlations."""
         return self.product.apply("smoothed", latent)
 
@@ -243,13 +244,13 @@ class Prior(Jittable):
             return parts
         return list(map(entries_in_order, self.names, self.blocks, parts))
 
-    def physical_values(self, latent: AnyArray) -> AnyArray:
+    def physical_values(self, latent: Float[AnyArray, "*rows p"]) -> Float[AnyArray, "*rows p"]:
         """`from_normal` over any leading axes; in NumPy and float64, unless traced."""
         rows = over_rows(Prior.from_normal, self, latent.reshape(-1, self.size))
         return rows.reshape(latent.shape)
 
     def physical_rows(self, latent: AnyArray) -> PyTree:
-        """The same for `to_physical`."""
+        """`to_physical` over any leading axes; in NumPy and float64, unless traced."""
         return self.unflatten(self.physical_values(latent))
 
     def members(self, latent: np.ndarray) -> list[PyTree]:
@@ -262,7 +263,7 @@ class Prior(Jittable):
         """Whether members share values that could be changed in place."""
         return any(isinstance(value, np.ndarray) for value in self.fixed.values())
 
-    def latent_rows(self, parameters: PyTree, strict: bool = True) -> AnyArray:
+    def latent_rows(self, parameters: PyTree, strict: bool = True) -> Float[AnyArray, "n p"]:
         """`to_latent` over one leading axis. Impossible values are NaN, or refused if `strict`."""
         given = self.by_name(parameters)
         for name in self.fixed.keys() & given.keys():
@@ -327,7 +328,7 @@ class Prior(Jittable):
 
 
 def entries_in_order(name: str, law: Distribution, value: Any) -> Any:
-    """By the labels of the prior's arguments, or by names such as k[0], as `to_csv` writes."""
+    """A vector's entries in the order of its prior, by their labels or by names such as k[0]."""
     if not law.shape or not hasattr(value, "ndim"):
         return value
     columns, (own, values) = indexed(name, law.shape), labelled(value, value.ndim - 1)

@@ -25,7 +25,10 @@ _SHARES = 0.5 ** np.arange(1, 12)  # of a step, to choose among
 
 
 class Region(Jittable):
-    """Methods take latent vectors, to which any nuisance parameters may be appended."""
+    """The part of the prior that a constraint allows.
+
+    Methods take latent vectors, to which any nuisance parameters may be appended.
+    """
 
     allows: Callable[[PyTree], Array] | None  # None if it was stored, which keeps no code
     prior: Prior

@@ -11,7 +11,10 @@ from cesjax.tracing.types import PyTree
 
 
 class _InOrder(dict):
-    """JAX sorts a dict's keys. This one it leaves in order, and puts together as a plain dict."""
+    """A dict that JAX leaves in order, and puts together as a plain one.
+
+    JAX sorts a plain dict's keys.
+    """
 
 
 def _flatten(node: dict) -> tuple[list[Any], tuple[Any, ...]]:
@@ -36,7 +39,7 @@ def _in_order(tree: PyTree, is_leaf: Callable[[Any], bool], prune: bool = False)
 
 
 def path_name(path: KeyPath) -> str:
-    """Such as "layers[0].weight"."""
+    """A leaf's path as a name, such as "layers[0].weight"."""
     name = ""
     for step in path:
         key = step.name if isinstance(step, GetAttrKey) else getattr(step, "key", None)
@@ -53,13 +56,13 @@ def leaves_in_order(
 
 
 def unshared(tree: PyTree) -> PyTree:
-    """With a copy of each NumPy array, which its new owner may change."""
+    """The tree with a copy of each NumPy array, which its new owner may change."""
     leaves, nodes = leaves_in_order(tree, lambda _: False)
     return nodes.unflatten(x.copy() if isinstance(x, np.ndarray) else x for _, x in leaves)
 
 
 def leaves_by_name(tree: PyTree, names: Container[str]) -> dict[str, Any]:
-    """Whatever lies at one of these paths is a leaf, even a list."""
+    """The leaves by their paths. Whatever lies at one of these paths is a leaf, even a list."""
     leaves = jax.tree.leaves_with_path(
         tree, lambda path, _: path_name(path) in names, is_leaf_takes_path=True
     )
@@ -67,7 +70,7 @@ def leaves_by_name(tree: PyTree, names: Container[str]) -> dict[str, Any]:
 
 
 class Structure:
-    """That of a pytree whose leaves are their own names.
+    """The structure of a pytree whose leaves are their own names.
 
     With `prune`, each dict drops the entries that have no leaves.
     """

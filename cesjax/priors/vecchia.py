@@ -60,7 +60,7 @@ class Vecchia(eqx.Module):
         return jax.lax.scan(less, x, (self.weights.T, self.neighbours.T))[0]
 
     def rows(self, points: Array, ndim: int) -> tuple[Array, Array]:
-        """Their neighbours, and their weights for values with this many axes."""
+        """These points' neighbours, and their weights for values with this many axes."""
         found = [jnp.take(x, points, 0, mode="clip") for x in (self.neighbours, self.weights)]
         return found[0], jnp.expand_dims(found[1], range(2, ndim + 1))
 
@@ -77,7 +77,7 @@ class Vecchia(eqx.Module):
 
 
 def _batched_last(sweep: Sweep) -> Sweep:
-    """`vmap` would put its axis first. With it last, each neighbour's values lie side by side."""
+    """Make `vmap` put its axis last, so that each neighbour's values lie side by side."""
     wrapped = jax.custom_batching.custom_vmap(sweep)
 
     @wrapped.def_vmap

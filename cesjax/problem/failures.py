@@ -1,5 +1,7 @@
 """What counts as a failed run."""
 
+from jaxtyping import Bool, Float
+
 from cesjax.tracing.types import AnyArray
 from cesjax.tracing.values import namespace
 
@@ -7,7 +9,7 @@ _TIMES_TYPICAL = 1e8  # beside such a run, the squares of the others are lost to
 _NOISE_SDS = 1e15  # beyond this, the noise itself is
 
 
-def usable(residuals: AnyArray) -> AnyArray:
+def usable(residuals: Float[AnyArray, "n d"]) -> Bool[AnyArray, " n"]:
     """Which rows of whitened residuals, in NumPy or JAX, are finite and not absurdly large."""
     xp = namespace(residuals)
     size = xp.abs(residuals).max(axis=1)

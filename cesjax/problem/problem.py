@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike, DTypeLike
 
 from cesjax.arguments.axes import Labels, places
@@ -142,7 +143,7 @@ class Problem(Jittable):
         return isinstance(self.noise_arguments["likelihood"], Synthetic)
 
     def with_learnt_noise(self, covariance: np.ndarray) -> "Problem":
-        """For a round, in which a Gaussian noise stands in for a `Synthetic` likelihood."""
+        """The problem of a round, in which a Gaussian noise stands in for `Synthetic`."""
         old = self.likelihood
         new = GaussianLikelihood(old.observations, old.observed, noise_cov=covariance)
         return self.but(likelihood=new)
@@ -190,7 +191,7 @@ class Problem(Jittable):
 
     @property
     def names(self) -> list[str]:
-        """Of the outputs, for people: their labels, or else their indices."""
+        """The outputs' names, for people: their labels, or else their indices."""
         return list(self.labels or map(str, range(self.likelihood.size)))
 
     @property
@@ -203,7 +204,7 @@ class Problem(Jittable):
         return prior if nuisance is None else prior.followed_by(nuisance)
 
     @full_products
-    def residuals(self, outputs: AnyArray) -> AnyArray:
+    def residuals(self, outputs: Float[AnyArray, "... d"]) -> Float[AnyArray, "... values"]:
         """Outputs less the data, whitened by the noise: what the calibration kernels take.
 
         Args:

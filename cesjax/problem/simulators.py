@@ -48,7 +48,9 @@ class Simulator(eqx.Module):
         return self.takes_key or self.init is not None
 
     def afresh(self, prior: Prior) -> "Simulator":
-        """For one call. It shares compiled code with earlier calls if it computes what they did.
+        """The simulator for one call.
+
+        It shares compiled code with earlier calls if it computes the same.
 
         JAX's cache would otherwise keep the values that the function's globals once had.
         """
@@ -58,7 +60,7 @@ class Simulator(eqx.Module):
         return dataclasses.replace(self, trace=f"{UNSEEN}{os.urandom(8).hex()}")
 
     def _fingerprint(self, prior: Prior) -> str:
-        """Of the user's own operations and constants, with none of ours."""
+        """A digest of the user's own operations and constants, with none of ours."""
         given = self.function, self.init, prior.member(np.zeros(prior.size))
         named, nodes = leaves_in_order(given, lambda _: False)
         leaves = {str(path): _narrowed(x) if self.float32 else x for path, x in named}
@@ -80,7 +82,7 @@ class Simulator(eqx.Module):
         return self._in_own_precision(self._run, key, parameters, state)
 
     def or_nan(self, key: Array, parameters: PyTree, state: PyTree) -> tuple[Array, PyTree]:
-        """The same, with outputs of NaN where diffrax or Equinox would raise an error."""
+        """Run the simulator, with outputs of NaN where diffrax or Equinox would raise an error."""
         return self._in_own_precision(self._run_or_nan, key, parameters, state)
 
     def _run_or_nan(self, *arguments: PyTree) -> tuple[Array, PyTree]:

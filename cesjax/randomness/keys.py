@@ -24,7 +24,7 @@ def typed_key(key: Any) -> Array:
 
 
 def fold_in(key: Array, number: int) -> Array:
-    """JAX's, as one kernel that is kept on disk. An eager call compiles in each process."""
+    """JAX's `fold_in`, as a kernel that is kept on disk. An eager call compiles in each process."""
     return _fold_in(key, np.asarray(number, np.uint32))
 
 
@@ -39,7 +39,7 @@ def _fold_in(key: Array, number: AnyArray) -> Array:
 
 
 def member_seeds(key: Array, count: int) -> list[int]:
-    """A different one for each member: positive, and small enough for a Fortran integer."""
+    """A different seed for each member: positive, and small enough for a Fortran integer."""
     return (1 + generator(key).choice(2**31 - 2, count, replace=False)).tolist()
 
 

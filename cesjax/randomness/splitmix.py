@@ -28,7 +28,7 @@ def quick_key(key: Array) -> Array:
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
-    """By Box and Muller's method. JAX's, in float64, would be half of a sampler's compiled code."""
+    """Normal draws by Box and Muller's method. JAX's would be half of a sampler's compiled code."""
     radius, angle = jax.random.uniform(key, (2, *shape))
     return jnp.sqrt(-2 * jnp.log(1 - radius)) * jnp.cos(2 * np.pi * angle)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.axes import places
 from cesjax.arguments.validation import check_count
@@ -85,7 +86,7 @@ class Result(Posterior):
         return in_float64(fit_forecaster)(*runs, self.emulator)
 
     @functools.cached_property
-    def emulator_share(self) -> np.ndarray:
+    def emulator_share(self) -> Float[np.ndarray, " d"]:
         return in_float64(self._forecaster.emulator_share)(self._some_draws)
 
     @property
@@ -120,7 +121,7 @@ class Result(Posterior):
         return notes
 
     def __getstate__(self) -> dict[str, Any]:
-        """A simulator or a constraint is often a closure, which cannot be pickled."""
+        """Drop the simulator and the constraint: a closure cannot be pickled."""
         region = self.problem.region and self.problem.region.but(allows=None)
         bare = self.problem.but(simulator=None, region=region)
         state = {name: x for name, x in vars(self).items() if name != "_forecaster"}
@@ -153,7 +154,9 @@ class Result(Posterior):
         return dataclasses.replace(runs, outputs=runs.outputs[:, order]).under(problem)
 
     @in_float64
-    def predictive(self, key: Array, draws: int = 1000, *, simulator: bool = False) -> np.ndarray:
+    def predictive(
+        self, key: Array, draws: int = 1000, *, simulator: bool = False
+    ) -> Float[np.ndarray, "draws d"]:
         """Posterior predictive draws of one new observation, noise included.
 
         Args:
@@ -182,7 +185,7 @@ class Result(Posterior):
         return widened(draw_runs(random, emulator, law, latent), columns)
 
     @in_float64
-    def forecast(self, key: Array, draws: int = 1000) -> np.ndarray:
+    def forecast(self, key: Array, draws: int = 1000) -> Float[np.ndarray, "draws d"]:
         """Posterior draws of all the simulator's outputs, whether they have data or not.
 
         They lack the data's noise. They hold the emulator's error, which is drawn given what the
@@ -205,14 +208,17 @@ class Result(Posterior):
     def _forecast(
         self, random: np.random.Generator, latent: np.ndarray, wanted: np.ndarray
     ) -> np.ndarray:
-        """Counts and probabilities stay in their range, unless the runs themselves leave it."""
+        """Draw these outputs.
+
+        Counts and probabilities stay in their range, unless the runs leave it.
+        """
         values, likelihood = self._forecaster.draw(random, latent, wanted), self.problem.likelihood
         domain = np.where(likelihood.outside(self.runs.outputs).any(axis=0), 0, likelihood.domain)
         low, high = np.array([[-np.inf, 0, 0], [np.inf, np.inf, 1]])[:, domain[wanted]]
         return np.clip(values, low, high, out=values)
 
     def forecast_columns(self) -> Columns:
-        """For a table of the outputs without data, or of some of many; empty if there are none."""
+        """The table of the outputs without data, or of some of many; empty if there are none."""
         unmeasured = np.flatnonzero(~self.problem.measured & ~self._never_given)
         if not (count := min(len(unmeasured), _MOST_PRINTED)):
             return {}
@@ -256,7 +262,7 @@ class Result(Posterior):
         return lines
 
     def remarks(self) -> list[str]:
-        """On the residuals, if there are enough to show a pattern."""
+        """Remarks on the residuals, if there are enough to show a pattern; and the notes."""
         return [str(self._patterns)] * bool(self._patterns) + [f"Note: {x}" for x in self.notes]
 
     def _repr_html_(self) -> str:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.tracing.devices import sharded
 from cesjax.tracing.sealing import no_derivative
@@ -31,9 +32,9 @@ class Chains(NamedTuple):
         log_evidence: the logarithm of the density's integral, or None.
     """
 
-    positions: Array
-    acceptance_rate: Array
-    log_evidence: Array | None = None
+    positions: Float[Array, "chains draws p"]
+    acceptance_rate: Float[Array, ""]
+    log_evidence: Float[Array, ""] | None = None
 
 
 class Sampler(eqx.Module):
@@ -49,7 +50,7 @@ class Sampler(eqx.Module):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: AnyArray,
+        ensemble: Float[AnyArray, "members p"],
         *,
         chains: int,
         draws: int,
@@ -68,7 +69,13 @@ class Sampler(eqx.Module):
         """
 
     def prepare(
-        self, key: Array, log_density: LogDensity, ensemble: AnyArray, *, chains: int, draws: int
+        self,
+        key: Array,
+        log_density: LogDensity,
+        ensemble: Float[AnyArray, "members p"],
+        *,
+        chains: int,
+        draws: int,
     ) -> None:
         """Start to compile a later `run` with arguments like these. By default it does nothing."""
 
@@ -83,7 +90,7 @@ def guarded(log_density: LogDensity) -> LogDensity:
     return safe
 
 
-def covariance_factor(ensemble: AnyArray) -> Array:
+def covariance_factor(ensemble: Float[AnyArray, "members p"]) -> Float[Array, "p p"]:
     """A square root of the ensemble's covariance, from QR so that thin directions keep digits."""
     members, parameters = ensemble.shape
     if members <= parameters:
@@ -93,7 +100,9 @@ def covariance_factor(ensemble: AnyArray) -> Array:
     return jnp.linalg.qr((ensemble - ensemble.mean(axis=0)) / members**0.5, mode="r").T
 
 
-def starting_points(key: Array, log_density: LogDensity, ensemble: AnyArray, chains: int) -> Array:
+def starting_points(
+    key: Array, log_density: LogDensity, ensemble: Float[AnyArray, "members p"], chains: int
+) -> Float[Array, "chains p"]:
     """Members in random order, passing over those whose density is zero or far below the rest."""
     order = _plausible_order(key, jax.vmap(log_density)(ensemble), ensemble.shape[1], chains)
     return jnp.asarray(ensemble)[order]
@@ -107,7 +116,7 @@ def replace_stragglers(key: Array, states: PyTree, values: Array, size: int) -> 
 
 
 def _plausible(values: Array, size: int) -> Array:
-    """In `size` dimensions, log densities spread by about √(size/2), so this margin is wide."""
+    """Which log densities are not far below the median. They spread by about √(size/2)."""
     return jnp.isfinite(values) & (values >= jnp.sort(values)[len(values) // 2] - 10 - 2 * size)
 
 
@@ -130,7 +139,10 @@ def advance(key: Array, transition: Transition, states: PyTree) -> tuple[PyTree,
 def record(
     key: Array, transition: Transition, states: PyTree, draws: int, thin: int | AnyArray
 ) -> Chains:
-    """The chains need nothing of each other, so devices meet only at the end."""
+    """Run the chains and keep their draws.
+
+    They are independent, so devices meet only at the end.
+    """
     count = len(states.position)
 
     def share(chains: Array, states: PyTree) -> tuple[Array, Array]:

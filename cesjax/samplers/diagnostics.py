@@ -5,6 +5,7 @@ them for each shape, and sorts slowly on a CPU.
 """
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from cesjax.samplers.deferred import diagnostics
@@ -12,7 +13,9 @@ from cesjax.tracing.types import AnyArray
 from cesjax.tracing.values import is_traced, namespace
 
 
-def mixing(positions: AnyArray) -> tuple[AnyArray, AnyArray]:
+def mixing(
+    positions: Float[AnyArray, "chains draws p"],
+) -> tuple[Float[AnyArray, " p"], Float[AnyArray, " p"]]:
     """Rank-normalised split R-hat and bulk ESS for each parameter of (chains, draws, parameters).
 
     Chains that never moved get an infinite R-hat and no effective draws.
@@ -38,7 +41,7 @@ def _of_one(chains: np.ndarray) -> tuple[float, float]:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    """Equal values, as a refused move leaves, share their mean rank."""
+    """The ranks as normal scores. Equal values, as a refused move leaves, share their mean rank."""
     _, places, counts = np.unique(values.ravel(), return_inverse=True, return_counts=True)
     ranks = np.cumsum(counts) - (counts - 1) / 2
     return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[places].reshape(values.shape)
@@ -49,7 +52,7 @@ def _pooled_variance(chains: np.ndarray) -> float:
 
 
 def _effective_size(chains: np.ndarray) -> float:
-    """Autocorrelations are summed in pairs, which are made to fall, until one is not positive."""
+    """The ESS, from autocorrelations that are summed in falling pairs until one is not positive."""
     length = chains.shape[1]
     power = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
     covariances = np.fft.irfft(power.mean(axis=0))[: length - length % 2] / length

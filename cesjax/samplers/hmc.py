@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count
 from cesjax.compiling.kernels import quick_jit
@@ -63,7 +64,7 @@ class HMC(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: AnyArray,
+        ensemble: Float[AnyArray, "members p"],
         *,
         chains: int,
         draws: int,
@@ -149,14 +150,14 @@ def _moves(
     return transition
 
 
-def _widest(positions: Array, factor: Array) -> Array:
+def _widest(positions: Float[Array, "n p"], factor: Float[Array, "p p"]) -> Float[Array, ""]:
     """The greatest sd in the units of the mass matrix, which is above one along a curved ridge."""
     standard = jnp.linalg.solve(factor, (positions - positions.mean(axis=0)).T)
     by_chance = np.sqrt(standard.shape).sum()  # the norm of as many standard normal numbers
     return jnp.fmax(jnp.linalg.norm(standard, 2) / by_chance, 1)
 
 
-def _fisher_factor(states: PyTree) -> Array:
+def _fisher_factor(states: PyTree) -> Float[Array, "p p"]:
     """A root of the Σ that solves Σ Cov(gradient) Σ = Cov(position).
 
     A trace of the prior, whose two covariances are both I, settles directions that no state spans.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from cesjax.randomness.splitmix import normal
 from cesjax.tracing.precision import by_precision
@@ -22,22 +23,22 @@ _BRIDGE_STEPS = 20
 class Mixture(NamedTuple):
     """Student-t components: heavier in the tails than what they were fitted to."""
 
-    shares: Array  # (components,)
-    means: Array  # (components, p)
-    factors: Array  # lower triangular
-    inverses: Array
+    shares: Float[Array, " c"]
+    means: Float[Array, "c p"]
+    factors: Float[Array, "c p p"]  # lower triangular
+    inverses: Float[Array, "c p p"]
 
     @property
     def degrees(self) -> int:
         return 3 + self.means.shape[1]
 
-    def draw(self, key: Array) -> Array:
+    def draw(self, key: Array) -> Float[Array, " p"]:
         (pick_key, normal_key), size = jax.random.split(key), self.means.shape[1]
         index = jnp.sum(jax.random.uniform(pick_key) > jnp.cumsum(self.shares)[:-1])
         direction, mixing = jnp.split(normal(normal_key, (size + self.degrees,)), [size])
         return self.means[index] + self.factors[index] @ direction / jnp.sqrt(jnp.mean(mixing**2))
 
-    def component_log_densities(self, point: Array) -> Array:
+    def component_log_densities(self, point: Float[Array, " p"]) -> Float[Array, " c"]:
         size, degrees = len(point), self.degrees
         distance = jnp.sum(jnp.einsum("cij,cj->ci", self.inverses, point - self.means) ** 2, axis=1)
         constant = math.lgamma((degrees + size) / 2) - math.lgamma(degrees / 2)
@@ -46,11 +47,11 @@ class Mixture(NamedTuple):
         tails = (degrees + size) / 2 * jnp.log1p(distance / degrees)
         return jnp.log(self.shares) + constant - log_dets - tails
 
-    def log_density(self, point: Array) -> Array:
+    def log_density(self, point: Float[Array, " p"]) -> Float[Array, ""]:
         return jax.nn.logsumexp(self.component_log_densities(point))
 
 
-def fit_mixture(points: Array) -> Mixture:
+def fit_mixture(points: Float[Array, "n p"]) -> Mixture:
     """A few steps of expectation–maximisation, from clusters about far-apart points."""
     count, size = points.shape
     components = max(1, min(_MOST_COMPONENTS, count // (_POINTS_PER_DIMENSION * size)))
@@ -86,8 +87,11 @@ def fit_mixture(points: Array) -> Mixture:
 
 
 def bridge_evidence(
-    key: Array, log_density: Callable[[Array], Array], mixture: Mixture, positions: Array
-) -> Array:
+    key: Array,
+    log_density: Callable[[Array], Array],
+    mixture: Mixture,
+    positions: Float[Array, "chains draws p"],
+) -> Float[Array, ""]:
     """The log integral of a density, by bridge sampling (Meng and Wong, 1996) from its draws."""
     inside = positions.reshape(-1, positions.shape[-1])
     inside = inside[:: -(-len(inside) // _BRIDGE_DRAWS)]

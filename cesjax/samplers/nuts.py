@@ -5,6 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count
 from cesjax.compiling.kernels import quick_jit
@@ -51,7 +52,7 @@ class NUTS(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: AnyArray,
+        ensemble: Float[AnyArray, "members p"],
         *,
         chains: int,
         draws: int,

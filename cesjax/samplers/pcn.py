@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_choice, check_count
 from cesjax.compiling.kernels import quick_jit
@@ -54,7 +55,7 @@ class PCN(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: AnyArray,
+        ensemble: Float[AnyArray, "members p"],
         *,
         chains: int,
         draws: int,

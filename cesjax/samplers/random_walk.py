@@ -5,6 +5,7 @@ import functools
 import equinox as eqx
 import jax
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count
 from cesjax.compiling.kernels import quick_jit
@@ -56,7 +57,7 @@ class RandomWalk(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: AnyArray,
+        ensemble: Float[AnyArray, "members p"],
         *,
         chains: int,
         draws: int,

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.compiling.kernels import fetched, quick_jit
 from cesjax.randomness.keys import generator, split
@@ -27,7 +28,7 @@ class RestartedSMC(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: AnyArray,
+        ensemble: Float[AnyArray, "members p"],
         *,
         chains: int,
         draws: int,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count
 from cesjax.compiling.ahead import compiling_ahead
@@ -35,11 +36,13 @@ _LEAST_LOG_RISE = -80.0  # the first rise can be as small as 1e-25
 
 
 class Tempering(NamedTuple):
-    particles: Array  # equally weighted
-    log_likelihoods: Array
+    particles: Float[Array, "n p"]  # equally weighted
+    log_likelihoods: Float[Array, " n"]
     mixture: Mixture
-    inverse_temperatures: Array  # the likelihood's power at each stage, then NaN; the last is one
-    path: Array  # a few particles from each stage
+    inverse_temperatures: Float[
+        Array, " stages"
+    ]  # the likelihood's power at each stage, then NaN; the last is one
+    path: Float[Array, "stages kept p"]  # a few particles from each stage
 
 
 class SMC(Sampler):
@@ -71,7 +74,7 @@ class SMC(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: AnyArray,
+        ensemble: Float[AnyArray, "members p"],
         *,
         chains: int,
         draws: int,
@@ -82,14 +85,22 @@ class SMC(Sampler):
         return _run_chains(chain_key, log_density, tempering, chains, draws, thin)
 
     def prepare(
-        self, key: Array, log_density: LogDensity, ensemble: AnyArray, *, chains: int, draws: int
+        self,
+        key: Array,
+        log_density: LogDensity,
+        ensemble: Float[AnyArray, "members p"],
+        *,
+        chains: int,
+        draws: int,
     ) -> None:
         with compiling_ahead():
             tempering = self.temper(key, log_density, ensemble)
             _run_chains(key, log_density, tempering, chains, draws, np.asarray(1))
 
     @quick_jit(unoptimised_up_to=256)
-    def temper(self, key: Array, log_density: LogDensity, ensemble: AnyArray) -> Tempering:
+    def temper(
+        self, key: Array, log_density: LogDensity, ensemble: Float[AnyArray, "members p"]
+    ) -> Tempering:
         """Move particles from the prior to the posterior. The `ensemble` guides the proposals."""
         region = getattr(log_density, "region", None)
         log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
@@ -112,7 +123,7 @@ class SMC(Sampler):
             particles = done.particles[chosen]
             cloud = jnp.concatenate([particles, guides])
             mixture = fit_mixture(cloud)
-            transition = _mixed_moves(
+            transition = mixed_moves(
                 lambda u: _log_prior(u) + power * log_likelihood(u), mixture, cloud
             )
             states = jax.lax.fori_loop(
@@ -162,7 +173,10 @@ def _next_rise(values: Array, most: Array, is_last: Array) -> Array:
     return jnp.where((shortfall(jnp.zeros(())) > 0) & ~is_last, most * share, most)
 
 
-def _mixed_moves(log_density: LogDensity, mixture: Mixture, cloud: Array) -> Transition:
+def mixed_moves(
+    log_density: LogDensity, mixture: Mixture, cloud: Float[Array, "n p"]
+) -> Transition:
+    """A Metropolis move to a draw from the mixture, or along a difference of the cloud's points."""
     kernel = random_walk.build_rmh()
 
     def transition(key: Array, state: PyTree) -> tuple[PyTree, Array]:
@@ -199,7 +213,7 @@ def _run_chains(
     chosen = np.arange(chains) * len(particles) // chains
     values = tempering.log_likelihoods[chosen] + _log_prior(particles[chosen])
     states = random_walk.RWState(particles[chosen], values)
-    transition = _mixed_moves(log_density, mixture, particles)
+    transition = mixed_moves(log_density, mixture, particles)
     result = record(chain_key, transition, states, _BURN_IN + draws, thin)
     positions = result.positions[:, _BURN_IN:]
     log_evidence = bridge_evidence(bridge_key, log_density, mixture, positions)

@@ -26,7 +26,7 @@ class _Matrix(NamedTuple):
 
 
 def scale_by_soap() -> optax.GradientTransformation:
-    """For parameters that are all matrices."""
+    """SOAP as a transformation of optax's, for parameters that are all matrices."""
 
     def init(parameters: PyTree) -> PyTree:
         def blank(x: Array) -> _Matrix:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from tqdm import tqdm
 
 from cesjax.arguments.validation import check_count, check_instance
@@ -32,7 +33,7 @@ class Calibration:
 
     runs: Runs
     ensemble: PyTree  # after the last update, in physical units; these members were not run
-    step_sizes: AnyArray
+    step_sizes: Float[AnyArray, " iterations"]
 
 
 class _Progress(NamedTuple):
@@ -119,7 +120,7 @@ def calibrate(
 
 
 def _keys(key: Array, iteration: AnyArray) -> Array:
-    """For the simulator, and for the update."""
+    """An iteration's two keys: for the simulator, and for the update."""
     return jax.random.split(jax.random.fold_in(key, iteration))
 
 

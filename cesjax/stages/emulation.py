@@ -182,7 +182,7 @@ def _left_out_variance(regression: Regression, near: AnyArray) -> AnyArray:
 
 
 def output_scales(problem: Problem, runs: Runs, best: BestFit, choose: bool) -> Transform | None:
-    """The likelihood's own; or if we `choose`, any on which the outputs are more linear."""
+    """The scales on which to emulate: the likelihood's, or if we `choose`, more linear ones."""
     likelihood, excess = problem.likelihood, best.excess
     typical = likelihood.typical_outputs(best.outputs)
     if not choose or likelihood.size > _MOST_TRANSFORMED:
@@ -205,7 +205,7 @@ def plane_inputs(runs: Runs, scarce: bool) -> np.ndarray:
 
 
 def require_learnable(runs: Runs, method: Regressor) -> AnyArray:
-    """Enough runs must have worked. If a method needs p, they must vary in every direction."""
+    """Require enough runs that worked, which vary in every direction if the method needs p."""
     prior, works, xp = runs.prior, ~runs.failed[:, None], namespace(runs)
     least, count = method.least_runs(prior.size), works.sum()
     valid = require(

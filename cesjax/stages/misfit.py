@@ -30,7 +30,7 @@ class BestFit(NamedTuple):
 
 
 def best_fit(problem: Problem, runs: Runs) -> BestFit:
-    """The best run and the nuisance parameters depend on each other, so they are found in turn."""
+    """Find the best run and the nuisance parameters in turn, since each depends on the other."""
     likelihood, xp = problem.likelihood, namespace(problem, runs)
     values = _log_likelihoods(problem, runs, np.zeros(likelihood.nuisance_size))
     for _ in range(1 if likelihood.nuisance is None else 2):
@@ -49,6 +49,9 @@ def _log_likelihoods(problem: Problem, runs: Runs, nuisance: AnyArray) -> AnyArr
 
 
 def _margin(problem: Problem) -> float:
-    """The parameters add about p to a misfit, and scatter like the noise spreads it by √(6 d)."""
+    """An excess of chi-square that no run from the posterior reaches.
+
+    The parameters add about p to a misfit, and scatter like the noise spreads it by √(6 d).
+    """
     size = problem.likelihood.size
     return 5 * problem.prior.size + min(3 * size, 9 * size**0.5)

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from cesjax.arguments.axes import indexed
 from cesjax.arguments.validation import check_count
@@ -39,7 +40,10 @@ def _summarised(unknowns: Prior) -> dict[str, np.ndarray]:
 
 
 def _values(unknowns: Prior, latent: AnyArray) -> AnyArray:
-    """A posterior that comes out of `vmap` or `scan` has a prior for each of its leading rows."""
+    """The draws in physical units.
+
+    After `vmap` or `scan`, each leading row has a prior of its own.
+    """
     if latent.ndim > 3:
         return jax.vmap(_values)(unknowns, latent)
     return unknowns.physical_values(latent)
@@ -58,7 +62,7 @@ class Posterior:
     """
 
     unknowns: Prior
-    latent: AnyArray  # (chains, draws, unknowns)
+    latent: Float[AnyArray, "chains draws unknowns"]
     rhat: PyTree
     ess: PyTree
     acceptance_rate: float
@@ -113,7 +117,7 @@ class Posterior:
         return "\n\n".join(map(as_text, self.tables(truth)))
 
     def tables(self, truth: PyTree = None) -> list[Columns]:
-        """Of the parameters, and of the fields, as far as there are any.
+        """The table of the parameters and that of the fields, as far as there are any.
 
         Posteriors that come out of `vmap` follow one another, each with its index.
         """

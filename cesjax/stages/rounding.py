@@ -17,7 +17,7 @@ _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 70**0.5  # of white noise, it
 
 
 def resolves_data(likelihood: Likelihood, nuisance: AnyArray) -> Array:
-    """The spacing of floats at the data must be small beside their noise."""
+    """Whether the spacing of floats at the data is small beside their noise."""
     y = likelihood.observations.mean(axis=0)
     # Random signs, since correlated noise can be far smaller in some combinations of outputs.
     spacing = _EPS * y * np.random.default_rng(0).choice([-1, 1], (4, likelihood.size))
@@ -25,7 +25,7 @@ def resolves_data(likelihood: Likelihood, nuisance: AnyArray) -> Array:
 
 
 def resolves_parameters(prior: Prior, latent: AnyArray) -> Array:
-    """Their spacing must be small beside their spread, in physical and in latent units."""
+    """Whether the parameters' spacing is small beside their spread, physical and latent."""
     values = jnp.hstack([prior.physical_values(latent), latent])
     # By quantiles, which neither a heavy tail nor the rounding of a sum can mislead.
     low, middle, high = jnp.quantile(values, np.array([0.16, 0.5, 0.84]), axis=0)
@@ -33,7 +33,10 @@ def resolves_parameters(prior: Prior, latent: AnyArray) -> Array:
 
 
 def resolves_density(density: LogDensity, draws: AnyArray) -> Array:
-    """Over short steps a density is smooth, so its fourth differences show its rounding."""
+    """Whether the density's rounding is small.
+
+    Its fourth differences over short steps show that.
+    """
     steps = _STEP * np.arange(-2, 3)[:, None, None] * (jnp.roll(draws, 1, axis=0) - draws)
     values = jax.vmap(jax.vmap(density))(draws + steps)
     # The median, since a step from one mode towards another is not short.

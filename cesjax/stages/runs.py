@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
+from jaxtyping import Bool, Float, Real
 
 from cesjax.arguments.labels import by_run, in_order
 from cesjax.arguments.validation import check_count, real_array
@@ -44,14 +44,16 @@ class Runs:
     """
 
     prior: Prior
-    latent: AnyArray  # (runs, p)
-    outputs: AnyArray
+    latent: Float[AnyArray, "n p"]
+    outputs: Float[AnyArray, "n d"]
     batch: np.ndarray
-    failed: AnyArray
+    failed: Bool[AnyArray, " n"]
     errors: np.ndarray
 
     @classmethod
-    def from_arrays(cls, problem: Problem, parameters: PyTree, outputs: ArrayLike) -> "Runs":
+    def from_arrays(
+        cls, problem: Problem, parameters: PyTree, outputs: Real[AnyArray, "n d"]
+    ) -> "Runs":
         """Runs made elsewhere.
 
         Args:
@@ -102,12 +104,12 @@ class Runs:
             xp.concatenate([self.latent, latent]),
             xp.concatenate([self.outputs, outputs]),
             np.concatenate([self.batch, batch]),
-            None,
+            np.zeros(len(self) + count, bool),
             np.concatenate([self.errors, np.array(errors or [""] * count, object)]),
         ).judged(problem)
 
     def judged(self, problem: Problem) -> "Runs":
-        """With `failed` worked out for this problem's data, batch by batch."""
+        """A copy with `failed` worked out for this problem's data, batch by batch."""
         with np.errstate(invalid="ignore", over="ignore"):
             residuals = problem.observing(self.outputs).residuals(self.outputs)
         sizes = np.diff([0, *np.flatnonzero(np.diff(self.batch)) + 1, len(self)])

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from scipy.special import ndtri
 
 from cesjax.arguments.validation import check_count, check_instance
@@ -20,9 +21,9 @@ _OUTPUTS_AT_ONCE = 64
 
 class SobolIndices(NamedTuple):
     labels: list[str]
-    first_order: np.ndarray  # (labels, outputs): the share of the variance due to it alone
-    total: np.ndarray  # with all its interactions
-    unresolved: np.ndarray  # (outputs,): the emulator's own variance, as a share of the output's
+    first_order: Float[np.ndarray, "labels d"]  # the share of the variance due to it alone
+    total: Float[np.ndarray, "labels d"]  # with all its interactions
+    unresolved: Float[np.ndarray, " d"]  # the emulator's own variance, as a share of the output's
 
 
 @in_float64

@@ -99,12 +99,12 @@ def tell(store: RunDirectory, runs: Mapping[int, Told], replace: bool = False) -
 
 
 def planned_parameters(store: RunDirectory, batch: int) -> np.ndarray:
-    """Physical and flattened. Format 1 has only the latent ones, and NaN stands in for these."""
+    """A batch's physical parameters, flattened; NaN in format 1, which has only the latent ones."""
     plan = store.read("plan", batch, only=("parameters", "role"))
     return plan.get("parameters", np.full((len(plan["role"]), 1), np.nan))
 
 
 def _set_result_aside(store: RunDirectory, id: int) -> None:
-    """A result that rests on a run that has changed is no longer this directory's result."""
+    """Move the result aside, since it rests on a run that has changed."""
     if id < store.read("result", only=("runs",)).get("runs", 0):
         store.file("result").replace(store.file("result_before_correction"))

@@ -71,11 +71,14 @@ class RunDirectory:
     def write(
         self, name: str, arrays: dict[str, Any], batch: int | None = None, exclusive: bool = False
     ) -> bool:
-        """Whether it was written: an `exclusive` write leaves a file that is already there."""
+        """Write a file, and say whether that was done.
+
+        An `exclusive` write leaves one that is there.
+        """
         return write_arrays(self.file(name, batch), arrays, exclusive)
 
     def read(self, name: str, batch: int | None = None, only: tuple[str, ...] = ()) -> Arrays:
-        """Empty if there is no such file."""
+        """The arrays in a file; none if there is no such file."""
         path = self.file(name, batch)
         return read_arrays(path, only) if path.exists() else {}
 
@@ -95,7 +98,7 @@ def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
 
 
 def packed(array: np.ndarray) -> dict[str, Any]:
-    """For an array that would be too slow and too large as a list."""
+    """Encode an array that would be too slow and too large as a list."""
     text = base64.b64encode(zlib.compress(array.astype("<f8").tobytes(), 1)).decode()
     return {"kind": "packed", "shape": list(array.shape), "values": text}
 

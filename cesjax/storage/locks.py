@@ -18,7 +18,10 @@ _LEASE_SECONDS = 120  # well above the time for which NFS caches a file's attrib
 
 @contextlib.contextmanager
 def locked(directory: Path) -> Iterator[None]:
-    """It is let go if this process dies: at once by the system, or else when its lease runs out."""
+    """Hold the directory's lock.
+
+    If this process dies it is let go at once, or when its lease ends.
+    """
     directory.mkdir(parents=True, exist_ok=True)
     if not _has_locks(directory):
         with _leased(directory):

@@ -46,7 +46,7 @@ class ParameterFiles(NamedTuple):
         return cls(tables, [Template.read(inner_name(name), Path(path)) for name, path in named])
 
     def provenance(self) -> Provenance:
-        """A prior is not part of it: it chooses the parameters, and does not act on them."""
+        """Digests of the files' contents. A prior is left out: it only chooses the parameters."""
         fixed = {
             name: table
             for name, table in self.tables.items()
@@ -98,7 +98,7 @@ class InputFolder(NamedTuple):
         return cls(source, [name for name in names if str(name) not in _LOGS], link)
 
     def without(self, names: Iterable[str]) -> "InputFolder":
-        """So that what a trial run left there is never taken for a run's own output."""
+        """A copy without these files, so that a trial run's output is never taken for a run's."""
         dropped = set(map(Path, names))
         return self._replace(names=[name for name in self.names if name not in dropped])
 

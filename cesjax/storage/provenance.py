@@ -33,12 +33,12 @@ _BYSTANDER = re.compile(
 
 
 def digests(values: Mapping[str, Any]) -> dict[str, str]:
-    """Of values whose `repr` is the same in every process."""
+    """A digest of each value, whose `repr` must be the same in every process."""
     return {name: hashlib.sha256(ascii(x).encode()).hexdigest()[:16] for name, x in values.items()}
 
 
 def file_digests(files: Mapping[str, Path], ignored: Iterable[Path] = ()) -> dict[str, str]:
-    """Of those that exist and hold something, other than the running script and its Python."""
+    """A digest of each file that holds something, other than the running script and its Python."""
     script = getattr(sys.modules.get("__main__"), "__file__", None)
     skipped = {Path(path).resolve() for path in [*ignored, script, sys.executable] if path}
     found = {}
@@ -58,7 +58,7 @@ def file_digests(files: Mapping[str, Path], ignored: Iterable[Path] = ()) -> dic
 
 
 def changes(old: Provenance, new: Provenance) -> str:
-    """In words; empty if there are none."""
+    """What has changed, in words; empty if nothing has."""
     found = []
     for kind in sorted(old.keys() & new.keys()):
         before, now = old[kind], new[kind]
@@ -72,7 +72,7 @@ def _path(store: RunDirectory) -> Path:
 
 
 def stored(store: RunDirectory) -> Provenance:
-    """Empty for a directory that has no record."""
+    """The directory's record of its simulator; empty if it has none."""
     if not _path(store).exists():
         return {}
     try:
@@ -84,7 +84,7 @@ def stored(store: RunDirectory) -> Provenance:
 
 
 def invite_mending(store: RunDirectory) -> None:
-    """The user is being told to mend the simulator, so the next call must expect a change."""
+    """Record that the user is told to mend the simulator, so the next call expects a change."""
     store.write("stopped", {})
 
 

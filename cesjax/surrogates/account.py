@@ -30,7 +30,7 @@ _FOLDS = 5
 
 
 class Account(NamedTuple):
-    """In the emulator's k components, whose unit is the noise's sd, at the n near runs."""
+    """The scatter and the error at n near runs, in k components whose unit is the noise's sd."""
 
     rows: np.ndarray  # (n,): among all the runs
     scatter: np.ndarray  # (k,): variances; all zero if they could not matter
@@ -51,7 +51,7 @@ class Account(NamedTuple):
 
 
 def take_account(training: Training, rows: np.ndarray, emulator: Emulator) -> Account:
-    """Of an emulator that learnt from these `rows` of the runs."""
+    """Measure the scatter and the error of an emulator that learnt from these `rows`."""
     reduction = reduction_of(emulator)
     training, emulator = reduction.training(training), reduction.emulator
     live, cost = emulator.loadings.any(axis=1), training.emulated_cost(rows, emulator)
@@ -81,7 +81,10 @@ def take_account(training: Training, rows: np.ndarray, emulator: Emulator) -> Ac
 
 
 def components_of(emulator: Emulator, noise: Noise, outputs: np.ndarray) -> np.ndarray:
-    """Of any runs. The `noise` is that by which the emulator's own were whitened."""
+    """The components of any outputs.
+
+    The `noise` is that by which the emulator's own were whitened.
+    """
     values = outputs if emulator.transform is None else emulator.transform.forward(outputs)
     return np.where(noise.observed, values - emulator.offset, 0) @ _reader(emulator, noise)
 
@@ -104,7 +107,7 @@ def _alike(lengths: np.ndarray, near: int) -> int:
 def _scatter(
     training: Training, rows: np.ndarray, near: np.ndarray, emulator: Emulator
 ) -> tuple[np.ndarray, float]:
-    """Its variance (n, k) at each near run, and how many pairs of runs that rests on."""
+    """The scatter's variance (n, k) at each near run, and how many pairs of runs that rests on."""
     noise, runs, transform = training.best.noise, training.runs, emulator.transform
     if training.scatter_sizes is not None:  # the noise is that of the mean of the observations
         variance = len(training.problem.likelihood.observations) * training.scatter_sizes[near] ** 2
@@ -143,7 +146,7 @@ def _shrunk(covariance: np.ndarray, shrinkage: float) -> np.ndarray:
 
 
 def _shrinkage(root: np.ndarray) -> float:
-    """That under which held-out errors, with the noise added, are most likely."""
+    """The shrinkage under which held-out errors, with the noise added, are most likely."""
     root = root[:, np.sum(root**2, axis=0) > NOTICEABLE]
     identity, costs = np.eye(root.shape[1]), np.zeros(len(_SHRINKAGES))
     for fold in range(_FOLDS):

@@ -87,7 +87,7 @@ class Forecaster(NamedTuple):
         return outputs
 
     def emulator_share(self, latent: np.ndarray) -> np.ndarray:
-        """Of each output's variance over these draws, on the scale on which it is emulated."""
+        """The emulator's share of each output's variance, on the scale that is emulated."""
         means, root = self._given_data(latent)
         roots = self._split(root), self._split(covariance_root(np.atleast_2d(np.cov(means.T))))
         shares = np.full(len(self.parts[0].columns), np.nan)
@@ -102,7 +102,7 @@ class Forecaster(NamedTuple):
 def fit_forecaster(
     problem: Problem, history: History, outputs_sd: np.ndarray | None, emulator: Emulator
 ) -> Forecaster:
-    """For the posterior that this `emulator` gave."""
+    """Fit the emulators of the forecasts, for the posterior that this `emulator` gave."""
     reading = read_history(problem, history, outputs_sd)
     training, emulator = reading.training, emulator.of_outputs(reading.columns)
     density = with_constant_error(emulator, training.problem.likelihood, emulator.error)
@@ -210,7 +210,9 @@ def _slopes(
 
 
 def _joint_error(accounts: list[Account], observed: np.ndarray, optimism: float) -> np.ndarray:
-    """The first account is that of the posterior's emulator, whose error is `observed`.
+    """The covariance of all the errors.
+
+    The first account is the posterior's, whose error is `observed`.
 
     The others are not shrunk, since that would spread one output's error over its neighbours.
     """

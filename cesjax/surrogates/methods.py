@@ -26,7 +26,7 @@ def batch_unit(problem: Problem, budget: int | None = None) -> int:
 
 
 def first_method(problem: Problem, averaged: int = 0) -> Regressor:
-    """A kernel method.
+    """The kernel method that suits the problem.
 
     `averaged` counts the runs that would each improve the fit, as noisy runs do.
     """
@@ -53,7 +53,7 @@ def check_methods(emulator: Regressor | None, sampler: Sampler | None) -> None:
 
 
 def named(method: object) -> str:
-    """The call that builds a method, without the arguments that are at their defaults."""
+    """The call that builds a method, without its default arguments. It is for people to read."""
     if not dataclasses.is_dataclass(method):
         return repr(method)[:40]
     changed = [

@@ -28,7 +28,7 @@ _NEGLIGIBLE = 1e-6  # of a unit vector
 
 
 class Reduction:
-    """To the coordinates that an emulator sees, and back. This one is for those that see all."""
+    """The map to the coordinates that an emulator sees, and back. This one is the identity."""
 
     is_proper = False
 
@@ -51,7 +51,7 @@ class Reduction:
         return reading
 
     def lifted_plan(self, key: Array, plan: Plan, history: History) -> Plan:
-        """For the batch that follows this history."""
+        """The plan in all the coordinates, for the batch that follows this history."""
         return plan
 
     def lifted_posterior(self, key: Array, posterior: Posterior, problem: Problem) -> Posterior:
@@ -67,12 +67,12 @@ class _ToSubspace(Reduction):
         self.emulator = dataclasses.replace(emulator, prior=self.prior, regression=regression.inner)
 
     def projected(self, latent: np.ndarray) -> np.ndarray:
-        """Any nuisance parameters stay at the end of each row."""
+        """The coordinates in the basis. Any nuisance parameters stay at the end of each row."""
         size = len(self.basis)
         return np.hstack([latent[:, :size] @ self.basis, latent[:, size:]])
 
     def problem(self, problem: Problem) -> Problem:
-        """A constraint needs an emulator that is `also_seeing` its parameters."""
+        """The problem in the subspace. A constraint needs an emulator that is `also_seeing` it."""
         region = problem.region and problem.region.but(leading=True)
         return problem.but(prior=self.prior, region=region)
 
@@ -84,7 +84,7 @@ class _ToSubspace(Reduction):
         return dataclasses.replace(training, problem=problem, runs=runs)
 
     def reading(self, reading: Reading) -> Reading:
-        """Earlier particles are dropped, since they are in other coordinates."""
+        """The reading in the subspace. Earlier particles are dropped: theirs was another."""
         old = reading.history
         plan = old.plan._replace(latent=self.projected(old.plan.latent))
         memories = tuple(x and x._replace(particles=None) for x in old.memories)
@@ -112,7 +112,10 @@ class _ToSubspace(Reduction):
         return plan._replace(latent=self._moved(latent, plan.latent))
 
     def lifted_posterior(self, key: Array, posterior: Posterior, problem: Problem) -> Posterior:
-        """A parameter mixes all the coordinates, so it is given the R-hat and ESS of the worst."""
+        """The posterior of all the parameters.
+
+        Each mixes the coordinates, so it gets their worst R-hat and ESS.
+        """
         draws, unknowns = posterior.spaced(None), problem.unknowns
         latent = self._moved(self._prior_draws(key, draws), draws)
         rhat, ess = map(posterior.unknowns.flatten, (posterior.rhat, posterior.ess))

@@ -44,7 +44,7 @@ class Fit(NamedTuple):
 def best_emulator(
     key: Array, training: Training, method: Regressor | None, memory: Memory
 ) -> tuple[Fit, Memory]:
-    """With `method` None, the better of a kernel method and a network; and what to remember."""
+    """Fit `method`, or the better of a kernel method and a network; and say what to remember."""
     lead, runs_then = memory.lead, memory.runs_then
     methods = [method] if method else _contenders(training, lead, runs_then)
     fits = [fit_with(key, training, methods[0], memory)]
@@ -66,7 +66,7 @@ def _contenders(training: Training, lead: float, runs_then: int) -> list[Regress
 
 
 def fit_with(key: Array, training: Training, method: Regressor, memory: Memory) -> Fit:
-    """A network goes on from the one in `memory`."""
+    """Fit this method to the runs that suit it. A network goes on from the one in `memory`."""
     rows, method = training.chosen(training.count_for(method)), method.resumed([*memory.layers])
     runs, best = training.runs[rows], training.best.of_rows(rows)
     require_learnable(runs, method)

@@ -40,7 +40,7 @@ class Expectation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Surrogate:
-    """All but the `reduction` is in the coordinates that the emulator sees."""
+    """A round's emulated posterior. All but the `reduction` is in the coordinates that it sees."""
 
     reduction: Reduction
     fit: Fit
@@ -59,7 +59,7 @@ class Surrogate:
 
     @functools.cached_property
     def bulk(self) -> Expectation:
-        """At the particles."""
+        """What the emulator expects at the particles."""
         return expect(self.density, self.particles)
 
     @functools.cached_property
@@ -83,7 +83,7 @@ class Surrogate:
 
     @functools.cached_property
     def noise(self) -> Noise:
-        """That of the data, in the middle of the posterior."""
+        """The data's noise, in the middle of the posterior."""
         outputs = np.nan_to_num(self.emulator.outputs(np.median(self.bulk.components, axis=0)))
         nuisance = np.median(self.particles[:, self.emulator.prior.size :], axis=0)
         return self.density.likelihood.local_noise(outputs, nuisance)
@@ -107,7 +107,7 @@ class Surrogate:
 
 
 def round_keys(key: Array) -> list[Array]:
-    """For fitting the emulator, and for exploring it."""
+    """A round's two keys: for fitting the emulator, and for exploring it."""
     return split(key)
 
 
@@ -155,7 +155,7 @@ def _starts(random: np.random.Generator, fit: Fit, count: int) -> np.ndarray:
 
 
 def _distinct(modes: Modes) -> Modes:
-    """Best first, without those that lie in the bowl of a better one."""
+    """The modes from best to worst, without those that lie in the bowl of a better one."""
     kept: list[int] = []
     finite = np.isfinite(modes.cost + modes.curvature.sum(axis=(1, 2)))
     for index in np.argsort(np.where(finite, modes.cost, np.inf))[: finite.sum()]:
@@ -169,7 +169,7 @@ def _distinct(modes: Modes) -> Modes:
 
 
 def _heavy(density: EmulatedPosterior, modes: Modes, nuisance: np.ndarray) -> Modes:
-    """Those that hold some mass, by Laplace's approximation."""
+    """The modes that hold some mass, by Laplace's approximation."""
     curvatures = np.maximum(np.linalg.eigvalsh(modes.curvature), 1)
     latent = np.hstack([modes.position, np.tile(nuisance, (len(modes.cost), 1))])
     log_mass = expect(density, latent).log_likelihood

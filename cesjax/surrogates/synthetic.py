@@ -30,7 +30,7 @@ _LEAST_SHARE = 1e-6  # of an output's size: the noise of one that is constant
 
 
 def with_rough_noise(problem: Problem, runs: Runs) -> Problem:
-    """If it is Synthetic, with a noise that the runs nearest the data suggest."""
+    """The problem; if it is Synthetic, with a noise that the runs nearest the data suggest."""
     if not problem.is_synthetic:
         return problem
     gaps = abs(runs.outputs[~runs.failed] - problem.likelihood.observations.mean(axis=0))
@@ -56,7 +56,7 @@ def left_out_residuals(emulator: Emulator, runs: Runs) -> np.ndarray:
 
 
 def learn_scatter(training: Training, rows: np.ndarray, emulator: Emulator) -> FittedScatter:
-    """About an emulator of these `rows` of the runs, in the coordinates that it sees."""
+    """Fit the law of these `rows` of the runs about their emulator, in its coordinates."""
     reduction = reduction_of(emulator)
     runs, emulator = reduction.runs(training.runs[rows]), reduction.emulator
     cost = training.emulated_cost(rows, reduction.whole)
@@ -79,7 +79,7 @@ def draw_runs(
 
 
 def with_learnt_noise(training: Training) -> Training:
-    """From a training set under a rough noise."""
+    """The training set, with the noise that a pilot emulator finds in place of its rough one."""
     problem, runs, method = training.problem, training.runs, first_method(training.problem)
     rows = training.chosen(_PILOT_RUNS)
     require_learnable(runs[rows], method)

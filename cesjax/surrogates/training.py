@@ -80,7 +80,7 @@ class Training:
 
     @property
     def averaged(self) -> int:
-        """How many runs help by their number, and not by filling the posterior's gaps."""
+        """How many runs improve a fit by their number, as noisy ones do; zero if none do."""
         if len(self.twins) == 0 and not self.finished and self.scatter_sizes is None:
             return 0
         return min(len(self.runs), 2 * max(_LEAST_IN_ROUNDS, int(np.sum(self.best.margins < 1))))
@@ -109,7 +109,7 @@ class Training:
 
 
 class Reading(NamedTuple):
-    """All is of the `columns` alone, so that outputs without data cost a round nothing."""
+    """A history as a round sees it: only the `columns`, so that forecasts cost it nothing."""
 
     columns: np.ndarray  # which of the problem's outputs the likelihood needs
     history: History  # with the runs as they were made

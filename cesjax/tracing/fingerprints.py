@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 
 def fingerprint(*values: Any) -> str:
-    """Of programs and arrays. It is the same in every process that has this version of JAX."""
+    """A digest of programs and arrays, the same in every process that has this version of JAX."""
     digest = hashlib.sha256()
     for piece in _pieces(values, {}):
         digest.update(piece)

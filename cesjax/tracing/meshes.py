@@ -18,7 +18,7 @@ def set_aside() -> bool:
 
 @contextlib.contextmanager
 def without_mesh(at_once: bool) -> Iterator[None]:
-    """For work that is done `at_once` the devices are set aside too, and not only their axes."""
+    """Set the caller's mesh aside. For work that is done `at_once`, set its devices aside too."""
     mesh: Any = jax.sharding.get_abstract_mesh()
     if mesh.empty:
         yield

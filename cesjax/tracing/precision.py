@@ -36,7 +36,10 @@ def precision(x64: bool) -> Iterator[None]:
 
 
 def _forget_numpy_arrays(at_any_cost: bool) -> None:
-    """Naming the type that JAX converts them to does it. The public way drops compiled code too."""
+    """Make JAX forget its conversions, by naming their type again.
+
+    The public way also drops compiled code.
+    """
     try:
         from jax._src.literals import TypedNdArray
         from jaxlib._jax import set_typed_ndarray_type
@@ -64,7 +67,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def on_cpu() -> contextlib.AbstractContextManager:
-    """JAX claims most of a GPU's memory with the first array that is put there."""
+    """A context in which arrays go to the CPU. JAX claims most of a GPU's memory with its first."""
     with contextlib.suppress(RuntimeError):  # the user's choice of platforms has no CPU
         if jax.default_backend() != "cpu":
             return jax.default_device(jax.local_devices(backend="cpu")[0])

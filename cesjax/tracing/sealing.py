@@ -61,12 +61,12 @@ def sealed(function: Callable[P, T], refusal: str | None = None) -> Callable[P, 
 
 
 def _needs_new_type(leaf: Any) -> bool:
-    """An array that was made under the caller's mesh has that in its type, as a tracer does."""
+    """Whether the leaf is traced, or was made under the caller's mesh and has that in its type."""
     return is_traced(leaf) or (isinstance(leaf, Array) and not jax.typeof(leaf).sharding.mesh.empty)
 
 
 def stage(function: Callable[P, T]) -> Callable[P, T]:
-    """A plain call works in float64. A traced one has the precision of the program around it."""
+    """Decorate a stage: a plain call works in float64, a traced one in the caller's precision."""
     plain = in_float64(function)
     traced = no_derivative(
         f"cesjax.{function.__name__} has no derivative: it makes random and discrete choices, "
@@ -161,7 +161,10 @@ def _batch(axis: Any, arrays: Sequence[Array], axes: Any, jaxpr: ClosedJaxpr, **
 
 
 def _jvp(arrays: Sequence[Array], changes: Sequence[Any], jaxpr: ClosedJaxpr, **rest: Any) -> Any:
-    """The changes have a seal of their own, which reverse mode can then transpose."""
+    """Differentiate a seal.
+
+    The changes get a seal of their own, which reverse mode can transpose.
+    """
     moving = [not isinstance(x, ad.Zero) for x in changes]
     given = list(itertools.compress(changes, moving))
     outputs = _SEAL.bind(*arrays, jaxpr=jaxpr, **rest)

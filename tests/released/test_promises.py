@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import cesjax
+
 HERE = Path(__file__).parent
 # For each name, its arguments: "*" marks one given by keyword only, and "=" one with a default.
 # Null stands for an attribute, and for a class whose objects only cesjax makes.
@@ -62,3 +64,14 @@ def test_a_pickled_result_opens(key):
     np.testing.assert_allclose(
         result.forecast(key, 20), result.push(lambda p: 2 * p["a"] + p["b"], 20), atol=0.01
     )
+
+
+def test_pickles_open_whose_classes_have_moved(key):
+    """They are of a network and an ensemble fitted to sin, and of a likelihood with a function."""
+    network, ensemble, likelihood, error = pickle.loads(
+        gzip.decompress((HERE / "moved_c1464de.pickle.gz").read_bytes())
+    )
+    for emulator in network, ensemble:
+        np.testing.assert_allclose(emulator.predict(0.5).mean, np.sin(0.5), atol=0.03)
+    assert isinstance(likelihood, cesjax.likelihoods.Custom)
+    assert isinstance(error, cesjax.SimulatorError)
