@@ -17,6 +17,8 @@ def _check(function, name, annotation, value):
         for pair in zip(typing.get_args(annotation), value):
             _check(function, name, *pair)
     elif inspect.isclass(annotation) and issubclass(annotation, jaxtyping.AbstractArray):
+        if not hasattr(value, "shape"):  # JAX builds pytrees with placeholders
+            return
         if annotation.array_type is jax.Array and isinstance(value, np.ndarray):
             value = jnp.asarray(value)  # which is what a kernel's `jit` would do
         assert isinstance(value, annotation), f"{function.__qualname__}: {name} = {value!r}"

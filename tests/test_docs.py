@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import cesjax
+from tests.test_package import public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -53,3 +54,8 @@ def test_links_lead_to_files_and_headings():
 def test_the_api_page_has_every_public_name():
     listed = set(re.findall(r"`(?:cesjax\.)?(\w+)", PAGES[ROOT / "docs" / "api.md"]))
     assert {*cesjax.__all__, *cesjax.plots.__all__} <= listed
+
+
+def test_the_site_has_the_docstring_of_every_public_name():
+    text = (ROOT / "docs" / "reference.rst").read_text("utf-8")
+    assert {name for name, _ in public_objects()} == set(re.findall(r":: [\w.]+\.(\w+)", text))

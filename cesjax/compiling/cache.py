@@ -10,6 +10,7 @@ import contextlib
 import functools
 import hashlib
 import importlib.metadata
+import inspect
 import io
 import os
 import pickle
@@ -169,7 +170,8 @@ def _compile(
             _store(folder, name, compiled, results[0])
         return compiled
 
-    flat.__name__ = function.__name__
+    functions = [function, *filter(inspect.isfunction, outline.others)]
+    flat.__name__ = "_".join(x.__name__ for x in functions)  # for JAX's logs and profiles
     with in_earnest():
         lowered = jax.jit(flat).lower(arrays)
     if not is_ahead():

@@ -18,6 +18,7 @@ from cesjax.stages.runs import Runs
 from cesjax.tracing.precision import in_float64
 from cesjax.tracing.types import AnyArray
 
+_LEAST_IN_BAND = 20  # outputs
 _MOST_POINTS = 5000
 _MOST_TICKS = 12
 _MOST_PREDICTED = 20_000_000  # draws times outputs
@@ -110,7 +111,8 @@ def forecast(
 ) -> Figure:
     """The data, and the posterior intervals of all the outputs, with those without data apart.
 
-    The intervals hold the emulator's error, and not the data's noise.
+    The intervals hold the emulator's error, and not the data's noise. Twenty or more outputs along
+    a rising `x` make a band, which changes colour beyond the data. Others get a bar each.
 
     Args:
         result, x, xlabel, ylabel: as for `predictive`.
@@ -123,15 +125,14 @@ def forecast(
     draws = result.forecast(jax.random.key(0), int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
     figure, axes = layout.subplots(1, 1, 7, 3.6)
     panel, measured = axes[0, 0], result.problem.measured
-    for name, colour, mask in ("fitted", POSTERIOR, measured), ("forecast", TRUTH, ~measured):
-        if len(shown := np.flatnonzero(mask)[:: 1 + mask.sum() // _MOST_POINTS]):
-            spacing = np.ptp(places[shown]) / len(shown) / (np.ptp(places) or 1)
-            width = np.clip(200 * (spacing or 1 / len(places)), 1, 8)
-            # Tints, since translucent bars that overlap would all turn dark.
-            for level, strength in (0.95, 0.35), (0.5, 0.85):
-                low, high = np.quantile(draws[:, shown], [0.5 - level / 2, 0.5 + level / 2], axis=0)
-                style = {"linewidth": width, "label": f"{name}, {level:.0%}"}
-                panel.vlines(places[shown], low, high, layout.tint(colour, strength), **style)
+    if x is not None and len(places) >= _LEAST_IN_BAND and (np.diff(places) > 0).all():
+        first, last = places[measured][[0, -1]]
+        _intervals(panel, "fitted", places, draws, (first <= places) & (places <= last), True)
+        ahead = (places <= first) & ~measured[0] | (places >= last) & ~measured[-1]
+        _intervals(panel, "forecast", places, draws, ahead, True)
+    else:
+        _intervals(panel, "fitted", places, draws, measured, False)
+        _intervals(panel, "forecast", places, draws, ~measured, False)
     data = np.tile(places, len(y)), y.ravel()
     size = np.clip(200 / measured.sum(), 1, 3)
     panel.plot(*data, "o", color="black", markersize=size, label="data")
@@ -171,6 +172,26 @@ def residuals(
     quantiles.plot(normal, ordered, "o", **style)
     quantiles.set(xlabel="normal quantile", ylabel="sorted residual")
     return figure
+
+
+def _intervals(
+    panel: Any, name: str, places: np.ndarray, draws: np.ndarray, mask: np.ndarray, as_band: bool
+) -> None:
+    """Draw the 95% and 50% intervals of the outputs in this mask, as a band or as bars."""
+    if not len(shown := np.flatnonzero(mask)[:: 1 + mask.sum() // _MOST_POINTS]):
+        return
+    spacing = np.ptp(places[shown]) / len(shown) / (np.ptp(places) or 1)
+    width = np.clip(200 * (spacing or 1 / len(places)), 1, 8)
+    for level, strength in (0.95, 0.35), (0.5, 0.85):
+        # Tints, since translucent bars that overlap would all turn dark.
+        colour = layout.tint(POSTERIOR if name == "fitted" else TRUTH, strength)
+        style = {"color": colour, "label": f"{name}, {level:.0%}"}
+        chosen, levels = slice(None) if as_band else shown, [0.5 - level / 2, 0.5 + level / 2]
+        low, high = np.quantile(draws[:, chosen], levels, axis=0)
+        if as_band:
+            panel.fill_between(places, low, high, where=mask, linewidth=0, **style)
+        else:
+            panel.vlines(places[shown], low, high, linewidth=width, **style)
 
 
 def _places(result: Result, x: ArrayLike | None) -> np.ndarray:

@@ -66,12 +66,12 @@ def test_a_pickled_result_opens(key):
     )
 
 
-def test_pickles_open_whose_classes_have_moved(key):
-    """They are of a network and an ensemble fitted to sin, and of a likelihood with a function."""
+def test_pickles_open_whose_classes_have_moved():
+    """They are of two tiny emulators, a likelihood that holds a function, and an error."""
     network, ensemble, likelihood, error = pickle.loads(
         gzip.decompress((HERE / "moved_c1464de.pickle.gz").read_bytes())
     )
-    for emulator in network, ensemble:
-        np.testing.assert_allclose(emulator.predict(0.5).mean, np.sin(0.5), atol=0.03)
+    predictions = [emulator.predict(0.5).mean[0] for emulator in (network, ensemble)]
+    np.testing.assert_allclose(predictions, [0.480424676, 0.322763791])  # as that release gave
     assert isinstance(likelihood, cesjax.likelihoods.Custom)
     assert isinstance(error, cesjax.SimulatorError)

@@ -156,3 +156,18 @@ def test_new_observations_hold_the_noise_and_only_outputs_with_data(result, key)
         draws[:, :3].var(axis=0), np.diag(MATRIX @ cov @ MATRIX.T) + 0.01, 0.06
     )
     assert np.isnan(draws[:, 3:]).all()
+
+
+@pytest.mark.slow
+def test_a_series_is_drawn_as_a_band_that_changes_colour_at_the_last_datum(key):
+    x = np.arange(25.0)
+    y = np.where((x < 10) & (x % 3 == 0), x / 10, np.nan)
+    problem = cesjax.Problem(None, cesjax.Normal(0, 1), y, noise_sd=0.1)
+    slopes = np.linspace(-3, 3, 30)
+    result = cesjax.from_runs(key, problem, slopes, np.outer(slopes, x / 10))
+    bands = {x.get_label(): x for x in plots.forecast(result, x).axes[0].collections}
+    fitted, ahead = (bands[f"{x}, 95%"].get_paths()[0].vertices for x in ("fitted", "forecast"))
+    assert [*np.unique(fitted[:, 0]), *np.unique(ahead[:, 0])] == [*range(10), *range(9, 25)]
+    sd = (1 + np.nansum(y**2) / 0.01) ** -0.5
+    exact = 2.4 * (1 - sd**2 + 1.96 * sd * np.array([-1, 1]))
+    np.testing.assert_allclose(np.unique(ahead[ahead[:, 0] == 24, 1]), exact, atol=0.05)
