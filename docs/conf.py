@@ -7,7 +7,7 @@ from typing import Any
 project = "cesjax"
 release = importlib.metadata.version("cesjax")
 html_title, html_theme, html_show_copyright = f"cesjax {release}", "furo", False
-html_static_path, html_css_files = ["static"], ["tables.css"]
+html_static_path, html_css_files = ["static"], ["wide.css"]
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
@@ -16,8 +16,7 @@ myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests run the notebooks
 
 default_role = "literal"
-autodoc_typehints = "description"
-autodoc_typehints_description_target = "documented_params"
+autodoc_typehints = "none"  # the docstrings say it in words, where ArrayLike would fill a line
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 

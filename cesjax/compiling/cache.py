@@ -170,8 +170,8 @@ def _compile(
             _store(folder, name, compiled, results[0])
         return compiled
 
-    functions = [function, *filter(inspect.isfunction, outline.others)]
-    flat.__name__ = "_".join(x.__name__ for x in functions)  # for JAX's logs and profiles
+    given = (x.__name__ for x in outline.others if inspect.isfunction(x))
+    flat.__name__ = "_".join([function.__name__, *given])  # for JAX's logs and profiles
     with in_earnest():
         lowered = jax.jit(flat).lower(arrays)
     if not is_ahead():
