@@ -21,12 +21,10 @@ class Modes(NamedTuple):
     position: Float[AnyArray, "modes p"]  # of the simulator's parameters
     curvature: Float[AnyArray, "modes p p"]  # the Gauss–Newton Hessian of half the cost
     cost: Float[AnyArray, " modes"]  # if the emulator's mean is exact
-    lower_bound: Float[
-        AnyArray, " modes"
-    ]  # if its errors, at their stated size, all fall in favour of the data
-    variance_ratio: Float[
-        AnyArray, " modes"
-    ]  # the emulator's variance over the noise's, summed over the components
+    # If its errors, at their stated size, all fall in favour of the data:
+    lower_bound: Float[AnyArray, " modes"]
+    # The emulator's variance over the noise's, summed over the components:
+    variance_ratio: Float[AnyArray, " modes"]
 
 
 @quick_jit(unoptimised_up_to=256, fetch=True)

@@ -28,9 +28,8 @@ class Spectrum(NamedTuple):
     scores: Float[Array, "n k"]  # Uᵀ W y
     amplitude: Float[Array, " k"]  # a
     ratio: Float[Array, " k"]  # r
-    least_value: Float[
-        Array, ""
-    ]  # before rounding is cleared: negative if K is not positive definite
+    # Before rounding is cleared: negative if K is not positive definite:
+    least_value: Float[Array, ""]
 
     @property
     def precision(self) -> Array:

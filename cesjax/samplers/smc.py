@@ -39,9 +39,8 @@ class Tempering(NamedTuple):
     particles: Float[Array, "n p"]  # equally weighted
     log_likelihoods: Float[Array, " n"]
     mixture: Mixture
-    inverse_temperatures: Float[
-        Array, " stages"
-    ]  # the likelihood's power at each stage, then NaN; the last is one
+    # The likelihood's power at each stage, then NaN; the last is one:
+    inverse_temperatures: Float[Array, " stages"]
     path: Float[Array, "stages kept p"]  # a few particles from each stage
 
 
