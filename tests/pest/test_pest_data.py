@@ -85,7 +85,7 @@ def test_modflow_is_inverted_through_the_command_line(public, tmp_path, capsys):
     from benchmarks import freyberg
 
     control, prefix = freyberg.prepare(tmp_path, "twin"), tmp_path / "end"
-    main(["run", str(control), "--budget", "100", "--workers", "2", "--ensembles", str(prefix)])
+    main(["run", str(control), "--budget", "200", "--workers", "2", "--ensembles", str(prefix)])
     shutil.rmtree(control.with_suffix(".runs"))
     printed = capsys.readouterr().out
     assert "npf_k_0" in printed and "tailwater_20161130" in printed
