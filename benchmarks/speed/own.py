@@ -42,6 +42,14 @@ def _compiling(ours: Timing, peer: Timing) -> str:
     return f"compiling takes {ours.compilation:.1f} s, and theirs {peer.compilation:.1f} s"
 
 
+def _matching(ours: Timing, peer: Timing) -> Comparison:
+    """Compare two sides whose values are draws, which must match."""
+    matches = score(np.asarray(ours.value), np.asarray(peer.value)).matches
+    return Comparison(
+        ours, peer, f"{require(matches, 'the draws match')}; {_compiling(ours, peer)}"
+    )
+
+
 def _blackjax_smc(density: Callable, guides: np.ndarray, key: jax.Array) -> jax.Array:
     method = cesjax.SMC()
 
@@ -125,20 +133,14 @@ def _warm_ups() -> list[Timing]:
     return [nuts, hmc, min(peers, key=lambda timing: timing.seconds)]
 
 
-def _against_window_adaptation(ours: Timing) -> Comparison:
-    peer = _warm_ups()[2]
-    matches = score(np.asarray(ours.value), np.asarray(peer.value)).matches
-    return Comparison(
-        ours, peer, f"{require(matches, 'the draws match')}; {_compiling(ours, peer)}"
-    )
-
-
 def own_nuts(dtype: str) -> Comparison:
-    return _against_window_adaptation(_warm_ups()[0])
+    nuts, _, peer = _warm_ups()
+    return _matching(nuts, peer)
 
 
 def own_hmc(dtype: str) -> Comparison:
-    return _against_window_adaptation(_warm_ups()[1])
+    _, hmc, peer = _warm_ups()
+    return _matching(hmc, peer)
 
 
 def own_mixing(dtype: str) -> Comparison:
@@ -170,7 +172,4 @@ def own_random(dtype: str) -> Comparison:
     calls = [functools.partial(x.value, key) for x, (_, key) in zip(compiled, lowered)]
     ours, *peers = (x._replace(compilation=y.seconds) for x, y in zip(in_turn(calls, 9), compiled))
     peer = min(peers, key=lambda timing: timing.seconds)
-    matches = score(np.asarray(ours.value), np.asarray(peer.value)).matches
-    return Comparison(
-        ours, peer, f"{require(matches, 'the draws match')}; {_compiling(ours, peer)}"
-    )
+    return _matching(ours, peer)

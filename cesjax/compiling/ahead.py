@@ -21,12 +21,8 @@ def compiling_ahead() -> Iterator[None]:
 
     The block ends at the first kernel for which that cannot be done.
     """
-    token = _AHEAD.set(True)
-    try:
-        with contextlib.suppress(_Stop):
-            yield
-    finally:
-        _AHEAD.reset(token)
+    with _set_ahead(True), contextlib.suppress(_Stop):
+        yield
 
 
 def is_ahead() -> bool:
@@ -38,10 +34,14 @@ def stop_if_ahead() -> None:
         raise _Stop
 
 
-@contextlib.contextmanager
-def in_earnest() -> Iterator[None]:
+def in_earnest() -> contextlib.AbstractContextManager:
     """Suspend `compiling_ahead`, as the kernels that a traced one calls need."""
-    token = _AHEAD.set(False)
+    return _set_ahead(False)
+
+
+@contextlib.contextmanager
+def _set_ahead(value: bool) -> Iterator[None]:
+    token = _AHEAD.set(value)
     try:
         yield
     finally:
