@@ -23,7 +23,7 @@ def publish(name: str, lines: list[str], folder: Path) -> None:
     for page in folder.glob("*.md"):
         before, found, after = page.read_text("utf-8").partition(mark)
         if found:
-            after = re.sub(r"\A\n*(\|.*\n)*", "", after)
+            after = re.sub(r"\A\n*(\|.*\n)+", "", after)
             page.write_text(before + mark + "\n".join(["", *lines, after]), "utf-8")
             return
     raise ValueError(f"No page in {folder} has the mark {mark.strip()}.")

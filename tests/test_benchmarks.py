@@ -40,3 +40,9 @@ def test_a_table_is_written_under_its_mark_and_nothing_else_changes(tmp_path):
     )
     with pytest.raises(ValueError, match="table: c"):
         publish("c", [], tmp_path)
+
+
+def test_a_first_table_is_kept_apart_from_the_text_below_its_mark(tmp_path):
+    (tmp_path / "page.md").write_text("<!-- table: a -->\n\nText.\n")
+    publish("a", ["| new |"], tmp_path)
+    assert (tmp_path / "page.md").read_text() == "<!-- table: a -->\n\n| new |\n\nText.\n"
