@@ -21,7 +21,7 @@ from benchmarks.tables import print_table
 from cesjax.stages.misfit import best_fit
 
 saved = rows_of("accuracy")
-HAZARDS = 200
+SEEDS, HAZARDS = 5, 200
 
 
 class Outcome(NamedTuple):
@@ -81,13 +81,13 @@ def summary(title: str, budget: int, outcomes: list[Outcome]) -> list[object]:
     return [title, outcomes[0].unknowns, budget, *cost, *counts, worst]
 
 
-def outcomes_of(name: str, seeds: int | None = None) -> list[Outcome]:
+def outcomes_of(name: str, seeds: int = SEEDS) -> list[Outcome]:
     entry = CATALOGUE[name]
     case = cache(entry.build)
-    return [attempt(name, case, seed, entry.budget) for seed in range(seeds or entry.seeds)]
+    return [attempt(name, case, seed, entry.budget) for seed in range(seeds)]
 
 
-def reference_problems(table: str, names: list[str], seeds: int | None) -> None:
+def reference_problems(table: str, names: list[str], seeds: int) -> None:
     rows = []
     for name in names:
         entry = CATALOGUE[name]
@@ -198,7 +198,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     in_manual = [name for name in parts if name not in ("generated", "coverage")]
     parser.add_argument("--only", choices=parts, nargs="+", default=in_manual)
-    parser.add_argument("--seeds", type=int, help="for each reference problem; by default 3 or 5")
+    parser.add_argument("--seeds", type=int, default=SEEDS, help="for each reference problem")
     options = parse_and_resume(parser)
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", cesjax.CheckWarning)

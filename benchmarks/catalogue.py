@@ -26,7 +26,6 @@ class Entry(NamedTuple):
     build: Callable[[], Case]
     budget: int = 500  # that of `run`, unless the problem may need more
     public: bool = True
-    seeds: int = 5
 
 
 def darcy_case() -> Case:
@@ -138,7 +137,7 @@ def _lorenz96() -> Case:
 # By the table that they are in.
 TABLES = {
     "accuracy": {
-        "zheng": Entry("Zheng, histone methylation", published.zheng, 3500, seeds=3),
+        "zheng": Entry("Zheng, histone methylation", published.zheng, 3500),
         "hymod": Entry("HYMOD, rainfall and runoff", published.hymod),
         "climate": Entry("two-layer climate model", published.climate),
         "sneyd": Entry("Sneyd, an ion channel", published.sneyd, 1300),
@@ -152,7 +151,7 @@ TABLES = {
         "two_modes": Entry("two modes", two_modes_case, public=False),
         "lynx_hare": Entry("lynx–hare (posteriordb)", cases.lynx_hare),
         "lorenz63": Entry("Lorenz '63", _lorenz63, 600, public=False),
-        "lorenz96": Entry("Lorenz '96", _lorenz96, 1500, public=False, seeds=3),
+        "lorenz96": Entry("Lorenz '96", _lorenz96, 1500, public=False),
     },
     "directions": {
         f"{kind}_{size}_{directions}": Entry(
@@ -160,7 +159,6 @@ TABLES = {
             functools.partial(families.family_case, kind, size, directions),
             3000,
             public=False,
-            seeds=3,
         )
         for kind, size, directions in families.MEMBERS
     },
