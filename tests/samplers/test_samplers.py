@@ -108,12 +108,17 @@ def test_hamiltonian_paths_run_the_length_of_a_curved_ridge(key):
     def ridge(u):
         return -(u @ u + ((u[1] - u[0] ** 2 / 2) / 0.15) ** 2) / 2
 
-    starts = 0.1 * jax.random.normal(key, (128, 40))
-    positions = np.asarray(HMC().run(key, ridge, starts, chains=16, draws=500).positions)
+    def summary(key):
+        starts = 0.1 * jax.random.normal(key, (128, 40))
+        positions = np.asarray(HMC().run(key, ridge, starts, chains=16, draws=500).positions)
+        return positions[..., 0].var(), mixing(positions)[1].min()
+
+    # Between runs the variance scatters by 4%, and the ESS by over a third.
+    variance, ess = np.mean([summary(x) for x in jax.random.split(key, 32)], axis=0)
     grid = np.linspace(-6, 6, 2001)
     marginal = np.exp(-(grid**2 + grid**4 / 4 / (1 + 0.15**2)) / 2)
-    assert positions[..., 0].var() == pytest.approx(np.average(grid**2, weights=marginal), rel=0.1)
-    assert mixing(positions)[1].min() > 800  # paths of a fixed length give about half as many
+    assert variance == pytest.approx(np.average(grid**2, weights=marginal), rel=0.04)
+    assert ess > 800  # paths of a fixed length give about half as many
 
 
 def test_restarts_weigh_modes_between_which_no_chain_moves(key, random):
