@@ -13,10 +13,10 @@ demo: .venv/installed
 	$(BIN)/cesjax demo
 
 test: .venv/installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not (slow or long)"
 
 test-slow: .venv/installed-dev
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow or long"
 
 # What depends most on JAX's version. tests/programs runs with x64 off.
 test-newest: $(NEWEST)/installed

@@ -17,6 +17,25 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
+# These files compile whole inversions, or every method in turn. Their tests are short, but many.
+LONG_FILES = (
+    "adaptive/test_constraints.py",
+    "adaptive/test_design.py",
+    "adaptive/test_search.py",
+    "adaptive/test_stored.py",
+    "adaptive/test_synthetic.py",
+    "checks/test_verdict.py",
+    "cli/test_commands.py",
+    "programs/*.py",
+    "results/test_forecast.py",
+    "test_conformance.py",
+)
+
+
+def pytest_itemcollected(item):
+    if any(map(item.path.match, LONG_FILES)):
+        item.add_marker("long")
+
 
 @pytest.fixture
 def key():
