@@ -36,12 +36,13 @@ class EKI(Tempered):
     ) -> tuple[KalmanState, KalmanInfo]:
         noise_key, redraw_key = jax.random.split(key)
         alive = usable(residuals)
-        outputs = compress(residuals, alive)
-        step = self._next_step(state, residuals, alive, outputs)
+        step = self._next_step(state, residuals, alive)
+        outputs = compress(residuals, alive, step)
         innovations = step * outputs.residuals
         if self.perturb:
             noise = jax.random.normal(noise_key, innovations.shape, innovations.dtype)
             innovations += jnp.sqrt(step) * noise
         gain = outputs.spread.T @ anomalies(state.ensemble, alive)
         shift = innovations / (1 + step * outputs.variances) @ gain
-        return advance(redraw_key, state, state.ensemble - shift, alive, step)
+        moved = jnp.where(outputs.resolved, state.ensemble - shift, jnp.nan)
+        return advance(redraw_key, state, moved, alive, step)

@@ -14,6 +14,7 @@ from cesjax.kalman.ensemble import (
     advance,
     anomalies,
     gaussian_like,
+    masked,
 )
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import coupling_step
@@ -58,18 +59,20 @@ class EKS(Calibrator):
     ) -> tuple[KalmanState, KalmanInfo]:
         noise_key, redraw_key = jax.random.split(key)
         alive = usable(residuals)
-        outputs, spread = compress(residuals, alive), anomalies(state.ensemble, alive)
+        spread = anomalies(state.ensemble, alive)
         parameters = spread.shape[1]
-        if self.implicit:
+        if self.implicit:  # what one step cannot resolve, later ones do, as the ensemble shrinks
             step_size = jnp.asarray(self.max_step, spread.dtype)
+            outputs = compress(residuals, alive, step_size)
             innovations = outputs.residuals / (1 + step_size * outputs.variances)
+            factors = innovations, outputs.spread.T, spread
         else:
-            step_size = jnp.fmin(coupling_step(outputs), self.max_step)
-            innovations = outputs.residuals
-        drift = innovations @ (outputs.spread.T @ spread)
+            step_size = jnp.fmin(coupling_step(residuals, alive), self.max_step)
+            factors = masked(residuals, alive), anomalies(residuals, alive).T, spread
+        drift = jnp.linalg.multi_dot(factors)
         if self.aldi:
-            drift -= (parameters + 1) / jnp.sqrt(outputs.members) * spread
+            drift -= (parameters + 1) / jnp.sqrt(alive.sum(dtype=spread.dtype)) * spread
         prior_term = jnp.eye(parameters, dtype=spread.dtype) + step_size * spread.T @ spread
-        damped = jnp.linalg.solve(prior_term, (state.ensemble - step_size * drift).T).T
+        damped = (state.ensemble - step_size * drift) @ jnp.linalg.inv(prior_term)
         moved = damped + jnp.sqrt(2 * step_size) * gaussian_like(noise_key, spread)
         return advance(redraw_key, state, moved, alive, step_size)

@@ -28,11 +28,12 @@ class ETKI(Tempered):
         self, key: Array, state: KalmanState, residuals: Float[Array, "members d"]
     ) -> tuple[KalmanState, KalmanInfo]:
         alive = usable(residuals)
-        outputs = compress(residuals, alive)
-        step = self._next_step(state, residuals, alive, outputs)
+        step = self._next_step(state, residuals, alive)
+        outputs = compress(residuals, alive, step)
         root = jnp.sqrt(1 + step * outputs.variances)
         # (1 − 1/root)/variance, in a form that holds as the variance goes to zero.
         innovations = (outputs.residuals - outputs.mean) / (root * (1 + root))
         innovations += outputs.mean / root**2
         shift = step * innovations @ (outputs.spread.T @ anomalies(state.ensemble, alive))
-        return advance(key, state, state.ensemble - shift, alive, step)
+        moved = jnp.where(outputs.resolved, state.ensemble - shift, jnp.nan)
+        return advance(key, state, moved, alive, step)

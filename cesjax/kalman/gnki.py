@@ -8,8 +8,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
-from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState, advance, anomalies
-from cesjax.kalman.residuals import compress
+from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState, advance, anomalies, masked
 from cesjax.problem.failures import usable
 
 
@@ -40,12 +39,12 @@ class GNKI(Calibrator):
     ) -> tuple[KalmanState, KalmanInfo]:
         noise_key, redraw_key = jax.random.split(key)
         alive, ensemble, step = usable(residuals), state.ensemble, self.step_size
-        outputs = compress(residuals, alive)
-        slopes = jnp.linalg.lstsq(anomalies(ensemble, alive), outputs.spread)[0].T
+        slopes = jnp.linalg.lstsq(anomalies(ensemble, alive), anomalies(residuals, alive))[0].T
         identity = jnp.eye(ensemble.shape[1], dtype=slopes.dtype)
         root = jnp.linalg.qr(jnp.vstack([slopes, identity]), mode="r")
         # H⁻¹ Rᵀ ξ has covariance H⁻¹.
         noise = jax.random.normal(noise_key, ensemble.shape, slopes.dtype) @ root
-        force = step * (outputs.residuals @ slopes + ensemble) + (step * (2 - step)) ** 0.5 * noise
+        gradient = masked(residuals, alive) @ slopes + ensemble
+        force = step * gradient + (step * (2 - step)) ** 0.5 * noise
         moved = ensemble - cho_solve((root, False), force.T).T
         return advance(redraw_key, state, moved, alive, jnp.asarray(step))

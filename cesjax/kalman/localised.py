@@ -4,13 +4,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
 from cesjax.compiling.kernels import quick_jit
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, advance, anomalies, masked
-from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import Tempered
 from cesjax.problem.failures import usable
+
+_LEAST_PIVOT = 30  # in eps; the rounding of a smaller one would show in the update
 
 
 class LocalisedEKI(Tempered):
@@ -44,12 +46,16 @@ class LocalisedEKI(Tempered):
     ) -> tuple[KalmanState, KalmanInfo]:
         noise_key, redraw_key = jax.random.split(key)
         alive = usable(residuals)
-        step = self._next_step(state, residuals, alive, compress(residuals, alive))
+        step = self._next_step(state, residuals, alive)
         spread, outputs = anomalies(state.ensemble, alive), anomalies(residuals, alive)
+        # Scaled, so that the rounding of a precise output does not swamp the others.
+        scale = jax.lax.rsqrt(1 + step * jnp.sum(outputs**2, axis=0))
         # The correction can cost the covariance its positive definiteness.
-        variances, axes = jnp.linalg.eigh(self._corrected(outputs, outputs))
+        variances, axes = jnp.linalg.eigh(step * self._corrected(outputs * scale, outputs * scale))
+        root = jnp.linalg.cholesky(axes * jnp.abs(variances) @ axes.T + jnp.diag(scale**2))
+        gain = cho_solve((root, True), self._corrected(outputs * scale, spread))
         noise = jax.random.normal(noise_key, residuals.shape, residuals.dtype)
-        innovations = (step * masked(residuals, alive) + jnp.sqrt(step) * noise) @ axes
-        innovations /= 1 + step * jnp.abs(variances)
-        shift = innovations @ axes.T @ self._corrected(outputs, spread)
-        return advance(redraw_key, state, state.ensemble - shift, alive, step)
+        innovations = scale * (step * masked(residuals, alive) + jnp.sqrt(step) * noise)
+        resolved = root.diagonal().min() ** 2 > _LEAST_PIVOT * jnp.finfo(root.dtype).eps
+        moved = jnp.where(resolved, state.ensemble - innovations @ gain, jnp.nan)
+        return advance(redraw_key, state, moved, alive, step)

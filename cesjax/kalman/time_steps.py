@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from cesjax.kalman.ensemble import Calibrator, KalmanState, masked
-from cesjax.kalman.residuals import Compressed
+from cesjax.kalman.ensemble import Calibrator, KalmanState, anomalies, masked, masked_mean
+from cesjax.kalman.residuals import gram
 
 
 class Tempered(Calibrator):
@@ -33,13 +33,11 @@ class Tempered(Calibrator):
     def finished(self, state: KalmanState) -> Array:
         return state.time >= self.stop_time * (1 - 1e-6)
 
-    def _next_step(
-        self, state: KalmanState, residuals: Array, alive: Array, compressed: Compressed
-    ) -> Array:
+    def _next_step(self, state: KalmanState, residuals: Array, alive: Array) -> Array:
         if self.step_size in (None, "misfit"):
             step = jnp.fmin(misfit_step(residuals, alive), 1)
         elif self.step_size == "eks":
-            step = jnp.fmin(coupling_step(compressed), 1)
+            step = jnp.fmin(coupling_step(residuals, alive), 1)
         else:
             step = jnp.asarray(self.step_size, residuals.dtype)
         return jnp.clip(self.stop_time - state.time, 0, step)
@@ -58,9 +56,11 @@ def misfit_step(
     return jnp.maximum(half_outputs, half_outputs**0.5 / relative_sd) / mean
 
 
-def coupling_step(compressed: Compressed) -> Float[Array, ""]:
-    """1/‖D‖_F, where D_jk = ⟨r_k − r̄, r_j⟩ / J."""
-    sd = jnp.sqrt(compressed.variances)
-    terms = sd * jnp.hypot(sd, compressed.mean)
-    largest = jnp.maximum(terms.max(), 1)  # fourth powers overflow in float32
+def coupling_step(
+    residuals: Float[Array, "members d"], alive: Bool[Array, " members"]
+) -> Float[Array, ""]:
+    """1/‖D‖_F, where D_jk = ⟨r_k − r̄, r_j⟩ / J. In the anomalies E, that is EEᵀ and E r̄."""
+    spread = anomalies(residuals, alive)
+    terms = jnp.append(gram(spread), spread @ masked_mean(residuals, alive))
+    largest = jnp.maximum(jnp.abs(terms).max(), 1)  # fourth powers overflow in float32
     return 1 / (largest * jnp.linalg.norm(terms / largest))
