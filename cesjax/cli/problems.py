@@ -22,7 +22,7 @@ from cesjax.priors.constrained import constrained_gaussian
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External
 from cesjax.storage.members import InputFolder, ParameterFiles
-from cesjax.tracing.precision import on_cpu
+from cesjax.tracing.placement import on_cpu
 
 _LAWS: dict[str, Any] = {"constrained_gaussian": constrained_gaussian} | {
     name: getattr(laws, name)

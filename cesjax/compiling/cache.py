@@ -62,7 +62,7 @@ class Kernel(NamedTuple):
 
 
 def kept_jit(function: Callable[..., PyTree], options: dict[str, Any]) -> Callable[..., PyTree]:
-    """`filter_jit` of one of our own functions, with these compiler options, outside any trace."""
+    """`filter_jit` of one of our own functions, with these options for a CPU, outside any trace."""
     settings: dict[str, Any] = {"compiler_options": options}
     plain = eqx.filter_jit(function, **settings)
 
@@ -112,7 +112,7 @@ class _KnownCodeOnly(pickle.Pickler):
 
 def _name(*call: Any) -> str | None:
     """A digest of everything that decides a call's program; None if that cannot be known."""
-    if jax.device_count() > 1 or any(jax.config.values[flag] for flag in _DEBUGGING):
+    if jax.device_count("cpu") > 1 or any(jax.config.values[flag] for flag in _DEBUGGING):
         return None
     settings = [x for x in jax.config.values.items() if isinstance(x[1], str | int | float)]
     pickler = _KnownCodeOnly(buffer := io.BytesIO())
@@ -202,8 +202,8 @@ def _load(name: str) -> Kernel | None:
         return None
     _link_lapack()
     try:
-        serialized, sample = pickle.loads(zlib.decompress(content))
-        compiled = serialize_executable.deserialize_and_load(*serialized)
+        (code, inputs, outputs), sample = pickle.loads(zlib.decompress(content))
+        compiled = serialize_executable.deserialize_and_load(code, inputs, outputs, "cpu")
         return _finished(compiled, _taken_apart(sample)[1])
     except Exception:  # compiling is always an option
         return None

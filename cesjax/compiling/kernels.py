@@ -14,7 +14,8 @@ from cesjax.compiling.ahead import stop_if_ahead
 from cesjax.compiling.blas import one_blas_thread
 from cesjax.compiling.cache import kept_jit
 from cesjax.tracing.devices import to_host
-from cesjax.tracing.precision import full_products, on_cpu
+from cesjax.tracing.placement import on_cpu, runs_on_cpu
+from cesjax.tracing.precision import full_products
 from cesjax.tracing.sealing import sealed
 from cesjax.tracing.types import AnyArray, PyTree
 from cesjax.tracing.values import eagerly, is_traced, tracing
@@ -55,7 +56,7 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
 
         @full_products  # here too, so that the caller's setting does not cause a new compilation
         def compiled(*args: Any, **kwargs: Any) -> Any:
-            if tracing() or jax.default_backend() != "cpu":  # only the outermost jit has options
+            if tracing() or not runs_on_cpu((args, kwargs)):  # only the outermost jit has options
                 stop_if_ahead()
                 return nested(*args, **kwargs)
             leaves = _worked_on((args, kwargs))

@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
+import os
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
@@ -18,12 +19,13 @@ from cesjax.arguments.labels import labelled
 from cesjax.execution.pools import IsolatingPool, is_lost_worker
 from cesjax.execution.runner import Outcome, Runner
 from cesjax.priors.structure import unshared
-from cesjax.problem.errors import Killed, MalformedOutput, Outage, SimulatorError
+from cesjax.problem.errors import Killed, MalformedOutput, Outage, SimulatorError, lacks_gpu_memory
 from cesjax.problem.outputs import as_output
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External, Place
 from cesjax.randomness.keys import member_seeds
 from cesjax.storage.provenance import Provenance
+from cesjax.tracing.placement import PREALLOCATE, children_share_gpu, on_callers_device
 from cesjax.tracing.types import PyTree
 
 # In seconds, before each new try. Any run that finishes starts them again from the first.
@@ -47,7 +49,9 @@ def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> tupl
     Labels of the output that y has no names to match with are handed on.
     """
     assert place.size is not None
-    output = function(unshared(parameters) if shared else parameters, place)
+    os.environ.setdefault(PREALLOCATE, "false")  # for a worker that had started before the call
+    with on_callers_device():
+        output = function(unshared(parameters) if shared else parameters, place)
     values = as_output(output, place.size, place.labels)
     is_matched = place.labels is not None and flat_axis(place.labels).kind != "numbering"
     return values, None if is_matched else labelled(output)[0]
@@ -77,7 +81,8 @@ class ExternalRunner(Runner):
         """
         self.has_worked |= batch != 0 or len(members) < len(latent)
         held: list[Outcome] = []
-        with contextlib.closing(self._outcomes(key, latent, batch, members)) as outcomes:
+        outcomes = self._outcomes(key, latent, batch, members)
+        with children_share_gpu(), contextlib.closing(outcomes):
             for outcome in outcomes:
                 self.has_worked |= bool(np.isfinite(outcome.output).any())
                 kind, _, message = outcome.error.partition(": ")
@@ -195,6 +200,8 @@ class ExternalRunner(Runner):
         except SimulatorError:
             raise
         except Exception as error:
+            if lacks_gpu_memory(f"{type(error)} {error}"):
+                return Outage(f"{type(error).__name__}: {error}")
             return error if is_lost_worker(error) else self._failure(member, error)
         first = self.first_labels = self.first_labels or labels
         if first and labels and first != labels and set(first) == set(labels):

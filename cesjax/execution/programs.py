@@ -15,7 +15,7 @@ import numpy as np
 from cesjax.arguments.validation import check_count, positive_array
 from cesjax.execution.processes import evict, execute
 from cesjax.formats.numbers import read_numbers
-from cesjax.problem.errors import Killed, Outage, SimulatorError
+from cesjax.problem.errors import Killed, Outage, SimulatorError, lacks_gpu_memory
 from cesjax.problem.simulators import External, Place
 from cesjax.storage.folders import inner_name, member_folder
 from cesjax.storage.members import InputFolder, ParameterFiles
@@ -175,16 +175,18 @@ class Program:
 
     def _attempt(self, parameters: PyTree, place: Place) -> np.ndarray:
         folder = self._folder(place)
+        log = folder / "stderr.log"
         try:
             evict(folder)
             self.prepare(folder, parameters, place.seed)
+            earlier = log.stat().st_size if log.exists() else 0  # what other attempts wrote
             status = execute(self.command, folder, self.timeout, {SEED_VARIABLE: str(place.seed)})
         except (OSError, ValueError) as error:
             raise SimulatorError(f"A run could not be made in {folder}: {error}") from error
         absent = [name for name in self.files.outputs if not (folder / name).is_file()]
         try:
             if status != 0 or absent:
-                raise self._complaint(folder, status, absent)
+                raise self._complaint(folder, status, absent, _tail(log, earlier))
             values = self.files.read(folder, place)
         except (ChildProcessError, ValueError):
             if shutil.disk_usage(folder).free < _NEARLY_FULL:
@@ -194,23 +196,26 @@ class Program:
             shutil.rmtree(folder, ignore_errors=True)
         return values
 
-    def _complaint(self, folder: Path, status: int | None, absent: list[str]) -> Exception:
+    def _complaint(
+        self, folder: Path, status: int | None, absent: list[str], said: str
+    ) -> Exception:
         number = -status if status and status < 0 else (status or 0) - _SHELL_SIGNAL
         if number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
             return Outage(f"the program was stopped by {signal.Signals(number).name} in {folder}")
         if number == signal.SIGKILL:  # by a queue, or for the memory that these parameters need
             return Killed(f"the program was killed, perhaps for lack of memory, in {folder}")
+        if lacks_gpu_memory(said):
+            return Outage(f"the program ran out of GPU memory in {folder}")
         endings = {
             None: f"passed its limit of {self.timeout} s",
             0: f"wrote no {', '.join(absent)}",
         }
         ending = endings.get(status, f"exited with status {status}")
-        return ChildProcessError(
-            f"the program {ending} in {folder}. {_last_line(folder / 'stderr.log')}"
-        )
+        last_line = said[-300:].strip().rpartition("\n")[2]
+        return ChildProcessError(f"the program {ending} in {folder}. {last_line}")
 
 
-def _last_line(log: Path) -> str:
+def _tail(log: Path, start: int) -> str:
     with open(log, "rb") as file:
-        file.seek(max(log.stat().st_size - 300, 0))
-        return file.read().decode(errors="replace").strip().rpartition("\n")[2]
+        file.seek(max(log.stat().st_size - 2000, start))
+        return file.read().decode(errors="replace")

@@ -18,11 +18,12 @@ from cesjax.execution.runner import Outcome, Runner
 from cesjax.priors.prior import Prior
 from cesjax.problem.errors import SimulatorError
 from cesjax.problem.outputs import check_output
-from cesjax.problem.simulators import MEMBERS_AT_ONCE, UNSEEN, Simulator
+from cesjax.problem.simulators import MEMBERS_AT_ONCE, Simulator
 from cesjax.randomness.keys import split
 from cesjax.storage.provenance import JAX_FUNCTION, Provenance
 from cesjax.tracing.devices import all_devices, sharded, to_host
 from cesjax.tracing.fingerprints import fingerprint
+from cesjax.tracing.placement import default_is_cpu
 from cesjax.tracing.precision import precision
 from cesjax.tracing.runtime_errors import raised_in_run
 from cesjax.tracing.sealing import sealed
@@ -134,7 +135,7 @@ class VectorisedRunner(Runner):
     def __init__(
         self, simulator: Simulator, prior: Prior, shape: tuple[int, ...], unit: int | None = None
     ) -> None:
-        self.unit = unit if jax.default_backend() == "cpu" else None
+        self.unit = unit if default_is_cpu() else None
         self.simulator, self.prior, self.shape = simulator, prior, shape
         self.members = NO_STATES
 
@@ -173,10 +174,10 @@ class VectorisedRunner(Runner):
 
     def provenance(self) -> Provenance:
         simulator = self.simulator
-        if simulator.trace is None or simulator.trace.startswith(UNSEEN):
+        if not (program := (simulator.trace or "").partition(":")[0]):
             return {}
         arrays = [x for x in jax.tree.leaves(simulator) if eqx.is_array(x)]
-        return {JAX_FUNCTION: {jax.__version__: fingerprint(simulator.trace, arrays)}}
+        return {JAX_FUNCTION: {jax.__version__: fingerprint(program, arrays)}}
 
     def carried(self) -> dict[str, np.ndarray]:
         if self.members.states is None:

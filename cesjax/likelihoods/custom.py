@@ -15,6 +15,7 @@ from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.prior import ROOT, Prior
 from cesjax.solvers.roots import bisect
+from cesjax.tracing.fingerprints import version
 from cesjax.tracing.precision import least_scale
 from cesjax.tracing.types import AnyArray, PyTree
 from cesjax.tracing.values import as_pytree
@@ -75,8 +76,10 @@ class Custom(ErrorModel):
         nuisance = self.prior.complete(own)
         return eqx.tree_at(lambda model: model.values, self, nuisance)
 
-    def without_blanks(self, observed: AnyArray) -> Self:
-        return self
+    def bound_to(self, observed: AnyArray) -> Self:
+        # A new problem must not reuse code that was compiled before a global changed.
+        now = version(self._at_zero, *[np.ones(observed.size)] * 2)
+        return eqx.tree_at(lambda model: model.log_prob, self, as_pytree(self.log_prob, now))
 
     def needed(self, observed: np.ndarray) -> np.ndarray:
         return np.ones_like(observed)
@@ -91,11 +94,11 @@ class Custom(ErrorModel):
         return np.True_
 
     def _shape(self, size: int) -> tuple[int, ...]:
-        def call(x: Array) -> Array:
-            zeros = {name: jnp.zeros(law.shape) for name, law in self.unknowns().items()}
-            return self.given(zeros)._call(x, x)
+        return jax.eval_shape(lambda x: self._at_zero(x, x), np.ones(size)).shape
 
-        return jax.eval_shape(call, np.ones(size)).shape
+    def _at_zero(self, outputs: Array, y: Array) -> Array:
+        zeros = {name: jnp.zeros(law.shape) for name, law in self.unknowns().items()}
+        return self.given(zeros)._call(outputs, y)
 
     def _call(self, outputs: Array, y: Array) -> Array:
         return jnp.asarray(self.log_prob(outputs, y, *[self.values] * self.takes_nuisance))

@@ -23,7 +23,7 @@ _MOST_SCORE = 40.0  # a tail probability underflows here
 
 def bind(model: ErrorModel, observations: AnyArray, observed: AnyArray) -> Likelihood:
     """Join an error model to its data. Plain Gaussian noise gets a faster, exact treatment."""
-    model = model.without_blanks(observed)
+    model = model.bound_to(observed)
     observations = nan_unless(model.check_data(observations, observed), observations)
     unknowns = model.unknowns()
     if isinstance(model, Gaussian) and (not unknowns or model.sd.shape == ()):  # noqa: SIM102

@@ -93,10 +93,10 @@ class Joint(ErrorModel):
         )
         return type(self)(zip(chosen, models))
 
-    def without_blanks(self, observed: AnyArray) -> Self:
+    def bound_to(self, observed: AnyArray) -> Self:
         if sum(map(len, self.indices)) != observed.size:  # which `check_data` refuses
             return self
-        models = self._each(lambda model, part: model.without_blanks(part), observed)
+        models = self._each(lambda model, part: model.bound_to(part), observed)
         return eqx.tree_at(lambda joint: joint.models, self, tuple(models))
 
     def needed(self, observed: np.ndarray) -> np.ndarray:

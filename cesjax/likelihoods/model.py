@@ -70,7 +70,7 @@ class ErrorModel(eqx.Module):
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: x for name, x in values.items() if eqx.is_array(x) and x.ndim}
 
-    def without_blanks(self, observed: AnyArray) -> Self:
+    def bound_to(self, observed: AnyArray) -> Self:
         """A copy with ones for the NaN that an argument may hold at unobserved outputs."""
         arrays = {name: x for name, x in self._arrays().items() if x.shape == observed.shape}
         return self.given({name: unless_blank(name, x, observed) for name, x in arrays.items()})
@@ -160,7 +160,7 @@ def checked_argument(
         labels, value = labelled(value)
         result = real_array(name, value)
         xp = namespace(result)
-        blank = xp.isnan(result) & (result.ndim > 0)  # `without_blanks` looks at these
+        blank = xp.isnan(result) & (result.ndim > 0)  # `bound_to` looks at these
         finite_array(name, xp.where(blank, 0, result))
         inside = ((result >= low if closed else result > low) & (result < high) | blank).all()
         valid = require(inside, f"{name} must be {words}.")

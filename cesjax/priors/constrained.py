@@ -12,7 +12,7 @@ from cesjax.arguments.labels import matched
 from cesjax.compiling.kernels import quick_jit
 from cesjax.priors.distributions import Distribution, Normal, bounded_moments, with_labels
 from cesjax.solvers.roots import bisect
-from cesjax.tracing.precision import on_cpu
+from cesjax.tracing.placement import on_cpu
 from cesjax.tracing.sealing import no_derivative
 from cesjax.tracing.types import AnyArray
 from cesjax.tracing.values import eagerly, is_traced, namespace

@@ -13,6 +13,7 @@ from jax.extend.core import Var
 from cesjax.compiling.kernels import over_rows, quick_jit
 from cesjax.priors.prior import Prior
 from cesjax.randomness.splitmix import normal, quick_key
+from cesjax.tracing.fingerprints import version
 from cesjax.tracing.types import AnyArray, Jittable, PyTree
 from cesjax.tracing.values import as_pytree, namespace, nan_unless, require, tracing
 
@@ -42,8 +43,13 @@ class Region(Jittable):
     def of(cls, constraint: Any, prior: Prior) -> "Region":
         if not callable(constraint):
             raise TypeError(f"constraint must be a function, not {constraint!r:.60}.")
-        columns = _columns_seen(constraint, prior)
-        region = cls(as_pytree(constraint), prior, None, None, None, columns)
+
+        def call(*values: Array) -> Array:
+            return jnp.asarray(constraint(prior.completed(dict(zip(prior.names, values)))))
+
+        zeros = [np.zeros(shape) for shape in prior.product.shapes]
+        columns = _columns_seen(call, zeros, prior)
+        region = cls(as_pytree(constraint, version(call, *zeros)), prior, None, None, None, columns)
         mass, balance, example = (_traced_survey if tracing() else _survey)(region)
         enough = require(
             mass >= LEAST_MASS,
@@ -124,14 +130,12 @@ def _traced_survey(region: Region) -> tuple[Array, Array, Array]:
 _survey = quick_jit(fetch=True)(_traced_survey)
 
 
-def _columns_seen(constraint: Callable[[PyTree], Array], prior: Prior) -> tuple[int, ...]:
+def _columns_seen(
+    call: Callable[..., Array], zeros: list[AnyArray], prior: Prior
+) -> tuple[int, ...]:
     """The latent coordinates on which it can depend, by the parameters that its program uses."""
-
-    def call(*values: Array) -> Array:
-        return jnp.asarray(constraint(prior.completed(dict(zip(prior.names, values)))))
-
     try:
-        program = jax.make_jaxpr(call)(*map(np.zeros, prior.product.shapes))
+        program = jax.make_jaxpr(call)(*zeros)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "JAX cannot trace the constraint. Write it with jax.numpy, and join its conditions "

@@ -1,6 +1,13 @@
 """What goes wrong with simulators. It imports no JAX, so that the command line starts quickly."""
 
+import re
 from typing import Any
+
+
+def lacks_gpu_memory(report: str) -> bool:
+    """Whether JAX, PyTorch, CuPy or CUDA says so here. Other processes may hold that memory."""
+    signs = r"RESOURCE_EXHAUSTED|STATUS_ALLOC_FAILED|(?i:cuda.{0,20}out.?of.?memory)"
+    return re.search(signs, report) is not None
 
 
 class SimulatorError(RuntimeError):

@@ -1,10 +1,8 @@
 """The kinds of simulator, behind one calling convention."""
 
-import contextlib
 import dataclasses
 import inspect
 import operator
-import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +18,7 @@ from cesjax.arguments.labels import in_order
 from cesjax.arguments.validation import check_count
 from cesjax.priors.prior import Prior
 from cesjax.priors.structure import leaves_in_order
-from cesjax.tracing.fingerprints import fingerprint
+from cesjax.tracing.fingerprints import unseen, version
 from cesjax.tracing.meshes import with_mesh_if_needed
 from cesjax.tracing.precision import precision
 from cesjax.tracing.runtime_errors import flagged
@@ -29,7 +27,6 @@ from cesjax.tracing.types import PyTree
 from cesjax.tracing.values import as_pytree, tracing
 
 MEMBERS_AT_ONCE = 1024  # under one `vmap`, which bounds the simulator's working memory
-UNSEEN = "unseen "  # begins the `trace` of a simulator whose program could not be examined
 
 
 class Simulator(eqx.Module):
@@ -54,13 +51,9 @@ class Simulator(eqx.Module):
 
         JAX's cache would otherwise keep the values that the function's globals once had.
         """
-        if not tracing():
-            with contextlib.suppress(Exception):  # the first run then explains what is wrong
-                return dataclasses.replace(self, trace=self._fingerprint(prior))
-        return dataclasses.replace(self, trace=f"{UNSEEN}{os.urandom(8).hex()}")
-
-    def _fingerprint(self, prior: Prior) -> str:
-        """A digest of the user's own operations and constants, with none of ours."""
+        if tracing():  # only the caller's own `jit` decides whether to trace again
+            return dataclasses.replace(self, trace=unseen())
+        # The digest is of the user's own operations and constants, with none of ours.
         given = self.function, self.init, prior.member(np.zeros(prior.size))
         named, nodes = leaves_in_order(given, lambda _: False)
         leaves = {str(path): _narrowed(x) if self.float32 else x for path, x in named}
@@ -70,10 +63,9 @@ class Simulator(eqx.Module):
             state = () if init is None else (init(key),)
             return function(parameters, *state, **{"key": key} if self.takes_key else {})
 
-        with precision(not self.float32):
-            key = jax.eval_shape(jax.random.key, 0)
-            traced = {path: x for path, x in leaves.items() if eqx.is_array(x)}
-            return fingerprint(jax.make_jaxpr(run)(key, traced))
+        key = jax.eval_shape(jax.random.key, 0)
+        traced = {path: x for path, x in leaves.items() if eqx.is_array(x)}
+        return dataclasses.replace(self, trace=version(run, key, traced, x64=not self.float32))
 
     def initial_state(self, key: Array) -> PyTree:
         return None if self.init is None else self._in_own_precision(self.init, key)

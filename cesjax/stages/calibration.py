@@ -50,7 +50,7 @@ def calibrate(
     *,
     members: int = 100,
     iterations: int = 30,
-    resume: Calibration | None = None,
+    resume: Calibration | PyTree = None,
     progress: bool = False,
 ) -> Calibration:
     """Move an ensemble from the prior towards the data: the first stage of Cleary et al. (2021).
@@ -67,10 +67,11 @@ def calibrate(
         key: a JAX random key.
         problem: with its simulator.
         method: the ensemble Kalman method.
-        members: the size of the ensemble.
+        members: the size of the ensemble, unless that comes from `resume`.
         iterations: how many; fewer if the method has a `stop_time`.
         resume: an earlier calibration, perhaps by another method or under another prior. Its
-            ensemble is the start, and its runs are kept.
+            ensemble is the start, and its runs are kept. It may also be an ensemble alone, in
+            physical units, which `scan` can carry from one window of data to the next.
         progress: show a progress bar, unless traced.
 
     Returns:
@@ -91,14 +92,19 @@ def calibrate(
     check_count("members", members, 2)
     check_count("iterations", iterations)
     problem, (start_key, key) = to_host(problem), jax.random.split(key)
+    runs, step_sizes = Runs.empty(problem), np.zeros(0)
+    if isinstance(resume, Calibration):
+        runs, step_sizes = to_host(resume.runs).under(problem), resume.step_sizes
+        resume = resume.ensemble
     if resume is None:
         start = jax.random.normal(start_key, (members, problem.prior.size))
         start = problem.within(start_key, start)
-        runs, step_sizes = Runs.empty(problem), np.zeros(0)
     else:
-        check_instance("resume", resume, Calibration)
-        start = problem.prior.latent_rows(resume.ensemble)
-        runs, step_sizes = to_host(resume.runs).under(problem), resume.step_sizes
+        try:
+            start = problem.prior.latent_rows(resume)
+        except (TypeError, ValueError) as error:
+            message = f"resume must be a Calibration or an ensemble of these parameters. {error}"
+            raise ValueError(message) from None
     nothing = np.full((1, problem.likelihood.size), np.nan)
     state = method.init(start)
     state = _held_back(problem, state, problem.within(start_key, start))
@@ -169,6 +175,11 @@ def _looped(
             runs = with_batch(runs, problem, runner, run_key, latent, iteration)
             require_survivors(runs, len(latent))
             now, step = _update(update_key, problem, method, now, runs.outputs[-len(latent) :])
+            if not np.isfinite(now.state.ensemble).all():
+                raise ValueError(
+                    "The runs differ by so many noise sd that rounding would spoil a step of "
+                    f"{step:.3g}. Check the noise, or leave step_size to its default."
+                )
             steps.append(step)
             if method.finished(now.state):
                 break

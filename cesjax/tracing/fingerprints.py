@@ -1,14 +1,36 @@
 """Digests of traced programs, which tell whether a function still computes what it did."""
 
 import hashlib
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from cesjax.tracing.precision import precision
+from cesjax.tracing.runtime_errors import calls_back
+
+
+def version(function: Callable[..., Any], *arguments: Any, x64: bool = True) -> str:
+    """What a function computes just now, for the key of its compiled code.
+
+    This is the program's fingerprint. If that cannot tell all, `unseen()` follows it.
+    """
+    try:
+        with precision(x64):
+            program = jax.make_jaxpr(lambda *x: function(*x))(*arguments)  # a new one is not cached
+            return fingerprint(program) + unseen() * calls_back(program.jaxpr)
+    except Exception:  # it holds traced values, or its first use will explain what is wrong
+        return unseen()
+
+
+def unseen() -> str:
+    """A colon and random digits: a version that equals no other."""
+    return f":{os.urandom(8).hex()}"
 
 
 def fingerprint(*values: Any) -> str:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from cesjax.tracing.meshes import without_mesh
+from cesjax.tracing.placement import on_cpu
 from cesjax.tracing.types import AnyArray
 
 P = ParamSpec("P")
@@ -64,14 +65,6 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapper
-
-
-def on_cpu() -> contextlib.AbstractContextManager:
-    """A context in which arrays go to the CPU. JAX claims most of a GPU's memory with its first."""
-    with contextlib.suppress(RuntimeError):  # the user's choice of platforms has no CPU
-        if jax.default_backend() != "cpu":
-            return jax.default_device(jax.local_devices(backend="cpu")[0])
-    return contextlib.nullcontext()
 
 
 def full_products(function: Callable[P, T]) -> Callable[P, T]:

@@ -36,6 +36,15 @@ def flagged(function: Callable[[], PyTree]) -> tuple[PyTree, Array]:
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves), failed
 
 
+def calls_back(jaxpr: Any) -> bool:
+    """Whether a program takes values from Python, and does more there than raise an error."""
+    return any(
+        x.primitive.name in ("pure_callback", "io_callback")
+        or (x.params.get("name") != _ERROR_IF and any(map(calls_back, jaxprs_in_params(x.params))))
+        for x in jaxpr.eqns
+    )
+
+
 def _may_raise(equation: Any) -> bool:
     inner = (x for jaxpr in jaxprs_in_params(equation.params) for x in jaxpr.eqns)
     return equation.params.get("name") == _ERROR_IF or any(map(_may_raise, inner))

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+import inspect
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -75,19 +76,35 @@ def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
     return jax.tree.map(spoil, tree)
 
 
-def as_pytree(function: Callable[..., T]) -> Callable[..., T]:
-    """A user's function as a pytree that can be hashed, with an identity of its own."""
+def as_pytree(function: Callable[..., T], version: str | None = None) -> Callable[..., T]:
+    """A user's function as a pytree. To JAX it is the same as another of that `version`."""
+    if isinstance(inner := getattr(function, "func", None), _Unique):
+        function = inner.function
     if isinstance(function, eqx.Module | jax.tree_util.Partial):
         return function
-    return jax.tree_util.Partial(_Unique(function))
+    return jax.tree_util.Partial(_Unique(function, version))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Unique:
+    """A callable that is compared by identity, even if it cannot be hashed. Pickles name this."""
+
     function: Callable[..., Any]
+    version: str | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
+
+    def _identity(self) -> Hashable:
+        # Python makes a method anew whenever it is looked up, and equates those of one object.
+        is_method = inspect.ismethod(self.function)
+        return self.function if is_method else id(self.function), self.version
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Unique) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
 
 
 class Constant:

@@ -12,6 +12,7 @@ import pytest
 
 from cesjax.compiling.cache_folder import CacheFolder
 from cesjax.compiling.kernels import quick_jit
+from cesjax.tracing.placement import on_cpu
 
 # A Cholesky factor needs LAPACK, which JAX links only when it lowers a call to it.
 PROGRAM = """
@@ -92,6 +93,14 @@ def test_all_that_decides_a_program_names_it_and_a_users_code_is_never_kept(tmp_
     for own in (doubled, jax.jit(doubled), jax.tree_util.Partial(doubled), lambda x: 2 * x):
         assert apply(own, x, 1)[0] == 4
     assert files() == 5
+
+
+def test_work_on_the_cpu_of_a_host_with_a_gpu_is_kept(tmp_path, kept_here, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    apply, x = quick_jit()(lambda function, x: function(x)), np.full(7, 2.0)
+    assert apply(jax.lax.neg, x)[0] == -2 and not any(tmp_path.iterdir())
+    with on_cpu():
+        assert apply(jax.lax.neg, x)[0] == -2 and any(tmp_path.iterdir())
 
 
 def doubled(x):

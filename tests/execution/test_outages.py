@@ -16,6 +16,7 @@ import pytest
 import cesjax
 from cesjax.execution import dispatch
 from cesjax.execution.processes import evict
+from cesjax.tracing.placement import PREALLOCATE
 from tests.problems import DATA, MATRIX, standard
 
 
@@ -249,3 +250,51 @@ def test_time_in_a_servers_queue_is_not_held_against_a_run(key):
     with server(evaluate) as url, concurrent.futures.ThreadPoolExecutor(8) as threads:
         runs = runs_of(key, cesjax.umbridge(url, executor=threads, timeout=1.5), members=8)
     assert runs.errors[runs.failed].tolist() == ["TimeoutError: no result after 1.5 s"]
+
+
+@pytest.mark.parametrize(
+    "report",
+    [
+        "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 8.00GiB.",
+        "CUDA out of memory. Tried to allocate 2.00 GiB.",
+        "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate(handle)`",
+    ],
+)
+def test_a_run_that_finds_the_gpu_full_is_made_again(report, key):
+    calls = []
+
+    def simulator(theta):
+        calls.append(theta)
+        if len(calls) in (2, 3):
+            raise RuntimeError(report)
+        return MATRIX @ theta
+
+    assert not runs_of(key, cesjax.external(simulator)).failed.any() and len(calls) == 8
+
+
+def test_a_program_that_finds_the_gpu_full_is_judged_by_its_next_attempt(key, tmp_path):
+    full = "printf 'RESOURCE_EXHAUSTED: Out of memory\\n---\\nSome advice.' >&2; exit 1"
+    with pytest.raises(cesjax.SimulatorError, match="no fault of their parameters.*GPU memory"):
+        runs_of(key, shell(full))
+    once = shell(f"[ -e tried ] && exit 3; touch tried; {full}", folder=tmp_path)
+    with pytest.raises(cesjax.SimulatorError, match="exited with status 3"):
+        runs_of(key, once)
+
+
+def shares_gpu(theta):
+    return MATRIX @ theta + (AT_IMPORT != "false")
+
+
+AT_IMPORT = os.environ.get(PREALLOCATE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chosen", [None, "true"])
+def test_workers_are_told_to_share_a_gpu_unless_the_user_chose(chosen, key, monkeypatch):
+    monkeypatch.delenv(PREALLOCATE, raising=False)
+    if chosen:
+        monkeypatch.setenv(PREALLOCATE, chosen)
+    with pool() as processes:
+        offsets = noise_in(runs_of(key, cesjax.external(shares_gpu, processes)))
+    np.testing.assert_allclose(offsets, bool(chosen), atol=1e-12)
+    assert os.environ.get(PREALLOCATE) == chosen

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import cesjax
+from cesjax.stages import calibration
 from cesjax.tracing.precision import precision
 from cesjax.tracing.sealing import sealed
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
@@ -221,18 +222,25 @@ def test_many_solves_at_once_end():
     )
 
 
-def test_work_for_an_external_simulator_is_kept_off_a_gpu(key, monkeypatch):
-    seen = []
+@pytest.mark.parametrize("callers", [None, "gpu"])
+def test_our_work_is_kept_off_a_gpu_and_an_external_simulator_is_not(callers, key, monkeypatch):
+    ours, theirs, step = [], [], calibration.kalman_step
 
     def simulator(p):
-        seen.append(jax.config.values["jax_default_device"])
+        theirs.append(jax.config.jax_default_device)
         return 2 * p
 
+    def watched_step(*arguments):
+        ours.append(jax.config.jax_default_device)
+        return step(*arguments)
+
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    cesjax.calibrate(key, problem_of(Y, cesjax.external(simulator)), members=4, iterations=1)
-    assert set(seen) == {jax.devices("cpu")[0]}
-    cesjax.calibrate(key, problem_of(Y, simulator), members=4, iterations=1)
-    assert seen[-1] is None and jax.config.values["jax_default_device"] is None
+    monkeypatch.setattr(calibration, "kalman_step", watched_step)
+    problem = problem_of(Y, cesjax.external(simulator))
+    with jax.default_device(callers):
+        cesjax.calibrate(key, problem, members=4, iterations=1)
+        assert jax.config.jax_default_device == callers
+    assert ours == [jax.devices("cpu")[0]] and set(theirs) == {callers}
 
 
 @pytest.mark.slow
