@@ -14,7 +14,7 @@ from cesjax.kalman.ensemble import (
     advance,
     anomalies,
     gaussian_like,
-    masked,
+    masked_mean,
 )
 from cesjax.kalman.residuals import compress
 from cesjax.kalman.time_steps import coupling_step
@@ -60,18 +60,19 @@ class EKS(Calibrator):
         noise_key, redraw_key = jax.random.split(key)
         alive = usable(residuals)
         spread = anomalies(state.ensemble, alive)
-        parameters = spread.shape[1]
+        parameters, root_members = spread.shape[1], jnp.sqrt(alive.sum(dtype=spread.dtype))
         if self.implicit:  # what one step cannot resolve, later ones do, as the ensemble shrinks
             step_size = jnp.asarray(self.max_step, spread.dtype)
             outputs = compress(residuals, alive, step_size)
             innovations = outputs.residuals / (1 + step_size * outputs.variances)
-            factors = innovations, outputs.spread.T, spread
+            drift = innovations @ (outputs.spread.T @ spread)
         else:
             step_size = jnp.fmin(coupling_step(residuals, alive), self.max_step)
-            factors = masked(residuals, alive), anomalies(residuals, alive).T, spread
-        drift = jnp.linalg.multi_dot(factors)
+            deviations = anomalies(residuals, alive)
+            gain = deviations.T @ spread
+            drift = masked_mean(residuals, alive) @ gain + root_members * (deviations @ gain)
         if self.aldi:
-            drift -= (parameters + 1) / jnp.sqrt(alive.sum(dtype=spread.dtype)) * spread
+            drift -= (parameters + 1) / root_members * spread
         prior_term = jnp.eye(parameters, dtype=spread.dtype) + step_size * spread.T @ spread
         damped = (state.ensemble - step_size * drift) @ jnp.linalg.inv(prior_term)
         moved = damped + jnp.sqrt(2 * step_size) * gaussian_like(noise_key, spread)

@@ -47,21 +47,20 @@ def compress(
     mean, spread = masked_mean(residuals, alive), anomalies(residuals, alive)
     limits = jnp.finfo(spread.dtype)
     variances, axes = jnp.linalg.eigh(gram(spread))
-
-    def by_gram() -> tuple[Array, Array, Array]:
-        lengths = jnp.sqrt(jnp.maximum(variances, limits.eps * variances[-1] + limits.tiny))
-        if spread.shape[0] > spread.shape[1]:
-            return spread @ axes, lengths, mean @ axes
-        return axes * lengths, lengths, (spread @ mean) @ axes / lengths
+    lengths = jnp.sqrt(jnp.maximum(variances, limits.eps * variances[-1] + limits.tiny))
+    if spread.shape[0] > spread.shape[1]:
+        by_gram = spread @ axes, lengths, mean @ axes
+    else:
+        by_gram = axes * lengths, lengths, (spread @ mean) @ axes / lengths
 
     def by_svd() -> tuple[Array, Array, Array]:
-        left, lengths, right = jnp.linalg.svd(spread, full_matrices=False)
+        left, lengths, right = jnp.linalg.svd(anomalies(residuals, alive), full_matrices=False)
         lengths *= lengths > _SVD_ERROR * limits.eps * lengths[0]
         return (left * lengths)[:, ::-1], lengths[::-1], (right @ mean)[::-1]
 
     # Under `vmap`, a condition for each ensemble would make every one take both ways.
     is_stiff = eqxi.unvmap_any(step * variances[-1] > limits.eps**-0.5)
-    columns, lengths, centre = jax.lax.cond(is_stiff, by_svd, by_gram)
+    columns, lengths, centre = jax.lax.cond(is_stiff, by_svd, lambda: by_gram)
     # Fixed signs, so that rounding cannot flip a random perturbation.
     signs = jnp.where(columns[alive.argmax()] < 0, -1, 1)
     resolved = jnp.sqrt(step) * _SVD_ERROR * limits.eps * lengths[-1] < _MOST_ROUNDING
