@@ -20,7 +20,7 @@ from cesjax.problem.errors import SimulatorError
 from cesjax.problem.outputs import check_output
 from cesjax.problem.simulators import MEMBERS_AT_ONCE, Simulator
 from cesjax.randomness.keys import split
-from cesjax.storage.provenance import JAX_FUNCTION, Provenance
+from cesjax.storage.provenance import JAX_FUNCTION, NO_SOLVERS, Provenance
 from cesjax.tracing.devices import all_devices, sharded, to_host
 from cesjax.tracing.fingerprints import fingerprint
 from cesjax.tracing.placement import default_is_cpu
@@ -173,11 +173,12 @@ class VectorisedRunner(Runner):
         return result
 
     def provenance(self) -> Provenance:
-        simulator = self.simulator
-        if not (program := (simulator.trace or "").partition(":")[0]):
+        trace = self.simulator.trace
+        if trace is None or not trace.digest:
             return {}
-        arrays = [x for x in jax.tree.leaves(simulator) if eqx.is_array(x)]
-        return {JAX_FUNCTION: {jax.__version__: fingerprint(program, arrays)}}
+        arrays = [x for x in jax.tree.leaves(self.simulator) if eqx.is_array(x)]
+        digest = f"{fingerprint(trace.digest, arrays)} {trace.solvers or NO_SOLVERS}"
+        return {JAX_FUNCTION: {jax.__version__: digest}}
 
     def carried(self) -> dict[str, np.ndarray]:
         if self.members.states is None:

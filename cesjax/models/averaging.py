@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import jax
@@ -13,6 +13,7 @@ import optax
 from jax import Array
 
 from cesjax.arguments.validation import check_instance
+from cesjax.tracing.fingerprints import SOLVERS
 from cesjax.tracing.types import PyTree
 
 VectorField = Callable[[Any, PyTree, PyTree], PyTree]
@@ -20,44 +21,24 @@ VectorField = Callable[[Any, PyTree, PyTree], PyTree]
 _MOST_REFINEMENT = 100  # an adaptive solve that needs so many times more steps has blown up
 
 
-class _SummingRK4(diffrax.Euler):
-    """Classical Runge–Kutta on (state, total), adding the observable to the total at each step.
+def _rk4_step(field: VectorField, t: Any, state: PyTree, args: PyTree, dt: float) -> PyTree:
+    """Classical Runge–Kutta. Unrolled, it is several times faster than a loop over a tableau."""
 
-    Unrolled, it is several times faster than diffrax's loop over a tableau.
-    """
+    def moved(fraction: float, rate: PyTree) -> PyTree:
+        return jax.tree.map(lambda y, k: y + fraction * dt * k, state, rate)
 
-    term_structure: ClassVar = diffrax.AbstractTerm
-    observable: Callable[[PyTree], PyTree]
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
-        state, total = y0
-        dt = (t1 - t0).astype(jnp.result_type(*jax.tree.leaves(state)))
-
-        def slope(fraction: float, at: PyTree) -> PyTree:
-            return terms.vf(t0 + fraction * dt, (at, total), args)[0]
-
-        def moved(fraction: float, rate: PyTree) -> PyTree:
-            return jax.tree.map(lambda y, k: y + fraction * dt * k, state, rate)
-
-        first = moved(0.5, slope(0.0, state))
-        second = moved(0.5, slope(0.5, first))
-        third = moved(1.0, slope(0.5, second))
-        # In terms of the stages, not their slopes, which XLA would compute a second time.
-        state = jax.tree.map(
-            lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) * (1 / 3) + dt / 6 * k,
-            state,
-            first,
-            second,
-            third,
-            slope(1.0, third),
-        )
-        y1 = state, optax.tree.add(total, self.observable(state))
-        return y1, None, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+    first = moved(0.5, field(t, state, args))
+    second = moved(0.5, field(t + dt / 2, first, args))
+    third = moved(1.0, field(t + dt / 2, second, args))
+    # In terms of the stages, not their slopes, which XLA would compute a second time.
+    return jax.tree.map(
+        lambda y, a, b, c, k: y + ((a - y) + 2 * (b - y) + (c - y)) * (1 / 3) + dt / 6 * k,
+        state,
+        first,
+        second,
+        third,
+        field(t + dt, third, args),
+    )
 
 
 def _parts(duration: float, longest: float) -> int:
@@ -92,23 +73,15 @@ def _by_rk4(
         state, total = jax.lax.fori_loop(0, count, snapshot, (state, zero))
         return state, optax.tree.scale(1 / count, total)
 
-    steps = _parts(duration, step)
+    dt = duration / (steps := _parts(duration, step))
     half = jax.tree.map(lambda x: jnp.asarray(x, dtype) / 2, observable(state))
-    solution = diffrax.diffeqsolve(
-        # The solver ignores the total's rate, which only has to have its shape.
-        diffrax.ODETerm(lambda t, y, args: (field(start + t, y[0], args), y[1])),
-        _SummingRK4(observable),
-        # With arrays for these, diffrax would check them through a host callback.
-        t0=0.0,
-        t1=float(duration),
-        dt0=duration / steps,
-        y0=(state, half),
-        args=args,
-        max_steps=steps + 1,
-        adjoint=diffrax.ForwardMode(),
-        throw=False,
-    )
-    state, total = jax.tree.map(lambda y: y[0], solution.ys)
+
+    def advance(index: Array, carry: PyTree) -> PyTree:
+        state = _rk4_step(field, start + index * dt, carry[0], args, dt)
+        return state, optax.tree.add(carry[1], observable(state))
+
+    # A GPU can queue a loop of known length. In diffrax's it waits for the host at every step.
+    state, total = jax.lax.fori_loop(0, steps, advance, (state, half))
     return state, jax.tree.map(lambda t, last: (t - last / 2) / steps, total, observable(state))
 
 
@@ -158,6 +131,7 @@ def _by_diffrax(
     return state, seen[0] if seen else optax.tree.scale(1 / duration, total)
 
 
+@jax.named_scope(SOLVERS)
 def window_averages(
     vector_field: VectorField,
     observable: Callable[[PyTree], PyTree],

@@ -9,12 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from cesjax.tracing.fingerprints import SOLVERS
 from cesjax.tracing.precision import full_products
 from cesjax.tracing.types import PyTree
 
 _MOST_UNROLLED = 128  # rows; more take too long to compile
 
 
+@jax.named_scope(SOLVERS)
 def solve_pressure(
     permeability: Float[Array, "rows columns"],
     source: ArrayLike = 1.0,
@@ -87,8 +89,12 @@ def solve_pressure(
 
 
 def _total(x: Array) -> Array:
-    """Sum an array by rows. On a CPU, XLA sums one number at a time, but adds rows in vectors."""
-    return (sum(x[1:], x[0]) if len(x) <= _MOST_UNROLLED else x).sum()
+    """The sum. On a CPU, XLA sums one number at a time, but adds rows in vectors."""
+
+    def by_rows(x: Array) -> Array:
+        return (sum(x[1:], x[0]) if len(x) <= _MOST_UNROLLED else x).sum()
+
+    return jax.lax.platform_dependent(x, cpu=by_rows, default=jnp.sum)
 
 
 @full_products

@@ -65,18 +65,16 @@ def _on_ring(state: PyTree) -> PyTree:
 
 
 def _field(t: Any, state: PyTree, parameters: PyTree) -> PyTree:
-    x, y = state
+    # Unless the state is stored, XLA works each entry out again wherever it is used.
+    x, y = jax.lax.optimization_barrier(state)
     h, forcing, c, b = (parameters[name] for name in ("h", "F", "c", "b"))
-    # Copies with the rings' ends wrapped round. Unless they are stored, XLA would work each of
-    # their entries out again wherever it is used.
-    stored = jax.lax.optimization_barrier
-    ends = (-1, len(y), len(y) + 1)
-    wrapped = [stored(jnp.roll(y[row % len(y)], -(row // len(y)))) for row in ends]
-    xs = stored(jnp.concatenate([x[-2:], x, x[:1]]))
-    ys = jnp.pad(y, [(1, 2), (0, 0)])
-    for row, values in zip((0, -2, -1), wrapped):  # faster than a concatenation
-        ys = ys.at[row].set(values)
-    ys = stored(ys)
+    # With the rings' ends wrapped round. A CPU can vectorise only over a stored copy.
+    xs = jnp.concatenate([x[-2:], x, x[:1]])
+    before, *after = (
+        jnp.roll(y[row % len(y)], -(row // len(y))) for row in (-1, len(y), len(y) + 1)
+    )
+    ys = jnp.vstack([before, y, *after])
+    xs, ys = jax.lax.platform_dependent((xs, ys), cpu=jax.lax.optimization_barrier, default=tuple)
     x, y = xs[2:-1], ys[1:-2]
     return (
         xs[1:-2] * (xs[3:] - xs[:-3]) - x + forcing - h * c / len(y) * sum(y),

@@ -18,7 +18,7 @@ from cesjax.arguments.labels import in_order
 from cesjax.arguments.validation import check_count
 from cesjax.priors.prior import Prior
 from cesjax.priors.structure import leaves_in_order
-from cesjax.tracing.fingerprints import unseen, version
+from cesjax.tracing.fingerprints import Version, unseen, version
 from cesjax.tracing.meshes import with_mesh_if_needed
 from cesjax.tracing.precision import precision
 from cesjax.tracing.runtime_errors import flagged
@@ -38,7 +38,7 @@ class Simulator(eqx.Module):
     labels: Labels = eqx.field(static=True, default=None)  # of the data, for labelled outputs
     float32: bool = eqx.field(static=True, default=False)
     members_at_once: int = eqx.field(static=True, default=MEMBERS_AT_ONCE)
-    trace: str | None = eqx.field(static=True, default=None)  # see `afresh`
+    trace: Version | None = eqx.field(static=True, default=None)  # see `afresh`
 
     @property
     def is_random(self) -> bool:

@@ -5,6 +5,7 @@ Nothing here imports JAX.
 
 import hashlib
 import json
+import operator
 import re
 import sys
 import warnings
@@ -21,6 +22,7 @@ from cesjax.storage.directory import RunDirectory
 Provenance = dict[str, dict[str, str]]
 
 FILES, JAX_FUNCTION = "the file", "the simulator, as traced by JAX"
+NO_SOLVERS = "no_solvers"  # see `_programs_differ`
 
 _OPEN_ENDED = FILES, JAX_FUNCTION  # a name that is on one side only is no change
 _MOST_HASHED = 256 * 2**20  # bytes; a larger file is known by its size and its time
@@ -63,8 +65,18 @@ def changes(old: Provenance, new: Provenance) -> str:
     for kind in sorted(old.keys() & new.keys()):
         before, now = old[kind], new[kind]
         names = before.keys() & now.keys() if kind in _OPEN_ENDED else before.keys() | now.keys()
-        found += [f"{kind} {x}".strip() for x in sorted(names) if before.get(x) != now.get(x)]
+        differ = _programs_differ if kind == JAX_FUNCTION else operator.ne
+        found += [f"{kind} {x}".strip() for x in sorted(names) if differ(before.get(x), now.get(x))]
     return " and ".join(found[:4] + [f"{len(found) - 4} more"] * (len(found) > 4))
+
+
+def _programs_differ(before: Any, now: Any) -> bool:
+    """Each is a digest, then the edition of our solvers in the program. Version 0.2 stored none.
+
+    Another edition computes the same by other operations, so its digest cannot be compared.
+    """
+    (old, _, old_solvers), (new, _, solvers) = before.partition(" "), now.partition(" ")
+    return old != new and (old_solvers == solvers or NO_SOLVERS in (old_solvers, solvers))
 
 
 def _path(store: RunDirectory) -> Path:

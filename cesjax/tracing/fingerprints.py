@@ -4,33 +4,49 @@ import hashlib
 import os
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from cesjax.tracing.precision import precision
 from cesjax.tracing.runtime_errors import calls_back
 
+# The scope in which the built-in solvers are traced. Count up whenever their operations change.
+SOLVERS = "cesjax_solvers_2"
 
-def version(function: Callable[..., Any], *arguments: Any, x64: bool = True) -> str:
-    """What a function computes just now, for the key of its compiled code.
 
-    This is the program's fingerprint. If that cannot tell all, `unseen()` follows it.
-    """
+class Version(NamedTuple):
+    """What a function computes just now, for the key of its compiled code."""
+
+    digest: str = ""  # of its program, if that could be examined
+    solvers: str = ""  # `SOLVERS`, if the program holds any
+    salt: bytes = b""  # random, if the digest cannot tell all
+
+
+def unseen() -> Version:
+    return Version(salt=os.urandom(8))
+
+
+def version(function: Callable[..., Any], *arguments: Any, x64: bool = True) -> Version:
     try:
         with precision(x64):
             program = jax.make_jaxpr(lambda *x: function(*x))(*arguments)  # a new one is not cached
-            return fingerprint(program) + unseen() * calls_back(program.jaxpr)
+            digest = fingerprint(program)
     except Exception:  # it holds traced values, or its first use will explain what is wrong
         return unseen()
+    salt = unseen().salt if calls_back(program.jaxpr) else b""
+    return Version(digest, SOLVERS if _has_solvers(program.jaxpr) else "", salt)
 
 
-def unseen() -> str:
-    """A colon and random digits: a version that equals no other."""
-    return f":{os.urandom(8).hex()}"
+def _has_solvers(jaxpr: Any) -> bool:
+    return any(
+        SOLVERS in str(x.source_info.name_stack)
+        or any(map(_has_solvers, jaxprs_in_params(x.params)))
+        for x in jaxpr.eqns
+    )
 
 
 def fingerprint(*values: Any) -> str:

@@ -76,7 +76,7 @@ def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
     return jax.tree.map(spoil, tree)
 
 
-def as_pytree(function: Callable[..., T], version: str | None = None) -> Callable[..., T]:
+def as_pytree(function: Callable[..., T], version: Hashable = None) -> Callable[..., T]:
     """A user's function as a pytree. To JAX it is the same as another of that `version`."""
     if isinstance(inner := getattr(function, "func", None), _Unique):
         function = inner.function
@@ -90,7 +90,7 @@ class _Unique:
     """A callable that is compared by identity, even if it cannot be hashed. Pickles name this."""
 
     function: Callable[..., Any]
-    version: str | None = None
+    version: Hashable = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
