@@ -7,7 +7,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 NEWEST_PYTHON ?= python3.13
 NEWEST := .venv-newest
 
-.PHONY: demo test test-slow test-newest lint docs
+.PHONY: demo test test-slow test-gpu test-newest lint docs
 
 demo: .venv/installed
 	$(BIN)/cesjax demo
@@ -17,6 +17,15 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m "slow or long"
+
+# What a GPU can break. Most of the time goes on compiling, so many processes share the card.
+# To use an environment that already has JAX for CUDA, give its Python as GPU_PYTHON.
+GPU_PYTHON ?= $(BIN)/python
+test-gpu: $(if $(filter $(BIN)/python,$(GPU_PYTHON)),.venv/installed-dev)
+	@$(GPU_PYTHON) -c 'import jax, sys; sys.exit(jax.default_backend() != "gpu" and "JAX finds no GPU. Install jax[cuda13].")'
+	XLA_PYTHON_CLIENT_PREALLOCATE=false OPENBLAS_NUM_THREADS=1 $(GPU_PYTHON) -m pytest -n auto --maxprocesses 12 \
+		tests/gpu tests/programs tests/kalman tests/models tests/emulators tests/samplers tests/stages \
+		tests/densities tests/adaptive/test_run.py
 
 # What depends most on JAX's version. tests/programs runs with x64 off.
 test-newest: $(NEWEST)/installed

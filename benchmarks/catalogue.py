@@ -110,12 +110,14 @@ def _regression_posterior(
     terms = np.asarray(terms_and_log_prior(design)[0])
     fit, draws = np.linalg.lstsq(terms, outputs, rcond=1e-9)[0], design
     miss = np.sqrt(np.mean(problem.likelihood.noise.whiten(terms @ fit - outputs) ** 2))
+    # In standard form, since SciPy takes the covariance of a thin posterior for a singular one.
+    proposal = stats.multivariate_t(np.zeros(prior.size), df=4, seed=random)
     for _ in range(4):
-        proposal = stats.multivariate_t(draws.mean(axis=0), np.cov(draws.T), df=4, seed=random)
-        tried = proposal.rvs(500_000)
+        standard = proposal.rvs(500_000)
+        tried = draws.mean(axis=0) + standard @ np.linalg.cholesky(np.cov(draws.T)).T
         terms, log_prior = jax.device_get(terms_and_log_prior(tried))
         log_weights = log_prior - np.sum(problem.residuals(terms @ fit) ** 2, axis=1) / 2
-        weights = softmax(np.nan_to_num(log_weights - proposal.logpdf(tried), nan=-np.inf))
+        weights = softmax(np.nan_to_num(log_weights - proposal.logpdf(standard), nan=-np.inf))
         draws = random.choice(tried, 20_000, p=weights)
     effective = 1 / np.sum(weights**2)
     print(f"Regression misses by {miss:.2f} noise sd; {effective:.0f} draws.", file=sys.stderr)

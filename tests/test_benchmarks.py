@@ -1,10 +1,18 @@
 import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
+from benchmarks.gpu import job
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.tables import publish
+from cesjax.tracing.precision import precision
+from tests.helpers import assert_lowers_for_cuda_without_callbacks
 
 
 def test_a_benchmark_that_is_killed_goes_on_from_its_file(tmp_path, monkeypatch):
@@ -46,3 +54,29 @@ def test_a_first_table_is_kept_apart_from_the_text_below_its_mark(tmp_path):
     (tmp_path / "page.md").write_text("<!-- table: a -->\n\nText.\n")
     publish("a", ["| new |"], tmp_path)
     assert (tmp_path / "page.md").read_text() == "<!-- table: a -->\n\n| new |\n\nText.\n"
+
+
+@pytest.mark.slow
+def test_the_quick_gpu_job_runs_on_the_cpu_and_keeps_its_rows(tmp_path):
+    def printed(*options):
+        command = [sys.executable, "-m", "benchmarks.gpu", "--quick", "--rows", file, *options]
+        settings = {"cwd": Path(__file__).parents[1], "env": os.environ | {"JAX_PLATFORMS": "cpu"}}
+        return subprocess.check_output(command, encoding="utf-8", **settings)
+
+    file = tmp_path / "rows.jsonl"
+    whole, stored = printed(), file.read_text("utf-8")
+    assert "finds no GPU" in whole and "| Darcy | CPU |" in whole
+    assert whole.count("| float32 |") == whole.count("| float64 |") == len(job.rows(quick=True))
+    part = printed("--only", "eks_step")
+    assert part.count("| float") == 2 and part.splitlines()[-1] in whole
+    assert file.read_text("utf-8") == stored
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", job.rows(quick=True))
+def test_each_row_of_the_gpu_job_lowers_for_cuda(name):
+    (row,) = job.rows(quick=True)[name]
+    with precision(False), jax.default_matmul_precision("highest"):
+        work = row.build(row.size, jax.devices()[:1], "float32", *row.settings)
+        for function in (work.ours, *work.peers.values()):
+            assert_lowers_for_cuda_without_callbacks(function, *work.arguments)

@@ -1,4 +1,4 @@
-"""Speed against other tools, each in this run and at equal accuracy, and growth with size."""
+"""Speed on a CPU against other tools, in this run and at equal accuracy, and growth with size."""
 
 import argparse
 import importlib
@@ -6,9 +6,7 @@ import json
 import os
 import platform
 import re
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,8 +62,8 @@ TABLES = {
     },
 }
 ROWS = {name: row for table in TABLES.values() for name, row in table.items()}
-# These work on the CPU on any machine, and in float64 whatever the setting.
-_ON_THE_HOST = ("start", "cold", "own")
+# These work in float64 whatever the setting.
+_IN_FLOAT64 = ("start", "cold", "own")
 _COLUMNS = {
     "name": "`{name}`",
     "work": "{work}",
@@ -83,13 +81,11 @@ _LEFT_OUT = {
 }
 
 
-def _hardware(device: str) -> str:
-    os.environ["JAX_PLATFORMS"] = "cpu" if device == "cpu" else ""  # for child processes too
-    if device == "cpu" and "JAX_NUM_CPU_DEVICES" not in os.environ:
+def _hardware() -> str:
+    os.environ["JAX_PLATFORMS"] = "cpu"  # for child processes too
+    if "JAX_NUM_CPU_DEVICES" not in os.environ:
         jax.config.update("jax_num_cpu_devices", os.cpu_count())
-    jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
-    if jax.default_backend() != device:
-        sys.exit(f"JAX finds no {device.upper()}. Install JAX with CUDA, or use --device cpu.")
+    jax.config.update("jax_platforms", "cpu")
     info = Path("/proc/cpuinfo")
     names = re.findall(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
     processor = names[0] if names else platform.processor()
@@ -97,32 +93,11 @@ def _hardware(device: str) -> str:
     return f"JAX {jax.__version__} on {devices}; {os.cpu_count()} cores of {processor}"
 
 
-def _obstacle(name: str, device: str, dtype: str) -> str:
+def _obstacle(name: str, dtype: str) -> str:
     module = ROWS[name].module
-    if module in _ON_THE_HOST and (device, dtype) != ("cpu", "float64"):
-        return "It depends on neither the device nor the precision."
+    if module in _IN_FLOAT64 and dtype != "float64":
+        return "It does not depend on the precision."
     return cases.MISSING if module == "cold" and not cases.available() else ""
-
-
-def _side_by_side(options: argparse.Namespace) -> None:
-    """The GPU, then the CPU, each in a process of its own."""
-    records: dict[str, list[dict]] = {}
-    with tempfile.TemporaryDirectory() as folder:
-        for device in ("gpu", "cpu"):
-            file = Path(folder, f"{device}.json")
-            flags = ["--device", device, "--dtype", options.dtype, "--json", str(file)]
-            flags += ["--rows", str(options.rows)]
-            command = [sys.executable, "-m", "benchmarks.speed", *flags, "--only", *options.only]
-            if subprocess.run(command).returncode:
-                sys.exit(f"The benchmarks did not finish on the {device.upper()}.")
-            records[device] = json.loads(file.read_text()) if file.exists() else []
-            (options.json or Path("speed.json")).write_text(json.dumps(records, indent=1))
-    on_cpu = {row["name"]: row["ours_s"] for row in records["cpu"]}
-    rows = [
-        [row["name"], *(f"{x:.3g}" for x in (row["ours_s"], on_cpu[row["name"]], row["peer_s"]))]
-        for row in records["gpu"]
-    ]
-    print_table(None, ["name", "GPU, s", "CPU, s", "peer, s"], rows)
 
 
 def _measured(name: str, dtype: str, hardware: str) -> dict[str, object]:
@@ -156,12 +131,9 @@ def main() -> None:
     parts = [*ROWS, "growth", "zheng_run"]
     parser.add_argument("--only", choices=parts, nargs="+", default=parts, metavar="NAME")
     parser.add_argument("--json", type=Path, metavar="FILE")
-    parser.add_argument("--device", choices=["cpu", "gpu", "both"], default="cpu")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     options = parse_and_resume(parser)
-    if options.device == "both":
-        return _side_by_side(options)
-    hardware, setting = _hardware(options.device), f"{options.device}, {options.dtype}"
+    hardware, setting = _hardware(), f"cpu, {options.dtype}"
     jax.config.update("jax_enable_x64", options.dtype == "float64")
     jax.config.update("jax_enable_compilation_cache", False)
     print(hardware)
@@ -174,7 +146,7 @@ def main() -> None:
     for table, rows in TABLES.items():
         first = len(records)
         for name in (name for name in rows if name in options.only):
-            if obstacle := _obstacle(name, options.device, options.dtype):
+            if obstacle := _obstacle(name, options.dtype):
                 print(f"{name} is skipped: {obstacle}", file=sys.stderr)
                 continue
             records.append(saved(f"{name}, {setting}", _measured, name, options.dtype, hardware))

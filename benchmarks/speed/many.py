@@ -5,80 +5,53 @@ from concurrent.futures import ThreadPoolExecutor
 
 import emcee
 import jax
-import jax.numpy as jnp
 import joblib
 import numpy as np
 from scipy.special import softmax
 
-import cesjax
+from benchmarks.decay import MEAN, SD, by_stages, data_sets, log_density
 from benchmarks.scoring import score
 from benchmarks.speed.timing import Comparison, Timing, measure, require
 
 DATA_SETS, SCORED = 1000, 40  # the peer is timed on those that are scored
-TIMES, NOISE = np.linspace(0, 3, 8), 0.05
-MEAN, SD = np.array([0.0, 0.0]), np.array([0.3, 0.4])  # of the logarithms
 WALKERS, BURN_IN = 32, 50
 STEPS = (100, 150, 200, 300, 400, 600)  # the peer gets the fewest that are as accurate as we are
 AT_ONCE = 50  # data sets: they stay in the cache
 
 
-def _model(theta: np.ndarray, xp: object = np) -> np.ndarray:
-    return theta[..., :1] * xp.exp(-theta[..., 1:] * TIMES)
-
-
-def _log_density(u: np.ndarray, y: np.ndarray) -> np.ndarray:
-    misfit = np.sum((_model(np.exp(MEAN + SD * u)) - y) ** 2, axis=1) / NOISE**2
-    return -(misfit + np.sum(u**2, axis=1)) / 2
-
-
 def _reference(y: np.ndarray) -> np.ndarray:
     random = np.random.default_rng(0)
     u = random.uniform(-5, 5, (2_000_000, 2))
-    return np.exp(MEAN + SD * random.choice(u, 20_000, p=softmax(_log_density(u, y))))
-
-
-def _ces(key: jax.Array, y: jax.Array) -> jax.Array:
-    prior, keys = cesjax.LogNormal(MEAN, SD), jax.random.split(key, 3)
-    problem = cesjax.Problem(lambda theta: _model(theta, jnp), prior, y, noise_sd=NOISE)
-    calibration = cesjax.calibrate(keys[0], problem, cesjax.GNKI(), members=24, iterations=10)
-    emulator = cesjax.emulate(keys[1], problem, calibration.runs.last())
-    # GNKI's ensemble is about the posterior, so the best step for a Gaussian needs no warm-up.
-    sampler, ensemble = cesjax.RandomWalk(1.7, adapt=False, warmup=0), calibration.ensemble
-    return cesjax.sample(
-        keys[2], problem, emulator, sampler, ensemble=ensemble, chains=8, draws=400, thin=1
-    ).samples.reshape(-1, 2)
+    return np.exp(MEAN + SD * random.choice(u, 20_000, p=softmax(log_density(u, y))))
 
 
 def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     """With the options that docs/jax.md gives for a program that runs once on a CPU."""
-    options = {"xla_backend_optimization_level": 0} if jax.default_backend() == "cpu" else {}
-    if options and jax.__version_info__ < (0, 11):
+    options = {"xla_backend_optimization_level": 0}
+    if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False
     return lowered.compile(options)
 
 
 def _walk(y: np.ndarray, steps: int) -> np.ndarray:
     random, move = np.random.RandomState(0), emcee.moves.DEMove()
-    sampler = emcee.EnsembleSampler(WALKERS, 2, _log_density, moves=move, args=[y], vectorize=True)
+    sampler = emcee.EnsembleSampler(WALKERS, 2, log_density, moves=move, args=[y], vectorize=True)
     tried = random.standard_normal((1000, 2))
-    start = tried[np.argsort(-_log_density(tried, y))[:WALKERS]]
+    start = tried[np.argsort(-log_density(tried, y))[:WALKERS]]
     sampler.run_mcmc(emcee.State(start, random_state=random.get_state()), BURN_IN + steps)
     return np.exp(MEAN + SD * sampler.get_chain(discard=BURN_IN, flat=True))
 
 
 def many_posteriors(dtype: str) -> Comparison:
-    random = np.random.default_rng(0)
-    data = _model(np.exp(random.normal(MEAN, SD, (DATA_SETS, 2))))
-    data += NOISE * random.standard_normal(data.shape)
+    data = data_sets(DATA_SETS)
     references = [_reference(y) for y in data[:SCORED]]
 
     def matches(posteriors: list[np.ndarray]) -> int:
         return sum(score(np.asarray(x), y).matches for x, y in zip(posteriors, references))
 
     keys, start = jax.random.split(jax.random.key(0), DATA_SETS), time.perf_counter()
-    size = AT_ONCE if jax.default_backend() == "cpu" else DATA_SETS
-    data = data.astype(dtype)
-    compiled = _compiled(jax.jit(jax.vmap(_ces)).lower(keys[:size], data[:size]))
+    size, data = AT_ONCE, data.astype(dtype)
+    compiled = _compiled(jax.jit(jax.vmap(by_stages)).lower(keys[:size], data[:size]))
     compiling = time.perf_counter() - start
 
     def share(first: int) -> np.ndarray:

@@ -63,8 +63,7 @@ def measure(work: Callable[[], Any], compiles: bool = True) -> Timing:
     while sum(times) < (_PATIENCE if len(times) < _REPEATS else _LEAST_TIME):
         times.append(once()[0])
     median = statistics.median(times)
-    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
-    peak = max(max(sizes) - sizes[0], on_device)
+    peak = max(sizes) - sizes[0]
     return Timing(median, compiles * max(first - median, 0), peak / 1e6, value)
 
 
