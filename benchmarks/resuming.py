@@ -18,8 +18,11 @@ _FILE, _PUBLISHING = "CESJAX_BENCHMARK_ROWS", "CESJAX_BENCHMARK_PUBLISHING"
 _DIGITS = 6
 
 
-def parse_and_resume(parser: argparse.ArgumentParser) -> argparse.Namespace:
-    """Parse the command line, with the options that say where rows and tables go."""
+def parse_and_resume(parser: argparse.ArgumentParser, cases: bool = True) -> argparse.Namespace:
+    """Parse the command line, with the options that say where rows and tables go.
+
+    `cases` says whether the benchmark's tables have rows on the public cases.
+    """
     parser.add_argument(
         "--rows",
         type=Path,
@@ -36,7 +39,7 @@ def parse_and_resume(parser: argparse.ArgumentParser) -> argparse.Namespace:
     if options.publish:
         if len(sys.argv) > 2:
             parser.error("--publish writes whole tables, so it takes no other option.")
-        if not os.environ.get("CESJAX_CASES"):
+        if cases and not os.environ.get("CESJAX_CASES"):
             parser.error("--publish needs CESJAX_CASES, or tables would lose their public cases.")
         options.rows = RESULTS
     os.environ[_FILE] = str(options.rows.absolute())

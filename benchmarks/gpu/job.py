@@ -124,7 +124,7 @@ def main() -> None:
     parser.description = __doc__
     parser.add_argument("--only", choices=parts, nargs="+", default=parts, metavar="NAME")
     parser.add_argument("--quick", action="store_true", help="the same at small sizes")
-    options = parse_and_resume(parser)
+    options = parse_and_resume(parser, cases=False)
     device, failed = jax.devices()[0], []
     if device.platform == "cpu":
         if options.publish:
