@@ -60,7 +60,9 @@ def test_a_first_table_is_kept_apart_from_the_text_below_its_mark(tmp_path):
 def test_the_quick_gpu_job_runs_on_the_cpu_and_keeps_its_rows(tmp_path):
     def printed(*options):
         command = [sys.executable, "-m", "benchmarks.gpu", "--quick", "--rows", file, *options]
-        settings = {"cwd": Path(__file__).parents[1], "env": os.environ | {"JAX_PLATFORMS": "cpu"}}
+        # Most of its time is compilation, and no speed is tested.
+        cpu = {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": "--xla_backend_optimization_level=0"}
+        settings = {"cwd": Path(__file__).parents[1], "env": os.environ | cpu}
         return subprocess.check_output(command, encoding="utf-8", **settings)
 
     file = tmp_path / "rows.jsonl"

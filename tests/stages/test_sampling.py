@@ -27,7 +27,8 @@ def test_the_three_stages_match_lotka_volterra(public, key):
 def test_a_model_that_misfits_its_data_is_sampled_rightly_by_default(public, key):
     problem, reference, _ = published.hymod()
     calibration = cesjax.calibrate(key, problem, cesjax.GNKI(), members=16, iterations=14)
-    emulator = cesjax.emulate(key, problem, calibration.runs[-128:])
+    # The first runs rule out a far region, where the last ones alone can leave a false mode.
+    emulator = cesjax.emulate(key, problem, calibration.runs)
     posterior = cesjax.sample(key, problem, emulator, ensemble=calibration.ensemble, thin=3)
     assert score(draws_of(posterior), reference).matches
     runs = calibration.runs
