@@ -50,15 +50,15 @@ def many_posteriors(dtype: str) -> Comparison:
         return sum(score(np.asarray(x), y).matches for x, y in zip(posteriors, references))
 
     keys, start = jax.random.split(jax.random.key(0), DATA_SETS), time.perf_counter()
-    size, data = AT_ONCE, data.astype(dtype)
-    compiled = _compiled(jax.jit(jax.vmap(by_stages)).lower(keys[:size], data[:size]))
+    data = data.astype(dtype)
+    compiled = _compiled(jax.jit(jax.vmap(by_stages)).lower(keys[:AT_ONCE], data[:AT_ONCE]))
     compiling = time.perf_counter() - start
 
     def share(first: int) -> np.ndarray:
-        return np.asarray(compiled(keys[first : first + size], data[first : first + size]))
+        return np.asarray(compiled(keys[first : first + AT_ONCE], data[first : first + AT_ONCE]))
 
     with ThreadPoolExecutor(joblib.cpu_count()) as threads:
-        firsts = range(0, DATA_SETS, size)
+        firsts = range(0, DATA_SETS, AT_ONCE)
         found = measure(lambda: np.concatenate([*threads.map(share, firsts)]), compiles=False)
     ours = Timing(found.seconds + compiling, compiling, found.megabytes, found.value)
     wanted = matches(ours.value)

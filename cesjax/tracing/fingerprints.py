@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from cesjax.tracing.precision import precision
-from cesjax.tracing.runtime_errors import calls_back
+from cesjax.tracing.runtime_errors import nested
 
 # The scope in which the built-in solvers are traced. Count up whenever their operations change.
 SOLVERS = "cesjax_solvers_2"
@@ -37,16 +37,10 @@ def version(function: Callable[..., Any], *arguments: Any, x64: bool = True) -> 
             digest = fingerprint(program)
     except Exception:  # it holds traced values, or its first use will explain what is wrong
         return unseen()
-    salt = unseen().salt if calls_back(program.jaxpr) else b""
-    return Version(digest, SOLVERS if _has_solvers(program.jaxpr) else "", salt)
-
-
-def _has_solvers(jaxpr: Any) -> bool:
-    return any(
-        SOLVERS in str(x.source_info.name_stack)
-        or any(map(_has_solvers, jaxprs_in_params(x.params)))
-        for x in jaxpr.eqns
-    )
+    equations = list(nested(program.eqns))
+    has_solvers = any(SOLVERS in str(x.source_info.name_stack) for x in equations)
+    calls_back = any(x.primitive.name in ("pure_callback", "io_callback") for x in equations)
+    return Version(digest, SOLVERS if has_solvers else "", unseen().salt if calls_back else b"")
 
 
 def fingerprint(*values: Any) -> str:

@@ -1,7 +1,7 @@
 """Errors that compiled code raises through a callback, as diffrax does when a solve fails."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -36,18 +36,17 @@ def flagged(function: Callable[[], PyTree]) -> tuple[PyTree, Array]:
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves), failed
 
 
-def calls_back(jaxpr: Any) -> bool:
-    """Whether a program takes values from Python, and does more there than raise an error."""
-    return any(
-        x.primitive.name in ("pure_callback", "io_callback")
-        or (x.params.get("name") != _ERROR_IF and any(map(calls_back, jaxprs_in_params(x.params))))
-        for x in jaxpr.eqns
-    )
+def nested(equations: Iterable[Any]) -> Iterator[Any]:
+    """These equations and all within them, except for the workings of `equinox.error_if`."""
+    for equation in equations:
+        yield equation
+        if equation.params.get("name") != _ERROR_IF:
+            for jaxpr in jaxprs_in_params(equation.params):
+                yield from nested(jaxpr.eqns)
 
 
 def _may_raise(equation: Any) -> bool:
-    inner = (x for jaxpr in jaxprs_in_params(equation.params) for x in jaxpr.eqns)
-    return equation.params.get("name") == _ERROR_IF or any(map(_may_raise, inner))
+    return any(x.params.get("name") == _ERROR_IF for x in nested([equation]))
 
 
 def _evaluate(closed: Any, arguments: Sequence[Any], in_check: bool = False) -> tuple[list, Array]:
