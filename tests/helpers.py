@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 
 import cesjax
+from cesjax.formats.tables import Table, columns_of
 
 fuzz = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -58,7 +59,7 @@ WAYS = st.builds(
     st.booleans(),
     st.permutations(range(9)),
     st.sampled_from(["", "Heads in Zürich\n", "# made in May\n\n"]),
-    st.sampled_from(["", "# ", "% "]),
+    st.sampled_from(["", "# ", "% ", "! ", "// "]),
     st.sampled_from(["\n", "\r\n", "\r"]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
 )
@@ -73,3 +74,7 @@ def saved_as(header, rows, way):
     order = [i for i in way.order if i < len(header)]
     lines = [way.delimiter.join(cell(row[i]) for i in order) + "\n" for row in [header, *rows]]
     return (way.title + way.comment + "".join(lines)).replace("\n", way.ending).encode(way.encoding)
+
+
+def read_columns(path, names, others):
+    return columns_of(Table(path, names), names, others)

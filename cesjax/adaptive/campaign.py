@@ -158,7 +158,7 @@ class Campaign:
                 if old is None or batches.is_news(id, old, runs[id].output, replace)
             ]
             for id in news:
-                loop.ledger.put(id, *runs[id])
+                loop.ledger.put(id, runs[id].output, error)
             corrected = any(before[id] is not None for id in news)
         if corrected:
             loop.result = None

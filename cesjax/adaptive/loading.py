@@ -1,6 +1,5 @@
 """Opening the result in a run directory."""
 
-import dataclasses
 import functools
 import os
 import warnings
@@ -11,13 +10,11 @@ import numpy as np
 from cesjax.adaptive.refinement import keys_for
 from cesjax.checks.faults import warn_if_failed
 from cesjax.emulators import Emulator
-from cesjax.execution import runner_for
 from cesjax.history.history import History
 from cesjax.history.ledger import Ledger
 from cesjax.problem.problem import Problem
 from cesjax.results import saved
 from cesjax.results.result import Result
-from cesjax.storage import provenance
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.recipes import method_of
@@ -46,11 +43,6 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
         problem = rebuild(store.settings())
     else:
         store.require(describe(problem))
-    made_by = provenance.stored(store)
-    if problem.simulator is not None and (
-        changed := provenance.changes(made_by, runner_for(problem).provenance())
-    ):
-        warnings.warn(f"Since the runs in {store.path} were made, {changed} changed.", stacklevel=3)
     arrays, ledger = store.read("result"), Ledger.read(problem, store)
     if not arrays:
         raise ValueError(
@@ -64,7 +56,7 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
     refit = functools.partial(_refit, store.settings()["key"], problem, history, recipe)
     result = saved.from_arrays(arrays, problem, history, refit)
     warn_if_failed(result.check)
-    return dataclasses.replace(result, provenance=made_by)
+    return result
 
 
 @in_float64

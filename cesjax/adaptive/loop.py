@@ -1,11 +1,8 @@
 """What `run` and `Campaign` share: a ledger, the rounds that extend it, and perhaps a directory."""
 
 import contextlib
-import dataclasses
-import functools
 import os
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -15,22 +12,17 @@ from cesjax.adaptive.conclusion import Sampling
 from cesjax.adaptive.refinement import Batch, Refinement, Report, keys_for
 from cesjax.arguments.validation import check_instance
 from cesjax.emulators import Regressor
-from cesjax.execution import runner_for
-from cesjax.execution.runner import Runner
 from cesjax.history.history import History, Plan
 from cesjax.history.ledger import Ledger
-from cesjax.problem.errors import SimulatorError
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import typed_key
 from cesjax.results.result import Result
 from cesjax.results.saved import as_arrays
 from cesjax.samplers import Sampler
 from cesjax.stages.runs import Runs
-from cesjax.storage import provenance
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.locks import locked
-from cesjax.storage.provenance import Provenance
 from cesjax.tracing.values import refuse_tracing
 
 
@@ -59,28 +51,7 @@ class Loop:
             self._reused = start_from.under(problem)
         elif start_from is not None:
             check_instance("start_from", start_from, Result)
-            self.require_same_simulator("start_from", start_from)
             self._reused = start_from.runs_for(problem)
-
-    @functools.cached_property
-    def runner(self) -> Runner:
-        return runner_for(self.problem, self.store.path if self.store else None, self.rounds.unit)
-
-    @functools.cached_property
-    def provenance(self) -> Provenance:
-        return {} if self.problem.simulator is None else self.runner.provenance()
-
-    def require_same_simulator(self, name: str, earlier: Result) -> None:
-        if not (changed := provenance.changes(earlier.provenance or {}, self.provenance)):
-            return
-        message = f"The runs of {name} were made by another simulator: {changed} changed."
-        # A function that is written in another way may well compute the same.
-        if provenance.JAX_FUNCTION not in self.provenance:
-            raise ValueError(
-                f"{message} If its outputs are as they were, give its `runs` as start_from, or "
-                "delete simulator.json from its directory."
-            )
-        warnings.warn(f"{message} Unless it computes the same, start afresh.", stacklevel=5)
 
     def settings(self) -> dict[str, object]:
         """What a directory must hold to be this one's."""
@@ -93,19 +64,18 @@ class Loop:
             ledger = self.ledger
             if self.store is not None:
                 self.store.claim(self.settings())
-                provenance.claim(self.store, self.provenance)
                 ledger = Ledger.read(self.problem, self.store)
             if self._reused:
                 ledger.adopt(self._reused)
-            try:
-                yield ledger
-            except SimulatorError:
-                if self.store is not None:
-                    with contextlib.suppress(OSError):  # the disk may be what has failed
-                        provenance.invite_mending(self.store)
-                raise
+            yield ledger
 
-    def plan(self, ledger: Ledger, forgive: bool, report: Report = lambda _: None) -> Plan | None:
+    def plan(
+        self,
+        ledger: Ledger,
+        forgive: bool,
+        report: Report = lambda _: None,
+        before_result: Callable[[], None] = lambda: None,
+    ) -> Plan | None:
         """The batch in progress, planning one if need be; None once there is a result."""
         if (begun := ledger.spent + len(ledger.pending)) > self.rounds.budget:
             raise ValueError(
@@ -118,9 +88,10 @@ class Loop:
                 ledger.begin(step.plan, step.memory)
                 report(step.purpose)
             else:
+                before_result()
                 if self.store is not None:
                     self.store.write("result", as_arrays(step))
-                self.result = dataclasses.replace(step, provenance=self.provenance)
+                self.result = step
         return ledger.plan
 
     def simulator_key(self, ledger: Ledger) -> Array:

@@ -16,6 +16,7 @@ from cesjax.history.ledger import Ledger
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
+from cesjax.stages.confirmation import Confirmation
 from cesjax.stages.runs import Runs, handing_back
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import differences
@@ -36,6 +37,7 @@ def run(
     start_from: Result | Runs | None = None,
     directory: str | os.PathLike[str] | None = None,
     progress: bool = False,
+    confirm: bool = True,
 ) -> Result:
     """A checked posterior from at most `budget` runs. It stops as soon as the check passes.
 
@@ -60,6 +62,8 @@ def run(
             may also be the `runs` that an error or Ctrl-C handed back.
         directory: where each run is stored as it finishes. The same call resumes from it.
         progress: show a progress bar, which also says what is happening between batches.
+        confirm: before any earlier runs are reused, repeat one of them outside the budget, and
+            raise a `SimulatorError` if the simulator has changed.
 
     Returns:
         A `Result`. If its check fails, there is also a `CheckWarning`.
@@ -87,7 +91,6 @@ def run(
                 "resume is the result of a problem with another prior, y or noise, or another "
                 "constraint. To reuse its runs, give it as start_from."
             )
-        loop.require_same_simulator("resume", resume)
         loop.ledger.history = resume.history
     if start_from is None and problem.simulator is None:  # with it, no run may be needed
         runner_for(problem)
@@ -96,27 +99,33 @@ def run(
         handing_back(lambda: ledger.runs),
         tqdm(total=budget, initial=ledger.spent, unit="run", disable=not progress) as bar,
     ):
-        _complete(loop, ledger, bar)
+        _complete(loop, ledger, bar, confirm)
     assert loop.result is not None
     warn_if_failed(loop.result.check)
     return loop.result
 
 
-def _complete(loop: Loop, ledger: Ledger, bar: tqdm) -> None:
+def _complete(loop: Loop, ledger: Ledger, bar: tqdm, confirm: bool) -> None:
     """Make every run with the problem's own simulator."""
     store, size, earlier = loop.store, loop.problem.prior.size, ledger.spent
 
     @functools.cache
     def runner() -> Runner:
-        made = loop.runner
+        made = runner_for(loop.problem, store.path if store else None, loop.rounds.unit)
         if store is not None and ledger.history.batches:
             made.carry(store.read("states", ledger.history.batches - 1))
         return made
 
+    confirmation = Confirmation(loop.problem, ledger.runs if confirm else ledger.runs[:0])
+
+    def settle() -> None:
+        if confirmation.is_due:
+            confirmation.settle(runner(), loop.rounds.key)
+
     # A simulator that had stopped working gets another try when the call is repeated.
-    while (plan := loop.plan(ledger, ledger.spent == earlier, bar.set_postfix_str)) is not None:
+    while plan := loop.plan(ledger, ledger.spent == earlier, bar.set_postfix_str, settle):
         key, batch = loop.simulator_key(ledger), ledger.history.batches
-        outcomes = runner().stream(key, plan.latent[:, :size], batch, ledger.pending)
+        outcomes = confirmation.stream(runner(), key, plan.latent[:, :size], batch, ledger.pending)
         if store is not None and (states := runner().carried()):
             store.write("states", states, batch)
         for outcome in outcomes:

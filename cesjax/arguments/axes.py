@@ -4,6 +4,7 @@ It imports no JAX, so that `cesjax tell` starts quickly.
 """
 
 import collections
+import datetime
 import itertools
 import math
 import re
@@ -16,12 +17,15 @@ import numpy as np
 Ticks = tuple[str, ...]
 Labels = tuple[str, ...] | None
 
+_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:[\d:.]+( ?(Z|UTC|[+-]\d\d:?\d\d))?)?")
+_UNITS = re.compile(r"\([^()]*\)|\[[^\d\]][^\]]*\]")
+
 
 class Axis(NamedTuple):
     """One axis of an array. Without `ticks` or `coordinates`, it has nothing but its order.
 
     A *numbering* is the 0, 1, 2, … that pandas gives by default. *Headings* come from a file, where
-    they may be no more than captions.
+    they may have another letter case, units or a colon.
     """
 
     size: int
@@ -121,7 +125,7 @@ def order_along(what: str, own: Axis, axis: Axis, whose: str) -> np.ndarray | sl
             _require_rising(what, whose, theirs if own.kind == "numbering" else ours)
         elif (order := _permutation(ours, theirs, "headings" in kinds)) is not None:
             return order
-        elif "headings" not in kinds or _some_have_moved(ours, theirs):
+        else:
             raise ValueError(_disagreement(what, whose, ours, theirs))
     if own.size != axis.size:
         raise ValueError(f"There are {own.size} values in {what}, where {whose} has {axis.size}.")
@@ -141,31 +145,48 @@ def _comparable(own: Axis, axis: Axis) -> tuple[Ticks | None, Ticks | None]:
     return None, None
 
 
-def _permutation(ours: Ticks, theirs: Ticks, any_case: bool) -> np.ndarray | None:
-    for spelt in str, plain if any_case else _in_float32:
+def _permutation(ours: Ticks, theirs: Ticks, are_headings: bool) -> np.ndarray | None:
+    """The order that matches the labels, under the strictest spelling that does."""
+    spellings: list[Any] = [str, _as_instants, _in_float32, *[plain, stem] * are_headings]
+    for spelt in spellings:
         found = {spelt(label): place for place, label in enumerate(ours)}
         wanted = list(map(spelt, theirs))
         if len(found) == len(ours) == len(theirs) and found.keys() == set(wanted):
-            return np.array([found[label] for label in wanted])
+            order = [found[label] for label in wanted]
+            pairs = ((ours[place], label) for place, label in zip(order, theirs))
+            units = ([_UNITS.findall(plain(x)) for x in pair] for pair in pairs)
+            clash = spelt is stem and any(a and b and a != b for a, b in units)
+            return None if clash else np.array(order)
     return None
 
 
 def plain(name: str) -> str:
     """A name without its letter case and the padding that spreadsheets give it."""
-    return unicodedata.normalize("NFKC", name).strip().lstrip("'").casefold()
+    return _as_instants(unicodedata.normalize("NFKC", name)).strip().lstrip("'").casefold()
+
+
+def stem(name: str) -> str:
+    """A plain name without its units and the punctuation after it."""
+    return _UNITS.sub("", plain(name)).replace(" ", "").rstrip(":=,")
+
+
+def _as_instants(label: str) -> str:
+    """The label with one spelling for each instant. A time with a zone is never one without."""
+
+    def spelt(date: re.Match[str]) -> str:
+        try:
+            time = datetime.datetime.fromisoformat(date[0].replace("/", "-").replace("UTC", "Z"))
+        except ValueError:
+            return date[0]
+        return (time.astimezone(datetime.UTC) if time.tzinfo else time).isoformat()
+
+    return _DATE.sub(spelt, label)
 
 
 def _in_float32(label: str) -> str:
     """The coordinates rounded to float32, in which files often hold those of a grid."""
     is_number = re.fullmatch(r"-?\d{1,6}(\.\d+)?(e-\d+)?", label)
     return str(np.float32(label)) if is_number else label
-
-
-def _some_have_moved(ours: Ticks, theirs: Ticks) -> bool:
-    """Whether the two share a label that they do not hold in the same place."""
-    first, second = list(map(plain, ours)), list(map(plain, theirs))
-    shared = set(first) & set(second)
-    return any(a != b and (a in shared or b in shared) for a, b in zip(first, second))
 
 
 def _require_rising(what: str, whose: str, labels: Ticks) -> None:
@@ -189,5 +210,6 @@ def _disagreement(what: str, whose: str, ours: Ticks, theirs: Ticks) -> str:
         return f"The labels of {what} are those of {whose} in another order, and some are repeated."
     return (
         f"The labels of {what} are not those of {whose}: it lacks {missing!s:.200}, and {whose} "
-        f"lacks {extra!s:.200}. Mend them; or to match by order, leave the labels out."
+        f"lacks {extra!s:.200}. Mend them, with any dates as 2021-03-01; or to match by order, "
+        "leave the labels out."
     )

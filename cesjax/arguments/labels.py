@@ -206,7 +206,7 @@ def by_run(parameters: list[Any], outputs: Any, labels: Labels) -> tuple[list[An
     first = min(tables, key=lambda x: x.ndim > 1 and is_from("xarray", x))
     if is_from("xarray", first):
         first = first.transpose(*sorted(first.dims, key=inner.__contains__))
-    rows = _row_axis(first)
+    known = set((rows := _row_axis(first)).ticks or ())
 
     def ordered(table: Any) -> Any:
         if isinstance(table, Mapping):
@@ -219,12 +219,16 @@ def by_run(parameters: list[Any], outputs: Any, labels: Labels) -> tuple[list[An
             )
         elif table.index.equals(getattr(first, "index", None)):
             return table
-        own, axis = _row_axis(table), rows
-        # A table with the first one's row numbers in another order was shuffled, as jobs finish.
-        if rows.kind == "numbering" and set(own.ticks or ()) == set(rows.ticks or ()):
-            own, axis = own._replace(kind="labels"), rows._replace(kind="labels")
-        order = order_along("one table of runs", own, axis, "another")
-        return table.iloc[order] if is_from("pandas", table) else table[order]
+        own = _row_axis(table)
+        at = {tick: place for place, tick in enumerate(own.ticks or ())}
+        # Jobs finish in any order, and those that fail may leave no row. The index says which.
+        if own.kind == "labels" and 0 < len(at) == own.size and at.keys() <= known:
+            order = np.array([at.get(tick, -1) for tick in rows.ticks or ()])
+        else:
+            order = np.arange(own.size)[order_along("one table of runs", own, rows, "another")]
+        found = (order >= 0).reshape(-1, *[1] * (table.ndim - 1))
+        table = table.iloc[order] if is_from("pandas", table) else table[order]
+        return table if found.all() else table * np.where(found, np.ones(table.shape), np.nan)
 
     return list(map(ordered, parameters)), ordered(outputs)
 

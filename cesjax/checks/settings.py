@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from cesjax.stages.sampling import MOST_RHAT
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
@@ -86,7 +88,7 @@ class Settings:
     rhat: float = 1.02
     """Sixteen chains that have mixed stay below it in hundreds of parameters."""
 
-    rhat_of_stage: float = 1.1
+    rhat_of_stage: float = MOST_RHAT
     """For `validate`, since `sample` does not lengthen its chains. Their sampling error then moves
     a mean by about a tenth of an sd."""
 

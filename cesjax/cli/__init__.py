@@ -65,6 +65,9 @@ def _parser() -> argparse.ArgumentParser:
     made["run"].add_argument("--budget", type=int, help="the most runs, in place of the file's")
     made["run"].add_argument("--workers", type=int, help="programs at once, in place of the file's")
     made["run"].add_argument("--seed", type=int, help="of the method, in place of the file's")
+    made["run"].add_argument(
+        "--no-confirm", action="store_true", help="trust earlier runs, without repeating one"
+    )
     return parser
 
 

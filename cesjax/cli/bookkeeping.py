@@ -19,12 +19,18 @@ from cesjax.storage.folders import member_folder, member_name
 _UNREADABLE = "its output could not be read"
 
 
+def _outputs(config: Config, store: RunDirectory) -> tuple[int, Labels]:
+    """How many outputs there are, and their labels."""
+    settings = store.settings()
+    size = np.atleast_1d(np.array(settings["y"], object)).shape[-1]
+    listed, labels = tuple(config.output_names(size)), settings["labels"]
+    return size, listed or (labels and headed(labels))
+
+
 def tell(options: Namespace) -> int:
     config = Config.read(options.problem)
     store = RunDirectory(config.directory)
-    settings = store.settings()
-    size = np.atleast_1d(np.array(settings["y"], object)).shape[-1]
-    labels = tuple(config.output_names(size)) or (settings["labels"] and headed(settings["labels"]))
+    size, labels = _outputs(config, store)
     if (last := batches.latest(store)) is None:
         raise ValueError("No runs have been asked for.")
     if options.table is not None:
@@ -34,7 +40,7 @@ def tell(options: Namespace) -> int:
         runs = {id: Told(row) for id, row in zip(ids[:, 0].astype(int).tolist(), values)}
     else:
         named = [id for id in options.ids if id not in options.failed]
-        wanted = named if options.ids else _untold(store, last, config.output)
+        wanted = named if options.ids else _untold(store, last, config.output) + _changed(config)
         runs = {
             id: _from_folder(store, id, config.output, size, labels)
             for id in wanted
@@ -53,36 +59,56 @@ def tell(options: Namespace) -> int:
     return 0
 
 
+def read_again(config: Config) -> None:
+    """Take the rest of any output that `tell` read while it was still being written."""
+    if not config.is_pest and (ids := _changed(config)):
+        store = RunDirectory(config.directory)
+        size, labels = _outputs(config, store)
+        batches.tell(
+            store, {id: _from_folder(store, id, config.output, size, labels) for id in ids}
+        )
+
+
+def _changed(config: Config) -> list[int]:
+    """The ids of the runs that were told from an output file, which has been written to since."""
+    store, ids = RunDirectory(config.directory), []
+    last = batches.latest(store)
+    for batch in range(last.batch + 1 if last else 0):
+        for member, id in enumerate(found.ids if (found := batches.span(store, batch)) else ()):
+            output = member_folder(store.path, batch, member) / config.output
+            record = store.file(member_name(member), batch)
+            if output.exists() and record.exists():
+                told = store.read(record.stem, batch, ("source", "error"))
+                source = tuple(told.get("source", ()))  # version 0.2 stored none
+                was_read = bool(source) or str(told["error"]).startswith(_UNREADABLE)
+                ids += [id] * (was_read and source != _source(output))
+    return ids
+
+
+def _source(path: Path) -> tuple[int, ...]:
+    return (status := path.stat()).st_size, status.st_mtime_ns
+
+
 def _output_file(store: RunDirectory, found: batches.Span, id: int, name: str) -> Path:
     return member_folder(store.path, found.batch, id - found.ids.start) / name
 
 
 def _untold(store: RunDirectory, last: batches.Span, name: str) -> list[int]:
-    """The ids of the runs that have an output file, and are awaited or could not be read before."""
-    awaited, ids = set(batches.awaited(store, last)), []
-    for member, id in enumerate(last.ids):
-        output, record = (
-            _output_file(store, last, id, name),
-            store.file(member_name(member), last.batch),
-        )
-        if not output.exists():
-            continue
-        if id in awaited:
-            ids.append(id)
-        elif output.stat().st_mtime >= record.stat().st_mtime - 1:  # it may have been half written
-            error = str(store.read(member_name(member), last.batch, only=("error",))["error"])
-            ids += [id] * error.startswith(_UNREADABLE)
-    return ids
+    """The ids of the runs that are awaited, and have an output file."""
+    return [
+        id for id in batches.awaited(store, last) if _output_file(store, last, id, name).exists()
+    ]
 
 
 def _from_folder(store: RunDirectory, id: int, name: str, size: int, labels: Labels) -> Told:
     path = _output_file(store, batches.locate(store, id), id, name)
     if not path.exists():
         raise ValueError(f"{path} does not exist. Wait for run {id}, or tell it as --failed {id}.")
+    source = _source(path)
     try:
-        return Told(as_output(read_numbers(path, size, labels), size))
+        return Told(as_output(read_numbers(path, size, labels), size), "", source)
     except ValueError as error:
-        return Told(as_output(None, size), f"{_UNREADABLE}: {error}")
+        return Told(as_output(None, size), f"{_UNREADABLE}: {error}", source)
 
 
 def status(options: Namespace) -> int:

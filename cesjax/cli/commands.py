@@ -2,6 +2,7 @@
 
 import csv
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import numpy as np
 from cesjax.adaptive import loading, stored
 from cesjax.adaptive.campaign import Campaign
 from cesjax.adaptive.run import run as run_problem
+from cesjax.cli import provenance
+from cesjax.cli.bookkeeping import read_again
 from cesjax.cli.config import Config, directory_of
 from cesjax.cli.data import doubting_y, fixed_values
 from cesjax.cli.problems import key_of, problem_of, program_of, simulator_of
@@ -19,8 +22,9 @@ from cesjax.extras import optional
 from cesjax.formats.files import write_atomically
 from cesjax.formats.tables import Table, write_table
 from cesjax.pest.export import write_ensembles
-from cesjax.problem.simulators import External
 from cesjax.results.result import Result
+from cesjax.storage.descriptions import describe
+from cesjax.storage.directory import RunDirectory, differences
 from cesjax.storage.folders import member_folder
 
 CHECK_FAILED = 3
@@ -54,6 +58,8 @@ def _write_forecasts(result: Result, path: Path) -> None:
 
 
 def _settings(config: Config) -> dict:
+    """The arguments of `run` and `Campaign`, once the directory has the runs' final outputs."""
+    read_again(config)
     earlier = config.file("run", "start_from")
     return config.settings | {"start_from": earlier and loading.load(directory_of(earlier))}
 
@@ -62,8 +68,11 @@ def run(options: Namespace) -> int:
     config = Config.read(_control_file(options))
     config = config.overridden(budget=options.budget, workers=options.workers, seed=options.seed)
     problem = problem_of(config, None if config.is_pest else simulator_of(config))
+    settings, confirm = _settings(config), not options.no_confirm
     with doubting_y(config):
-        result = run_problem(key_of(config), problem, progress=True, **_settings(config))
+        result = run_problem(key_of(config), problem, progress=True, confirm=confirm, **settings)
+    if not config.is_pest:
+        provenance.record(config)
     return _printed(result, options)
 
 
@@ -71,10 +80,13 @@ def ask(options: Namespace) -> int:
     config = Config.read(options.problem)
     if config.is_pest:
         raise ValueError("A PEST control file works with cesjax run, and not with ask and tell.")
-    program = program_of(config)
-    problem = problem_of(config, External(program, None))
-    campaign = Campaign(key_of(config), problem, **_settings(config))
+    provenance.require_unchanged(config)
+    program, campaign = (
+        program_of(config),
+        Campaign(key_of(config), problem_of(config), **_settings(config)),
+    )
     requests = campaign.ask()
+    provenance.record(config)
     if campaign.result is not None:
         print(f"Nothing more to run.\n{campaign.result}", file=sys.stderr)
         return 0 if campaign.result.check.passed else CHECK_FAILED
@@ -90,13 +102,30 @@ def ask(options: Namespace) -> int:
 
 
 def summary(options: Namespace) -> int:
-    return _printed(loading.load(directory_of(_control_file(options))), options)
+    return _printed(_stored(_control_file(options)), options)
+
+
+def _stored(place: Path) -> Result:
+    """The result in a directory; or that of a problem file, if it still states the same problem."""
+    if not place.is_file():
+        return loading.load(place)
+    config = Config.read(place)
+    store = RunDirectory(config.directory)
+    with warnings.catch_warnings(action="ignore"):  # `run` has said how the files were read
+        changed = differences(store.settings(), describe(problem_of(config)))
+    if changed:
+        raise ValueError(
+            f"The result in {store.path} is not for the problem that {place} now states: "
+            f"{' and '.join(changed)} changed. To see it all the same, give that directory."
+        )
+    read_again(config)
+    return loading.load(store.path)
 
 
 def report(options: Namespace) -> int:
     optional("matplotlib", "plots").use("agg")
     directory = directory_of(options.place)
-    result, path = loading.load(directory), options.output or directory / "report.html"
+    result, path = _stored(options.place), options.output or directory / "report.html"
     write_atomically(path, page(result, directory.absolute().name).encode())
     print(f"Wrote {path}\n{result.check.headline}\n{result.check}")
     return 0 if result.check.passed else CHECK_FAILED

@@ -1,12 +1,14 @@
 """problem.toml: a problem, its simulator and its settings, for the command line."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from cesjax.arguments.axes import plain
 from cesjax.formats.files import read_toml
 from cesjax.formats.tables import Table, columns_of, numbered_columns
 from cesjax.storage.folders import inner_name
@@ -124,7 +126,9 @@ class Config:
         found = table.places(listed).keys() - set(names)
         if not found and not self.is_pest and not stated:
             named, others = columns_of(table, names, others=True)
-            return named, numbered_columns(table.path, others, size)
+            # Beside the names of y, only y1, y2, … are mere numbers, and no other names.
+            if not listed or all(re.fullmatch(r"y\W?_?\d+\W?", plain(x)) for x in others.names):
+                return named, numbered_columns(table.path, others, size)
         if missing := [name for name in listed if name not in found]:
             raise ValueError(
                 f"{table.path}: there are no columns for the outputs {missing!s:.200}."

@@ -106,12 +106,10 @@ def program_of(config: Config) -> Program:
     ]
     files = ParameterFiles.read(config.file("problem", "prior"), config.templates)
     source = config.file("simulator", "inputs")
-    stated = [here / x for x in config.tables["problem"].values() if isinstance(x, str)]
     return Program(
         command,
         NumberFiles(files, config.output),
         InputFolder.at(source, table.get("link", False)) if source else None,
-        sources=[config.path, *stated],
         **{key: table[key] for key in table.keys() & {"clean", "timeout", "retries"}},
     )
 

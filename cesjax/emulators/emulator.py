@@ -129,7 +129,7 @@ class Emulator(Jittable):
             parameters: one member's, with the structure of the prior.
 
         Returns:
-            The mean and the latent variance of each output.
+            The mean and the latent variance of each output; NaN for one that has no data.
         """
         values = self.prior.flatten_one(parameters)
         if tracing():
@@ -192,7 +192,8 @@ class Emulator(Jittable):
 def _predict(emulator: Emulator, values: AnyArray) -> Prediction:
     mean, variance = emulator.components(emulator.prior.to_normal(values))
     outputs = emulator.outputs(mean)
-    return Prediction(outputs, emulator.output_variance(jnp.nan_to_num(outputs), variance))
+    variance = emulator.output_variance(jnp.nan_to_num(outputs), variance)
+    return Prediction(outputs, variance + 0 * emulator.offset)
 
 
 @quick_jit(unoptimised_up_to=256, fetch=True)

@@ -85,8 +85,11 @@ def chosen_transform(
     """
     # Wild runs stay in the training set, however small their share of it becomes.
     low, high = np.quantile(np.abs(outputs), [0.05, max(0.95, 1 - _FEW / len(outputs))], axis=0)
-    knee = np.maximum(low, _LEAST_KNEE * np.abs(typical)) * (domain == Domain.REAL)
-    wide = (domain == Domain.REAL) & (high > _DECADE * low)
+    # Below the noise no detail matters, and a logarithm would make a cliff of an exact zero.
+    units = np.random.default_rng(0).choice([-1.0, 1.0], (_FEW, len(low)))
+    floor = np.maximum(noise.colour(units).std(axis=0, mean=0), _LEAST_KNEE * np.abs(typical))
+    knee = np.maximum(low, floor) * (domain == Domain.REAL)
+    wide = (domain == Domain.REAL) & (high > _DECADE * low) & (low > np.abs(outputs).min(axis=0))
     basis = weights[:, None] * np.column_stack([np.ones(len(inputs)), inputs])
     axes = np.linalg.qr(basis).Q
     kept = np.maximum(1 - np.sum(axes**2, axis=1, keepdims=True), 1e-6) * weights[:, None]
@@ -110,6 +113,8 @@ def chosen_transform(
     if (wide | positive).any():
         plain, logged = errors(domain), errors(np.where(wide | positive, Scale.ASINH, domain))
         wide &= loss(np.abs(logged)) < loss(np.abs(plain))
+        # Runs on the floor are fitted almost exactly, which hides how far the others are missed.
+        wide &= (low > floor) | (weights**2 @ np.abs(logged) < weights**2 @ np.abs(plain))
         chosen = min(wide, wide | positive, key=lambda x: float(total(np.where(x, logged, plain))))
         if total(np.where(chosen, logged, plain)) < (1 if freely else _WORTHWHILE) * total(plain):
             scale = np.where(chosen, Scale.ASINH, domain)

@@ -3,13 +3,14 @@
 import collections
 import concurrent.futures
 import contextlib
+import errno
 import functools
 import os
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -17,14 +18,15 @@ from jax import Array
 from cesjax.arguments.axes import Labels, flat_axis
 from cesjax.arguments.labels import labelled
 from cesjax.execution.pools import IsolatingPool, is_lost_worker
-from cesjax.execution.runner import Outcome, Runner
+from cesjax.execution.processes import before_termination
+from cesjax.execution.runner import Outcome, Repeat, Runner
 from cesjax.priors.structure import unshared
 from cesjax.problem.errors import Killed, MalformedOutput, Outage, SimulatorError, lacks_gpu_memory
 from cesjax.problem.outputs import as_output
 from cesjax.problem.problem import Problem
 from cesjax.problem.simulators import External, Place
 from cesjax.randomness.keys import member_seeds
-from cesjax.storage.provenance import Provenance
+from cesjax.storage.folders import REPEATS
 from cesjax.tracing.placement import PREALLOCATE, children_share_gpu, on_callers_device
 from cesjax.tracing.types import PyTree
 
@@ -35,6 +37,8 @@ _MOST_KILLS = 2  # of one run with no other in its process: once may be the mach
 # Outputs in a row, before any run has worked, that show the simulator to be set up wrongly.
 _MOST_MALFORMED = 8
 
+_OUT_OF_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EMFILE, errno.ENFILE
+
 Call = Callable[[], Any]
 Future = concurrent.futures.Future[Any]
 
@@ -43,18 +47,37 @@ class _Shutdown(SimulatorError):
     """The executor takes no more runs. Those that it has begun may still finish."""
 
 
-def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> tuple[Any, Labels]:
+class _Made(NamedTuple):
+    output: np.ndarray
+    error: str = ""
+    labels: Labels = None  # of the output, if y has no names to match them with
+
+
+def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> _Made:
     """One run, where it is made. It shares neither its parameters nor its output with the next.
 
-    Labels of the output that y has no names to match with are handed on.
+    The simulator's errors are caught here, so that one from the executor is never taken for them.
     """
     assert place.size is not None
     os.environ.setdefault(PREALLOCATE, "false")  # for a worker that had started before the call
-    with on_callers_device():
-        output = function(unshared(parameters) if shared else parameters, place)
-    values = as_output(output, place.size, place.labels)
+    try:
+        with on_callers_device():
+            output = function(unshared(parameters) if shared else parameters, place)
+        values = as_output(output, place.size, place.labels)
+    except (Exception, SystemExit) as error:
+        if isinstance(error, SimulatorError) and not isinstance(error, MalformedOutput):
+            raise
+        if lacks_gpu_memory(f"{type(error)} {error}"):
+            raise Outage(_described(error)) from None
+        if isinstance(error, OSError) and error.errno in _OUT_OF_ROOM:
+            raise SimulatorError(f"A run had no room, and is not counted: {error}") from None
+        return _Made(np.full(place.size, np.nan), _described(error))
     is_matched = place.labels is not None and flat_axis(place.labels).kind != "numbering"
-    return values, None if is_matched else labelled(output)[0]
+    return _Made(values, "", None if is_matched else labelled(output)[0])
+
+
+def _described(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
 
 
 class ExternalRunner(Runner):
@@ -69,19 +92,21 @@ class ExternalRunner(Runner):
         self.has_worked = False
         self.first_labels: Labels = None
 
-    def provenance(self) -> Provenance:
-        return getattr(self.simulator.function, "provenance", dict)()
-
     def stream(
-        self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
-    ) -> Iterator[Outcome]:
+        self,
+        key: Array,
+        latent: np.ndarray,
+        batch: int,
+        members: Sequence[int],
+        repeats: Sequence[Repeat] = (),
+    ) -> Generator[Outcome, None, None]:
         """Yield each outcome.
 
         The first are held back while all are malformed, so that they are not spent.
         """
-        self.has_worked |= batch != 0 or len(members) < len(latent)
+        self.has_worked |= batch != 0 or len(members) < len(latent) or bool(repeats)
         held: list[Outcome] = []
-        outcomes = self._outcomes(key, latent, batch, members)
+        outcomes = self._outcomes(key, latent, batch, members, repeats)
         with children_share_gpu(), contextlib.closing(outcomes):
             for outcome in outcomes:
                 self.has_worked |= bool(np.isfinite(outcome.output).any())
@@ -95,12 +120,21 @@ class ExternalRunner(Runner):
         yield from held
 
     def _outcomes(
-        self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
+        self,
+        key: Array,
+        latent: np.ndarray,
+        batch: int,
+        members: Sequence[int],
+        repeats: Sequence[Repeat],
     ) -> Generator[Outcome, None, None]:
         prior, size, labels = self.problem.prior, self.problem.likelihood.size, self.problem.labels
-        values, seeds = prior.physical_values(latent), member_seeds(key, len(latent))
-        places = {m: Place(self.root, batch, m, seeds[m], size, labels) for m in members}
-        waiting, shared = dict.fromkeys(members), prior.has_fixed_arrays
+        values = prior.physical_values(np.vstack([latent, *(x.latent for x in repeats[::-1])]))
+        seeds, shared = member_seeds(key, len(latent)), prior.has_fixed_arrays
+        places = {
+            -1 - i: Place(self.root, REPEATS, i, x.seed % 2**31, size, labels)
+            for i, x in enumerate(repeats)
+        } | {m: Place(self.root, batch, m, seeds[m], size, labels) for m in members}
+        waiting = dict.fromkeys(places)
 
         def call(member: int) -> Call:
             # Made only when it is needed, since thousands of names take far more room than values.
@@ -120,11 +154,11 @@ class ExternalRunner(Runner):
                     kills[member] += len(group) == 1
                     suspects.add(member)
                 if kills[member] >= _MOST_KILLS and isinstance(outcome, Exception):
-                    outcome = self._failure(member, outcome)
+                    outcome = Outcome(member, np.full(size, np.nan), _described(outcome))
                 if isinstance(outcome, Outcome):
                     del waiting[member]
                     pauses = iter(PAUSES)
-                    yield outcome
+                    yield outcome._replace(seed=places[member].seed)
                 elif not isinstance(outage, _Shutdown):
                     outage = outcome
             if isinstance(outage, _Shutdown):
@@ -148,27 +182,37 @@ class ExternalRunner(Runner):
         Whatever stops the call, those that have ended come first.
         """
         if self.executor is None:
-            yield from ((member, self._outcome(member, call)) for member, call in calls)
+            for member, call in calls:
+                with self._stoppable({concurrent.futures.Future(): member}, places):
+                    outcome = self._outcome(member, call)
+                yield member, outcome
             return
         futures: dict[Future, int] = {}
         ends: list[Future] = []
         try:
-            for member, call in calls:
-                futures[future := self._submit(call)] = member
-                # `as_completed` never hears of a run that a shutdown cancels, but a callback does.
-                ends.append(end := concurrent.futures.Future[Future]())
-                future.add_done_callback(end.set_result)
-            for end in concurrent.futures.as_completed(ends):
-                member = futures.pop(future := end.result())
-                yield member, self._outcome(member, future.result)
+            with self._stoppable(futures, places):
+                for member, call in calls:
+                    futures[future := self._submit(call)] = member
+                    # `as_completed` never hears of a run that a shutdown cancels; a callback does.
+                    ends.append(end := concurrent.futures.Future[Future]())
+                    future.add_done_callback(end.set_result)
+                for end in concurrent.futures.as_completed(ends):
+                    member = futures.pop(future := end.result())
+                    yield member, self._outcome(member, future.result)
         except (KeyboardInterrupt, SimulatorError):
             done = [x for x in futures if x.done() and not x.cancelled() and not x.exception()]
             self._abandon({x: m for x, m in futures.items() if x not in done}, places)
-            outcomes, futures = [Outcome(futures[x], x.result()[0], "") for x in done], {}
+            outcomes, futures = [Outcome(futures[x], *x.result()[:2]) for x in done], {}
             yield from ((outcome.member, outcome) for outcome in outcomes)
             raise
         finally:
             self._abandon(futures, places)
+
+    def _stoppable(self, futures: dict[Future, int], places: dict[int, Place]) -> Any:
+        """A program has its own process group, and would outlive this process."""
+        if not hasattr(self.simulator.function, "stop"):
+            return contextlib.nullcontext()
+        return before_termination(lambda: self._abandon(futures, places))
 
     def _abandon(self, futures: dict[Future, int], places: dict[int, Place]) -> None:
         for future in futures:
@@ -190,19 +234,20 @@ class ExternalRunner(Runner):
     def _outcome(self, member: int, result: Call) -> Outcome | Exception:
         """The outcome, or else the outage that kept the run from having one."""
         try:
-            output, labels = result()
+            output, message, labels = result()
         except (Outage, BrokenProcessPool, _Shutdown) as outage:
             return outage
         except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
             return _Shutdown(repr(error))
-        except (MalformedOutput, SystemExit) as error:
-            return self._failure(member, error)
         except SimulatorError:
             raise
         except Exception as error:
-            if lacks_gpu_memory(f"{type(error)} {error}"):
-                return Outage(f"{type(error).__name__}: {error}")
-            return error if is_lost_worker(error) else self._failure(member, error)
+            if is_lost_worker(error):
+                return error
+            raise SimulatorError(
+                f"The executor could not make a run, which is not counted: {_described(error)}\n"
+                "A process pool must pickle the simulator, so define it at the top of a module."
+            ) from error
         first = self.first_labels = self.first_labels or labels
         if first and labels and first != labels and set(first) == set(labels):
             raise SimulatorError(
@@ -210,8 +255,4 @@ class ExternalRunner(Runner):
                 "has none to match them with. Give y those labels; or if the order is meant, "
                 "return .to_numpy()."
             )
-        return Outcome(member, output, "")
-
-    def _failure(self, member: int, error: BaseException) -> Outcome:
-        nothing = np.full(self.problem.likelihood.size, np.nan)
-        return Outcome(member, nothing, f"{type(error).__name__}: {error}")
+        return Outcome(member, output, message)

@@ -1,24 +1,21 @@
 """Simulators that are Python functions."""
 
 import concurrent.futures
-import contextlib
 import dataclasses
 import functools
 import inspect
-import random
+import os
 import threading
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from cesjax.arguments.validation import positive_array
+from cesjax.execution.generators import reseed
 from cesjax.problem.simulators import External, Place
 from cesjax.tracing.precision import precision
 from cesjax.tracing.types import PyTree
-
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def external(
@@ -31,8 +28,8 @@ def external(
     Args:
         fn: returns the outputs, of shape (d,) or with the labels of y. If it is random, give it an
             argument named `seed` or `rng`: each run then gets an integer, or a NumPy generator, of
-            its own. A generator that `fn` holds is copied to other processes, where every run
-            would draw the same numbers.
+            its own. In other processes, any generator of NumPy's or Python's that `fn` holds is
+            started afresh from that seed, or every run would draw the same numbers.
         executor: a `concurrent.futures` executor or a Dask client. By default the members run
             one after another in this process.
         timeout: seconds after which a run counts as failed. Python cannot stop a function, so it
@@ -45,15 +42,8 @@ def external(
         raise TypeError(f"fn must be a function, not {fn!r:.60}.")
     if timeout is not None:
         positive_array("timeout", timeout)
-    wanted = _random_arguments(fn)
     is_copied = not isinstance(executor, concurrent.futures.ThreadPoolExecutor | None)
-    if is_copied and not wanted and _holds_generator(fn):
-        warnings.warn(
-            "The simulator holds a random generator, of which each run gets the same copy, so all "
-            "may draw the same noise. Give it an argument named rng or seed, and use that.",
-            stacklevel=2,
-        )
-    return External(_Function(fn, wanted, timeout), executor)
+    return External(_Function(fn, _random_arguments(fn), timeout, is_copied), executor)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,9 +51,14 @@ class _Function:
     fn: Callable[..., Any]
     wanted: frozenset[str]
     timeout: float | None
+    is_copied: bool
+    home: int = dataclasses.field(default_factory=os.getpid)  # the caller's process
 
     def __call__(self, parameters: PyTree, place: Place) -> Any:
         offered = {"seed": place.seed, "rng": np.random.default_rng(place.seed)}
+
+        if self.is_copied:
+            reseed(self.fn, place.seed, os.getpid() != self.home)
 
         def work() -> Any:
             with precision(True):  # the caller's setting holds only in the caller's thread
@@ -100,14 +95,3 @@ def _random_arguments(fn: Callable[..., Any]) -> frozenset[str]:
     by_name = {p.name for p in later if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     fixed = fn.keywords if isinstance(fn, functools.partial) else {}
     return frozenset({"seed", "rng"} & by_name - fixed.keys())
-
-
-def _holds_generator(fn: Any) -> bool:
-    """Whether its closure, globals, attributes or bound arguments hold a random generator."""
-    held = [*getattr(getattr(fn, "__self__", fn), "__dict__", {}).values()]
-    if isinstance(fn, functools.partial):
-        held += [*fn.args, *fn.keywords.values()]
-    with contextlib.suppress(TypeError, ValueError):  # not a plain function
-        variables = inspect.getclosurevars(fn)
-        held += [*variables.nonlocals.values(), *variables.globals.values()]
-    return any(isinstance(value, _GENERATORS) for value in held)

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import inspect
 import multiprocessing
 import threading
 from collections.abc import Callable
@@ -9,6 +10,8 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 from cesjax.problem.errors import Killed, SimulatorError
+
+_POOL = concurrent.futures.ProcessPoolExecutor
 
 
 def is_lost_worker(error: object) -> bool:
@@ -23,19 +26,14 @@ class IsolatingPool(concurrent.futures.ThreadPoolExecutor):
     """
 
     def __init__(self, broken: Any) -> None:
-        # The standard library offers no public way to ask how a pool was set up.
-        settings = {
-            name: getattr(broken, f"_{name}", None)
-            for name in ("max_workers", "mp_context", "initializer", "initargs")
-        }
-        super().__init__(settings["max_workers"])
-        self._new_pool = functools.partial(
-            concurrent.futures.ProcessPoolExecutor,
-            1,
-            settings["mp_context"] or multiprocessing.get_context("spawn"),
-            settings["initializer"],
-            settings["initargs"] or (),
-        )
+        # loky's pool has the same name, and can send closures. Neither tells how it was set up.
+        kind = next((x for x in type(broken).__mro__ if x.__name__ == _POOL.__name__), _POOL)
+        names = inspect.signature(kind).parameters
+        settings = {x: getattr(broken, f"_{x}") for x in names if hasattr(broken, f"_{x}")}
+        super().__init__(settings.pop("max_workers", None))
+        if kind is _POOL:
+            settings.setdefault("mp_context", multiprocessing.get_context("spawn"))
+        self._new_pool = functools.partial(kind, 1, **settings)
         self._local = threading.local()
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

@@ -6,13 +6,43 @@ import os
 import platform
 import signal
 import subprocess
+import threading
 import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from cesjax.storage.members import STARTING_OR_COPYING
 
 _MARKER = ".running"
 _WATCH_SECONDS = 0.5  # between looks at the marker, which may be on a network file system
+
+_STOPS: list[Callable[[], None]] = []
+
+
+@contextlib.contextmanager
+def before_termination(stop: Callable[[], None]) -> Iterator[None]:
+    """Call `stop` if SIGTERM or SIGHUP is about to end this process. A user's handlers stay."""
+
+    def handler(number: int, frame: object) -> None:
+        try:
+            for each in _STOPS:
+                each()
+        finally:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    signals = [signal.SIGTERM, signal.SIGHUP] if is_main and os.name == "posix" else []
+    taken = [number for number in signals if signal.getsignal(number) == signal.SIG_DFL]
+    _STOPS.append(stop)
+    for number in taken:
+        signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        _STOPS.remove(stop)
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def execute(

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import re
 import shutil
 import signal
 import tempfile
@@ -19,13 +20,14 @@ from cesjax.problem.errors import Killed, Outage, SimulatorError, lacks_gpu_memo
 from cesjax.problem.simulators import External, Place
 from cesjax.storage.folders import inner_name, member_folder
 from cesjax.storage.members import InputFolder, ParameterFiles
-from cesjax.storage.provenance import FILES, Provenance, digests, file_digests
 from cesjax.tracing.types import PyTree
 
 StrPath = str | os.PathLike[str]
 
 SEED_VARIABLE = "CESJAX_SEED"
 _NEARLY_FULL = 65536  # free bytes
+_NO_ROOM = re.compile("File too large|No space left on device|Disk quota exceeded")
+_NOT_STARTED = 126, 127  # from a shell or the loader: a command or a library is missing
 _SHELL_SIGNAL = 128  # a wrapper script reports its child's signal as this plus its number
 
 
@@ -74,8 +76,7 @@ def executable(
     words = located([os.fspath(word) for word in command])
     files = NumberFiles(ParameterFiles.read(parameter_file, template), inner_name(output))
     given = None if inputs is None else InputFolder.at(inputs, link)
-    sources = [parameter_file] * bool(parameter_file)
-    program = Program(words, files, given, folder, clean, timeout, retries, sources)
+    program = Program(words, files, given, folder, clean, timeout, retries)
     return External(program, executor)
 
 
@@ -96,8 +97,6 @@ class Files(Protocol):
 
     def read(self, folder: Path, place: Place) -> np.ndarray: ...
 
-    def provenance(self) -> Provenance: ...
-
 
 @dataclasses.dataclass(frozen=True)
 class NumberFiles:
@@ -114,10 +113,6 @@ class NumberFiles:
     def read(self, folder: Path, place: Place) -> np.ndarray:
         return read_numbers(folder / self.output, place.size, place.labels)
 
-    def provenance(self) -> Provenance:
-        output = {"the output's name": digests({"": self.output})}
-        return self.parameter_files.provenance() | output
-
 
 @dataclasses.dataclass
 class Program:
@@ -128,7 +123,6 @@ class Program:
     clean: bool = False
     timeout: float | None = None
     retries: int = 0
-    sources: Sequence[Any] = ()  # files that state the problem, which the program does not read
 
     def __post_init__(self) -> None:
         self.inputs = self.inputs and self.inputs.without(self.files.outputs)
@@ -142,19 +136,6 @@ class Program:
         return member_folder(
             Path(self.folder or place.root or self._spare), place.batch, place.member
         )
-
-    def provenance(self) -> Provenance:
-        """Digests of what decides the outputs.
-
-        Paths are left out, since a project may move; and so is a program on the PATH.
-        """
-        paths = [Path(word) for word in self.command if os.path.isabs(word)]
-        files = {x.name: x for x in paths if shutil.which(x.name) != str(x)}
-        if self.inputs is not None:
-            files |= {name.as_posix(): self.inputs.path / name for name in self.inputs.names}
-        words = [Path(word).name if os.path.isabs(word) else word for word in self.command]
-        command = {"the command": digests({"": words})} if words else {}
-        return self.files.provenance() | command | {FILES: file_digests(files, self.sources)}
 
     def prepare(self, folder: Path, parameters: PyTree, seed: int) -> None:
         """Put all that a run needs in its folder, and remove any output from before."""
@@ -204,6 +185,16 @@ class Program:
             return Outage(f"the program was stopped by {signal.Signals(number).name} in {folder}")
         if number == signal.SIGKILL:  # by a queue, or for the memory that these parameters need
             return Killed(f"the program was killed, perhaps for lack of memory, in {folder}")
+        if number == signal.SIGXFSZ or (status and _NO_ROOM.search(said)):
+            return SimulatorError(
+                f"The program met a limit on the size of its files, or a full disk, in {folder}. "
+                "That run is not counted. Make room, and call again."
+            )
+        if status in _NOT_STARTED:
+            return SimulatorError(
+                f"The program could not start a command in {folder}, so that run is not counted. "
+                f"{said[-300:].strip()}"
+            )
         if lacks_gpu_memory(said):
             return Outage(f"the program ran out of GPU memory in {folder}")
         endings = {

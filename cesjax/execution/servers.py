@@ -19,7 +19,6 @@ from cesjax.execution.functions import in_background
 from cesjax.extras import optional
 from cesjax.problem.errors import Outage, SimulatorError
 from cesjax.problem.simulators import External, Place
-from cesjax.storage.provenance import Provenance, digests
 from cesjax.tracing.types import PyTree
 
 _UNAVAILABLE = (404, 408, 429, 502, 503, 504)  # from a proxy, or a server that is starting
@@ -84,14 +83,6 @@ class _Server:
         if self.timeout is None:
             return self._evaluate(inputs)
         return _QUEUES[self.url].wait(functools.partial(self._evaluate, inputs), self.timeout)
-
-    def provenance(self) -> Provenance:
-        """Digests of the model's name and config.
-
-        The address changes with the node, and is left out.
-        """
-        config = json.dumps(self.config, sort_keys=True, default=str)
-        return {"the server's": digests({"model": self.name, "config": config})}
 
     def _evaluate(self, inputs: list[list[float]]) -> np.ndarray:
         requests = optional("requests", "umbridge")

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,15 +14,13 @@ import numpy as np
 from jax import Array
 
 from cesjax.compiling.kernels import fetched
-from cesjax.execution.runner import Outcome, Runner
+from cesjax.execution.runner import Outcome, Repeat, Runner
 from cesjax.priors.prior import Prior
 from cesjax.problem.errors import SimulatorError
 from cesjax.problem.outputs import check_output
 from cesjax.problem.simulators import MEMBERS_AT_ONCE, Simulator
 from cesjax.randomness.keys import split
-from cesjax.storage.provenance import JAX_FUNCTION, NO_SOLVERS, Provenance
 from cesjax.tracing.devices import all_devices, sharded, to_host
-from cesjax.tracing.fingerprints import fingerprint
 from cesjax.tracing.placement import default_is_cpu
 from cesjax.tracing.precision import precision
 from cesjax.tracing.runtime_errors import raised_in_run
@@ -69,10 +67,11 @@ def simulate(
     latent: AnyArray,
     before: MemberStates,
     slices: int = 1,
+    first: int = 0,
 ) -> tuple[AnyArray, MemberStates, dict[int, str]]:
     """The outputs of one batch, made in so many equal `slices`, and the errors that runs raised.
 
-    It can be traced, and then gives NaN without the errors.
+    Members before the `first` are left out. Under a trace it gives NaN, without the errors.
     """
     init_key, run_key = split(key)
     errors: dict[int, str] = {}
@@ -97,7 +96,7 @@ def simulate(
     with explained_errors():
         starts = _starting_states(simulator, init_key, len(latent), before)
         outputs, states = jax.tree.map(
-            _joined, *map(part, np.split(np.arange(len(latent)), slices))
+            _joined, *map(part, np.split(np.arange(first, len(latent)), slices))
         )
     check_output(outputs.shape[1:], outputs.dtype, shape)
     xp, outputs = namespace(outputs), outputs.astype(float)
@@ -140,19 +139,41 @@ class VectorisedRunner(Runner):
         self.members = NO_STATES
 
     def stream(
-        self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
-    ) -> Iterator[Outcome]:
-        outputs, self.members, errors = self._evaluate(key, latent)
-        return (Outcome(member, outputs[member], errors.get(member, "")) for member in members)
+        self,
+        key: Array,
+        latent: np.ndarray,
+        batch: int,
+        members: Sequence[int],
+        repeats: Sequence[Repeat] = (),
+    ) -> Generator[Outcome, None, None]:
+        made = [self._repeated(-1 - index, repeat) for index, repeat in enumerate(repeats)]
+        if members:
+            # A seed holds the key and the member, which decide a run that has no earlier state.
+            words = jax.random.key_data(key).tolist()
+            has_seed = self.members.states is None and len(words) == 2
+            outputs, self.members, errors = self._evaluate(key, latent, self.members)
+            for member in members:
+                seed = words[0] | words[1] << 32 | member << 64 if has_seed else 0
+                made.append(Outcome(member, outputs[member], errors.get(member, ""), seed))
+        return (outcome for outcome in made)
 
-    def _evaluate(self, key: Array, latent: np.ndarray) -> tuple[Any, ...]:
-        count, left = divmod(len(latent), self.unit or len(latent))
+    def _repeated(self, number: int, repeat: Repeat) -> Outcome:
+        *words, member = (repeat.seed >> shift & 0xFFFFFFFF for shift in (0, 32, 64))
+        key = jax.random.wrap_key_data(jnp.array(words, np.uint32), impl="threefry2x32")
+        latent = np.tile(repeat.latent, (member + 1, 1))
+        outputs, _, errors = self._evaluate(key, latent, NO_STATES, member)
+        return Outcome(number, outputs[0], errors.get(member, ""))
+
+    def _evaluate(
+        self, key: Array, latent: np.ndarray, before: MemberStates, first: int = 0
+    ) -> tuple[Any, ...]:
+        count, left = divmod(len(latent) - first, self.unit or len(latent) - first)
         slices = 1 if left or count > _MOST_SLICES else count
 
         def attempt() -> tuple[Any, ...]:
             with precision(True):
                 return simulate(
-                    self.simulator, self.prior, self.shape, key, latent, self.members, slices
+                    self.simulator, self.prior, self.shape, key, latent, before, slices, first
                 )
 
         try:
@@ -171,14 +192,6 @@ class VectorisedRunner(Runner):
             stacklevel=2,
         )
         return result
-
-    def provenance(self) -> Provenance:
-        trace = self.simulator.trace
-        if trace is None or not trace.digest:
-            return {}
-        arrays = [x for x in jax.tree.leaves(self.simulator) if eqx.is_array(x)]
-        digest = f"{fingerprint(trace.digest, arrays)} {trace.solvers or NO_SOLVERS}"
-        return {JAX_FUNCTION: {jax.__version__: digest}}
 
     def carried(self) -> dict[str, np.ndarray]:
         if self.members.states is None:

@@ -6,15 +6,17 @@ Every table and every file of numbers is read through this module.
 import array
 import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+)|([+-]\d{3}))?", re.ASCII)
 _ERROR = r"#n/a|#[a-z/0]+[!?]"  # a spreadsheet's
-# Also the stars that Fortran prints when a field overflows.
-_MISSING = re.compile(rf"|[+-]?nan|na|n/a|null|{_ERROR}|\*+")
+# Also NaN and infinity as Microsoft's C prints them, and the stars of a Fortran field's overflow.
+_MISSING = re.compile(rf"|[+-]?(nan(\(\w*\))?|1\.#[\w+]+)|na|n/a|null|{_ERROR}|\*+")
+_DAMAGED = re.compile(r"[^a-z]*\d.*|[ol][.,]\d+|n\.?d\.?|bdl|<?lo[dq]|\?+", re.IGNORECASE)
+_DATE = re.compile(r"\d{4}[-/]\d\d[-/]\d\d|\d\d?/\d\d?/\d\d|\d\d?[-. ](\d\d?\.|[^\W\d]+[- ])\d\d")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Thousands that can be nothing else: set off by spaces, or by one mark and followed by the other.
 _THOUSANDS = re.compile(
@@ -22,7 +24,12 @@ _THOUSANDS = re.compile(
 )
 _ASCII = {ord("−"): ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full width
 
-COMMENT = re.compile(rf"(?!{_ERROR})#.*|^\s*(%|```).*", re.IGNORECASE)
+MARKS = "#%!/"  # before a header that is a comment
+COMMENT = re.compile(rf"(?<![^\s,;])((?!{_ERROR})#|!|//).*|^\s*(%|```).*", re.IGNORECASE)
+UNIT = re.compile(
+    r"[-–]?|[(\[].*[)\]]|(1|10|[^\W\d].*)?[/^].*|([^\W\d].*)?[%°].*|[dhC]|days?|yr"
+    r"|[kcdhmµM]?(m\d?|g|s|L|Pa|W|J|K|mol)"
+)
 
 Line = tuple[int, str]  # its number, and its text
 Row = tuple[int, list[str]]  # a line's number, and its cells
@@ -50,19 +57,20 @@ def parse_number(cell: str, decimal_comma: bool) -> float | None:
     if cell.lstrip("+-") in ("inf", "infinity"):
         return -np.inf if cell[0] == "-" else np.inf
     match = len(cell) < 400 and _NUMBER.fullmatch(cell.replace(",", ".") if decimal_comma else cell)
-    return float(f"{match[1]}e{match[2] or match[3] or 0}") if match else None
+    if not match or (match[3] and "." not in match[1]):  # 10-100 is a range, and not Fortran's
+        return None
+    return float(f"{match[1]}e{match[2] or match[3] or 0}")
+
+
+def may_be_number(cell: str) -> bool:
+    """Whether the cell is a number, or looks like a damaged one and not like a name or a unit."""
+    cell = cell.strip()
+    is_damaged = _DAMAGED.fullmatch(cell) and not (_DATE.match(cell) or UNIT.fullmatch(cell))
+    return bool(is_damaged) or parse_number(cell, True) is not None
 
 
 def has_thousands(cell: str) -> bool:
     return bool(_THOUSANDS.fullmatch(cell.strip().replace("−", "-")))
-
-
-def _ungrouped(cell: str) -> str:
-    if not has_thousands(cell):
-        return cell
-    parts = re.fullmatch(r"(.*?)([.,]\d+)?", cell.strip().replace("−", "-"))
-    whole, fraction = parts.groups("")  # type: ignore[union-attr]
-    return re.sub(r"[^\d+-]", "", whole) + fraction
 
 
 class Numbers:
@@ -77,13 +85,7 @@ class Numbers:
         self._has_point = self._has_decimal_comma = False
 
     def add(self, line: int, cells: Iterable[str]) -> None:
-        try:
-            for cell in cells:
-                self._values.append(self._value(line, cell))
-        except MemoryError:
-            raise ValueError(
-                f"{self.path}, line {line}: the table is too large for memory."
-            ) from None
+        self._values.extend(self._value(line, cell) for cell in cells)
 
     def _value(self, line: int, cell: str) -> float:
         if cell.isascii() and "_" not in cell:  # where Python's own reading is right, and quicker
@@ -94,7 +96,8 @@ class Numbers:
             else:
                 self._has_point |= "." in cell
                 return value  # type: ignore[return-value]
-        cell = _ungrouped(cell)
+        if has_thousands(cell):  # of points and commas, only the last marks the decimals
+            cell = re.sub(r"[\s']|[.,](?=.*[.,])", "", cell)
         if (value := parse_number(cell, True)) is None:
             raise ValueError(f"{self.path}, line {line}: {cell!r:.40} is not a number.")
         self._has_point |= "." in cell
@@ -111,7 +114,3 @@ class Numbers:
                 "thousands. Use decimal points, and no thousands separators."
             )
         return np.frombuffer(self._values)
-
-
-def is_blank(cells: Sequence[str]) -> bool:
-    return not any(map(str.strip, cells))

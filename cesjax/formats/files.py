@@ -1,97 +1,67 @@
 """Reading text as people save it, and writing files that are whole or absent."""
 
-import codecs
 import io
+import itertools
+import json
 import os
 import re
 import tomllib
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 MOST_TABLE_BYTES = 512 * 2**20
 MOST_TOML_BYTES = 16 * 2**20
-_PIECE = 2**14
+_PIECE = 2**16
 
 _DEEP_KEY = re.compile(r"^(?:[^.=,#\n]*+\.){100}[^=\n]*+(?:=|(?<=\])$)", re.MULTILINE)
-
-_MARKS = [
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def read_bytes(path: Path, most_bytes: int) -> bytes:
     """Read a file of bounded size. A pipe states no size, so its bytes are counted as they come."""
     with open(path, "rb") as file:
-        _require_within(path, size := os.fstat(file.fileno()).st_size, most_bytes)
-        pieces = [file.read(size)]
-        while piece := file.read(_PIECE):
-            _require_within(path, size := size + len(piece), most_bytes)
+        size, pieces = os.fstat(file.fileno()).st_size, list[bytes]()
+        while size <= most_bytes and (piece := file.read(_PIECE)):
             pieces.append(piece)
+            size = max(size, len(pieces) * _PIECE)
+    if size > most_bytes:
+        raise ValueError(f"{path}: the file is larger than the limit of {most_bytes >> 20} MiB.")
     return b"".join(pieces)
 
 
-def _require_within(path: Path, size: int, most_bytes: int) -> None:
-    if size > most_bytes:
-        raise ValueError(f"{path}: the file is larger than the limit of {most_bytes >> 20} MiB.")
+class Text(NamedTuple):
+    content: str  # without any byte-order mark
+    encoding: str
+
+
+def decoded(raw: bytes) -> Text:
+    """Decode Unicode, or the code page in which Windows saves text. Latin-1 takes any bytes."""
+    from bs4.dammit import UnicodeDammit  # slow to import
+
+    encodings = [json.detect_encoding(raw), "cp1252", "latin-1"]
+    found: Any = raw and UnicodeDammit(raw, user_encodings=encodings)  # it logs an empty text
+    return Text(found.unicode_markup, found.original_encoding) if raw else Text("", "utf-8")
 
 
 class Lines:
     """A text file's lines, each without its ending. It holds one at a time, on every pass."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        _require_within(path, path.stat().st_size, MOST_TABLE_BYTES)
-        self._piped = None if path.is_file() else read_bytes(path, MOST_TABLE_BYTES)
+        raw = read_bytes(path, MOST_TABLE_BYTES)
+        self.path, self._encoding = path, decoded(raw).encoding
+        self._piped = None if path.is_file() else raw
 
     def __iter__(self) -> Iterator[str]:
-        with open(self.path, "rb") if self._piped is None else io.BytesIO(self._piped) as file:
-            encoding = encoding_of(file.read(4))
-            file.seek(0)
-            errors = "surrogateescape" if encoding.startswith("utf-8") else "replace"
-            with io.TextIOWrapper(file, encoding, errors) as text:
-                for line in text:
-                    line = line.rstrip("\n\x1a")
-                    yield line if line.isascii() else legible(line.encode(errors=errors))
-
-
-def legible(raw: bytes) -> str:
-    """Decode UTF-8, or else the code page in which Windows saves text.
-
-    Numbers are alike in both.
-    """
-    try:
-        return raw.decode()
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
-
-
-def encoding_of(raw: bytes) -> str:
-    """A text's encoding, by its byte-order mark or by where its first character has a zero byte."""
-    plain = "utf-8" if raw[:2].count(0) != 1 else "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return next((name for mark, name in _MARKS if raw.startswith(mark)), plain)
-
-
-def _decoded(path: Path, raw: bytes) -> str:
-    try:
-        text = raw.decode(encoding_of(raw))
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: this is not Unicode text. Save it as UTF-8."
-        ) from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        file = open(self.path, "rb") if self._piped is None else io.BytesIO(self._piped)  # noqa: SIM115
+        with io.TextIOWrapper(file, self._encoding) as text:
+            yield from map(str.strip, text, itertools.repeat("\ufeff\n\x1a"))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = _decoded(path, read_bytes(path, MOST_TOML_BYTES))
+    text = re.sub(r"\r\n?", "\n", decoded(read_bytes(path, MOST_TOML_BYTES)).content).rstrip("\x1a")
     # The parser's time is quadratic in the depth of a dotted key.
     if deep := _DEEP_KEY.search(text):
         line = text.count("\n", 0, deep.start()) + 1

@@ -8,19 +8,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cesjax.arguments.axes import Labels, flat_axis, headed, places
-from cesjax.formats.cells import COMMENT, Line, Numbers, Row, has_thousands, parse_number, rows_of
+from cesjax.arguments.axes import Labels, flat_axis, headed, places, stem
+from cesjax.formats.cells import (
+    COMMENT,
+    MARKS,
+    UNIT,
+    Line,
+    Numbers,
+    Row,
+    has_thousands,
+    may_be_number,
+    parse_number,
+    rows_of,
+)
 from cesjax.formats.files import Lines
 from cesjax.formats.tables import is_counting, numbers_in
 
 _TOUCHING = re.compile(r"(?<=[\d.])(?=[+-]\d*\.\d)")  # where Fortran's fields have no gap
-_DAMAGED = re.compile(r"[^a-z]*\d.*|[ol][.,]\d+|n\.?d\.?|bdl|<?lo[dq]|\?+", re.IGNORECASE)
 _COMMA_PAIRS = re.compile(r"(?:[-+]?\d+(?:,\d+(?:[eEdD][-+]?\d+)?)?(?:\s+|$))++")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?/\d\d?/\d\d|\d\d?\.\d\d?\.\d{4}$")
-_UNIT = re.compile(
-    r"[-–]?|[(\[].*[)\]]|.*[/%°^].*|[kcdhmµM]?(m\d?|g|s|L|Pa|W|J|K|mol)|[dhC]|days?|yr"
-)
 _WORD = re.compile(r"[^\s,;]+")
+# Between spaces, a name keeps its units, its equals sign, and a date its time.
+_SPACED = re.compile(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]]\S*|\s\d\d:\d\d\S*)?(?:\s+=)?|\S+")
 
 
 class Sheet(NamedTuple):
@@ -30,7 +38,11 @@ class Sheet(NamedTuple):
     columns: list[str]
     rows: list[str]
     extent: str  # for messages: where the numbers are
-    title: str  # and the last line that was skipped above them
+    above: list[Line]  # the titles and the comments that came before them
+
+    @property
+    def title(self) -> str:
+        return "".join(f" Line {n}, {x!r:.40}, was not read as data." for n, x in self.above[-1:])
 
     @property
     def labels(self) -> Labels:
@@ -58,13 +70,23 @@ def read_numbers(path: Path, expected: int | None = None, labels: Labels = None)
             f"{path}, {sheet.extent}: there are {values.size} numbers, but the data have "
             f"{expected}.{sheet.title}"
         )
-    if labels and sheet.labels is None and flat_axis(labels).kind == "headings":
-        _require_plain_order(path, labels)
+    if labels and sheet.labels is None and flat_axis(labels).kind != "numbering":
+        _require_plain_order(path, sheet, labels)
     return values if labels is None else values[places(str(path), sheet.labels, labels)]
 
 
-def _require_plain_order(path: Path, headings: Sequence[str]) -> None:
-    if (numbers := numbers_in(headings)) != sorted(numbers) and is_counting(numbers):
+def _require_plain_order(path: Path, sheet: Sheet, headings: tuple[str, ...]) -> None:
+    """Refuse to take the numbers in the order of y, if the names suggest another."""
+    order = {stem(name): place for place, name in enumerate(headings)}
+    for number, line in sheet.above:
+        named = [order[x] for x in map(stem, _words(line)) if x in order]
+        if named != sorted(named):
+            raise ValueError(
+                f"{path}, line {number}: this names the outputs in another order than y, but does "
+                "not have one heading for each column."
+            )
+    numbers = numbers_in(headings) if flat_axis(headings).kind == "headings" else []
+    if numbers != sorted(numbers) and is_counting(numbers):
         raise ValueError(
             f"{path} has no header, so its numbers could be in the order of y's columns, "
             f"{list(headings[:9])}, or in that of their numbers. Give it a header, or list the "
@@ -91,24 +113,24 @@ def read_sheet(path: Path, keep_blank_rows: bool = False) -> Sheet:
         return ((number, _cells(path, line, delimiter)) for number, line in body())
 
     form = _form(*_header(path, titles, comments, delimiter, next(rows())[1]), rows())
-    numbers, names, last = Numbers(path), [], first
+    numbers, keys, last = Numbers(path), [], first
     for last, cells in itertools.islice(rows(), form.skipped, None):
-        names += [] if form.names is None else [cells[form.names % len(cells)].strip()]
+        keys += [[cells[i % len(cells)].strip() for i in form.names]] if form.names else []
         if form.kept is None:
             cells = cells if len(cells) < 2 or cells[-1].strip() else cells[:-1]
         else:
             cells = [cells[i] if i < len(cells) else "" for i in form.kept]
         numbers.add(last, (x for cell in cells for x in _parts(cell, delimiter)))
-    values, columns = numbers.array(), form.columns
-    title = "".join(f" Line {n}, {line!r:.40}, was read as a title." for n, line in titles[-1:])
-    names = names if all(names) and len(set(names)) == len(names) else []
-    if not columns or values.size % len(columns) or len(set(columns)) < len(columns):
-        columns = []
-    return Sheet(values, columns, names, f"lines {first} to {last}", title)
+    values, names = numbers.array(), [key[0] for key in keys]
+    if len(set(names)) < len(names):  # it may take a site and a date to name a row
+        names = [",".join(key) for key in keys if form.names[0] == 0]
+    columns = form.columns if form.columns and values.size % len(form.columns) == 0 else []
+    above = sorted(titles + comments)
+    return Sheet(values, columns, names * all(names), f"lines {first} to {last}", above)
 
 
 def _uncommented(line: str) -> str:
-    return COMMENT.sub("", line) if any(mark in line for mark in "#%`") else line
+    return COMMENT.sub("", line) if any(mark in line for mark in MARKS + "`") else line
 
 
 def _is_filled(line: str) -> bool:
@@ -129,7 +151,7 @@ def _start(lines: Lines) -> tuple[int, list[Line], list[Line]]:
     path, texts, comments, empty = lines.path, list[Line](), list[Line](), None
     for number, raw in enumerate(lines, 1):
         if not _is_filled(line := _uncommented(raw)):
-            comments += [(number, raw.strip().lstrip("#% "))] * (line != raw)
+            comments += [(number, raw.strip().lstrip(MARKS + " "))] * (line != raw)
         elif line.strip() == '""':  # the first value, unless more text follows
             empty = empty or number
         elif _is_number(next(_words(line), "")):
@@ -148,8 +170,6 @@ def _start(lines: Lines) -> tuple[int, list[Line], list[Line]]:
         headers = [x for x in texts if not re.fullmatch(r"[^,;\t]*[,;\t ]+", x[1])]
         number = min([named[0], *(x[0] for x in texts if headers and x > headers[-1])])
         texts = [x for x in texts if x[0] < number]
-    for title in texts:
-        _require_text(path, *title)
     return number, texts, [x for x in comments if x[0] < number]
 
 
@@ -158,30 +178,44 @@ def _header(
 ) -> tuple[list[str], bool]:
     """The last line above this first `row` that could name its cells, and whether it is a title.
 
-    A line of units comes under the names.
+    A line of units comes under the names. A title that could be a damaged row is refused.
     """
-    lines = [(_cells(path, x[1], delimiter), x in titles) for x in sorted(titles + comments)[-3:]]
-    fitting = [x for x in lines if len(x[0]) in (len(row), len(row) - (not row[-1].strip()))]
-    named = [x for x in fitting if not all(_UNIT.fullmatch(cell.strip()) for cell in x[0])]
-    named = [x for x in named if all(map(str.strip, x[0][1:]))] if len(fitting) > 1 else []
-    return (named or fitting or [([], False)])[-1]
+    width, lines = len(row) - (not row[-1].strip()), sorted(titles + comments)
+    columns, heading = [i for i in range(width) if titles and may_be_number(row[i])], -1
+    for number, line in titles:
+        cells, words = _cells(path, line, delimiter), list(_words(line))
+        fits = len(cells) in (len(row), width) and not _are_units(cells)
+        own = [cells[i] for i in columns if cells[i].strip()] if fits else []
+        # Under the heading of the only column of numbers, a word stands in a number's place.
+        is_value = len(own) == len(columns) == 1 and heading == number - 1
+        # "Run 5" is a title, but not "about 1.5", nor "about 5" under a heading.
+        numeric = sum(_is_number(x) * (1 + ("." in x or heading == number - 1) / 4) for x in words)
+        doubtful = [x for x in own if is_value or may_be_number(x)]
+        if doubtful or may_be_number(words[0]) or numeric > len(words) / 2:
+            bad = next((x for x in [*doubtful, *own] if not _is_number(x)), words[0])
+            raise ValueError(
+                f"{path}, line {number}: {bad.strip()!r:.40} is not a number. If this line is a "
+                "title or a header, begin it with #."
+            )
+        heading = number if own or heading == number - 1 and _are_units(cells) else -1
+    found = [(_cells(path, x[1], delimiter), x in titles) for x in lines[-3:]]
+    fitting = [x for x in found if len(x[0]) in (len(row), width)]
+    named = [x for x in fitting if not _are_units(x[0]) and all(map(str.strip, x[0][1:]))]
+    return (named * (len(fitting) > 1) or fitting or [([], False)])[-1]
+
+
+def _are_units(cells: list[str]) -> bool:
+    return all(UNIT.fullmatch(cell.strip()) for cell in cells)
 
 
 def _is_named_row(line: str) -> bool:
     """Whether it is a name and then numbers, where a title would have more words."""
-    cells = re.split(r"[,;\t]" if re.search(r"[,;\t]", line) else " +", line.strip(), maxsplit=1)
-    words = list(_words(cells[1])) if len(cells) > 1 else []
-    return bool(words) and _is_number(words[0])
+    cells = re.split(r"[,;\t]", line.strip()) if re.search(r"[,;\t]", line) else _spaced(line)[:2]
+    return any(_is_number(word) for cell in cells[1:] for word in itertools.islice(_words(cell), 1))
 
 
-def _require_text(path: Path, number: int, line: str) -> None:
-    """Refuse a line above the numbers that is data with a bad first cell, and not a title."""
-    first, numeric = next(_words(line)), list(map(_is_number, _words(line)))
-    if _DAMAGED.fullmatch(first) or sum(numeric) > len(numeric) / 2:
-        raise ValueError(
-            f"{path}, line {number}: {first!r:.40} is not a number. If this line is a title, "
-            "begin it with #."
-        )
+def _spaced(line: str) -> list[str]:
+    return _SPACED.findall(line) if re.search(r"[(\[=:]", line) else line.split()
 
 
 def _delimiter(path: Path, header: str, body: Iterator[Line]) -> str:
@@ -209,13 +243,13 @@ def _delimiter(path: Path, header: str, body: Iterator[Line]) -> str:
 def _cells(path: Path, line: str, delimiter: str) -> list[str]:
     if '"' in line:
         return next(rows_of(path, [line], delimiter))[1]
-    return line.split(None if delimiter == " " else delimiter) or [""]
+    return (_spaced(line) if delimiter == " " else line.split(delimiter)) or [""]
 
 
 class _Form(NamedTuple):
     kept: list[int] | None  # the columns that hold data; None if the rows differ in length
     columns: list[str]  # their headings, if they have any
-    names: int | None = None  # the column that names the rows
+    names: Sequence[int] = ()  # the columns that name the rows
     skipped: int = 0  # rows that are a header of numbers
 
 
@@ -238,7 +272,7 @@ def _form(header: list[str], is_stated: bool, rows: Iterator[Row]) -> _Form:
         counts[1] &= name == (str(count - 2) if count > 1 else "")
         for place in np.flatnonzero(~numeric[: len(cells)]):
             if cell := cells[place].strip():
-                filled[place], numeric[place] = True, _may_be_number(cell)
+                filled[place], numeric[place] = True, may_be_number(cell)
     if width > 1 and counts[1] and count > 2:  # pandas numbers its columns too
         return _Form(list(range(1, width)), [], skipped=1)
     header = [heading.strip() for heading in header]
@@ -247,19 +281,12 @@ def _form(header: list[str], is_stated: bool, rows: Iterator[Row]) -> _Form:
     if len(header) != width or not is_stated:
         kept = list(range(int(worded[0]), width - (width > 1 and not filled[-1])))
         columns = [header[i] for i in kept] if len(header) == width else []
-        return _Form(kept, columns, 0 if worded[0] else None)
+        return _Form(kept, columns, [0] * int(worded[0]))
     is_index = width > 1 and not header[0] and filled[0] and (count > 1 or counts[0])
     holds_data = np.where([bool(heading) for heading in header], ~worded, numeric)
     kept = [place for place in range(int(is_index), width) if holds_data[place]]
-    names = 0 if is_index and not counts[0] else next(iter(np.flatnonzero(worded)), None)
+    names = [0] if is_index and not counts[0] else np.flatnonzero(worded).tolist()
     return _Form(kept, [header[i] for i in kept], names)
-
-
-def _may_be_number(cell: str) -> bool:
-    return (
-        bool(_DAMAGED.fullmatch(cell) and not _DATE.match(cell))
-        or parse_number(cell, True) is not None
-    )
 
 
 def _parts(cell: str, delimiter: str) -> list[str]:

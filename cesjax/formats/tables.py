@@ -6,11 +6,12 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from cesjax.arguments.axes import plain
-from cesjax.formats.cells import COMMENT, Numbers, Row, is_blank, parse_number, rows_of
+from cesjax.formats.cells import COMMENT, MARKS, Numbers, Row, may_be_number, parse_number, rows_of
 from cesjax.formats.files import Lines, write_atomically
 
 DELIMITERS = ",;\t| "
@@ -74,8 +75,8 @@ class Table:
 
         NumPy writes it as a comment; between commas, a lone # names a column.
         """
-        if not re.match(rf"\s*[#%]\s*{re.escape(delimiter)}", line) or delimiter == " ":
-            line = re.sub(r'^\s*("?)[#%]+\s*', r"\1", line)
+        if not re.match(rf"\s*[{MARKS}]\s*{re.escape(delimiter)}", line) or delimiter == " ":
+            line = re.sub(rf'^\s*("?)[{MARKS}]+\s*', r"\1", line)
         try:
             return [x.strip() for _, row in rows_of(self.path, [line], delimiter) for x in row]
         except ValueError:  # a long row that has another delimiter is one huge cell
@@ -102,7 +103,7 @@ class Table:
         rows = self._rows()
         for line, row in itertools.islice(rows, 1):
             filled = (row[place] for place in numeric if row[place].strip())
-            if set(map(_is_unit, filled)) != {True}:
+            if set(map(may_be_number, filled)) != {False}:
                 yield line, row
         yield from rows
 
@@ -114,7 +115,7 @@ class Table:
             for number, line in enumerate(self._lines, 1)
         )
         for line, row in rows_of(self.path, lines, self._delimiter):
-            if is_blank(row) or row == self.header:  # files that were joined repeat their header
+            if not any(map(str.strip, row)) or row == self.header:  # joined files repeat it
                 continue
             beyond = "".join(row[len(self.header) :]).strip()
             if len(row) < width or (beyond and not COMMENT.match(beyond)):
@@ -124,32 +125,13 @@ class Table:
             yield line, row
 
 
-def _is_unit(cell: str) -> bool:
-    return (
-        not re.match(r"[-+−]?[.,]?\d+(?![\d/])", cell.strip()) and parse_number(cell, True) is None
-    )
-
-
-class Columns(Sequence[tuple[str, np.ndarray]]):
-    """Pairs of a heading and its numbers."""
-
-    def __init__(self, names: list[str], values: np.ndarray) -> None:
-        self.names, self.values = names, values
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def __getitem__(self, place: int) -> tuple[str, np.ndarray]:  # type: ignore[override]
-        return self.names[place], self.values[:, place]
-
-
-def read_columns(path: Path, names: Sequence[str], others: bool) -> tuple[np.ndarray, Columns]:
-    """The named columns of a table of runs, and on request the others that may be outputs."""
-    return columns_of(Table(path, names), names, others)
+class Columns(NamedTuple):
+    names: list[str]
+    values: np.ndarray
 
 
 def columns_of(table: Table, names: Sequence[str], others: bool) -> tuple[np.ndarray, Columns]:
-    """`read_columns`, for a table whose header holds these names."""
+    """The named columns of a table of runs, and on request the others that may be outputs."""
     header, chosen = table.header, list(table.places(names).values())
     # A column without a name is a spreadsheet's margin or a data frame's index.
     rest = np.flatnonzero([others and bool(heading) for heading in header])
@@ -203,7 +185,7 @@ def is_counting(numbers: list[int]) -> bool:
 
 def numbered_columns(path: Path, columns: Columns, count: int) -> np.ndarray:
     """Columns such as y1, y2, … in the order of their numbers, where that cannot be doubted."""
-    if len(columns) == count == 1:
+    if len(columns.names) == count == 1:
         return columns.values
     numbers = numbers_in(columns.names)
     advice = "list them, in the order of y, as outputs in [problem]"

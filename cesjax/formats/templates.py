@@ -1,6 +1,5 @@
 """Input files with places for parameters. Every byte outside those places stays as it is."""
 
-import codecs
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cesjax.formats.files import MOST_TABLE_BYTES, read_bytes, write_atomically
+from cesjax.formats.files import MOST_TABLE_BYTES, decoded, read_bytes, write_atomically
 
 _PLACEHOLDER = re.compile(r"\{\{\s*([^{}\n]{1,200}?)\s*\}\}")
 _TOUCHING = re.compile(r"\{\{[^{}:\n]+\}\}\{\{[^{}:\n]+\}\}")
-_WIDE_ENCODINGS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 _LEAST_DIGITS = 3  # with fewer, the program would be run at quite another value
 
 
@@ -24,14 +22,11 @@ class Verbatim(NamedTuple):
 
     @classmethod
     def read(cls, path: Path) -> "Verbatim":
-        raw = read_bytes(path, MOST_TABLE_BYTES)
-        encoding = _WIDE_ENCODINGS.get(raw[:2], "utf-8")
-        if raw[:2].count(0) == 1:
-            encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-        return cls(raw.decode(encoding, "surrogateescape"), encoding)
+        encoding = decoded(raw := read_bytes(path, MOST_TABLE_BYTES)).encoding
+        return cls(raw.decode(encoding), encoding)  # with any byte-order mark
 
     def write(self, path: Path) -> None:
-        write_atomically(path, self.text.encode(self.encoding, "surrogateescape"))
+        write_atomically(path, self.text.encode(self.encoding))
 
 
 class Template(NamedTuple):

@@ -36,7 +36,8 @@ class Ledger:
             ledger.begin(Plan(*map(plan.__getitem__, Plan._fields)), memory)
             for member in ledger.pending:
                 if run := directory.read(member_name(member), batch):
-                    ledger.record(Outcome(member, run["output"], str(run["error"])))
+                    seed = int(run.get("seed", 0))
+                    ledger.record(Outcome(member, run["output"], str(run["error"]), seed))
         ledger.directory = directory
         return ledger
 
@@ -85,6 +86,7 @@ class Ledger:
                 "parameters": self._parameters[outcome.member],
                 "output": outcome.output,
                 "error": np.str_(outcome.error),
+                "seed": np.str_(outcome.seed),  # it may be too long for an integer
             }
             self.directory.write(member_name(outcome.member), run, self.history.batches)
         self.outcomes[outcome.member] = outcome
@@ -104,7 +106,8 @@ class Ledger:
         ):
             return
         for member in self.pending:
-            self.record(Outcome(member, runs.outputs[member], runs.errors[member]))
+            seed = runs.seeds_or_zeros[member]
+            self.record(Outcome(member, runs.outputs[member], runs.errors[member], seed))
 
     def output_of(self, id: int) -> np.ndarray | None:
         """The output of the run with this id; None if it is awaited."""

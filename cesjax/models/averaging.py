@@ -13,7 +13,6 @@ import optax
 from jax import Array
 
 from cesjax.arguments.validation import check_instance
-from cesjax.tracing.fingerprints import SOLVERS
 from cesjax.tracing.types import PyTree
 
 VectorField = Callable[[Any, PyTree, PyTree], PyTree]
@@ -131,7 +130,6 @@ def _by_diffrax(
     return state, seen[0] if seen else optax.tree.scale(1 / duration, total)
 
 
-@jax.named_scope(SOLVERS)
 def window_averages(
     vector_field: VectorField,
     observable: Callable[[PyTree], PyTree],

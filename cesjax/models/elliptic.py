@@ -9,14 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from cesjax.tracing.fingerprints import SOLVERS
 from cesjax.tracing.precision import full_products
 from cesjax.tracing.types import PyTree
 
 _MOST_UNROLLED = 128  # rows; more take too long to compile
 
 
-@jax.named_scope(SOLVERS)
 def solve_pressure(
     permeability: Float[Array, "rows columns"],
     source: ArrayLike = 1.0,

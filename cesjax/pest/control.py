@@ -23,7 +23,6 @@ class Control(NamedTuple):
     separators: str
     zeros: bool  # whether they pad the numbers in templates
     exponents: bool  # whether those numbers may have any
-    sources: list[Path]  # the control file and its tables
     statistics: list[Path]  # the matrices and ensembles, which no run needs
 
 
@@ -59,7 +58,6 @@ def read_control(path: Path, given: Given | None = None) -> Control:
         separators=options.get("additional_ins_delimiters"),
         zeros=bool(options.on("fill_tpl_zeros")),
         exponents=not options.on("tpl_force_decimal"),
-        sources=file.sources,
         statistics=options.files,
     )
     if account := options.account():

@@ -15,7 +15,8 @@ from cesjax.pest.options import UNUSED, Options, counted, listed
 from cesjax.pest.parameters import SD
 from cesjax.pest.sections import ControlFile, Record, group_of
 
-LESS, GREATER = re.compile("l_|less"), re.compile("g_|greater")  # how such groups' names begin
+# How the names of groups of inequalities begin. The sign is of the datum against the output.
+LESS, GREATER = re.compile("l_|less|>@"), re.compile("g_|greater|<@")
 _LIMITS = ("greater_than", "less_than")
 _NOISE_BOUNDS = ("lower_bound", "upper_bound")
 _ADVICE = "remove that option to take the noise from the weights"
@@ -32,7 +33,7 @@ def data_of(file: ControlFile, options: Options, covariances: Mapping[str, Path]
     y, sd, low, high = np.array([_datum(row, group_of(row) in covariances) for row in rows]).T
     measured = ~np.isnan(y)
     used = [row for row, has_datum in zip(rows, measured) if has_datum]
-    if count := sum(row.has(SD) for row in used):
+    if count := sum(map(_has_sd, used)):
         options.notes.append(f"The column {SD} gives the noise of {counted(count, 'observation')}.")
     columns = [x for x in _NOISE_BOUNDS if any(row.has(x) for row in used)]
     if idle := options.on(UNUSED) + columns:
@@ -63,11 +64,16 @@ def _datum(row: Record, has_covariance: bool) -> tuple[float, ...]:
         raise row.error("needs a weight of zero or more")
     y, group = row.number("obsval"), group_of(row)
     low, high = -np.inf if LESS.match(group) else y, np.inf if GREATER.match(group) else y
-    if any(map(row.has, _LIMITS)):
+    if low == high and any(map(row.has, _LIMITS)):
         low, high = (row.number(x) if row.has(x) else s * np.inf for x, s in zip(_LIMITS, (-1, 1)))
         if low > high:
             raise row.error(f"cannot be greater than {low:g} and less than {high:g}")
-    return np.clip(y, low, high), row.positive(SD) if row.has(SD) else 1 / (weight or 1), low, high
+    return np.clip(y, low, high), row.number(SD) if _has_sd(row) else 1 / (weight or 1), low, high
+
+
+def _has_sd(row: Record) -> bool:
+    """PEST++ takes the weight where that column is not positive."""
+    return row.has(SD) and row.number(SD) > 0
 
 
 def _noise(
@@ -88,7 +94,7 @@ def _noise(
         parts.append((whole, *read_covariance(whole, [row.name for row in rows]).among(names)))
     elif ensemble := options.file("noise ensemble", _ADVICE):
         # A few realisations would show correlations that are not there.
-        columns = read_ensemble(ensemble, names)
+        columns = read_ensemble(ensemble, names, options)
         variance = np.array([columns[x].var(ddof=1) if x in columns else 0 for x in names])
         has = np.array([name in columns and np.ptp(columns[name]) > 0 for name in names])
         parts.append((ensemble, has, sparse.diags_array(has * variance)))

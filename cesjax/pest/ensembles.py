@@ -7,7 +7,8 @@ import numpy as np
 from scipy import stats
 
 from cesjax.formats.tables import Table, columns_of
-from cesjax.pest.matrices import BINARY, read_matrix
+from cesjax.pest.matrices import BINARY, read_matrix, tabulated
+from cesjax.pest.options import Options
 from cesjax.priors.joint import LowRankNormal
 
 _FEWEST = 3  # realisations
@@ -15,11 +16,14 @@ _MATCHING_STEPS = 50
 _FLAT = 2  # a normal whose sd is this many times its interval is uniform there
 
 
-def read_ensemble(path: Path, names: Sequence[str]) -> dict[str, np.ndarray]:
+def read_ensemble(path: Path, names: Sequence[str], options: Options) -> dict[str, np.ndarray]:
     """The columns with these names, as far as there are any."""
     if path.suffix.lower() in BINARY:
         matrix = read_matrix(path)
         columns = dict(zip(matrix.columns, matrix.values.toarray().T))
+    elif options.is_off("(ies_|da_)?csv_by_reals"):
+        matrix = tabulated(path)
+        columns = dict(zip(matrix.rows, matrix.values.toarray()))
     else:
         table = Table.with_any(path, names)
         present = list(table.places(names))

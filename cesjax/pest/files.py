@@ -14,7 +14,6 @@ from cesjax.pest.control import Control
 from cesjax.pest.instructions import Instructions
 from cesjax.pest.templates import PestTemplate
 from cesjax.problem.simulators import Place
-from cesjax.storage.provenance import Provenance, digests
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,19 +33,6 @@ class PestFiles:
     @property
     def outputs(self) -> Sequence[str]:
         return [name for _, name in self.instructions]
-
-    def provenance(self) -> Provenance:
-        control, steps = self.control, collections.defaultdict[str, list[Any]](list)
-        for instructions, name in self.instructions:
-            steps[name] += [list(map(tuple, line)) for _, line in instructions.lines]
-        options = control.separators, control.zeros, control.exponents
-        return {
-            "the scale or offset of": digests(control.scales),
-            "the tie of": digests(control.tied),
-            "the template for": digests({name: x.content.text for x, name in self.templates}),
-            "the instructions for": digests(steps),
-            "an option for templates or instructions": digests({"": options}),
-        }
 
     @functools.cached_property
     def _widths(self) -> dict[str, int]:

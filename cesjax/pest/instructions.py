@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cesjax.formats.cells import parse_number
-from cesjax.formats.files import MOST_TABLE_BYTES, encoding_of, legible, read_bytes
+from cesjax.formats.files import MOST_TABLE_BYTES, decoded, read_bytes
 
 _DUMMY = "dum"
 _FORMS = {
@@ -29,7 +29,7 @@ class Step(NamedTuple):
 class Instructions(NamedTuple):
     path: Path
     lines: list[tuple[int, list[Step]]]  # each with its number in the file
-    separators: str  # that end a number, beside white space
+    separators: str  # that count as white space
 
     @classmethod
     def read(cls, path: Path, separators: str = "") -> "Instructions":
@@ -50,7 +50,7 @@ class Instructions(NamedTuple):
                 lines[-1][1].extend(steps)
             elif steps:
                 lines.append((number, steps))
-        return cls(path, lines, "," + separators)
+        return cls(path, lines, separators)
 
     @property
     def names(self) -> list[str]:
@@ -73,9 +73,8 @@ class Instructions(NamedTuple):
 
 def _lines(path: Path) -> list[str]:
     """The file's lines, with a character for each byte, since a program counts columns in bytes."""
-    raw = read_bytes(path, MOST_TABLE_BYTES)
-    if (encoding := encoding_of(raw)) != "utf-8":
-        raw = raw.decode(encoding, "replace").encode()
+    text, encoding = decoded(read_bytes(path, MOST_TABLE_BYTES))
+    raw = text.encode("utf-8" if encoding.startswith("utf") else encoding)
     return re.split(r"\r\n|\n|\r", raw.rstrip(b"\x1a").decode("latin-1"))
 
 
@@ -87,7 +86,7 @@ def _steps(line: str, delimiter: str) -> Iterator[Step]:
         if index % 2:
             yield Step("marker", part)
             continue
-        for word in legible(part.encode("latin-1")).lower().replace(",", " ").split():
+        for word in decoded(part.encode("latin-1")).content.lower().replace(",", " ").split():
             kind = next((k for k, form in _FORMS.items() if re.fullmatch(form, word)), None)
             if kind is None:
                 raise ValueError(f"{word!r} is not an instruction")
@@ -104,7 +103,8 @@ class _Cursor:
     def __init__(self, lines: list[str], separators: str) -> None:
         self.lines, self.row, self.column = lines, -1, 0
         gaps = re.escape(" \t\f\v" + separators)
-        self.word, self.gap = re.compile(f"[^{gaps}]+"), re.compile(f"[{gaps}]+")
+        # As in PEST++, a comma ends a number, but the instruction w passes over it.
+        self.word, self.gap = re.compile(f"[^,{gaps}]+"), re.compile(f"[{gaps}]+")
 
     def follow(self, steps: list[Step]) -> Iterator[tuple[str, float]]:
         # Markers that open an instruction are sought together, on any later line.

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from cesjax.formats.cells import Line, Numbers, parse_number
-from cesjax.formats.files import MOST_TABLE_BYTES, Lines, legible, read_bytes
+from cesjax.formats.files import MOST_TABLE_BYTES, Lines, decoded, read_bytes
+from cesjax.formats.tables import DELIMITERS, Table
 from cesjax.pest.sections import words_of
 
 BINARY = (".jcb", ".jco", ".bin")
@@ -32,7 +33,10 @@ class Matrix(NamedTuple):
 
 def read_matrix(path: Path, names: Sequence[str] = ()) -> Matrix:
     """Read a matrix in any of PEST's forms. `names` are for a square one that has no header."""
-    matrix = _binary(path) if path.suffix.lower() in BINARY else _text(path, list(names))
+    if path.suffix.lower() in BINARY:
+        matrix = _binary(path)
+    else:
+        matrix = tabulated(path) if path.suffix.lower() == ".csv" else _text(path, list(names))
     for listed in matrix.rows, matrix.columns:
         if len(set(listed)) < len(listed):
             raise ValueError(f"{path}: a name stands twice among the rows or the columns.")
@@ -74,6 +78,20 @@ def _filled(path: Path) -> Iterator[Line]:
     return ((number, line) for number, line in lines if line and not line.startswith("#"))
 
 
+def tabulated(path: Path) -> Matrix:
+    """A table whose first column names its rows."""
+    header = next(_filled(path), (0, ""))[1]
+    table = Table(path, [], delimiters=next((x for x in DELIMITERS if x in header), ","))
+    numbers, names, width = Numbers(path), [], len(table.header)
+    for number, (name, *cells) in table.rows(range(1, width)):
+        names.append(name.strip().lower())
+        numbers.add(number, cells[: width - 1])
+    if not names or width < 2:
+        raise ValueError(f"{path}: a table has a header, and each row begins with its name.")
+    values = sparse.csr_array(numbers.array().reshape(len(names), -1))
+    return Matrix(values, names, [name.lower() for name in table.header[1:]])
+
+
 def _text(path: Path, names: list[str]) -> Matrix:
     """Rows, columns and a code; the entries, row by row; and then the names, under headings."""
     numbers, lists = Numbers(path), list[list[str]]()
@@ -85,6 +103,8 @@ def _text(path: Path, names: list[str]) -> Matrix:
         else:
             numbers.add(number, line.split())
     values = numbers.array()
+    if not lists and len(values) == len(names) ** 2 + 3 and (values[:2] == len(names)).all():
+        values = values[3:]  # PLPROC writes the first line, but no names
     if not lists and len(values) == len(names) ** 2 > 0:
         return Matrix(sparse.csr_array(values.reshape(len(names), -1)), names, names)
     if not lists or len(values) < 3:
@@ -115,7 +135,7 @@ class _Bytes:
         return values
 
     def name(self, length: int) -> str:
-        return legible(self.take("u1", length).tobytes()).strip(" \0").lower()
+        return decoded(self.take("u1", length).tobytes().strip(b" \0")).content.lower()
 
 
 def _binary(path: Path) -> Matrix:
@@ -191,10 +211,13 @@ def _block(path: Path, kind: str, entries: dict[str, str], order: Sequence[str])
         )
     factor, file = positive("variance_multiplier"), entries.pop("file").replace("\\", "/")
     ends = [entries.pop(f"{end}_parameter", "").lower() for end in ("first", "last")]
+    listing = entries.pop("parameter_list_file", "").replace("\\", "/")
     if entries or (any(ends) and not set(ends) <= set(order)):
         raise ValueError(f"{path}: the block of {file} has the unknown {[*entries] or ends}.")
     names = list(order[order.index(ends[0]) : order.index(ends[1]) + 1]) if any(ends) else []
+    if listing:
+        names = [line.split()[0].lower() for _, line in _filled(path.parent / listing)]
     values, own, _ = _square(path.parent / file, names)
-    if any(ends) and len(own) != len(names):
+    if names and len(own) != len(names):
         raise ValueError(f"{path}: {file} has {len(own)} rows for {len(names)} parameters.")
     return [Matrix(factor * values, names or own, names or own)]

@@ -41,6 +41,10 @@ class Options:
         """The names of the options that match, and are not switched off."""
         return [x for x in self._named(pattern) if self._all[x].strip().lower() not in _OFF]
 
+    def is_off(self, pattern: str) -> bool:
+        """Whether an option that is on by default has been switched off."""
+        return bool(self._named(pattern)) and not self.on(pattern)
+
     def unread(self, *patterns: str) -> list[str]:
         """The names of the options that are on, and have not been asked for."""
         asked = set(self._asked)

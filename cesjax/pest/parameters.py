@@ -20,11 +20,11 @@ def read_parameters(file: ControlFile, options: Options) -> dict[str, Record]:
             raise row.error(f"has the transformation {kind!r}, which is not supported")
     if options.on("tie_by_groups?"):
         options.notes.append("The adjustable parameters of each group are tied to its first.")
-        heads = {x.name: leaders.setdefault(group_of(x), x.name) for x in adjustable(rows)}
-        for row in rows.values():
-            head = heads.get(row.name) or heads.get(row.cells.get("partied", "").lower())
-            if head not in (None, row.name) and row.word("partrans") != "fixed":
-                row.cells.update(partrans="tied", partied=str(head))
+        tied = (row for row in rows.values() if row.word("partrans") == "tied")
+        parents = {row.cells.get("partied", "").lower() for row in tied}
+        for row in adjustable(rows):  # a parent stays adjustable, outside its group's tie
+            if row.name not in parents and leaders.setdefault(group_of(row), row.name) != row.name:
+                row.cells.update(partrans="tied", partied=leaders[group_of(row)])
     return rows
 
 

@@ -26,9 +26,11 @@ from cesjax.priors.joint import Gaussian, TruncatedGaussian
 from cesjax.priors.product import Block
 
 Rows = Mapping[str, Record]
+Ensemble = Mapping[str, np.ndarray]
 Given = Mapping[str | tuple[str, ...], Any]
 
 _SIGMA_RANGE = "4"  # PEST++'s default: the bounds are this many standard deviations apart
+_DIGITS = 1e-5  # relative: an ensemble that PEST++ writes may have only six
 _NUGGET = 1e-6  # of each variance: a smooth covariance that was rounded needs it
 _ADVICE = "remove that option to take the prior from the bounds, or give read_pest a prior"
 
@@ -44,7 +46,10 @@ def prior_of(
 
     covariance = options.file("prior covariance", _ADVICE) if left() else None
     if left() and not covariance and (ensemble := options.file("prior ensemble", _ADVICE)):
-        laws |= _from_ensemble(ensemble, left(), options)
+        fixed = [x for x in rows.values() if x.word("partrans") == "fixed" and x.name not in laws]
+        columns = read_ensemble(ensemble, [row.name for row in left() + fixed], options)
+        laws |= _held(ensemble, columns, fixed, options)
+        laws |= _from_ensemble(ensemble, columns, left(), options)
     if unread := options.unread(FILES["prior covariance"], FILES["prior ensemble"]):
         options.notes.append(f"{listed(unread)}: not read, since the prior is given otherwise.")
     laws |= _normal(file, options, rows, left(), covariance, covariances)
@@ -121,9 +126,29 @@ def _common_name(rows: Sequence[Record]) -> str:
     return os.path.commonprefix([row.name for row in rows]).rstrip("_-.:")
 
 
-def _from_ensemble(path: Path, rows: Sequence[Record], options: Options) -> dict[str, Any]:
-    columns = read_ensemble(path, [row.name for row in rows])
-    rows = [row for row in rows if row.name in columns]
+def _held(path: Path, columns: Ensemble, fixed: list[Record], options: Options) -> dict[str, float]:
+    """The fixed parameters that an ensemble holds at other values, which PEST++ then uses."""
+    values = {}
+    for row in (row for row in fixed if row.name in columns):
+        column = columns[row.name]
+        if not np.allclose(column, column[0], _DIGITS, 0):
+            raise row.error(
+                f"is fixed, but varies in {path.name}, which states no one posterior. Make it "
+                "adjustable, take it out of that file, or give read_pest a prior for it"
+            )
+        if not np.isclose(column[0], row.number("parval1"), _DIGITS, 0):
+            values[row.name] = float(column[0])
+    if values:
+        options.notes.append(f"{listed(list(values))}: fixed, at the values in {path.name}.")
+    return values
+
+
+def _from_ensemble(
+    path: Path, columns: Ensemble, rows: Sequence[Record], options: Options
+) -> dict[str, Any]:
+    if not (rows := [row for row in rows if row.name in columns]):
+        raise ValueError(f"{path}: none of its names is that of an adjustable parameter.")
+    columns = {row.name: columns[row.name] for row in rows}
     limits = np.array([[row.number("parlbnd"), row.number("parubnd")] for row in rows]).T
     bounds, members = Bounded.of(rows), np.clip(np.stack(list(columns.values()), axis=1), *limits)
     varies = np.ptp(members, axis=0) > 0

@@ -55,8 +55,7 @@ def read_pest(
     unneeded = [made for _, made in control.templates]
     unneeded += [os.path.relpath(file, path.parent) for file in control.statistics]
     inputs = InputFolder.at(path.parent).without(unneeded)
-    sources = [*control.sources, *(x for x, _ in control.templates + control.instructions)]
-    program = Program(command, files, inputs, clean=clean, timeout=timeout, sources=sources)
+    program = Program(command, files, inputs, clean=clean, timeout=timeout)
     y, noise, forecasts = control.data
     return Problem(External(program, executor), control.prior, y, **noise).featuring(forecasts)
 

@@ -96,7 +96,7 @@ def group_of(record: Record) -> str:
 
 class ControlFile:
     def __init__(self, path: Path) -> None:
-        self.path, self.sources = path, [path]
+        self.path = path
         self.options: dict[str, str] = {}
         self._sections: dict[str, list[Line]] = {}
         self._forms: dict[str, str] = {}  # "external", "keyword" or ""
@@ -237,7 +237,7 @@ class ControlFile:
         name, *words = words_of(line)
         options = dict(zip(map(str.lower, words[::2]), words[1::2]))
         delimiter = options.get("sep", ",").lower().replace("w", " ").replace("\\t", "\t")[0]
-        self.sources.append(path := self.path.parent / name.replace("\\", "/"))
+        path = self.path.parent / name.replace("\\", "/")
         required = [column for column in kind.columns if column not in kind.optional]
         table = Table(path, required, kind.aliases, delimiter + DELIMITERS)
         places = table.places(known := [*kind.columns, *extra])

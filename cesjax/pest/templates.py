@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from cesjax.formats.files import legible
 from cesjax.formats.templates import Verbatim
 
 
@@ -25,7 +24,7 @@ class PestTemplate(NamedTuple):
             if line.count(header[1]) % 2:
                 raise ValueError(f"{path}, line {number}: a field has no closing {header[1]}.")
         pieces = body.split(header[1])
-        fields = [(_name(text), len(text) + 2) for text in pieces[1::2]]
+        fields = [(text.strip().lower(), len(text) + 2) for text in pieces[1::2]]
         return cls(content._replace(text=body), pieces[::2], fields)
 
     def write(self, path: Path, texts: Mapping[str, str], zeros: bool) -> None:
@@ -37,8 +36,4 @@ class PestTemplate(NamedTuple):
         filled = [pad(texts[name].lstrip(), width) for name, width in self.fields]
         text = "".join(map(str.__add__, self.between, [*filled, ""]))
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(text.encode(self.content.encoding, "surrogateescape"))
-
-
-def _name(field: str) -> str:
-    return legible(field.encode(errors="surrogateescape")).strip().lower()
+        path.write_bytes(text.encode(self.content.encoding))

@@ -82,6 +82,8 @@ def as_distribution(value: Any) -> Distribution | None:
 def _from_scipy(value: Any) -> Distribution:
     if type(value).__name__ == "multivariate_normal_frozen":
         return laws.MultivariateNormal(value.mean, value.cov)
+    if any(kind.__name__ in ("ContinuousDistribution", "Mixture") for kind in type(value).__mro__):
+        return _from_newer_scipy(value)
     if not hasattr(value, "dist") or not hasattr(value.dist, "pdf"):
         raise TypeError(
             "A prior from scipy.stats must be frozen and continuous, such as stats.beta(2, 5), and "
@@ -97,6 +99,21 @@ def _from_scipy(value: Any) -> Distribution:
         raise ValueError(f"SciPy's {value.dist.name} does not allow the arguments {given}.")
     law = _exact(value.dist.name, **given) or _scipy_table(value.dist, given)
     return laws.with_labels(law, labels)
+
+
+def _from_newer_scipy(law: Any) -> Distribution:
+    """A random variable of the kind that came with SciPy 1.15."""
+    if type(law).__name__ in ("Normal", "StandardNormal"):
+        return laws.Normal(law.mean(), law.standard_deviation())
+    if type(law).__name__ == "Uniform":
+        return laws.Uniform(*law.support())
+    name, shape = f"SciPy's {law!s:.60}", np.shape(law.support()[0])
+    if len(shape) > 1:
+        raise ValueError(f"{name} can be a scalar or a vector prior, not a matrix.")
+    u = _KNOTS[:, None]
+    with np.errstate(all="ignore"):
+        x = np.where(u < 0, law.icdf(ndtr(u)), law.iccdf(ndtr(-u)))
+        return _stacked(name, shape, x, law.pdf(x), *law.support())
 
 
 def _exact(name: str, loc: Any, scale: Any, **shapes: Any) -> Distribution | None:
@@ -161,9 +178,13 @@ def _from_numpyro(law: Any) -> Distribution:
                 "Use the same law from scipy.stats."
             ) from error
         bounds = (getattr(law.support, f"{end}_bound", far) for end, far in _NO_BOUNDS.items())
-        arrays = np.broadcast_arrays(x, jnp.exp(law.log_prob(x)), *bounds, np.empty(shape))
-    columns = zip(arrays[0].T, arrays[1].T, arrays[2][0], arrays[3][0])
-    parts = [_tabulated(name, *column) for column in columns]
+        return _stacked(name, shape, x, jnp.exp(law.log_prob(x)), *bounds)
+
+
+def _stacked(name: str, shape: tuple[int, ...], *arrays: Any) -> Distribution:
+    """`_tabulated` for a scalar or a vector, whose quantiles have a column for each entry."""
+    x, density, low, high, _ = np.broadcast_arrays(*arrays, np.empty(shape))
+    parts = [_tabulated(name, *column) for column in zip(x.T, density.T, low[0], high[0])]
     return laws.Stack(parts) if shape else parts[0]
 
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import DictKey, GetAttrKey, KeyPath
 from jaxtyping import Float
 
-from cesjax.arguments.axes import Labels, headed, indexed, places
+from cesjax.arguments.axes import Labels, headed, indexed, places, plain
 from cesjax.arguments.labels import axes_of, by_run, is_from, labelled
 from cesjax.arguments.validation import finite_array, real_array
 from cesjax.compiling.kernels import over_rows
@@ -29,6 +29,7 @@ from cesjax.tracing.values import is_traced, namespace
 ROOT = "theta"  # the name of a prior that is not a dict
 # A value on a bound lies at infinity in latent coordinates; here Φ(u) is within rounding of it.
 _LATENT_BOUND = 8.0
+_FLOAT32 = float(np.finfo(np.float32).eps)
 _FAR_TAIL = 6.0  # a prior has a billionth of its mass beyond this latent value
 
 
@@ -282,6 +283,10 @@ class Prior(Jittable):
                 )
         values = self._joined(parts)
         latent, xp = over_rows(Prior.to_normal, self, values), namespace(self, values)
+        for factor in 1 - _FLOAT32, 1 + _FLOAT32:  # a value on a bound may be rounded past it
+            if not is_traced(latent) and np.isnan(latent).any():
+                nudged = over_rows(Prior.to_normal, self, factor * values)
+                latent = np.where(np.isnan(latent), nudged, latent)
         latent = xp.where(xp.isfinite(values), latent, np.nan)
         if strict and not is_traced(latent):
             for row, column in np.argwhere(np.isnan(latent))[:1]:
@@ -336,7 +341,9 @@ def entries_in_order(name: str, law: Distribution, value: Any) -> Any:
     if law.entry_labels is not None and set(own or ()) != set(columns):
         own, values = labelled(value, max(value.ndim - len(law.shape), 0))
         labels = law.entry_labels
-    if own is None or (len(own) != len(columns) and law.entry_labels is None):
+    # Names such as k[0] are ours. Unless the value uses them, the prior has no labels to match.
+    is_named = len(own or ()) == len(columns) and {*map(plain, own or ())} & {*map(plain, columns)}
+    if own is None or (law.entry_labels is None and not is_named):
         return axes_of(value)[1]
     order = places(repr(name), own, labels, "its prior")
     return values[..., order].reshape(*values.shape[:-1], *law.shape)

@@ -24,9 +24,11 @@ from cesjax.priors.foreign import as_distribution
 from cesjax.priors.prior import Prior
 from cesjax.priors.region import Region
 from cesjax.problem.simulators import External, Simulator, as_simulator
-from cesjax.tracing.precision import full_products
+from cesjax.tracing.precision import full_products, short_floats
 from cesjax.tracing.types import AnyArray, Jittable, PyTree
-from cesjax.tracing.values import is_traced, namespace, nan_unless, require
+from cesjax.tracing.values import eagerly, is_traced, namespace, nan_unless, require
+
+_MOST_SPACING = 1 / 3  # of the noise's sd; the rounding error then has a tenth of it
 
 
 class Problem(Jittable):
@@ -122,9 +124,29 @@ class Problem(Jittable):
             "likelihood": likelihood,
         }
         self.likelihood = self._likelihood_of(observations, measured)
+        if not (is_traced(self.likelihood) or self.is_synthetic):
+            self._require_digits(y)
         for name in self.likelihood.nuisance.names if self.likelihood.nuisance else ():
             if name in self.prior.whole.names or name in self.prior.whole.template:
                 raise ValueError(f"{name!r} names an unknown of the noise: rename that parameter.")
+
+    def _require_digits(self, y: Any) -> None:
+        """Refuse data that a short float has rounded by a noticeable part of their noise."""
+        values = self.likelihood.observations[0]
+        for kind in short_floats(y):
+            with np.errstate(over="ignore"):
+                short = values.astype(kind)
+            # A dict may have other entries, in float64. Random signs suit correlated noise.
+            spacing = np.where(short == values, np.spacing(short).astype(float), 0)
+            errors = spacing * np.random.default_rng(0).choice([-1, 1], (4, values.size))
+            with eagerly():
+                changes = self.residuals(values + errors) - self.residuals(values)
+            if np.nan_to_num(abs(changes)).max() > _MOST_SPACING:
+                raise ValueError(
+                    f"y is in {kind}, whose steps of up to {abs(spacing).max():.3g} are too coarse "
+                    "for its noise. Give the original values as a list or a NumPy array, in "
+                    "float64; jax.numpy makes float32 unless x64 is on. Or subtract an offset."
+                )
 
     def _likelihood_of(self, observations: AnyArray, observed: AnyArray) -> Likelihood:
         arguments = dict(self.noise_arguments)

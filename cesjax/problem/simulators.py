@@ -18,9 +18,10 @@ from cesjax.arguments.labels import in_order
 from cesjax.arguments.validation import check_count
 from cesjax.priors.prior import Prior
 from cesjax.priors.structure import leaves_in_order
-from cesjax.tracing.fingerprints import Version, unseen, version
+from cesjax.problem.errors import SimulatorError
+from cesjax.tracing.fingerprints import Version, draws_when_traced, unseen, version
 from cesjax.tracing.meshes import with_mesh_if_needed
-from cesjax.tracing.precision import precision
+from cesjax.tracing.precision import precision, x64_is_on
 from cesjax.tracing.runtime_errors import flagged
 from cesjax.tracing.sealing import sealed
 from cesjax.tracing.types import PyTree
@@ -51,8 +52,6 @@ class Simulator(eqx.Module):
 
         JAX's cache would otherwise keep the values that the function's globals once had.
         """
-        if tracing():  # only the caller's own `jit` decides whether to trace again
-            return dataclasses.replace(self, trace=unseen())
         # The digest is of the user's own operations and constants, with none of ours.
         given = self.function, self.init, prior.member(np.zeros(prior.size))
         named, nodes = leaves_in_order(given, lambda _: False)
@@ -65,7 +64,17 @@ class Simulator(eqx.Module):
 
         key = jax.eval_shape(jax.random.key, 0)
         traced = {path: x for path, x in leaves.items() if eqx.is_array(x)}
-        return dataclasses.replace(self, trace=version(run, key, traced, x64=not self.float32))
+        # Under a trace, only the caller's own `jit` decides whether to trace again.
+        x64 = not self.float32 and (x64_is_on() or not tracing())
+        trace = unseen() if tracing() else version(run, key, traced, x64=x64)
+        with precision(x64):
+            if draws_when_traced(run, key, traced, digest=trace.digest):
+                raise SimulatorError(
+                    "The simulator draws random numbers outside JAX, or changes from call to call. "
+                    "JAX traces it once, so every run would get the same draw. Give it an argument "
+                    "named key and use jax.random, or wrap it in cesjax.external(...)."
+                )
+        return dataclasses.replace(self, trace=trace)
 
     def initial_state(self, key: Array) -> PyTree:
         return None if self.init is None else self._in_own_precision(self.init, key)

@@ -21,12 +21,13 @@ from cesjax.display.tables import Columns, as_html, as_text, moment_columns, tag
 from cesjax.emulators import Emulator
 from cesjax.history.history import History
 from cesjax.likelihoods import Poisson
+from cesjax.likelihoods.likelihood import Domain
+from cesjax.problem.failures import absurd
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import generator, typed_key
 from cesjax.results.arviz import data_groups, predictions
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, run_afterwards
-from cesjax.storage.provenance import Provenance
 from cesjax.surrogates.forecaster import Forecaster, fit_forecaster
 from cesjax.surrogates.reading import patched
 from cesjax.surrogates.synthetic import draw_runs
@@ -70,7 +71,6 @@ class Result(Posterior):
     history: History
     emulator_source: Emulator | Callable[[], Emulator]  # the emulator, or how to fit it again
     log_likelihood: np.ndarray | None  # the emulator's, at each draw
-    provenance: Provenance | None = None  # of the simulator, when it made the runs
     outputs_sd: np.ndarray | None = None  # the scatter of each run, if the user stated it
     emulator_recipe: str | None = None  # its method, in the form in which that is stored
     scatter: np.ndarray | None = None  # of a run's components, in variances of a datum's noise
@@ -210,10 +210,13 @@ class Result(Posterior):
     ) -> np.ndarray:
         """Draw these outputs.
 
-        Counts and probabilities stay in their range, unless the runs leave it.
+        Counts and probabilities stay in their range, unless the runs leave it. So does an output
+        that the runs bring down to zero and no further.
         """
         values, likelihood = self._forecaster.draw(random, latent, wanted), self.problem.likelihood
         domain = np.where(likelihood.outside(self.runs.outputs).any(axis=0), 0, likelihood.domain)
+        is_often_zero = np.fmin.reduce(self.runs.outputs) == 0
+        domain = np.where((domain == 0) & is_often_zero, Domain.POSITIVE, domain)
         low, high = np.array([[-np.inf, 0, 0], [np.inf, np.inf, 1]])[:, domain[wanted]]
         return np.clip(values, low, high, out=values)
 
@@ -256,6 +259,8 @@ class Result(Posterior):
             lines.append(f"Methods: {' and '.join(self.methods.values())}.")
         if partly := np.sum(self.runs.failed & ~patched(self.problem, self.runs)[0].failed):
             lines.append(f"Of the failed runs, {partly} gave some outputs, and those were used.")
+        if count := absurd(self.runs.outputs[:, ~self.problem.measured])[~self.runs.failed].sum():
+            lines.append(f"Of the runs' forecasts, {count} were absurdly large, and were left out.")
         if unused := np.array(self.problem.names)[self._never_given].tolist():
             listed = ", ".join(unused[:_MOST_PRINTED] + ["..."] * (len(unused) > _MOST_PRINTED))
             lines.append(f"Outputs [{listed}] were left out: they are NaN in every run.")

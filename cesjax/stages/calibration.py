@@ -17,6 +17,7 @@ from cesjax.execution.vectorised import MemberStates, first_states, simulate
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import typed_key
+from cesjax.stages.confirmation import Confirmation
 from cesjax.stages.rounding import resolves_data, resolves_parameters
 from cesjax.stages.runs import Runs, handing_back, require_survivors, with_batch
 from cesjax.tracing.devices import to_host
@@ -52,6 +53,7 @@ def calibrate(
     iterations: int = 30,
     resume: Calibration | PyTree = None,
     progress: bool = False,
+    confirm: bool = True,
 ) -> Calibration:
     """Move an ensemble from the prior towards the data: the first stage of Cleary et al. (2021).
 
@@ -73,6 +75,8 @@ def calibrate(
             ensemble is the start, and its runs are kept. It may also be an ensemble alone, in
             physical units, which `scan` can carry from one window of data to the next.
         progress: show a progress bar, unless traced.
+        confirm: in a plain call, repeat one of the runs of `resume`, and refuse them if the
+            simulator has changed.
 
     Returns:
         A `Calibration`: all the `runs`, the final `ensemble` in physical units, and the
@@ -94,7 +98,8 @@ def calibrate(
     problem, (start_key, key) = to_host(problem), jax.random.split(key)
     runs, step_sizes = Runs.empty(problem), np.zeros(0)
     if isinstance(resume, Calibration):
-        runs, step_sizes = to_host(resume.runs).under(problem), resume.step_sizes
+        runs = dataclasses.replace(to_host(resume.runs), seeds=resume.runs.seeds).under(problem)
+        step_sizes = resume.step_sizes
         resume = resume.ensemble
     if resume is None:
         start = jax.random.normal(start_key, (members, problem.prior.size))
@@ -114,7 +119,7 @@ def calibrate(
     if tracing():
         last, runs, steps = _scanned(key, problem, method, first, runs, rounds)
     else:
-        last, runs, steps = _looped(key, problem, method, first, runs, rounds, progress)
+        last, runs, steps = _looped(key, problem, method, first, runs, rounds, progress, confirm)
     estimate = problem.held_back(*to_host((method.estimate(last.state), last.state.ensemble)))
     ensemble = problem.prior.physical_rows(estimate)
     step_sizes = namespace(steps, step_sizes).concatenate([step_sizes, steps])
@@ -166,13 +171,16 @@ def _looped(
     runs: Runs,
     rounds: np.ndarray,
     progress: bool,
+    confirm: bool,
 ) -> tuple[_Progress, Runs, np.ndarray]:
     """The iterations on the host, where a simulator can be external and a failure can raise."""
     runner, steps = runner_for(problem), []
+    confirmation = Confirmation(problem, runs if confirm else runs[:0])
     with handing_back(lambda: runs):
         for iteration in tqdm(rounds.tolist(), "calibrate", unit="iteration", disable=not progress):
             (run_key, update_key), latent = _keys(key, iteration), np.asarray(now.state.ensemble)
-            runs = with_batch(runs, problem, runner, run_key, latent, iteration)
+            made = confirmation.stream(runner, run_key, latent, iteration, range(len(latent)))
+            runs = with_batch(runs, problem, latent, made)
             require_survivors(runs, len(latent))
             now, step = _update(update_key, problem, method, now, runs.outputs[-len(latent) :])
             if not np.isfinite(now.state.ensemble).all():

@@ -1,5 +1,6 @@
 """Draws from a posterior, and what can be done with them."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -21,6 +22,7 @@ from cesjax.formats.tables import write_table
 from cesjax.priors.fields import GaussianField
 from cesjax.priors.prior import Prior
 from cesjax.tracing.devices import to_host
+from cesjax.tracing.fingerprints import draws_when_traced
 from cesjax.tracing.precision import in_float64
 from cesjax.tracing.sealing import sealed
 from cesjax.tracing.types import AnyArray, PyTree
@@ -89,7 +91,8 @@ class Posterior:
     def push(self, function: Callable[[PyTree], PyTree], draws: int | None = None) -> PyTree:
         """Forward uncertainty: `function` of each draw's parameters, stacked on a leading axis.
 
-        It is vmapped if JAX can trace it, and otherwise called once for each draw.
+        It is vmapped if JAX can trace it. If not, or if it draws random numbers outside JAX, it is
+        called once for each draw.
 
         Args:
             function: of one draw, with the structure of `samples` and any fixed parameters.
@@ -100,11 +103,11 @@ class Posterior:
     def _pushed(self, function: Callable[[PyTree], PyTree], draws: int | None) -> PyTree:
         latent, unknowns = self.spaced(draws), self.unknowns
         one = lambda u: function(unknowns.member(unknowns.from_normal(u)))  # noqa: E731
-        try:
-            return to_host(jax.jit(sealed(lambda rows: over_members(one, rows)))(latent))
-        except (TypeError, IndexError):  # JAX's tracing errors are of these kinds
-            results = map(function, self.unknowns.members(latent))
-            return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+        with contextlib.suppress(TypeError, IndexError):  # JAX's tracing errors are of these kinds
+            if not draws_when_traced(one, latent[0]):
+                return to_host(jax.jit(sealed(lambda rows: over_members(one, rows)))(latent))
+        results = map(function, self.unknowns.members(latent))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write a row for each draw, in physical units."""

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Real
 from cesjax.arguments.labels import by_run, in_order
 from cesjax.arguments.validation import check_count, real_array
 from cesjax.execution import runner_for, traceable_simulator
-from cesjax.execution.runner import Outcome, Runner
+from cesjax.execution.runner import Outcome
 from cesjax.execution.vectorised import NO_STATES, simulate
 from cesjax.priors.prior import Prior
 from cesjax.problem.errors import SimulatorError
@@ -49,6 +49,7 @@ class Runs:
     batch: np.ndarray
     failed: Bool[AnyArray, " n"]
     errors: np.ndarray
+    seeds: np.ndarray | None = None  # those of `Outcome`; they are no part of the pytree
 
     @classmethod
     def from_arrays(
@@ -92,6 +93,7 @@ class Runs:
         outputs: AnyArray,
         errors: Sequence[str] = (),
         batches: int = 1,
+        seeds: Sequence[int] = (),
     ) -> "Runs":
         """These runs and so many more `batches`, of equal size."""
         count, xp = len(latent), namespace(self, problem, latent, outputs)
@@ -106,6 +108,7 @@ class Runs:
             np.concatenate([self.batch, batch]),
             np.zeros(len(self) + count, bool),
             np.concatenate([self.errors, np.array(errors or [""] * count, object)]),
+            np.concatenate([self.seeds_or_zeros, np.array(seeds or [0] * count, object)]),
         ).judged(problem)
 
     def judged(self, problem: Problem) -> "Runs":
@@ -153,6 +156,10 @@ class Runs:
     def parameters(self) -> PyTree:
         return self.prior.physical_rows(self.latent)
 
+    @property
+    def seeds_or_zeros(self) -> np.ndarray:
+        return np.zeros(len(self), object) if self.seeds is None else self.seeds
+
     def last(self) -> "Runs":
         """The last iteration."""
         return self[self.batch == self.batch.max()]
@@ -170,7 +177,8 @@ class Runs:
         rows = np.atleast_1d(np.arange(len(self))[index])
         latent, outputs = self.latent[..., rows, :], self.outputs[..., rows, :]
         failed = self.failed[..., rows]  # `vmap` puts its own axes first
-        return Runs(self.prior, latent, outputs, self.batch[rows], failed, self.errors[rows])
+        errors, seeds = self.errors[rows], self.seeds_or_zeros[rows]
+        return Runs(self.prior, latent, outputs, self.batch[rows], failed, errors, seeds)
 
     def __len__(self) -> int:
         return len(self.batch)
@@ -226,18 +234,16 @@ def with_outcomes(
     """These runs, and one more batch of those members that have an outcome."""
     if not (ordered := sorted(outcomes, key=lambda outcome: outcome.member)):
         return runs
-    members, outputs, errors = zip(*ordered)
+    members, outputs, errors, seeds = zip(*ordered)
     rows = latent[list(members), : problem.prior.size]
-    return runs.extended(problem, rows, np.stack(outputs), errors)
+    return runs.extended(problem, rows, np.stack(outputs), errors, seeds=seeds)
 
 
-def with_batch(
-    runs: Runs, problem: Problem, runner: Runner, key: jax.Array, latent: np.ndarray, batch: int
-) -> Runs:
-    """These runs, and one more batch that is made now."""
+def with_batch(runs: Runs, problem: Problem, latent: np.ndarray, made: Iterable[Outcome]) -> Runs:
+    """These runs, and one more batch whose outcomes are being `made`."""
     outcomes: list[Outcome] = []
     with handing_back(lambda: with_outcomes(runs, problem, latent, outcomes)):
-        outcomes.extend(runner.stream(key, latent, batch, range(len(latent))))
+        outcomes.extend(made)
     return with_outcomes(runs, problem, latent, outcomes)
 
 
@@ -245,7 +251,9 @@ def run_afterwards(key: jax.Array, problem: Problem, latent: AnyArray) -> Runs:
     """Runs that belong to no batch of a result, and keep clear of their folders."""
     members, none = latent[:, : problem.prior.size], Runs.empty(problem)
     if not tracing():
-        return with_batch(none, problem, runner_for(problem), key, np.asarray(members), AFTERWARDS)
+        members = np.asarray(members)
+        made = runner_for(problem).stream(key, members, AFTERWARDS, range(len(members)))
+        return with_batch(none, problem, members, made)
     simulator, shape = traceable_simulator(problem), (problem.likelihood.size,)
     outputs, *_ = simulate(simulator, problem.prior, shape, key, members, NO_STATES)
     return none.extended(problem, members, outputs)

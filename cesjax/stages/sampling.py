@@ -1,6 +1,7 @@
 """Sample: MCMC on the emulator, or on the simulator itself."""
 
 import dataclasses
+import warnings
 
 import equinox as eqx
 import jax
@@ -30,6 +31,7 @@ from cesjax.tracing.types import AnyArray, PyTree
 from cesjax.tracing.values import is_traced, namespace, nan_unless, require, tracing
 
 _ROUNDING_DRAWS = 64
+MOST_RHAT = 1.1
 
 
 @stage
@@ -49,7 +51,8 @@ def sample(
 
     It works under `jit`, `vmap` and `scan`. Where a plain call would raise, because the ensemble or
     the emulator cannot be used, a traced one gives draws of NaN, as it does if x64 is off and
-    float32 cannot resolve the posterior. Nothing here checks the emulator: `validate` does.
+    float32 cannot resolve the posterior. A plain call warns if an R-hat is above 1.1. Nothing here
+    checks the emulator: `validate` does.
 
     Args:
         key: a JAX random key.
@@ -106,6 +109,13 @@ def sample(
         # A random simulator's own density is rough by design.
         smooth = emulator is not None or not problem.simulator.is_random  # type: ignore[union-attr]
         posterior = _nan_if_rounded(posterior, problem, density if smooth else None)
+    if not tracing() and (rhat := problem.unknowns.flatten(posterior.rhat).max()) > MOST_RHAT:
+        warnings.warn(
+            f"Do not trust these draws: the chains disagree, with an R-hat of {rhat:.2f}. They may "
+            "be too short, or have found several modes, some perhaps only the emulator's. Raise "
+            "thin, train the emulator on more of the runs, or use cesjax.run.",
+            stacklevel=4,
+        )
     return dataclasses.replace(posterior, misfit=misfit)
 
 

@@ -35,6 +35,9 @@ def sobol_indices(key: Array, emulator: Emulator, draws: int = 8192) -> SobolInd
     The emulator must be good over the whole prior, so train it on prior draws: that of `run` knows
     only the posterior. Trust an output's indices if its `unresolved` is below about 0.01.
 
+    `emulate` learns only the outputs that have data, and the figures of any other are NaN. To
+    study such an output, give it a datum and a small noise in a problem for that purpose.
+
     Args:
         key: a JAX random key.
         emulator: from `emulate`.
@@ -67,8 +70,11 @@ def sobol_indices(key: Array, emulator: Emulator, draws: int = 8192) -> SobolInd
         total.append(np.reshape(indices.total_order, (-1, len(groups))))
     centre = np.nan_to_num(emulator.outputs(means[0].mean(axis=0)))
     unresolved = emulator.output_variance(centre, variances[0].mean(axis=0))
-    unresolved /= np.maximum(np.concatenate(spread), np.finfo(float).tiny)
-    return SobolIndices(list(groups), np.vstack(first_order).T, np.vstack(total).T, unresolved)
+    # An output without loadings was not emulated, or is constant and has no variance to share.
+    blank = np.where(np.any(emulator.loadings, axis=0), 0, np.nan)
+    unresolved = unresolved / np.maximum(np.concatenate(spread), np.finfo(float).tiny) + blank
+    first, whole = (np.vstack(x).T + blank for x in (first_order, total))
+    return SobolIndices(list(groups), first, whole, unresolved)
 
 
 def _some_outputs(emulator: Emulator, columns: slice, means: np.ndarray) -> np.ndarray:

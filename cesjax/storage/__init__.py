@@ -1,1 +1,1 @@
-"""Run directories: their batches, their locks, and what made their runs."""
+"""Run directories: their batches, their locks, and their members' folders."""

@@ -17,6 +17,7 @@ from cesjax.storage.folders import member_name
 class Told(NamedTuple):
     output: np.ndarray
     error: str = ""
+    source: tuple[int, ...] = ()  # the size and the time of the file that it was read from
 
 
 class Span(NamedTuple):
@@ -79,7 +80,10 @@ def tell(store: RunDirectory, runs: Mapping[int, Told], replace: bool = False) -
         found = found if found and id in found.ids else locate(store, id)
         name = member_name(id - found.ids.start)
         old = store.read(name, found.batch)
-        if not old or is_news(id, old["output"], told.output, replace):
+        # A file that has grown was not whole when it was read.
+        sizes = [*old.get("source", ())[:1], *told.source[:1]]
+        has_grown = len(sizes) == 2 and sizes[0] < sizes[1]
+        if not old or is_news(id, old["output"], told.output, replace or has_grown):
             changes.append((id, found, name, old))
     plans: dict[int, np.ndarray] = {}
     for id, found, name, old in changes:
@@ -89,6 +93,7 @@ def tell(store: RunDirectory, runs: Mapping[int, Told], replace: bool = False) -
             "parameters": plans[found.batch][id - found.ids.start],
             "output": runs[id].output,
             "error": np.str_(runs[id].error),
+            "source": np.array(runs[id].source, int),
         }
         if old:
             _set_result_aside(store, id)

@@ -3,6 +3,7 @@
 from pathlib import Path, PurePath
 
 AFTERWARDS = -1  # the batch of runs made from a finished posterior
+REPEATS = -2  # and that of the runs which confirm earlier ones
 
 
 def member_name(member: int) -> str:
@@ -10,7 +11,7 @@ def member_name(member: int) -> str:
 
 
 def member_folder(root: Path, batch: int, member: int) -> Path:
-    name = "posterior" if batch == AFTERWARDS else f"iteration_{batch:03d}"
+    name = {AFTERWARDS: "posterior", REPEATS: "repeats"}.get(batch, f"iteration_{batch:03d}")
     return root / name / member_name(member)
 
 

@@ -14,7 +14,6 @@ import tomli_w
 from cesjax.formats.files import read_toml, write_atomically
 from cesjax.formats.templates import Template
 from cesjax.storage.folders import inner_name
-from cesjax.storage.provenance import Provenance, digests
 
 StrPath = str | os.PathLike[str]
 
@@ -45,18 +44,6 @@ class ParameterFiles(NamedTuple):
             raise ValueError("Two templates have one name. Give a dict, with a name for each.")
         return cls(tables, [Template.read(inner_name(name), Path(path)) for name, path in named])
 
-    def provenance(self) -> Provenance:
-        """Digests of the files' contents. A prior is left out: it only chooses the parameters."""
-        fixed = {
-            name: table
-            for name, table in self.tables.items()
-            if not isinstance(table, dict) or table.get("prior", "fixed") == "fixed"
-        }
-        return {
-            "the fixed parameter": digests({name: _stated(x) for name, x in fixed.items()}),
-            "the template": digests({x.name: x.content.text for x in self.templates}),
-        }
-
     def write(self, folder: Path, parameters: Any, seed: int = 0) -> None:
         named = parameters if isinstance(parameters, Mapping) else {"theta": parameters}
         tables = self.tables | {
@@ -71,13 +58,6 @@ class ParameterFiles(NamedTuple):
         }
         for template in self.templates:
             template.write(folder, values)
-
-
-def _stated(table: Any) -> Any:
-    """What a program can take from a table, in any order."""
-    if not isinstance(table, dict):
-        return table
-    return sorted((key, _stated(x)) for key, x in table.items() if key != "description")
 
 
 class InputFolder(NamedTuple):

@@ -21,6 +21,7 @@ from cesjax.emulators.transforms import Transform
 from cesjax.history.history import History, Memory
 from cesjax.history.replicates import NOTICEABLE
 from cesjax.likelihoods.noise import DiagonalNoise
+from cesjax.problem.failures import absurd
 from cesjax.problem.problem import Problem
 from cesjax.stages.emulation import output_scales, plane_inputs
 from cesjax.surrogates.account import Account, components_of, take_account
@@ -31,7 +32,6 @@ from cesjax.surrogates.selection import best_emulator
 from cesjax.surrogates.synthetic import learn_scatter
 from cesjax.surrogates.training import Training
 
-_LARGEST = 1e100  # an output beyond it has blown up
 _RESOLUTION = 0.1  # of what a linear fit leaves of an output: it stands for the noise
 _SMOOTH = 0.3  # of an output's spread: a linear fit leaves less of a smooth one
 _LEAST_SHARE = 1e-4  # of a size: what is smaller is taken for rounding
@@ -109,7 +109,8 @@ def fit_forecaster(
     parts = [Part(reading.columns, emulator, np.zeros_like(emulator.loadings), None)]
     rows = training.chosen(emulator.rows.sum())
     law = learn_scatter(training, rows, emulator).law if problem.is_synthetic else None
-    sound, works = abs(history.runs.outputs) < _LARGEST, ~training.runs.failed
+    sound = np.isfinite(history.runs.outputs) & ~absurd(history.runs.outputs)
+    works = ~training.runs.failed
     enough = sound[works].sum(axis=0) >= min(problem.prior.size + 4, _MOSTLY * works.sum())
     if not len(columns := np.flatnonzero(~problem.measured & enough)):
         return Forecaster(density, parts, emulator.error, law)

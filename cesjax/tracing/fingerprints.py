@@ -14,15 +14,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from cesjax.tracing.precision import precision
 from cesjax.tracing.runtime_errors import nested
 
-# The scope in which the built-in solvers are traced. Count up whenever their operations change.
-SOLVERS = "cesjax_solvers_2"
+_RETRACE = jax.make_user_context()  # under a new value, functions that were jitted are traced again
+_STEADY: set[str] = set()  # the digests of programs that were found to draw nothing
 
 
 class Version(NamedTuple):
     """What a function computes just now, for the key of its compiled code."""
 
     digest: str = ""  # of its program, if that could be examined
-    solvers: str = ""  # `SOLVERS`, if the program holds any
     salt: bytes = b""  # random, if the digest cannot tell all
 
 
@@ -37,10 +36,40 @@ def version(function: Callable[..., Any], *arguments: Any, x64: bool = True) -> 
             digest = fingerprint(program)
     except Exception:  # it holds traced values, or its first use will explain what is wrong
         return unseen()
+    names = {x.primitive.name for x in nested(program.eqns)}
+    return Version(digest, unseen().salt if names & {"pure_callback", "io_callback"} else b"")
+
+
+def draws_when_traced(function: Callable[..., Any], *arguments: Any, digest: str = "") -> bool:
+    """Whether each trace holds other numbers, as when NumPy draws them. All runs would share those.
+
+    The `digest` of its `version` spares these traces the next time.
+    """
+    if digest in _STEADY:
+        return False
+
+    def numbers(trace: int) -> str:
+        with _RETRACE(trace):
+            return fingerprint(
+                list(_constants(jax.make_jaxpr(lambda *x: function(*x))(*arguments)))
+            )
+
+    try:
+        if numbers(1) != numbers(2):
+            return True
+    except Exception:  # its first use will explain what is wrong
+        return False
+    _STEADY.update([digest] * bool(digest))
+    return False
+
+
+def _constants(program: ClosedJaxpr) -> Iterator[Any]:
     equations = list(nested(program.eqns))
-    has_solvers = any(SOLVERS in str(x.source_info.name_stack) for x in equations)
-    calls_back = any(x.primitive.name in ("pure_callback", "io_callback") for x in equations)
-    return Version(digest, SOLVERS if has_solvers else "", unseen().salt if calls_back else b"")
+    inner = (x for equation in equations for x in equation.params.values())
+    closed = [program, *(x for x in inner if isinstance(x, ClosedJaxpr))]
+    variables = [*program.jaxpr.outvars, *(x for equation in equations for x in equation.invars)]
+    yield from (x for each in closed for x in each.consts if not isinstance(x, jax.core.Tracer))
+    yield from (x.val for x in variables if isinstance(x, Literal))
 
 
 def fingerprint(*values: Any) -> str:

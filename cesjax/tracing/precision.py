@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -81,6 +81,16 @@ def full_products(function: Callable[P, T]) -> Callable[P, T]:
 def by_precision(array: AnyArray, for_float64: float, for_float32: float) -> float:
     """A limit that rounding sets, for work in this array's precision."""
     return for_float64 if array.dtype == "float64" else for_float32
+
+
+def short_floats(value: Any) -> set[np.dtype]:
+    """The floats shorter than float64 that a value holds: an array, a labelled one, or several."""
+    if hasattr(value, "dtype"):
+        kind = getattr(value.dtype, "numpy_dtype", value.dtype)  # pandas has types of its own
+        is_float = isinstance(kind, np.dtype) and jax.dtypes.issubdtype(kind, np.floating)
+        return {kind} if is_float and kind.itemsize < 8 else set()
+    parts = [x for _, x in value.items()] if hasattr(value, "items") else value
+    return set().union(*map(short_floats, parts if isinstance(parts, list | tuple) else ()))
 
 
 def least_scale(array: AnyArray) -> float:

@@ -40,7 +40,7 @@ def whole():
 def assert_resumes(directory, whole, made):
     calls = []
     result = cesjax.run(jax.random.key(0), counted(calls), directory=directory)
-    assert len(calls) == whole.n_runs - made
+    assert len(calls) == whole.n_runs - made + 1  # and the run that confirms the others
     np.testing.assert_array_equal(result.samples, whole.samples)
 
 
@@ -155,7 +155,7 @@ def test_a_format_1_directory_left_in_mid_batch_goes_on_without_losing_a_run(tmp
     cesjax.Campaign(key, standard(None, DATA), directory=directory).tell(27, stored.outputs[27])
     result = cesjax.run(key, counted(calls), directory=directory)
     assert_linear_answer(result)
-    np.testing.assert_allclose(calls, stored.parameters[[32]])
+    np.testing.assert_allclose(calls[1:], stored.parameters[[32]])
     np.testing.assert_allclose(result.runs.outputs, stored.outputs)
     assert (directory / "cesjax.json").read_bytes() == settings
 

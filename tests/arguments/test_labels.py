@@ -86,7 +86,7 @@ def assert_matched(y, output):
     """`output` holds the data in a form of its own, so that every residual must be zero."""
     problem = cesjax.Problem(cesjax.external(lambda x: output), PRIOR, y, noise_sd=1)
     made = runner_for(problem).stream(jax.random.key(0), np.zeros((1, 1)), 0, [0])
-    [(_, values, error)] = made
+    [(_, values, error, _)] = made
     assert error == ""
     np.testing.assert_array_equal(problem.residuals(values), 0)
 
@@ -216,3 +216,27 @@ def test_outputs_whose_order_varies_need_labels_on_y(key):
     simulator = cesjax.external(lambda x: pd.Series({"u": x, "v": 0.0}).sort_values())
     with pytest.raises(cesjax.SimulatorError, match="Give y those labels"):
         cesjax.calibrate(key, cesjax.Problem(simulator, PRIOR, [1, 2], noise_sd=1), members=30)
+
+
+def test_the_same_instants_are_matched_in_any_time_zone():
+    y = pd.Series([1.0, 2, 3], pd.date_range("2021-03-27 23:00", periods=3, freq="h", tz="UTC"))
+    assert_matched(y, y.tz_convert("Europe/Zurich")[::-1])
+    assert_matched({"h": y, "q": -y}, {"q": -y.tz_convert("-05:00"), "h": y})
+    assert "lacks" in refusal(y, y.tz_localize(None))
+
+
+@pytest.mark.parametrize("index", [None, list("vwxyz")])
+def test_the_runs_that_a_table_of_outputs_lacks_have_failed(index):
+    problem, a = cesjax.Problem(None, PRIOR, Y, noise_sd=1), pd.Series(np.arange(5.0), index)
+    outputs = pd.DataFrame(shuffled(a)).iloc[[4, 1, 2]]
+    for table in outputs, dict(outputs.items()), xr.DataArray(outputs, dims=("run", "y")):
+        runs = cesjax.Runs.from_arrays(problem, a, table)
+        np.testing.assert_array_equal(runs.outputs[:, 0], [np.nan, 11, 12, np.nan, 14])
+    with pytest.raises(ValueError, match="3 values"):
+        cesjax.Runs.from_arrays(problem, a, outputs.reset_index(drop=True))
+
+
+def test_a_vector_prior_without_labels_takes_named_columns_in_order():
+    problem = cesjax.Problem(None, {"k": cesjax.Normal([0, 0], 1)}, [1], noise_sd=1)
+    runs = cesjax.Runs.from_arrays(problem, {"k": pd.DataFrame({"u": [1], "v": [2]})}, [0])
+    np.testing.assert_allclose(runs.parameters["k"], [[1, 2]])

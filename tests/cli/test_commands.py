@@ -11,7 +11,8 @@ from scipy import stats
 from cesjax.cli import main
 from cesjax.cli.config import Config
 from cesjax.cli.problems import problem_of
-from cesjax.formats.tables import read_columns, write_table
+from cesjax.formats.tables import write_table
+from tests.helpers import read_columns
 
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
@@ -181,8 +182,33 @@ def test_an_edit_that_changes_the_outputs_is_reported(name, old, new, change, tm
     (tmp_path / "results/iteration_000/member_001/output.txt").write_text("1 2 3")
     assert main(["tell", path]) == main(["ask", path]) == 0
     edit(tmp_path / name, old, new)
-    for command in "ask", "run":
-        assert main([command, path]) == 1 and f"{change} changed" in capsys.readouterr().err
+    assert main(["ask", path]) == 1 and f"{change} changed" in capsys.readouterr().err
+    assert main(["run", path]) == 1 and "it gave [0] 1, [1] 2, [2] 3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("later", [["tell"], ["tell", "--ids", "0"], ["ask"]])
+def test_the_rest_of_a_half_written_output_is_taken(later, starter, tmp_path, capsys):
+    output = asked(starter, capsys)[0] / "output.txt"
+    output.write_text("1 2 12.5")
+    assert main(["tell", starter]) == 0
+    output.write_text("1 2 12.53e3\n")
+    assert main([later[0], starter, *later[1:]]) == 0
+    assert np.load(tmp_path / "results/runs/000/member_001.npz")["output"][2] == 12530
+
+
+def test_a_result_is_not_shown_for_data_that_were_edited(starter, tmp_path, capsys):
+    assert main(["run", starter]) == main(["summary", starter]) == 0
+    edit(tmp_path / "data.txt", "0.86", "0.68")
+    for command in "summary", "report":
+        assert main([command, starter]) == 1 and "y changed" in capsys.readouterr().err
+    assert main(["summary", str(tmp_path / "results")]) == 0
+
+
+def test_columns_with_other_names_than_the_data_are_refused(starter, tmp_path, capsys):
+    (tmp_path / "data.txt").write_text("h3,h2,h1\n0.55,0.86,1.52\n")
+    (tmp_path / "runs.csv").write_text("amplitude,rate,well1,well2,well3\n1,1,1,2,3\n")
+    assert main(["from-runs", starter, str(tmp_path / "runs.csv")]) == 1
+    assert "no columns for the outputs ['h3', 'h2', 'h1']" in capsys.readouterr().err
 
 
 def test_the_names_in_files_of_data_noise_and_outputs_are_matched(tmp_path):

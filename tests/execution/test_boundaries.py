@@ -128,29 +128,3 @@ def test_an_unchanged_simulator_is_not_compiled_again():
     traces.clear()
     runs_of(problem)
     assert len(traces) == 1  # the look at what it computes
-
-
-def test_a_directory_reports_a_changed_jax_simulator(key, tmp_path, monkeypatch):
-    def ask():
-        problem = problem_of(lambda p: jax.lax.fori_loop(0, 2, lambda _, x: GAIN * x, p["x"]))
-        return cesjax.Campaign(key, problem, directory=tmp_path).ask()
-
-    ask()
-    cesjax.Campaign(key, problem_of(None), directory=tmp_path).tell(0, Y)
-    assert ask()[0].id == 1
-    monkeypatch.setitem(globals(), "GAIN", np.array([1.0, 2.0]))
-    with pytest.raises(ValueError, match="the simulator, as traced by JAX.* changed"):
-        ask()
-
-
-def test_a_program_that_was_stopped_may_be_mended(key, tmp_path):
-    def run(text):
-        (script := tmp_path / "model.sh").write_text(text)
-        program = cesjax.executable(["sh", script])
-        cesjax.run(key, problem_of(program), budget=24, directory=tmp_path / "runs")
-
-    with pytest.raises(cesjax.SimulatorError, match="same output"):
-        run("echo 1.0 2.0 > output.txt")
-    with pytest.warns(UserWarning, match="although the file model.sh changed"):  # noqa: SIM117
-        with pytest.raises(cesjax.SimulatorError, match="same output"):
-            run("echo 1.0 3.0 > output.txt")

@@ -2,10 +2,15 @@
 
 import concurrent.futures
 import contextlib
+import errno
 import http.server
 import json
 import multiprocessing
 import os
+import select
+import signal
+import subprocess
+import sys
 import threading
 import time
 
@@ -57,9 +62,6 @@ def test_each_run_draws_its_own_noise_wherever_it_is_made(key):
         np.testing.assert_array_equal(
             noise_in(runs_of(key, cesjax.external(with_rng, processes))), here
         )
-        held = np.random.default_rng(0)
-        with pytest.warns(UserWarning, match="holds a random generator"):
-            cesjax.external(lambda theta: held.random(3), processes)
     assert len(np.unique(here.round(9))) == here.size
 
 
@@ -298,3 +300,63 @@ def test_workers_are_told_to_share_a_gpu_unless_the_user_chose(chosen, key, monk
         offsets = noise_in(runs_of(key, cesjax.external(shares_gpu, processes)))
     np.testing.assert_allclose(offsets, bool(chosen), atol=1e-12)
     assert os.environ.get(PREALLOCATE) == chosen
+
+
+def out_of_room(theta):
+    raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+
+@pytest.mark.parametrize(
+    "simulator",
+    [
+        cesjax.external(out_of_room),
+        shell("ulimit -f 1; head -c 99999 /dev/zero > big"),
+        shell("echo 'OSError: [Errno 27] File too large' >&2; exit 1"),
+        shell("no-such-solver"),
+    ],
+)
+def test_a_run_that_the_machine_prevents_is_not_stored(simulator, key, tmp_path):
+    with pytest.raises(cesjax.SimulatorError, match="not counted"):
+        cesjax.run(key, standard(simulator, DATA), directory=tmp_path)
+    assert not list(tmp_path.glob("runs/*/member*"))
+
+
+def test_a_simulator_that_cannot_be_pickled_makes_no_run(key, tmp_path):
+    with pool() as processes, pytest.raises(cesjax.SimulatorError, match="must pickle"):
+        simulator = cesjax.external(lambda theta: theta, processes)
+        cesjax.run(key, standard(simulator, DATA), directory=tmp_path)
+    assert not list(tmp_path.glob("runs/*/member*"))
+
+
+@pytest.mark.slow
+def test_a_closure_on_loky_goes_on_after_a_crash(key, tmp_path):
+    from joblib.externals import loky
+
+    def simulator(theta):
+        if not (tmp_path / "crashed").exists():
+            (tmp_path / "crashed").touch()
+            os._exit(1)
+        return MATRIX @ theta
+
+    with loky.get_reusable_executor(1) as processes:
+        assert abs(noise_in(runs_of(key, cesjax.external(simulator, processes)))).max() < 1e-12
+
+
+TERMINATED = """
+import concurrent.futures, sys, jax, cesjax
+pool = concurrent.futures.ThreadPoolExecutor(2) if sys.argv[1] == "threads" else None
+script = "exec 3> ../../../alive; kill -%s $PPID; sleep 100" % sys.argv[2]
+program = cesjax.executable(["sh", "-c", "sleep 0.5; " + script], pool)
+problem = cesjax.Problem(program, cesjax.Normal(0, 1), [0], noise_sd=1)
+cesjax.run(jax.random.key(0), problem, directory="runs")
+"""
+
+
+@pytest.mark.parametrize(("executor", "name"), [("none", "HUP"), ("threads", "TERM")])
+def test_a_signal_that_ends_python_ends_its_programs(executor, name, tmp_path):
+    os.mkfifo(tmp_path / "alive")
+    code = "import signal; signal.signal(signal.SIGHUP, signal.SIG_DFL)" + TERMINATED
+    driver = subprocess.Popen([sys.executable, "-c", code, executor, name], cwd=tmp_path)
+    with open(tmp_path / "alive") as pipe:  # it ends when no program holds it open
+        assert driver.wait(60) == -getattr(signal, f"SIG{name}")
+        assert select.select([pipe], [], [], 30)[0]

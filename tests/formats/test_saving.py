@@ -10,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cesjax.arguments.axes import headed
+from cesjax.formats.files import decoded
 from cesjax.formats.numbers import read_numbers, read_sheet
-from cesjax.formats.tables import numbered_columns, read_columns
-from tests.helpers import WAYS, fuzz, saved_as
+from cesjax.formats.tables import numbered_columns
+from tests.helpers import WAYS, fuzz, read_columns, saved_as
 
 NAMES = ["rate", "y1", "y2", "y3"]
 VALUES = st.lists(
@@ -59,9 +60,11 @@ def test_empty_cells_are_nan_and_names_are_kept(content, values, labels, saved):
     assert sheet.labels == labels
 
 
-def test_a_header_is_matched_if_it_has_the_names_and_is_otherwise_a_caption(saved):
+def test_a_header_is_matched_if_it_has_the_names_and_is_otherwise_refused(saved):
     assert read_numbers(saved("B,A\n1.0,2.0\n"), 2, ("a", "b")).tolist() == [2, 1]
-    assert read_numbers(saved("u,v\n1.0,2.0\n"), 2, ("a", "b")).tolist() == [1, 2]
+    assert read_numbers(saved("u,v\n1.0,2.0\n"), 2).tolist() == [1, 2]
+    with pytest.raises(ValueError, match=r"lacks \['a', 'b'\], and y lacks \['u', 'v'\]"):
+        read_numbers(saved("u,v\n1.0,2.0\n"), 2, ("a", "b"))
     with pytest.raises(ValueError, match=r"lacks \['a'\]"):
         read_numbers(saved("b,c\n1.0,2.0\n"), 2, ("a", "b"))
     with pytest.raises(ValueError, match="has no header.* outputs"):
@@ -71,6 +74,7 @@ def test_a_header_is_matched_if_it_has_the_names_and_is_otherwise_a_caption(save
 
 
 def peak_of(read):
+    decoded(b"")  # the decoder's import is no cost of the table
     tracemalloc.start()
     try:
         return read(), tracemalloc.get_traced_memory()[1]

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cesjax.formats.numbers import read_numbers
-from cesjax.formats.tables import numbered_columns, read_columns, write_table
-from tests.helpers import fuzz
+from cesjax.formats.tables import numbered_columns, write_table
+from tests.helpers import fuzz, read_columns
 
 CLEAN = "rate,y1,y2\n0.5,0.001,-2.25\n1.5,12.5,3\n"
 

@@ -96,3 +96,11 @@ def test_modflow_is_inverted_through_the_command_line(public, tmp_path, capsys):
     # The truth is −139, and the prior has −395 ± 125.
     tailwater = draws[:, names.index("tailwater_20161130")]
     assert abs(tailwater.mean() + 139) < 2.5 * tailwater.std() < 200
+
+
+def test_a_group_decides_an_inequality_and_a_weight_stands_in_for_no_sd(tmp_path):
+    table = "obsnme,obsval,weight,obgnme,standard_deviation,less_than\n"
+    table += "h1,1,1,>@cap,,\nh2,1,1,<@floor,,0\nh3,1,2,h,0,\nq,1,0,h,,\nlater,1,0,h,,\n"
+    problem, _ = read(written(tmp_path, "", LISTED, "data external\no.csv", o_csv=table))
+    assert chi_square(problem, np.array([-9.0, 9, 1, 0, 0])) == 0
+    assert chi_square(problem, np.array([2.0, -2, 2, 0, 0])) == pytest.approx(1 + 9 + 4)

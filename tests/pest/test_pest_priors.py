@@ -216,3 +216,48 @@ def test_public_equations_and_matrices_read_as_they_do_in_pyemu(public, tmp_path
     for name, file in ("ies", "ies_prior.jcb"), ("glm", "prior.jcb"):
         with pytest.raises(ValueError, match=f"names {file} as its prior ensemble.* is missing"):
             cesjax.read_pest(path.with_name(f"freyberg6_run_{name}.pst"))
+
+
+def test_a_parent_stays_outside_the_tie_of_its_group(tmp_path):
+    case = written(tmp_path, "++tie_by_group(true)", "twice b", "twice k1")
+    problem, _ = read(case)
+    output = problem.simulator(problem.prior.complete({"k1": 2.0, "k2": 30.0, "b": 1.0}))
+    np.testing.assert_allclose(output, [2, 30, 3, 1, 8])
+
+
+@pytest.mark.parametrize("by_reals", [True, False])
+def test_an_ensemble_sets_fixed_values_in_either_orientation(by_reals, tmp_path):
+    def with_held(values):
+        rows = [["name", *"wxyz"], ["b", 1, 2, 3, 2.5], ["held", *values]]
+        text = "\n".join(",".join(map(str, row)) for row in (zip(*rows) if by_reals else rows))
+        options = f"++ies_par_en(e.csv)\n++ies_csv_by_reals({by_reals})"
+        return read(written(tmp_path, options, e_csv=text))
+
+    problem, said = with_held([7] * 4)
+    assert problem.prior.fixed == {"held": 7} and "4 realisations" in said
+    with pytest.raises(ValueError, match="held is fixed, but varies in e.csv"):
+        with_held([7, 8, 7, 7])
+
+
+BLOCK = "START COVARIANCE_MATRIX\nfile m.mat\n{}\nEND COVARIANCE_MATRIX\n"
+BACKWARDS = "".join(f"\n{k};" + ";".join(map(str, row[::-1])) for k, row in zip(NAMES, COV))
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"c_csv": ";K3;K2;K1" + BACKWARDS},
+        {
+            "c_unc": BLOCK.format("parameter_list_file names.txt"),
+            "m_mat": as_text(COV[::-1, ::-1], "xyz"),
+            "names_txt": "k3\nk2\nK1\n",
+        },
+        {
+            "c_unc": BLOCK.format("first_parameter k1\nlast_parameter k3"),
+            "m_mat": as_text(COV, "xyz").partition("*")[0],
+        },
+    ],
+)
+def test_the_other_forms_of_a_covariance(files, tmp_path):
+    problem, _ = read(written(tmp_path, f"++parcov({min(files).replace('_', '.')})", **files))
+    assert_normal(problem.prior, INITIAL, WHOLE)

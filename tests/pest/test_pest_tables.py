@@ -1,8 +1,5 @@
 """PEST's keyword form, its external tables, its options, and what a directory remembers of them."""
 
-import warnings
-
-import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -107,33 +104,17 @@ def test_markers_keep_their_case_and_names_do_not(tmp_path, encoding):
     assert Instructions.read(steps).values(output) == {"flöde": 4, "b": 5.5}
 
 
-@pytest.mark.parametrize(
-    ("name", "old", "new", "change"),
-    [
-        ("par.csv", "2.0,0.5", "2.0,0.6", "the scale or offset of k"),
-        ("in.tpl", "~ ~", "~  ~", "the template for in.txt"),
-        ("out.ins", "!h1! !h2!", "!h2! !h1!", "the instructions for out.txt"),
-        ("model.sh", "cp", "cp -p", "the file model.sh"),
-        ("case.pst", "sh model", "sh -e model", "the command"),
-        ("case.pst", "noptmax 3", "noptmax 9", None),
-    ],
-)
-def test_a_directory_reports_what_changed_in_the_model(case, name, old, new, change):
-    def campaign():
-        problem = cesjax.read_pest(case)
-        return cesjax.Campaign(jax.random.key(0), problem, directory=case.with_suffix(".runs"))
+@pytest.mark.slow
+def test_a_directory_notices_other_instructions_but_no_harmless_edit(case, key):
+    def run():
+        return cesjax.run(key, cesjax.read_pest(case), directory=case.with_suffix(".runs"))
 
-    case.with_name("notes.log").write_text("first")
-    campaign().tell(campaign().ask()[0].id, [1.0, 2.0])
-    edit(case.with_name(name), old, new)
-    for bystander in "notes.log", "draws.csv":
-        case.with_name(bystander).write_text("second")
-    if change:
-        with pytest.raises(ValueError, match=f"another simulator: {change} changed"):
-            campaign().ask()
-        (case.with_suffix(".runs") / "simulator.json").unlink()
-    with warnings.catch_warnings(action="error"):
-        assert campaign().ask()[0].id == 1
+    first = run()
+    edit(case.with_name("model.sh"), "cp", "cp -p")
+    assert run().n_runs == first.n_runs
+    edit(case.with_name("out.ins"), "!h1! !h2!", "!h2! !h1!")
+    with pytest.raises(cesjax.SimulatorError, match="simulator has changed"):
+        run()
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -149,3 +130,11 @@ def test_public_control_files_read_as_they_do_in_pyemu(public):
         np.testing.assert_allclose(
             [*ours.data.observations.values()], data.obsval.where(data.weight > 0)
         )
+
+
+def test_w_passes_over_a_comma_unless_that_was_made_a_delimiter(tmp_path):
+    steps, output = tmp_path / "a.ins", tmp_path / "a.out"
+    steps.write_text("pif ~\nl1 w !a! !b!\n")
+    output.write_text("3,12 1.5,2.5\n")
+    assert Instructions.read(steps).values(output) == {"a": 1.5, "b": 2.5}
+    assert Instructions.read(steps, ",").values(output) == {"a": 12, "b": 1.5}

@@ -60,3 +60,20 @@ def test_a_plain_number_is_a_fixed_parameter(wrap, key):
         cesjax.emulate(
             jax.random.key(0), cesjax.Problem(None, prior | {"steps": 4}, [0, 0], noise_sd=1), runs
         )
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.Normal(mu=[1.0, 2.0], sigma=3.0),
+        stats.Uniform(a=1.0, b=4.0),
+        stats.exp(stats.Normal()),
+        stats.truncate(stats.Normal(mu=[0.0, 1.0]), ub=2.0),
+        stats.Mixture([stats.Normal(mu=-1.0), stats.Normal(mu=2.0)]),
+    ],
+)
+def test_scipys_newer_distributions_keep_their_quantiles(law):
+    prior = Prior(law)
+    u = np.outer([-2.5, -0.3, 0.3, 2.5], np.ones(prior.size))
+    values = np.sort(prior.physical_values(u), axis=0)  # the map may fall
+    np.testing.assert_allclose(values, law.icdf(stats.norm.cdf(u)), rtol=1e-6)

@@ -1,4 +1,6 @@
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import cesjax
@@ -36,3 +38,27 @@ def problem(y=Y, prior=cesjax.Normal(0, 1), simulator=None, **noise):
 def test_bad_arguments_are_named(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+DAYS = np.array([2460000.37, 2459999.62])
+
+
+@pytest.mark.parametrize(
+    "form",
+    [np.asarray, jnp.asarray, list, pd.Series, lambda x: pd.DataFrame([x]), lambda x: {"t": x}],
+)
+def test_data_that_float32_has_rounded_beyond_their_noise_are_refused(form):
+    y = form(DAYS.astype(np.float32))
+    for noise in {"noise_sd": 0.01}, {"likelihood": cesjax.likelihoods.StudentT(0.01, 4)}:
+        with pytest.raises(ValueError, match="float32, whose steps of up to 0.25"):
+            problem(y, **noise)
+    np.testing.assert_allclose(problem(y, noise_sd=1).y.ravel(), DAYS, atol=0.125)
+    assert problem(form(DAYS.round()), noise_sd=0.01).y.size == 2
+
+
+def test_a_run_that_float32_rounded_past_its_bound_is_on_it():
+    bounded = problem([0], cesjax.Uniform(-0.6, 0.6), noise_sd=1)
+    runs = cesjax.Runs.from_arrays(bounded, np.float32([-0.6, 0.6]), [0, 1])
+    np.testing.assert_allclose(runs.parameters, [-0.6, 0.6], atol=1e-6)
+    with pytest.raises(ValueError, match="outside its prior"):
+        cesjax.Runs.from_arrays(bounded, [0, 0.6001], [0, 1])

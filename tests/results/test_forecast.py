@@ -171,3 +171,40 @@ def test_a_series_is_drawn_as_a_band_that_changes_colour_at_the_last_datum(key):
     sd = (1 + np.nansum(y**2) / 0.01) ** -0.5
     exact = 2.4 * (1 - sd**2 + 1.96 * sd * np.array([-1, 1]))
     np.testing.assert_allclose(np.unique(ahead[ahead[:, 0] == 24, 1]), exact, atol=0.05)
+
+
+def exact_moments(function, log_weight=lambda a: 0):
+    """By quadrature, for a parameter of N(0, 1) that is measured as 1 ± 0.1."""
+    a = np.linspace(0, 2, 20001)
+    weights = np.exp(log_weight(a) - a**2 / 2 - (a - 1) ** 2 / 0.02)
+    mean = np.average(function(a), weights=weights)
+    return mean, np.average((function(a) - mean) ** 2, weights=weights) ** 0.5
+
+
+def test_outputs_that_are_often_zero_keep_their_other_values(key):
+    def spills(a):
+        rounded = np.logaddexp(0, 100 * (a - 1))
+        return np.array([100 * np.maximum(a - 1, 0), np.maximum(a - 1, 1e-12), rounded])
+
+    simulator = cesjax.external(lambda x: np.append(x, spills(x[0])))
+    result = cesjax.run(key, standard(simulator, [1, -1, np.nan, np.nan, np.nan]))
+    draws = result.forecast(key, 4000)[:, 2:]
+    assert draws[:, 0].min() == 0
+    for i, column in enumerate(draws.T):
+        mean, sd = exact_moments(lambda a: spills(a)[i])  # noqa: B023
+        np.testing.assert_allclose([column.mean(), column.std()], [mean, sd], atol=0.15 * sd)
+
+    result = cesjax.run(key, standard(simulator, [1, -1, np.nan, np.nan, 0.0]))
+    mean, sd = exact_moments(lambda a: a, lambda a: -(spills(a)[2] ** 2) / 0.02)
+    a = result.samples[..., 0]
+    np.testing.assert_allclose([a.mean(), a.std()], [mean, sd], atol=0.15 * sd)
+
+
+def test_codes_among_the_forecasts_are_left_out_and_counted(key, random):
+    theta = random.standard_normal((60, 2))
+    outputs = theta @ np.vstack([MATRIX, LATER]).T
+    outputs[:4, 3], outputs[4:7, 4] = 1e20, -9999
+    result = cesjax.from_runs(key, standard(None, [*DATA, np.nan, np.nan]), theta, outputs)
+    expected = result.push(lambda x: LATER @ x, 100)
+    np.testing.assert_allclose(result.forecast(key, 100)[:, 3:], expected, atol=0.01)
+    assert "7 were absurdly large" in str(result)

@@ -47,3 +47,11 @@ def test_chains_are_not_drawn_to_where_the_emulator_is_ignorant(key, random):
     cost = np.sum((simulator(grid) - problem.y) ** 2, axis=1) / 0.01 + np.sum(grid**2, axis=1)
     exact = random.choice(grid, 20_000, p=softmax(-cost / 2)) + random.normal(0, 0.002, (20_000, 2))
     assert score(cesjax.sample(key, problem, emulator, ensemble=x, thin=3).samples, exact).matches
+
+
+def test_chains_that_disagree_give_a_warning(key):
+    problem = cesjax.Problem(lambda x: x**2, cesjax.Normal(0, 1), [4.0], noise_sd=0.01)
+    start, method = np.linspace(-3, 3, 32), cesjax.RandomWalk()
+    with pytest.warns(UserWarning, match="the chains disagree") as caught:
+        cesjax.sample(key, problem, None, method, ensemble=start, draws=50)
+    assert caught[0].filename == __file__
