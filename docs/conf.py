@@ -11,7 +11,7 @@ html_static_path, html_css_files = ["static"], ["wide.css"]
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs", "docs/*", "notebooks", "notebooks/*.ipynb"]
+include_patterns = ["*.md", "docs", "docs/*", "notebooks", "notebooks/*.ipynb"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests run the notebooks
 
@@ -24,7 +24,7 @@ _CONTENTS = {
     "Start": "notebooks/1_start notebooks/0_rounds",
     "Guide": "problems likelihoods check simulators forecasts random fields pest jax julia",
     "Examples": "notebooks/[6-9]_* notebooks/[2-5]_*",
-    "Reference": "methods figures speed files glossary api reference",
+    "Reference": "methods figures speed files glossary api reference ./CHANGELOG",
     "Development": "contributing architecture",
 }
 
@@ -32,7 +32,7 @@ _CONTENTS = {
 def _add_contents(app: Any, name: str, source: list[str]) -> None:
     """Give the README the site's sidebar, which would only clutter it in the repository."""
     for caption, pages in _CONTENTS.items() if name == root_doc else ():
-        paths = "\n".join(x if "/" in x else f"docs/{x}" for x in pages.split())
+        paths = "\n".join(x.removeprefix("./") if "/" in x else f"docs/{x}" for x in pages.split())
         source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n\n{paths}\n```\n"
 
 

@@ -76,7 +76,7 @@ def _provenance(config: Config) -> Provenance:
     words = [Path(word).name if os.path.isabs(word) else word for word in program.command]
     return {
         "the fixed parameter": _digests(fixed),
-        "the template": _digests({x.name: x.content.text for x in templates}),
+        "the template": _digests({x.name: _escaped(*x.content) for x in templates}),
         "the output's name": _digests({"": config.output}),
         **({"the command": _digests({"": words})} if words else {}),
         _FILES: {
@@ -92,6 +92,11 @@ def _stated(table: Any) -> Any:
     if not isinstance(table, dict):
         return table
     return sorted((key, _stated(x)) for key, x in table.items() if key != "description")
+
+
+def _escaped(text: str, encoding: str) -> str:
+    """A template as the stored format has it: the bytes of a code page are not decoded."""
+    return text if "utf" in encoding else text.encode(encoding).decode(errors="surrogateescape")
 
 
 def _digests(values: Mapping[str, Any]) -> dict[str, str]:

@@ -60,8 +60,8 @@ class Confirmation:
 class _Test:
     """One old run, and the scale on which a repeat of it is compared."""
 
-    def __init__(self, problem: Problem, old: Runs) -> None:
-        self.problem, self.old, runs = problem, old, old[~old.failed]
+    def __init__(self, problem: Problem, old: Runs, is_second: bool = False) -> None:
+        self.problem, self.old, self.is_second, runs = problem, old, is_second, old[~old.failed]
         if (has_seed := runs.seeds_or_zeros != 0).any():
             runs = runs[has_seed]
         elif getattr(problem.simulator, "init", None):  # later states cannot be made again
@@ -71,7 +71,8 @@ class _Test:
         outputs = np.ma.masked_where(absurd(self.near.outputs), self.near.outputs)
         outputs = np.ma.masked_invalid(outputs)
         # The best run may hide a change, as x = 0 hides a factor on x. So may an output of zero.
-        self.run = self.near[::-1][np.count_nonzero(outputs[::-1].filled(0), axis=1).argmax()]
+        order = np.argsort(np.count_nonzero(outputs.filled(0), axis=1), kind="stable")
+        self.run = self.near[order[-2:][0 if is_second else -1]]
         # An output without a stated noise is measured by how much the runs differ in it.
         self.noise = None if problem.is_synthetic else best.noise
         unit = np.ma.maximum(outputs.std(axis=0), _ROUNDING * abs(outputs).max(axis=0)).filled(0)
@@ -95,8 +96,14 @@ class _Test:
             if offsets is None or chance < _BY_CHANCE:
                 break
             made += runner.stream(key, self.run.latent[:0], 0, [], self.repeats(offsets))
-        if not chance >= _BY_CHANCE:
-            raise SimulatorError(self._refusal(made), self.old)
+        if chance >= _BY_CHANCE:
+            return
+        # Under noise with heavy tails or two modes, one run in thirty is that far off by chance.
+        if offsets is None and not (np.isnan(chance) or self.is_second):
+            second = _Test(self.problem, self.old, is_second=True)
+            (first,) = runner.stream(key, self.run.latent[:0], 0, [], second.repeats(np.zeros(1)))
+            return second.require_same(runner, key, first)
+        raise SimulatorError(self._refusal(made), self.old)
 
     def _gaps(self, made: list[Outcome]) -> np.ndarray:
         """The scaled differences of the repeats that worked from the old run, a row for each."""

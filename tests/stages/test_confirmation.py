@@ -94,6 +94,16 @@ def test_noise_that_takes_no_seed_and_chance_failures_are_no_change(seeds, rando
     assert all(is_refused(noisy(0), noisy(6), key, seeds) for key in keys)
 
 
+def test_one_run_that_noise_put_far_off_is_no_change(random):
+    simulator = cesjax.external(lambda x: x + random.normal(0, 0.01, 2))
+    problem, theta = problem_of(simulator), np.outer(np.arange(1, 9), [1.0, 0.0])
+    outputs = theta + [[0, 0], [0, 1], *[[0, 0]] * 6]  # the second best is repeated first
+    runs = cesjax.Runs.from_arrays(problem, theta, outputs)
+    confirmation = Confirmation(problem, runs)
+    confirmation.settle(runner_for(problem), KEY)
+    assert not confirmation.is_due
+
+
 def test_calibrate_confirms_the_runs_that_it_keeps():
     first = cesjax.calibrate(KEY, problem_of(jnp.sinh), members=8, iterations=1)
     options = {"iterations": 1, "resume": first}
