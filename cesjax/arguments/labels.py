@@ -145,7 +145,9 @@ def in_order(what: str, value: Any, labels: Labels, leading: int = 0, whose: str
         if isinstance(value, Mapping):
             raise ValueError(f"{what} is a dict, so {whose} needs labels too: give it as a dict.")
         return axes_of(value)[1]
-    own, values = labelled(value, leading)
+    if hasattr(value, "columns") and not _has_axes(value):  # a data frame of polars, say
+        value = {name: np.asarray(value[name]) for name in value.columns}
+    own, values = labelled(value._asdict() if hasattr(value, "_asdict") else value, leading)
     if own and len(grid := layout_of(own).get("", ())) > 1 and len(own) != len(labels):
         raise ValueError(
             f"The shape of {what} is {tuple(axis.size for axis in grid)}, but {whose} has "

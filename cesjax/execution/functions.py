@@ -1,6 +1,7 @@
 """Simulators that are Python functions."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cesjax.arguments.validation import positive_array
-from cesjax.execution.generators import reseed
+from cesjax.execution.generators import reseeded
 from cesjax.problem.simulators import External, Place
 from cesjax.tracing.precision import precision
 from cesjax.tracing.types import PyTree
@@ -57,11 +58,10 @@ class _Function:
     def __call__(self, parameters: PyTree, place: Place) -> Any:
         offered = {"seed": place.seed, "rng": np.random.default_rng(place.seed)}
 
-        if self.is_copied:
-            reseed(self.fn, place.seed, os.getpid() != self.home)
-
         def work() -> Any:
-            with precision(True):  # the caller's setting holds only in the caller's thread
+            own = reseeded(self.fn, place.seed, os.getpid() != self.home)
+            # The caller's precision holds only in the caller's thread.
+            with own if self.is_copied else contextlib.nullcontext(), precision(True):
                 return self.fn(parameters, **{name: offered[name] for name in self.wanted})
 
         if self.timeout is None:

@@ -1,5 +1,6 @@
 """Giving each run its own random numbers, when the simulator is copied with its generators."""
 
+import contextlib
 import gc
 import random
 import sys
@@ -8,23 +9,43 @@ import types
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
+
+from cesjax.problem.errors import SimulatorError
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
-def reseed(simulator: Any, seed: int, in_worker: bool) -> None:
+@contextlib.contextmanager
+def reseeded(simulator: Any, seed: int, in_worker: bool) -> Iterator[None]:
     """Start every generator that the simulator can reach afresh, each from a seed of its own.
 
-    So too the global ones of a worker process, since each may have seeded them alike.
+    So too the global ones of a worker process, since each may have seeded them alike. A key of
+    JAX's cannot be changed, so a simulator that moves its own on is refused.
     """
-    seeds = np.random.default_rng([seed, 1])  # apart from the run's own `rng`
+    seeds, keys = np.random.default_rng([seed, 1]), set()  # apart from the run's own `rng`
     shared = [np.random.normal.__self__, random.random.__self__]  # type: ignore[attr-defined]
     for value in _reachable(simulator, shared * in_worker):
         if isinstance(value, np.random.BitGenerator):
             value.state = type(value)(seeds.integers(2**32)).state
         elif isinstance(value, np.random.RandomState | random.Random):
             value.seed(int(seeds.integers(2**32)))
+        keys |= _key_data(value)
+    yield
+    if keys and keys.difference(*map(_key_data, _reachable(simulator, []))):
+        raise SimulatorError(
+            "The simulator splits a JAX key that it holds. Each run gets a copy of that key, and "
+            "would draw the same noise. Give it an argument named seed, and make its key from that."
+        )
+
+
+def _key_data(value: Any) -> set[bytes]:
+    """The data of this value if it is one of JAX's keys, in either form; or else nothing."""
+    if isinstance(value, jax.Array):
+        with contextlib.suppress(TypeError, RuntimeError):  # it is another kind of array
+            return {np.asarray(jax.random.key_data(value)).tobytes()}
+    return set()
 
 
 def _reachable(simulator: Any, others: list[Any]) -> Iterator[Any]:

@@ -25,9 +25,6 @@ class Verbatim(NamedTuple):
         encoding = decoded(raw := read_bytes(path, MOST_TABLE_BYTES)).encoding
         return cls(raw.decode(encoding), encoding)  # with any byte-order mark
 
-    def write(self, path: Path) -> None:
-        write_atomically(path, self.text.encode(self.encoding))
-
 
 class Template(NamedTuple):
     name: str  # in the member's folder
@@ -46,7 +43,7 @@ class Template(NamedTuple):
 
     def write(self, folder: Path, values: Mapping[str, Any]) -> None:
         text = _PLACEHOLDER.sub(lambda match: self._filled(values, match[1]), self.content.text)
-        self.content._replace(text=text).write(folder / self.name)
+        write_atomically(folder / self.name, text.encode(self.content.encoding))
 
     def _filled(self, values: Mapping[str, Any], field: str) -> str:
         """{{name}}, {{name[i]}} or either with a format. A vector's entries come in a row."""

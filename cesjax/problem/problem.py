@@ -16,7 +16,7 @@ from cesjax.arguments.validation import check_instance, real_array
 from cesjax.likelihoods.covariances import Structured
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.general import bind
-from cesjax.likelihoods.likelihood import Likelihood
+from cesjax.likelihoods.likelihood import Domain, Likelihood
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.likelihoods.synthetic import MOST_OUTPUTS, Synthetic, SyntheticLikelihood
 from cesjax.priors.distributions import Distribution
@@ -133,15 +133,16 @@ class Problem(Jittable):
     def _require_digits(self, y: Any) -> None:
         """Refuse data that a short float has rounded by a noticeable part of their noise."""
         values = self.likelihood.observations[0]
+        is_count = self.likelihood.domain == Domain.PROBABILITY  # and no value for an output
         for kind in short_floats(y):
             with np.errstate(over="ignore"):
                 short = values.astype(kind)
             # A dict may have other entries, in float64. Random signs suit correlated noise.
-            spacing = np.where(short == values, np.spacing(short).astype(float), 0)
+            spacing = np.where((short == values) & ~is_count, np.spacing(short).astype(float), 0)
             errors = spacing * np.random.default_rng(0).choice([-1, 1], (4, values.size))
-            with eagerly():
+            with eagerly(), np.errstate(invalid="ignore"):
                 changes = self.residuals(values + errors) - self.residuals(values)
-            if np.nan_to_num(abs(changes)).max() > _MOST_SPACING:
+            if (np.isfinite(changes) & (abs(changes) > _MOST_SPACING)).any():
                 raise ValueError(
                     f"y is in {kind}, whose steps of up to {abs(spacing).max():.3g} are too coarse "
                     "for its noise. Give the original values as a list or a NumPy array, in "

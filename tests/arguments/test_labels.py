@@ -1,5 +1,6 @@
 """Masks and labels on data, noise and outputs."""
 
+import collections
 import json
 
 import jax
@@ -240,3 +241,15 @@ def test_a_vector_prior_without_labels_takes_named_columns_in_order():
     problem = cesjax.Problem(None, {"k": cesjax.Normal([0, 0], 1)}, [1], noise_sd=1)
     runs = cesjax.Runs.from_arrays(problem, {"k": pd.DataFrame({"u": [1], "v": [2]})}, [0])
     np.testing.assert_allclose(runs.parameters["k"], [[1, 2]])
+
+
+def test_named_tuples_and_other_data_frames_have_labels_too():
+    class Frame:  # like that of polars, which is no mapping
+        columns = "salt", "flow", "head"
+
+        def __getitem__(self, name):
+            return [Y[name], -Y[name]]
+
+    assert_matched(Y, collections.namedtuple("Outputs", Frame.columns)(3.0, 1.0, 2.0))
+    runs = cesjax.Runs.from_arrays(cesjax.Problem(None, PRIOR, Y, noise_sd=1), [0, 1], Frame())
+    assert runs.outputs.tolist() == [[1, 2, 3], [-1, -2, -3]]

@@ -70,6 +70,15 @@ class Model:
         return x + self.parts["engine"].draws[0]()
 
 
+class Keyed:
+    def __init__(self, key, moves):
+        self.key, self.moves, self.weights = key, moves, jnp.ones(2)
+
+    def __call__(self, x):
+        self.key = jax.random.split(self.key)[0] if self.moves else self.key
+        return self.weights * x + jax.random.normal(self.key)
+
+
 def from_the_module():
     return RNG.normal()
 
@@ -94,3 +103,7 @@ def test_generators_that_every_worker_copies_give_each_run_its_own_noise():
             first, again = (runs_of(cesjax.external(Model(draw), pool)) for _ in range(2))
             assert len(np.unique((first.outputs - first.parameters).round(9))) == 6
             np.testing.assert_array_equal(first.outputs, again.outputs)
+        assert not runs_of(cesjax.external(Keyed(jax.random.key(0), False), pool)).failed.any()
+        for key in jax.random.key(0), jax.random.PRNGKey(0):
+            with pytest.raises(cesjax.SimulatorError, match="splits a JAX key"):
+                runs_of(cesjax.external(Keyed(key, True), pool))

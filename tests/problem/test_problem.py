@@ -62,3 +62,10 @@ def test_a_run_that_float32_rounded_past_its_bound_is_on_it():
     np.testing.assert_allclose(runs.parameters, [-0.6, 0.6], atol=1e-6)
     with pytest.raises(ValueError, match="outside its prior"):
         cesjax.Runs.from_arrays(bounded, [0, 0.6001], [0, 1])
+
+
+def test_float32_is_enough_for_ordinary_data_under_any_likelihood():
+    L = cesjax.likelihoods
+    custom = L.Custom(lambda outputs, y, _: y * jnp.log(outputs) + (9 - y) * jnp.log1p(-outputs))
+    for likelihood in L.Binomial(10), L.Poisson(), L.Gaussian(0.01, 0.01), custom:
+        assert problem(np.float32([0, 1, 7]), likelihood=likelihood).y.tolist() == [0, 1, 7]
