@@ -81,10 +81,8 @@ def ask(options: Namespace) -> int:
     if config.is_pest:
         raise ValueError("A PEST control file works with cesjax run, and not with ask and tell.")
     provenance.require_unchanged(config)
-    program, campaign = (
-        program_of(config),
-        Campaign(key_of(config), problem_of(config), **_settings(config)),
-    )
+    program, problem = program_of(config), problem_of(config)
+    campaign = Campaign(key_of(config), problem, **_settings(config))
     requests = campaign.ask()
     provenance.record(config)
     if campaign.result is not None:
