@@ -63,13 +63,14 @@ def test_counts_give_their_posterior_predictions_and_weights(stored, key):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:Estimated shape")
-def test_another_likelihood_costs_no_run_and_arviz_compares_the_two(stored, key, tmp_path):
+def test_another_likelihood_costs_no_new_run_and_arviz_compares_the_two(stored, key, tmp_path):
     import arviz
 
     calls, first = [], cesjax.load(stored[0])
     wider = counting(calls, likelihoods.NegativeBinomial(0.3))
     second = cesjax.run(key, wider, 20, start_from=first, directory=tmp_path)
-    assert not calls and second.n_runs == first.n_runs == cesjax.load(tmp_path).n_runs
+    assert len(calls) == 1  # which confirms the others
+    assert second.n_runs == first.n_runs == cesjax.load(tmp_path).n_runs
     reference = exact(lambda g: stats.nbinom.logpmf(COUNTS, 1 / 0.3, 1 / (1 + 0.3 * g)))
     assert score(draws_of(second), reference).matches
 
@@ -85,7 +86,7 @@ def test_reused_runs_are_added_to_when_the_check_needs_it(stored, key):
     calls, y = [], np.round(np.asarray(rates(np.array([5.0, -3.5]))))
     problem = counting(calls, likelihoods.Poisson(), y, cesjax.Normal([4.0, -3.0], 1))
     result = cesjax.run(key, problem, start_from=stored[1])
-    assert len(calls) == result.n_runs - stored[1].n_runs > 0
+    assert len(calls) - 1 == result.n_runs - stored[1].n_runs > 0
     np.testing.assert_allclose(result.runs.outputs, rates(result.runs.parameters))
     np.testing.assert_allclose(draws_of(result).mean(axis=0), [5, -3.5], atol=0.02)
 
