@@ -44,7 +44,8 @@ def test_failed_runs_and_chains_that_have_not_mixed_do_not_pass(fitted, key):
     found = cesjax.validate(key, broken, emulator, posterior)
     assert found.shift == np.inf and not found and 0 < found.runs.failed.sum() < 16
     problem, slow = problem_of(NEAR, jnp.sinh), cesjax.RandomWalk(1e-3, adapt=False)
-    stuck = cesjax.sample(key, problem, emulator, slow, ensemble=posterior.samples[0])
+    with pytest.warns(UserWarning, match="chains disagree"):
+        stuck = cesjax.sample(key, problem, emulator, slow, ensemble=posterior.samples[0])
     assert not cesjax.validate(key, problem, emulator, stuck)
 
 
