@@ -35,8 +35,10 @@ def read_matrix(path: Path, names: Sequence[str] = ()) -> Matrix:
     """Read a matrix in any of PEST's forms. `names` are for a square one that has no header."""
     if path.suffix.lower() in BINARY:
         matrix = _binary(path)
+    elif path.suffix.lower() == ".csv":
+        matrix = tabulated(path, names)
     else:
-        matrix = tabulated(path) if path.suffix.lower() == ".csv" else _text(path, list(names))
+        matrix = _text(path, list(names))
     for listed in matrix.rows, matrix.columns:
         if len(set(listed)) < len(listed):
             raise ValueError(f"{path}: a name stands twice among the rows or the columns.")
@@ -78,18 +80,20 @@ def _filled(path: Path) -> Iterator[Line]:
     return ((number, line) for number, line in lines if line and not line.startswith("#"))
 
 
-def tabulated(path: Path) -> Matrix:
-    """A table whose first column names its rows."""
-    header = next(_filled(path), (0, ""))[1]
-    table = Table(path, [], delimiters=next((x for x in DELIMITERS if x in header), ","))
-    numbers, names, width = Numbers(path), [], len(table.header)
-    for number, (name, *cells) in table.rows(range(1, width)):
-        names.append(name.strip().lower())
-        numbers.add(number, cells[: width - 1])
-    if not names or width < 2:
+def tabulated(path: Path, names: Sequence[str] = ()) -> Matrix:
+    """A table whose first column names its rows. Its header has some of `names`, or comes first."""
+    first = next(_filled(path), (0, ""))[1]
+    delimiter = next((x for x in DELIMITERS if x in first), ",")
+    table = Table.with_any(path, names) if names else Table(path, [], delimiters=delimiter)
+    kept = [place for place, heading in enumerate(table.header) if place and heading]
+    numbers, rows = Numbers(path), []
+    for number, cells in table.rows(kept):
+        rows.append(cells[0].strip().lower())
+        numbers.add(number, map(cells.__getitem__, kept))
+    if not rows or not kept:
         raise ValueError(f"{path}: a table has a header, and each row begins with its name.")
-    values = sparse.csr_array(numbers.array().reshape(len(names), -1))
-    return Matrix(values, names, [name.lower() for name in table.header[1:]])
+    values = sparse.csr_array(numbers.array().reshape(len(rows), -1))
+    return Matrix(values, rows, [table.header[place].lower() for place in kept])
 
 
 def _text(path: Path, names: list[str]) -> Matrix:

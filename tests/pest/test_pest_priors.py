@@ -247,6 +247,7 @@ BACKWARDS = "".join(f"\n{k};" + ";".join(map(str, row[::-1])) for k, row in zip(
     "files",
     [
         {"c_csv": ";K3;K2;K1" + BACKWARDS},
+        {"c_csv": ("Covariances, from May\n;K3;K2;K1" + BACKWARDS + "\n").replace("\n", ";\n")},
         {
             "c_unc": BLOCK.format("parameter_list_file names.txt"),
             "m_mat": as_text(COV[::-1, ::-1], "xyz"),
