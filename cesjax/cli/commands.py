@@ -72,7 +72,7 @@ def run(options: Namespace) -> int:
     with doubting_y(config):
         result = run_problem(key_of(config), problem, progress=True, confirm=confirm, **settings)
     if not config.is_pest:
-        provenance.record(config)
+        provenance.record(config, provenance.digests_of(config, program_of(config)))
     return _printed(result, options)
 
 
@@ -80,11 +80,12 @@ def ask(options: Namespace) -> int:
     config = Config.read(options.problem)
     if config.is_pest:
         raise ValueError("A PEST control file works with cesjax run, and not with ask and tell.")
-    provenance.require_unchanged(config)
-    program, problem = program_of(config), problem_of(config)
-    campaign = Campaign(key_of(config), problem, **_settings(config))
+    program = program_of(config)
+    digests = provenance.digests_of(config, program)
+    provenance.require_unchanged(config, digests)
+    campaign = Campaign(key_of(config), problem_of(config), **_settings(config))
     requests = campaign.ask()
-    provenance.record(config)
+    provenance.record(config, digests)
     if campaign.result is not None:
         print(f"Nothing more to run.\n{campaign.result}", file=sys.stderr)
         return 0 if campaign.result.check.passed else CHECK_FAILED

@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 
 from cesjax.cli.config import Config
-from cesjax.cli.problems import program_of
-from cesjax.execution.programs import NumberFiles
+from cesjax.execution.programs import NumberFiles, Program
 from cesjax.formats.files import read_arrays, write_atomically
 
 # For each kind of thing, such as "the template", the digest of each one by its name.
@@ -29,12 +28,11 @@ _LOG = re.compile(r"(.*/)?(\.[^/]*|__pycache__|nohup\.out|slurm-[^/]*)(/.*)?|.*\
 _MOST_HASHED = 256 * 2**20  # bytes; a larger file is known by its size and its time
 
 
-def record(config: Config) -> None:
-    """Store the digests as they now are."""
-    write_atomically(config.directory / "simulator.json", json.dumps(_provenance(config)).encode())
+def record(config: Config, digests: Provenance) -> None:
+    write_atomically(config.directory / "simulator.json", json.dumps(digests).encode())
 
 
-def require_unchanged(config: Config) -> None:
+def require_unchanged(config: Config, new: Provenance) -> None:
     """Refuse if the directory's runs were made from other files."""
     if not (path := config.directory / "simulator.json").exists():
         return
@@ -42,7 +40,7 @@ def require_unchanged(config: Config) -> None:
         old = {kind: dict(x) for kind, x in json.loads(path.read_bytes()).items()}
     except (ValueError, TypeError, AttributeError):
         raise ValueError(f"{path} is damaged. Restore it from a copy, or delete it.") from None
-    new, changed = _provenance(config), []
+    changed = []
     for kind in sorted(old.keys() & new.keys()):
         before, now = old[kind], new[kind]
         names = before.keys() & now.keys() if kind == _FILES else before.keys() | now.keys()
@@ -56,9 +54,8 @@ def require_unchanged(config: Config) -> None:
         )
 
 
-def _provenance(config: Config) -> Provenance:
+def digests_of(config: Config, program: Program) -> Provenance:
     """What decides the outputs. Paths are left out, since a project may move."""
-    program = program_of(config)
     assert isinstance(program.files, NumberFiles)
     tables, templates = program.files.parameter_files
     fixed = {

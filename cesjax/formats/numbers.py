@@ -77,7 +77,7 @@ def read_numbers(path: Path, expected: int | None = None, labels: Labels = None)
 
 def _require_plain_order(path: Path, sheet: Sheet, headings: tuple[str, ...]) -> None:
     """Refuse to take the numbers in the order of y, if the names suggest another."""
-    order = {stem(name): place for place, name in enumerate(headings)}
+    order = {stem(name): place for place, name in enumerate(headings)} if sheet.above else {}
     for number, line in sheet.above:
         named = [order[x] for x in map(stem, _words(line)) if x in order]
         if named != sorted(named):

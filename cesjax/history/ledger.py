@@ -105,9 +105,9 @@ class Ledger:
             self.plan.latent, plan.latent
         ):
             return
+        seeds = runs.seeds_or_zeros
         for member in self.pending:
-            seed = runs.seeds_or_zeros[member]
-            self.record(Outcome(member, runs.outputs[member], runs.errors[member], seed))
+            self.record(Outcome(member, runs.outputs[member], runs.errors[member], seeds[member]))
 
     def output_of(self, id: int) -> np.ndarray | None:
         """The output of the run with this id; None if it is awaited."""

@@ -82,9 +82,11 @@ def _filled(path: Path) -> Iterator[Line]:
 
 def tabulated(path: Path, names: Sequence[str] = ()) -> Matrix:
     """A table whose first column names its rows. Its header has some of `names`, or comes first."""
-    first = next(_filled(path), (0, ""))[1]
-    delimiter = next((x for x in DELIMITERS if x in first), ",")
-    table = Table.with_any(path, names) if names else Table(path, [], delimiters=delimiter)
+    if names:
+        table = Table.with_any(path, names)
+    else:
+        first = next(_filled(path), (0, ""))[1]
+        table = Table(path, [], delimiters=next((x for x in DELIMITERS if x in first), ","))
     kept = [place for place, heading in enumerate(table.header) if place and heading]
     numbers, rows = Numbers(path), []
     for number, cells in table.rows(kept):

@@ -97,7 +97,9 @@ def _from_scipy(value: Any) -> Distribution:
     given = dict(zip(given, arguments))
     if np.isnan(value.dist.support(**given)).any():
         raise ValueError(f"SciPy's {value.dist.name} does not allow the arguments {given}.")
-    law = _exact(value.dist.name, **given) or _scipy_table(value.dist, given)
+    if (law := _exact(value.dist.name, **given)) is None:
+        frozen, shape = value.dist(**given), np.broadcast_shapes(*map(np.shape, arguments))
+        law = _scipy_table(f"SciPy's {value.dist.name}", shape, frozen, frozen.ppf, frozen.isf)
     return laws.with_labels(law, labels)
 
 
@@ -107,13 +109,8 @@ def _from_newer_scipy(law: Any) -> Distribution:
         return laws.Normal(law.mean(), law.standard_deviation())
     if type(law).__name__ == "Uniform":
         return laws.Uniform(*law.support())
-    name, shape = f"SciPy's {law!s:.60}", np.shape(law.support()[0])
-    if len(shape) > 1:
-        raise ValueError(f"{name} can be a scalar or a vector prior, not a matrix.")
-    u = _KNOTS[:, None]
-    with np.errstate(all="ignore"):
-        x = np.where(u < 0, law.icdf(ndtr(u)), law.iccdf(ndtr(-u)))
-        return _stacked(name, shape, x, law.pdf(x), *law.support())
+    shape = np.shape(law.support()[0])
+    return _scipy_table(f"SciPy's {law!s:.60}", shape, law, law.icdf, law.iccdf)
 
 
 def _exact(name: str, loc: Any, scale: Any, **shapes: Any) -> Distribution | None:
@@ -137,16 +134,14 @@ def _exact(name: str, loc: Any, scale: Any, **shapes: Any) -> Distribution | Non
     return laws.HalfCauchy(scale) if name == "halfcauchy" else None
 
 
-def _scipy_table(family: Any, given: dict[str, Any]) -> Distribution:
-    arrays = np.broadcast_arrays(*given.values())
-    if arrays[0].ndim > 1:
-        raise ValueError(f"SciPy's {family.name} can be a scalar or a vector prior, not a matrix.")
-    if arrays[0].ndim == 1:
-        return laws.Stack([_scipy_table(family, dict(zip(given, row))) for row in zip(*arrays)])
-    law = family(**given)
+def _scipy_table(name: str, shape: tuple[int, ...], law: Any, ppf: Any, isf: Any) -> Distribution:
+    """Tabulate a law of either of SciPy's kinds, whose two inverses have different names."""
+    if len(shape) > 1:
+        raise ValueError(f"{name} can be a scalar or a vector prior, not a matrix.")
+    u = _KNOTS[:, None]
     with np.errstate(all="ignore"):
-        x = np.where(_KNOTS < 0, law.ppf(ndtr(_KNOTS)), law.isf(ndtr(-_KNOTS)))
-        return _tabulated(f"SciPy's {family.name}", x, law.pdf(x), *law.support())
+        x = np.where(u < 0, ppf(ndtr(u)), isf(ndtr(-u)))
+        return _stacked(name, shape, x, law.pdf(x), *law.support())
 
 
 def _from_numpyro(law: Any) -> Distribution:

@@ -52,9 +52,8 @@ class Confirmation:
         return confirmed(outcomes)
 
     def settle(self, runner: Runner, key: Array) -> None:
-        """Make the repeat alone, if no batch has taken it."""
-        if self.is_due:
-            list(self.stream(runner, key, self.old.latent[:0], 0, []))
+        """Make the repeat alone, when there is no batch to take it."""
+        list(self.stream(runner, key, self.old.latent[:0], 0, []))
 
 
 class _Test:

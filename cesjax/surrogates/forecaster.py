@@ -109,8 +109,8 @@ def fit_forecaster(
     parts = [Part(reading.columns, emulator, np.zeros_like(emulator.loadings), None)]
     rows = training.chosen(emulator.rows.sum())
     law = learn_scatter(training, rows, emulator).law if problem.is_synthetic else None
-    sound = np.isfinite(history.runs.outputs) & ~absurd(history.runs.outputs)
-    works = ~training.runs.failed
+    sound, works = np.isfinite(history.runs.outputs), ~training.runs.failed
+    sound[:, ~problem.measured] &= ~absurd(history.runs.outputs[:, ~problem.measured])
     enough = sound[works].sum(axis=0) >= min(problem.prior.size + 4, _MOSTLY * works.sum())
     if not len(columns := np.flatnonzero(~problem.measured & enough)):
         return Forecaster(density, parts, emulator.error, law)

@@ -50,16 +50,16 @@ def draws_when_traced(function: Callable[..., Any], *arguments: Any, digest: str
 
     def numbers(trace: int) -> str:
         with _RETRACE(trace):
-            return fingerprint(
-                list(_constants(jax.make_jaxpr(lambda *x: function(*x))(*arguments)))
-            )
+            program = jax.make_jaxpr(lambda *x: function(*x))(*arguments)
+        return fingerprint(list(_constants(program)))
 
     try:
         if numbers(1) != numbers(2):
             return True
     except Exception:  # its first use will explain what is wrong
         return False
-    _STEADY.update([digest] * bool(digest))
+    if digest:
+        _STEADY.add(digest)
     return False
 
 
