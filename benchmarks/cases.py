@@ -146,12 +146,33 @@ def nist(name: str) -> Case:
     text = _path(f"nist_strd/{name}.dat").read_text()
     _, start, certified, sd = np.loadtxt(re.findall(r"^\s*b\d+ =(.*)$", text, re.MULTILINE)).T
     y, x = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]).T
-    problem = cesjax.Problem(
-        lambda b: _NIST_MODELS[name](np.sign(start) * b, x),
-        cesjax.LogNormal(np.log(np.abs(start)), 0.5),
-        y,
-        noise_sd=float(re.findall(r"Residual Standard Deviation:(.*)", text)[0]),
-    )
+    noise_sd = float(re.findall(r"Residual Standard Deviation:(.*)", text)[0])
+    return _regression(lambda b: _NIST_MODELS[name](b, x), y, noise_sd, start, certified, sd)
+
+
+def rat42() -> Case:
+    """Ratkowsky's yields of pasture, with the starting and certified values of NIST's StRD."""
+    x = np.array([9, 14, 21, 28, 42, 57, 63, 70, 79])
+    y = np.array([8.93, 10.8, 18.59, 22.33, 39.35, 56.11, 61.73, 64.62, 67.08])
+    certified, sd = np.array([[72.462237576, 2.6180768402, 0.067359200066], [1.73, 0.088, 0.0034]])
+
+    def model(b: jax.Array) -> jax.Array:
+        return b[0] / (1 + jnp.exp(b[1] - b[2] * x))
+
+    np.testing.assert_allclose(np.sum((model(certified) - y) ** 2), 8.0565229338, rtol=1e-4)
+    return _regression(model, y, 1.1587725499, np.array([75, 2.5, 0.07]), certified, sd)
+
+
+def _regression(
+    model: Callable,
+    y: np.ndarray,
+    noise_sd: float,
+    start: np.ndarray,
+    certified: np.ndarray,
+    sd: np.ndarray,
+) -> Case:
+    prior = cesjax.LogNormal(np.log(np.abs(start)), 0.5)
+    problem = cesjax.Problem(lambda b: model(np.sign(start) * b), prior, y, noise_sd=noise_sd)
     jitter = 0.01 * sd * np.random.default_rng(0).standard_normal((64, len(sd)))
     return Case(problem, gold_standard(problem, np.abs(certified) + jitter, thin=100))
 

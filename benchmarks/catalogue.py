@@ -54,6 +54,35 @@ def two_modes_case() -> Case:
     return Case(cesjax.Problem(simulator, prior, y, noise_sd=0.1), reference)
 
 
+def ridge_case() -> Case:
+    """The start of a saturating curve on a slope, measured so well that the posterior is a thread.
+
+    Given the rate, the model is linear. So the reference is exact, on a fine grid of rates.
+    """
+    times, sd, random = np.linspace(0.015, 0.3, 20), 2e-5, np.random.default_rng(0)
+
+    def simulator(x: jax.Array) -> jax.Array:
+        return -x[1] * jnp.expm1(-x[0] * times) + x[2] * times
+
+    y = random.normal(simulator(np.array([0.2, 2.3, 0.4])), sd)
+    scores = random.standard_normal(400_000)
+    rates, mean = 0.3 * np.exp(0.5 * scores), np.array([2.0, 0.0])
+    design = np.stack(np.broadcast_arrays(-np.expm1(-rates[:, None] * times), times), axis=2) / sd
+    precision, gaps = design.mT @ design + np.eye(2), y / sd - design @ mean
+    moves = np.linalg.solve(precision, design.mT @ gaps[..., None])
+    cost = np.sum((gaps - (design @ moves)[..., 0]) ** 2, axis=1) + np.sum(moves**2, axis=(1, 2))
+    rows = random.choice(
+        len(rates), 20_000, p=softmax(-(cost + np.linalg.slogdet(precision)[1]) / 2)
+    )
+    root = np.linalg.cholesky(precision[rows]).mT
+    linear = moves[rows] + np.linalg.solve(root, random.standard_normal((len(rows), 2, 1)))
+    prior = {"rate": cesjax.LogNormal(np.log(0.3), 0.5), "sizes": cesjax.Normal(mean, 1)}
+    problem = cesjax.Problem(
+        lambda p: simulator(jnp.append(p["rate"], p["sizes"])), prior, y, noise_sd=sd
+    )
+    return Case(problem, np.column_stack([rates[rows], mean + linear[..., 0]]))
+
+
 def long_average_case(example: Example, points: int, times_longer: int) -> Case:
     """The posterior under a regression on much longer averages, without any emulator.
 
@@ -139,11 +168,11 @@ def _lorenz96() -> Case:
 # By the table that they are in.
 TABLES = {
     "accuracy": {
-        "zheng": Entry("Zheng, histone methylation", published.zheng, 3500),
-        "hymod": Entry("HYMOD, rainfall and runoff", published.hymod),
-        "climate": Entry("two-layer climate model", published.climate),
-        "sneyd": Entry("Sneyd, an ion channel", published.sneyd, 1300),
-        "darcy": Entry("Darcy", darcy_case, public=False),
+        "zheng": Entry("Zheng, histone methylation, p = 45", published.zheng, 3500),
+        "hymod": Entry("HYMOD, rainfall and runoff, p = 5", published.hymod),
+        "climate": Entry("two-layer climate model, p = 8", published.climate),
+        "sneyd": Entry("Sneyd, an ion channel, p = 14", published.sneyd, 1300),
+        "darcy": Entry("Darcy, p = 10", darcy_case, public=False),
         "Thurber": _nist("Thurber", 1500),
         "lotka_volterra": Entry("Lotka–Volterra (sbibm)", cases.lotka_volterra),
         **{name: _nist(name) for name in ("Misra1a", "BoxBOD", "Rat43", "Kirby2")},
@@ -155,9 +184,11 @@ TABLES = {
         "lorenz63": Entry("Lorenz '63", _lorenz63, 600, public=False),
         "lorenz96": Entry("Lorenz '96", _lorenz96, 1500, public=False),
     },
+    "economy": {"Rat42": Entry("Rat42 (NIST)", cases.rat42, public=False)},
+    "ridge": {"ridge": Entry("a thin, curved ridge", ridge_case, 800, public=False)},
     "directions": {
         f"{kind}_{size}_{directions}": Entry(
-            f"{directions} {kind} directions",
+            f"{directions} {kind} directions, p = {size}",
             functools.partial(families.family_case, kind, size, directions),
             3000,
             public=False,

@@ -1,22 +1,16 @@
-"""Constrained problems against rejection sampling: python -m benchmarks.constraints"""
+"""Constrained problems. Their references are by rejection sampling."""
 
-import argparse
-import sys
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 import cesjax
-from benchmarks.resuming import kept_reference, parse_and_resume, rows_of
-from benchmarks.scoring import Score, draws_of, score
-from benchmarks.tables import print_table
+from benchmarks.cases import Case
+from benchmarks.resuming import kept_reference
 
-saved = rows_of("constraints")
 _AT_ONCE, _BLOCKS = 100_000, 200
 
 
@@ -68,8 +62,7 @@ def problem_of(model: Model, constrained: bool) -> cesjax.Problem:
     return cesjax.Problem(model.simulator, model.prior, y, noise_sd=model.sd, constraint=constraint)
 
 
-def rejection(model: Model) -> tuple[np.ndarray, float]:
-    """Draws from the constrained posterior, and its log evidence."""
+def rejection(model: Model) -> np.ndarray:
     problem, random = problem_of(model, False), np.random.default_rng(0)
 
     @jax.jit
@@ -83,35 +76,9 @@ def rejection(model: Model) -> tuple[np.ndarray, float]:
     draws, values, allowed = map(np.concatenate, zip(*map(examine, blocks)))
     draws, values = draws[allowed], values[allowed]
     kept = np.log(random.random(len(values))) < values - values.max()
-    return draws[kept][:20_000], special.logsumexp(values) - np.log(len(values))
+    return draws[kept][:20_000]
 
 
-def attempt(name: str, seed: int) -> list[object]:
-    exact, evidence = kept_reference(f"{name}, reference", rejection, MODELS[name])
-    free, cut = (cesjax.run(jax.random.key(seed), problem_of(MODELS[name], x)) for x in (0, 1))
-    row = [free.n_runs, cut.n_runs, score(draws_of(cut), np.array(exact)), cut.check.passed]
-    print(name, f"seed {seed}:", *row, len(exact), "exact draws", file=sys.stderr, flush=True)
-    return [*row, cut.log_evidence - evidence]
-
-
-def summary(name: str, seeds: int) -> list[object]:
-    rows = [saved(f"{name}, seed {seed}", attempt, name, seed) for seed in range(seeds)]
-    free, cut, scores, passed, errors = map(np.array, zip(*rows))
-    good = sum(Score(*x).matches and passes for x, passes in zip(scores, passed))
-    runs = f"{np.median(free):.0f} and {np.median(cut):.0f}"
-    return [name, runs, f"{good} of {seeds}", Score.worst(scores), f"{abs(errors).max():.2f}"]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    options = parse_and_resume(parser)
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", cesjax.CheckWarning)
-    header = ["problem", "median runs, without and with", "match and pass", "worst error"]
-    rows = [summary(name, options.seeds) for name in MODELS]
-    print_table("constraints", [*header, "worst error of the log evidence"], rows)
-
-
-if __name__ == "__main__":
-    main()
+def case_of(name: str) -> Case:
+    draws = kept_reference(f"{name}, reference", rejection, MODELS[name])
+    return Case(problem_of(MODELS[name], True), np.array(draws))

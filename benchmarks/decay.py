@@ -14,16 +14,26 @@ def model(theta: np.ndarray, xp: object = np) -> np.ndarray:
     return theta[..., :1] * xp.exp(-theta[..., 1:] * TIMES)
 
 
-def data_sets(count: int) -> np.ndarray:
+def truths_and_data(count: int) -> tuple[np.ndarray, np.ndarray]:
     random = np.random.default_rng(0)
-    data = model(np.exp(random.normal(MEAN, SD, (count, 2))))
-    return data + NOISE * random.standard_normal(data.shape)
+    data = model(truths := np.exp(random.normal(MEAN, SD, (count, 2))))
+    return truths, data + NOISE * random.standard_normal(data.shape)
+
+
+def data_sets(count: int) -> np.ndarray:
+    return truths_and_data(count)[1]
 
 
 def log_density(u: np.ndarray, y: np.ndarray, xp: object = np) -> np.ndarray:
     """The true posterior of the standardised logarithms."""
     misfit = xp.sum((model(xp.exp(MEAN + SD * u), xp) - y) ** 2, axis=-1) / NOISE**2
     return -(misfit + xp.sum(u**2, axis=-1)) / 2
+
+
+def by_run(key: jax.Array, y: jax.Array) -> cesjax.Result:
+    prior = cesjax.LogNormal(MEAN, SD)
+    problem = cesjax.Problem(lambda theta: model(theta, jnp), prior, y, noise_sd=NOISE)
+    return cesjax.run(key, problem, budget=96)
 
 
 def by_stages(key: jax.Array, y: jax.Array) -> jax.Array:

@@ -55,11 +55,19 @@ def flyer() -> Ensemble:
 Draws = tuple[np.ndarray, np.ndarray, str]  # of the parameters and of the outputs, and the grade
 
 
+def data_of(ensemble: Ensemble, index: int) -> np.ndarray:
+    y = np.random.default_rng(index).normal(ensemble.true_outputs[index], ensemble.noise_sd)
+    return np.where(ensemble.observed, y, np.nan)
+
+
+def problem_of(ensemble: Ensemble, y: np.ndarray) -> cesjax.Problem:
+    prior = cesjax.Uniform(ensemble.lower, ensemble.upper)
+    return cesjax.Problem(None, prior, y, noise_sd=ensemble.noise_sd)
+
+
 def ours(ensemble: Ensemble, y: np.ndarray, seed: int) -> Draws:
-    prior, key = cesjax.Uniform(ensemble.lower, ensemble.upper), jax.random.key(seed)
-    problem = cesjax.Problem(None, prior, y, noise_sd=ensemble.noise_sd)
-    runs = ensemble.parameters, ensemble.outputs
-    result = cesjax.from_runs(key, problem, *runs)
+    key, runs = jax.random.key(seed), (ensemble.parameters, ensemble.outputs)
+    result = cesjax.from_runs(key, problem_of(ensemble, y), *runs)
     print(*(f"{x.kind} {x.value:.2g}" for x in result.check.faults), sep=", ", file=sys.stderr)
     return draws_of(result), result.forecast(key, 2000), result.check.grade
 
@@ -124,7 +132,7 @@ TOOLS: dict[str, Callable[[Ensemble, np.ndarray, int], Draws]] = {
 ENSEMBLES = {"jetscape_pbpb": jetscape, "al5083_flyer": flyer}
 
 
-def _scores(draws: np.ndarray, truth: np.ndarray, prior: np.ndarray) -> list[np.ndarray]:
+def scores(draws: np.ndarray, truth: np.ndarray, prior: np.ndarray) -> list[np.ndarray]:
     """Whether each 90% interval holds, its width over the prior's, and the CRPS of both."""
     (low, high), (least, most) = (np.quantile(x, [0.05, 0.95], axis=0) for x in (draws, prior))
     holds = (low <= truth) & (truth <= high)
@@ -133,19 +141,18 @@ def _scores(draws: np.ndarray, truth: np.ndarray, prior: np.ndarray) -> list[np.
 
 def closure(tool: str, ensemble: Ensemble, index: int) -> list[object]:
     unobserved, truth = ~ensemble.observed, ensemble.true_outputs[index]
-    y = np.where(unobserved, np.nan, np.random.default_rng(index).normal(truth, ensemble.noise_sd))
-    start = time.perf_counter()
+    y, start = data_of(ensemble, index), time.perf_counter()
     parameters, outputs, grade = TOOLS[tool](ensemble, y, index)
     return [
-        _scores(parameters, ensemble.true_parameters[index], ensemble.parameters),
-        _scores(outputs[:, unobserved], truth[unobserved], ensemble.outputs[:, unobserved]),
+        scores(parameters, ensemble.true_parameters[index], ensemble.parameters),
+        scores(outputs[:, unobserved], truth[unobserved], ensemble.outputs[:, unobserved]),
         grade,
         time.perf_counter() - start,
     ]
 
 
-def _cell(scores: tuple) -> str:
-    holds, width, ours, priors = np.mean(scores, axis=0)
+def _cell(found: tuple) -> str:
+    holds, width, ours, priors = np.mean(found, axis=0)
     return f"{holds.mean():.2f} / {width.mean():.2f} / {np.mean(ours / priors):.2f}"
 
 

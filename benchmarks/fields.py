@@ -100,21 +100,21 @@ def _reference_error(name: str) -> float:
     return kept_reference(f"{name}, reference", reference, name)["error"]
 
 
-def _score(name: str, values: np.ndarray) -> list[float]:
+def errors(name: str, values: np.ndarray) -> list[float]:
     """The RMS error of the means, in posterior sd, and the median ratio of the sds."""
     exact, values = (
         kept_reference(f"{name}, reference", reference, name),
         values.reshape(-1, SIDE**2),
     )
-    errors = (values.mean(axis=0) - exact["mean"]) / exact["sd"]
-    return [np.sqrt(np.mean(errors**2)), np.median(values.std(axis=0, ddof=1) / exact["sd"])]
+    gaps = (values.mean(axis=0) - exact["mean"]) / exact["sd"]
+    return [np.sqrt(np.mean(gaps**2)), np.median(values.std(axis=0, ddof=1) / exact["sd"])]
 
 
 def ours(name: str, budget: int, seed: int) -> list[object]:
     start = time.perf_counter()
     result = cesjax.run(jax.random.key(seed), aquifer(name), budget)
     seconds = time.perf_counter() - start
-    return [*_score(name, result.samples), result.n_batches, result.check.grade, seconds]
+    return [*errors(name, result.samples), result.n_batches, result.check.grade, seconds]
 
 
 def esmda(name: str, budget: int, seed: int, steps: int, reach: float | None) -> list[float]:
@@ -128,7 +128,7 @@ def esmda(name: str, budget: int, seed: int, steps: int, reach: float | None) ->
         x, r = ((a - a.mean(axis=0)) / (members - 1) ** 0.5 for a in (values, residuals))
         gain = x.T @ r @ np.linalg.inv(r.T @ r + steps * np.eye(r.shape[1]))
         values -= (residuals + steps**0.5 * random.standard_normal(r.shape)) @ (taper * gain).T
-    return _score(name, values)
+    return errors(name, values)
 
 
 def _best_esmda(name: str, budget: int, reaches: tuple) -> str:

@@ -19,7 +19,7 @@ from benchmarks.scoring import Score, draws_of, score
 from benchmarks.tables import print_table
 
 saved = rows_of("forecasts")
-_DRAWS = 8000
+DRAWS = 8000
 _LEAST_SHARE = 1e-4  # of the variance: a principal axis with less is not scored
 
 
@@ -50,7 +50,7 @@ RECORDS = {"hymod": hymod, "climate": climate}
 
 
 @functools.cache
-def _with_reference(name: str) -> tuple[Record, np.ndarray, np.ndarray]:
+def with_reference(name: str) -> tuple[Record, np.ndarray, np.ndarray]:
     problem, simulator, ensemble, _ = record = RECORDS[name]()
     draws = cases.gold_standard(problem, ensemble, thin=30)
     parameters = problem.prior.unflatten(draws[:, : problem.prior.size])
@@ -58,9 +58,9 @@ def _with_reference(name: str) -> tuple[Record, np.ndarray, np.ndarray]:
 
 
 def _row(name: str, seed: int) -> list[object]:
-    (record, parameters, outputs), key = _with_reference(name), jax.random.key(seed)
+    (record, parameters, outputs), key = with_reference(name), jax.random.key(seed)
     result, later = cesjax.run(key, record.problem, record.budget), ~record.problem.measured
-    draws = result.forecast(key, _DRAWS)[:, later]
+    draws = result.forecast(key, DRAWS)[:, later]
     scores = [
         score(draws_of(result), parameters),
         score(draws, outputs, least_share=1),

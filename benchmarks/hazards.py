@@ -153,12 +153,24 @@ def layout_of(index: int) -> Layout:
     return [layout for layout in LAYOUTS for _ in range(layout.share)][index % 20]
 
 
-def hazard(index: int) -> Hazard:
+def _kinds(index: int) -> tuple[np.random.Generator, int, list[str]]:
+    """A problem's generator, its shape, and the names of its hazards."""
     random, layout = np.random.default_rng([13, index]), layout_of(index)
-    size, shape, names = layout.parameters, random.integers(len(_SHAPES)), []
+    shape, names = random.integers(len(_SHAPES)), []
     while len(names) < 2:
         names = [name for name, chance in _CHANCES.items() if random.random() < chance]
         names += [_SHAPES[shape]] * int(shape > 0) + [layout.errors] * (layout.errors != "Gaussian")
+    return random, shape, names
+
+
+def is_sound(index: int) -> bool:
+    """Whether it deserves to pass, if the posterior is right."""
+    return not {"misfit", "failing region"} & set(_kinds(index)[2])
+
+
+def hazard(index: int) -> Hazard:
+    (random, shape, names), layout = _kinds(index), layout_of(index)
+    size = layout.parameters
     sd, truth = 10 ** random.uniform(-1.4, -0.7), random.standard_normal(size)
     truth[0] = np.sign(truth[0]) * random.uniform(0.5, 1.6)  # so that modes lie apart
 

@@ -97,6 +97,14 @@ def long_signal_case(outputs: int = 100_000) -> Case:
     return Case(cesjax.Problem(simulator, cesjax.Normal(mean, sd), y, noise_sd=0.5), reference)
 
 
+# Each has a title, its case and a budget.
+LARGE = {
+    "linear_200": ("linear, p = 200, d = 100", linear_case, 1500),
+    "darcy_256": ("Darcy, all 256 modes, prior sd 1", darcy_case, 3000),
+    "long_signal": ("a signal, d = 100,000", long_signal_case, 500),
+}
+
+
 def poisson_outputs(theta: np.ndarray) -> np.ndarray:
     """Aristoff and Bangerth's model: bilinear elements on 32 × 32 cells, at 13 × 13 points."""
     a = np.kron(theta.reshape(8, 8).T, np.ones((4, 4))) / 6  # indexed by x, then y

@@ -1,7 +1,6 @@
 """Many parameters, many outputs and many runs: python -m benchmarks.large"""
 
 import argparse
-import functools
 import multiprocessing
 import os
 import resource
@@ -15,30 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 import cesjax
-from benchmarks import accuracy, cases, high_dimension
+from benchmarks import high_dimension, scorecard
 from benchmarks.catalogue import KEY
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.scoring import draws_of, score
 from benchmarks.tables import print_table
 
 saved = rows_of("large")
-SEEDS = range(2)
 
 
-_SIZES = {
-    "linear, p = 200, d = 100": (high_dimension.linear_case, 1500),
-    "Darcy, all 256 modes, prior sd 1": (high_dimension.darcy_case, 3000),
-    "a signal, d = 100,000": (high_dimension.long_signal_case, 500),
-}
-
-
-def _sized(name: str) -> list[object]:
+def _peak_memory(name: str) -> float:
     _settle()
-    build, budget = _SIZES[name]
-    case = functools.cache(build)
-    outcomes = [accuracy.attempt(name, case, seed, budget) for seed in SEEDS]
-    peak = saved(f"{name}, memory", lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    return [*accuracy.summary(name, budget, outcomes), f"{peak / 1e6:.1f}"]
+    scorecard.measure(name, 0)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _in_new_process(function: Callable, *arguments: object) -> object:
@@ -47,9 +35,11 @@ def _in_new_process(function: Callable, *arguments: object) -> object:
         return pool.submit(function, *arguments).result()
 
 
-def sizes() -> None:
-    rows = [_in_new_process(_sized, name) for name in _SIZES]
-    print_table("large", [*accuracy.HEADER, "peak GB"], rows)
+def memory() -> None:
+    titles, peaks = [x[0] for x in high_dimension.LARGE.values()], []
+    for name, title in zip(high_dimension.LARGE, titles):
+        peaks.append(saved(f"{title}, memory", _in_new_process, _peak_memory, name))
+    print_table("memory", ["", *titles], [["peak GB", *(f"{x / 1e6:.1f}" for x in peaks)]])
 
 
 def runs() -> None:
@@ -99,23 +89,6 @@ def ishigami() -> None:
     print_table("ishigami", ["worst error of six indices", "greatest `unresolved`"], [worst])
 
 
-def poisson64() -> None:
-    if not cases.available():
-        return print(cases.MISSING)
-    problem, means = high_dimension.poisson64()
-
-    def row(seed: int) -> list[object]:
-        result = cesjax.run(jax.random.key(seed), problem, 20_000)
-        errors = np.abs(draws_of(result).mean(axis=0) / means - 1)
-        summary = (f"{x:.3f}" for x in (np.median(errors), errors.max(), np.linalg.norm(errors)))
-        faults = ", ".join(fault.kind for fault in result.check.faults)
-        return [result.n_runs, result.n_batches, *summary, faults or "none"]
-
-    rows = [saved(f"poisson64, seed {seed}", row, seed) for seed in SEEDS]
-    header = ["runs", "batches", "relative error: median", "worst", "2-norm", "faults"]
-    print_table("poisson64", header, rows)
-
-
 def _with_names(named: bool, work: str, count: int = 3000) -> tuple[float, float]:
     """Seconds and peak GB, from making the prior on. The simulator reads every parameter."""
     os.environ["CESJAX_CACHE"] = "off"
@@ -151,7 +124,7 @@ def names() -> None:
     print_table("names", header, [saved(f"names, {work}", row, work) for work in works])
 
 
-PARTS = {x.__name__: x for x in (names, sizes, runs, ishigami, poisson64)}
+PARTS = {x.__name__: x for x in (names, memory, runs, ishigami)}
 
 
 def _settle() -> None:
@@ -162,7 +135,7 @@ def _settle() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
-    names = parse_and_resume(parser).only
+    names = parse_and_resume(parser, cases=False).only
     _settle()
     for name in names:  # those with children first, since a child inherits this peak memory
         PARTS[name]()

@@ -15,7 +15,7 @@ import numpy as np
 from iterative_ensemble_smoother import ESMDA
 from pyvbmc import VBMC
 
-from benchmarks import accuracy, cases
+from benchmarks import cases, scorecard
 from benchmarks.catalogue import CATALOGUE
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.scoring import Score, score
@@ -127,6 +127,10 @@ def pyvbmc(name: str) -> list[object]:
     ]
 
 
+def _our_median_runs(name: str) -> int:
+    return round(np.median([outcome.runs for outcome in scorecard.outcomes_of(name, len(SEEDS))]))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=FOR_PYVBMC, nargs="+", default=FOR_PYVBMC)
@@ -143,10 +147,7 @@ def main() -> None:
         print_table("ensemble_peers", ["problem", "ES-MDA", "emcee"], rows)
     if options.tools != "ensembles":
         rows = [saved(f"PyVBMC, {name}", pyvbmc, name) for name in names]
-        rows = [
-            [CATALOGUE[name].title, *cells, accuracy.median_runs(accuracy.outcomes_of(name))]
-            for name, *cells in rows
-        ]
+        rows = [[CATALOGUE[name].title, *cells, _our_median_runs(name)] for name, *cells in rows]
         header = ["problem", "PyVBMC's median runs", "match", "median error", "our median runs"]
         print_table("pyvbmc", header, rows)
 

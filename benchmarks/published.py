@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
-from scipy import integrate, linalg
+from jax.scipy.signal import fftconvolve
+from jax.scipy.special import gammainc
+from scipy import integrate, linalg, optimize
 
 import cesjax
 from benchmarks.cases import Case, folder, gold_standard, table
@@ -173,6 +175,36 @@ def zheng() -> Case:
         return jax.vmap(lambda t: expm(flows * t, max_squarings=32) @ start)(times)[when, which]
 
     return _petab_case("petab_zheng", simulator, 0.003)
+
+
+def well(noise_sd: float) -> tuple[cesjax.Problem, float]:
+    """Heads that follow the recharge through a Gamma response; and the least chi-square.
+
+    The model's own error is about 0.11 m.
+    """
+    rain, evaporation, heads = (
+        {row["date"]: float(row[name]) for row in _rows(f"pastas_well/{name}_nb1.csv", ",")}
+        for name in ("rain", "evap", "head")
+    )
+    days = np.arange("1980-01-01", "2005-01-01", dtype="datetime64[D]").astype(str)
+    weather = 1000 * np.array([[series[day] for day in days] for series in (rain, evaporation)])
+    measured = np.flatnonzero(np.isin(days, list(heads)))
+
+    def simulator(p: dict[str, jax.Array]) -> jax.Array:
+        gain, shape, time = p["response"]
+        response = gain * jnp.diff(gammainc(shape, np.arange(3001) / time))
+        recharge = weather[0] + p["levels"][0] * weather[1]
+        return p["levels"][1] + fftconvolve(recharge, response)[measured]
+
+    prior = {
+        "response": cesjax.LogNormal(np.log([0.5, 1, 100]), [0.7, 0.4, 0.8]),
+        "levels": cesjax.Normal([-1, 28], [0.4, 0.7]),
+    }
+    problem = cesjax.Problem(
+        simulator, prior, [heads[x] for x in days[measured]], noise_sd=noise_sd
+    )
+    residuals = jax.jit(lambda u: problem.residuals(simulator(problem.prior.to_physical(u))))
+    return problem, 2 * optimize.least_squares(residuals, np.zeros(5)).cost
 
 
 BOEHM_BEST = -138.222

@@ -1,12 +1,9 @@
-"""Simulators whose own randomness is the noise: python -m benchmarks.random_simulators
+"""Simulators whose own randomness is the noise.
 
 Each reference is approximate Bayesian computation on the simulator itself. Of many runs from the
 prior, the nearest to the data are kept, and moved along a regression (Beaumont et al., 2002).
 """
 
-import argparse
-import sys
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import cesjax
-from benchmarks.resuming import kept_reference, parse_and_resume, rows_of
-from benchmarks.scoring import Score, covers, draws_of, score
-from benchmarks.tables import print_table
+from benchmarks.cases import Case
+from benchmarks.resuming import kept_reference
 from cesjax.models import lorenz63
 
-saved = rows_of("random_simulators")
 _AT_ONCE, _KEPT = 20_000, 2000
 
 
@@ -129,41 +124,6 @@ def reference(model: Model) -> np.ndarray:
     return draws
 
 
-def attempt(name: str, seed: int, budget: int) -> list[object]:
-    exact = np.array(kept_reference(f"{name}, reference", reference, MODELS[name]))
-    result = cesjax.run(jax.random.key(seed), problem_of(MODELS[name]), budget)
-    draws, check = draws_of(result), result.check
-    row = [result.n_runs, score(draws, exact), covers(draws, exact), check.grade]
-    faults = [f"{fault.kind} {fault.value:.2g}" for fault in check.faults]
-    print(name, f"seed {seed}:", *row, *faults, file=sys.stderr, flush=True)
-    return [*row, [fault.kind for fault in check.faults]]
-
-
-def summary(name: str, seeds: int, budget: int) -> list[object]:
-    rows = [saved(f"{name}, {budget}, seed {s}", attempt, name, s, budget) for s in range(seeds)]
-    runs, scores, shares, grades, kinds = zip(*rows)
-    scores, grades = [Score(*x) for x in scores], np.array(grades)
-    close = sum(x.mean <= 0.25 and x.least_sd >= 0.8 and x.most_sd <= 1.25 for x in scores)
-    wrong = np.array([x.grossly_wrong for x in scores])
-    misled = wrong & (grades == "accurate") | (np.array(shares) < 0.75) & (grades == "cautious")
-    counts = [np.sum(grades == grade) for grade in ("accurate", "cautious", "unreliable")]
-    found = [close, wrong.sum(), Score.worst(scores)]
-    verdicts = [" / ".join(map(str, counts)), sum("law" in x for x in kinds), misled.sum()]
-    return [f"`{name}`", round(np.median(runs)), *found, *verdicts]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=MODELS, nargs="+", default=list(MODELS))
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--budget", type=int, default=1500)
-    options = parse_and_resume(parser)
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", cesjax.CheckWarning)
-    header = ["simulator", "median runs", "close", "grossly wrong", "worst error"]
-    header += ["accurate / cautious / unreliable", "`law` faults", "misleading"]
-    print_table("random", header, [summary(x, options.seeds, options.budget) for x in options.only])
-
-
-if __name__ == "__main__":
-    main()
+def case_of(name: str) -> Case:
+    draws = kept_reference(f"{name}, reference", reference, MODELS[name])
+    return Case(problem_of(MODELS[name]), np.array(draws))

@@ -61,6 +61,13 @@ def rows_of(benchmark: str) -> Callable[..., Any]:
     return saved
 
 
+@functools.cache
+def published_rows() -> dict[str, Any]:
+    """The rows behind the manual's tables, by name."""
+    rows = map(json.loads, RESULTS.read_text("utf-8").splitlines())
+    return {row["name"]: row["value"] for row in rows}
+
+
 def kept_reference(name: str, compute: Callable[..., Any], *arguments: Any) -> Any:
     """The same for a reference posterior, which is too large to keep among the results."""
     path = _HERE / "rows" / "references.jsonl"

@@ -1,12 +1,9 @@
-"""Kinetic models under bounds eight decades apart: python -m benchmarks.wide
+"""Kinetic models under bounds eight decades apart.
 
 The parameters are the logarithms of the constants, to base 10. None has a reference posterior, so
 the best run is compared with the best fit that is known.
 """
 
-import argparse
-import sys
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,12 +13,8 @@ from jax.scipy.linalg import expm
 from scipy.optimize import least_squares
 
 import cesjax
-from benchmarks import cases, published
-from benchmarks.resuming import parse_and_resume, rows_of
-from benchmarks.tables import print_table
+from benchmarks import published
 
-saved = rows_of("wide")
-BUDGET = 3000
 SNEYD_SD, SNEYD_BEST = 0.022665679544462, 134.767  # as published
 
 
@@ -84,31 +77,3 @@ MODELS = {
     "sneyd": lambda: sneyd(known_sd=True),
     "sneyd_unknown_sd": lambda: sneyd(known_sd=False),
 }
-
-
-def attempt(name: str, seed: int) -> list[object]:
-    problem, sd, best = MODELS[name]()
-    result = cesjax.run(jax.random.key(seed), problem, BUDGET)
-    squares = np.sum(((result.runs.outputs - problem.y) / sd) ** 2, axis=1)
-    kinds = ", ".join(dict.fromkeys(fault.kind for fault in result.check.faults))
-    figures = [f"{np.nanmin(squares):.0f}", f"{best:.0f}"]
-    row = [name, seed, result.n_runs, result.n_batches, *figures, result.check.grade, kinds]
-    print(*row, file=sys.stderr, flush=True)
-    return row
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=MODELS, nargs="+", default=list(MODELS))
-    parser.add_argument("--seeds", type=int, default=3)
-    options = parse_and_resume(parser)
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", cesjax.CheckWarning)
-    names = [x for x in options.only if cases.available() or not x.startswith("sneyd")]
-    rows = [saved(f"{x}, seed {s}", attempt, x, s) for x in names for s in range(options.seeds)]
-    header = ["model", "seed", "runs", "batches", "best run", "best known", "grade", "faults"]
-    print_table("wide", header, rows)
-
-
-if __name__ == "__main__":
-    main()

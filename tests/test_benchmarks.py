@@ -8,9 +8,11 @@ import jax
 import numpy as np
 import pytest
 
+from benchmarks import scorecard
 from benchmarks.gpu import job
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.tables import publish
+from benchmarks.trials import TRIALS, Outcome
 from cesjax.tracing.precision import precision
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
 
@@ -54,6 +56,42 @@ def test_a_first_table_is_kept_apart_from_the_text_below_its_mark(tmp_path):
     (tmp_path / "page.md").write_text("<!-- table: a -->\n\nText.\n")
     publish("a", ["| new |"], tmp_path)
     assert (tmp_path / "page.md").read_text() == "<!-- table: a -->\n\n| new |\n\nText.\n"
+
+
+def rows(*changes):
+    sound = Outcome(100, 5, [0.05, 0.98, 1.02], "accurate", True)
+    return [sound._replace(**change) for change in changes]
+
+
+WRONG = {"error": [0.9, 1, 1], "solved": False, "covers": False, "grossly_wrong": True}
+HONEST = WRONG | {"grade": "unreliable"}
+
+
+@pytest.mark.parametrize(
+    ("new", "old", "found"),
+    [
+        (rows({}, {}, HONEST), rows(HONEST, {}, {"runs": 90}), []),
+        (rows({"runs": 200}, {"runs": 120}), rows({}, {}), ["more runs"]),
+        (rows({"grade": "cautious"}), rows({}), ["passes less often"]),
+        (rows(WRONG), rows(HONEST), ["wrong, yet accurate"]),
+        (rows(WRONG | {"grade": "cautious"}), rows(HONEST), ["cautious, yet no cover"]),
+        (rows(HONEST | {"error": [0.32]}), rows(HONEST | {"error": [0.07]}), ["larger error"]),
+        (rows(HONEST), rows({}), ["solved less often", "passes less often", "larger error"]),
+    ],
+)
+def test_the_scorecard_says_how_a_problem_has_become_worse(new, old, found):
+    assert scorecard.regressions(new, old) == found
+
+
+def test_every_row_of_the_scorecard_has_a_baseline():
+    assert all(len(scorecard.baseline_of(name, x.seeds)) == x.seeds for name, x in TRIALS.items())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["two_modes", "Rat42_by_fours", "outliers"])
+def test_cheap_rows_of_the_scorecard_are_no_worse(name):
+    new = [scorecard.measure(name, seed) for seed in range(2)]
+    assert not scorecard.regressions(new, scorecard.baseline_of(name, 2))
 
 
 @pytest.mark.slow
