@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from cesjax.problem.simulators import stateful
     from cesjax.results.result import Result
     from cesjax.results.reweighting import reweight
+    from cesjax.rounds.method import CES
     from cesjax.samplers import HMC, NUTS, PCN, SMC, RandomWalk
     from cesjax.stages.calibration import calibrate
     from cesjax.stages.emulation import emulate
@@ -82,6 +83,7 @@ _HOMES = {
     "problem.simulators": "stateful",
     "results.result": "Result",
     "results.reweighting": "reweight",
+    "rounds.method": "CES",
     "samplers": "HMC NUTS PCN SMC RandomWalk",
     "stages.calibration": "calibrate",
     "stages.emulation": "emulate",
@@ -93,6 +95,7 @@ _HOMES = {
 _MODULES = ("emulators", "kalman", "likelihoods", "models", "plots", "samplers")
 
 __all__ = [
+    "CES",
     "EKI",
     "EKS",
     "ETKI",

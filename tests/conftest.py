@@ -28,6 +28,7 @@ LONG_FILES = (
     "cli/test_commands.py",
     "programs/*.py",
     "results/test_forecast.py",
+    "rounds/test_method.py",
     "test_conformance.py",
 )
 

@@ -31,6 +31,7 @@ LAYERS = [
     {"surrogates"},
     {"checks"},
     {"results"},
+    {"rounds"},
     {"adaptive"},
     {"plots", "pest"},
     {"cli"},

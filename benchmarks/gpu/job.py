@@ -65,6 +65,10 @@ def rows(quick: bool) -> dict[str, list[Row]]:
             Row("the stages, {:,} data sets", stages.posteriors, count, 50)
             for count in either([1000, 10_000], [8 * CORES])
         ],
+        "traced_run": [
+            Row("`run`, {:,} data sets", stages.posteriors, count, 4, (True,))
+            for count in either([1000], [CORES])
+        ],
     }
 
 

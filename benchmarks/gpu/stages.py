@@ -155,8 +155,8 @@ def _by_nuts(key: Array, y: Array) -> Array:
     return jnp.exp(decay.MEAN + decay.SD * u)
 
 
-def posteriors(count: int, devices: list[jax.Device], dtype: str) -> Work:
-    """The mean and sd of each posterior of `decay`."""
+def posteriors(count: int, devices: list[jax.Device], dtype: str, by_run: bool = False) -> Work:
+    """The mean and sd of each posterior of `decay`, by the stages or by `run`."""
 
     def for_each(draws_of: Callable[..., Array]) -> Callable[..., Array]:
         def moments(seed: Array, y: Array) -> Array:
@@ -176,4 +176,7 @@ def posteriors(count: int, devices: list[jax.Device], dtype: str) -> Work:
         return within(np.sqrt(np.mean(gaps**2)), 0.12, "posterior sd")
 
     arguments = np.arange(count, dtype=np.int32), decay.data_sets(10_000)[:count].astype(dtype)
+    if by_run:
+        ours = for_each(lambda key, y: decay.by_run(key, y).samples.reshape(-1, 2))
+        return Work(ours, {}, arguments, agreement)
     return Work(for_each(decay.by_stages), {"NUTS": for_each(_by_nuts)}, arguments, agreement)

@@ -18,9 +18,7 @@ from cesjax.results.result import Result
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.recipes import method_of
-from cesjax.surrogates.methods import first_method
-from cesjax.surrogates.reading import read_history
-from cesjax.surrogates.selection import fit_with
+from cesjax.surrogates.selection import refitted
 from cesjax.surrogates.surrogate import round_keys
 from cesjax.tracing.precision import in_float64
 
@@ -62,13 +60,10 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
 @in_float64
 def _refit(key_data: list[int], problem: Problem, history: History, recipe: str | None) -> Emulator:
     key = jax.random.wrap_key_data(jax.numpy.array(key_data, np.uint32))
-    reading, method = read_history(problem, history), method_of(recipe) if recipe else None
+    method = method_of(recipe) if recipe else None
     if recipe and method is None:
         warnings.warn(
             "The emulator was not one of cesjax's own, so the default stands in for it.",
             stacklevel=5,
         )
-    method = method or first_method(problem, reading.training.averaged)
-    fit_key, _ = round_keys(keys_for(key, history).surrogate)
-    emulator = fit_with(fit_key, reading.training, method, history.memory).emulator
-    return emulator.widened(reading.columns)
+    return refitted(round_keys(keys_for(key, history).surrogate)[0], problem, history, method)

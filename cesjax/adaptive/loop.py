@@ -39,7 +39,7 @@ class Loop:
         directory: str | os.PathLike[str] | None,
         start_from: Result | Runs | None,
     ) -> None:
-        refuse_tracing("run, like Campaign,")
+        refuse_tracing("Campaign")
         check_instance("problem", problem, Problem)
         sampling = Sampling(sampler, effective_draws)
         self.rounds = Refinement(typed_key(key), problem, budget, batch_size, emulator, sampling)

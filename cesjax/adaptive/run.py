@@ -7,6 +7,7 @@ from jax import Array
 from tqdm import tqdm
 
 from cesjax.adaptive.loop import Loop
+from cesjax.adaptive.traced import method_with, traced_run
 from cesjax.arguments.validation import check_instance
 from cesjax.checks.faults import warn_if_failed
 from cesjax.emulators import Regressor
@@ -14,6 +15,7 @@ from cesjax.execution import runner_for
 from cesjax.execution.runner import Runner
 from cesjax.history.ledger import Ledger
 from cesjax.problem.problem import Problem
+from cesjax.randomness.keys import typed_key
 from cesjax.results.result import Result
 from cesjax.samplers import Sampler
 from cesjax.stages.confirmation import Confirmation
@@ -21,9 +23,9 @@ from cesjax.stages.runs import Runs, handing_back
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import differences
 from cesjax.tracing.precision import in_float64
+from cesjax.tracing.values import tracing
 
 
-@in_float64
 def run(
     key: Array,
     problem: Problem,
@@ -43,6 +45,9 @@ def run(
 
     It repeats the three stages of Cleary et al. (2021) in rounds. Each round emulates the runs so
     far, tests the emulator on the latest of them, and places the next batch where it is needed.
+
+    With a JAX simulator it works under `jit`, `vmap`, `scan` and `shard_map`, where it follows
+    `CES`, and its result holds arrays.
 
     Args:
         key: a JAX random key. The same key gives the same result.
@@ -75,9 +80,28 @@ def run(
         >>> print(f"{result.samples.mean():.2f} ± {result.samples.std():.2f}.", result.check)
         0.50 ± 0.01. Check passed.
     """
-    loop = Loop(
-        key, problem, budget, batch_size, emulator, sampler, effective_draws, directory, start_from
-    )
+    check_instance("problem", problem, Problem)
+    if tracing():
+        if any(x is not None for x in (resume, start_from, directory)):
+            raise TypeError("resume, start_from and directory are for a call outside any trace.")
+        method = method_with(emulator, sampler, effective_draws)
+        return traced_run(typed_key(key), problem, method, budget, batch_size)  # type: ignore[return-value]
+    settings = budget, batch_size, emulator, sampler, effective_draws, directory, start_from
+    result = _plain_run(key, problem, settings, resume, progress, confirm)
+    warn_if_failed(result.check, wrapped=False)
+    return result
+
+
+@in_float64
+def _plain_run(
+    key: Array,
+    problem: Problem,
+    settings: tuple,
+    resume: Result | None,
+    progress: bool,
+    confirm: bool,
+) -> Result:
+    loop, (budget, *_, directory, start_from) = Loop(key, problem, *settings), settings
     if resume is not None:
         check_instance("resume", resume, Result)
         if directory is not None:
@@ -101,7 +125,6 @@ def run(
     ):
         _complete(loop, ledger, bar, confirm)
     assert loop.result is not None
-    warn_if_failed(loop.result.check)
     return loop.result
 
 

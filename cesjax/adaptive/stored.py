@@ -11,6 +11,7 @@ from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from cesjax.adaptive.conclusion import Sampling, conclude
+from cesjax.adaptive.traced import method_with
 from cesjax.arguments.labels import by_run, in_order
 from cesjax.arguments.validation import check_instance, real_array
 from cesjax.checks.diagnostics import diagnose
@@ -28,10 +29,9 @@ from cesjax.surrogates.reading import patched, read_history
 from cesjax.surrogates.surrogate import build_surrogate
 from cesjax.tracing.precision import in_float64
 from cesjax.tracing.types import AnyArray, PyTree
-from cesjax.tracing.values import refuse_tracing
+from cesjax.tracing.values import namespace, nan_unless, require, tracing
 
 
-@in_float64
 def from_runs(
     key: Array,
     problem: Problem,
@@ -48,6 +48,8 @@ def from_runs(
     The emulator's error is measured on left-out runs, and goes into the posterior. Scatter in the
     runs is averaged out only if `outputs_sd` states it, or runs at nearly one place show it.
 
+    It works under `jit`, `vmap`, `scan` and `shard_map`, as `run` does.
+
     Args:
         key: a JAX random key.
         problem: its simulator is not used, and may be None.
@@ -60,13 +62,33 @@ def from_runs(
     Returns:
         A `Result`. If its check fails, there is also a `CheckWarning`.
     """
-    refuse_tracing("from_runs")
-    surrogate_key, sample_key = jax.random.split(typed_key(key))
+    key = typed_key(key)
     check_instance("problem", problem, Problem)
     check_methods(emulator, sampler)
+    if tracing():
+        method = method_with(emulator, sampler, effective_draws)
+        runs, sd = _read(problem, parameters, outputs, outputs_sd)
+        return method.result(method.of_runs(key, problem, runs.latent, runs.outputs, sd))
     sampling = Sampling(sampler, effective_draws)
+    result = _plain(key, problem, (parameters, outputs, outputs_sd), emulator, sampling)
+    warn_if_failed(result.check, wrapped=False)
+    return result
+
+
+def _read(
+    problem: Problem, parameters: PyTree, outputs: AnyArray, outputs_sd: ArrayLike | None
+) -> tuple[Runs, AnyArray]:
     runs = Runs.from_arrays(problem, parameters, outputs)
-    sd = None if outputs_sd is None else _stated_scatter(problem, parameters, outputs_sd, runs)
+    if outputs_sd is None:
+        return runs, None
+    return runs, _stated_scatter(problem, parameters, outputs_sd, runs)
+
+
+@in_float64
+def _plain(
+    key: Array, problem: Problem, given: tuple, emulator: Regressor | None, sampling: Sampling
+) -> Result:
+    (surrogate_key, sample_key), (runs, sd) = jax.random.split(key), _read(problem, *given)
     require_survivors(runs, len(runs), useless=patched(problem, runs)[0].failed)
     history = History.of_stored(problem, runs)
     reading = read_history(problem, history, sd)
@@ -75,11 +97,10 @@ def from_runs(
     found = diagnose(reading, surrogate)
     faults = round_faults(problem, found, can_go_on=False)
     result = conclude(sample_key, problem, history, reading, surrogate, found, faults, sampling)
-    warn_if_failed(result.check)
     return dataclasses.replace(result, outputs_sd=sd)
 
 
-def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> np.ndarray:
+def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> AnyArray:
     """`outputs_sd` with the shape of the outputs.
 
     It may be NaN where they are, and for forecasts.
@@ -100,9 +121,13 @@ def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs
             f"outputs_sd must be a number, or have shape {(size,)} or {(count, size)}; not "
             f"{sd.shape}. For one value for each run, give shape {(count, 1)}."
         )
-    sd = np.broadcast_to(sd, (count, size))
-    blank = ~np.isfinite(runs.outputs) | np.isnan(sd) & ~problem.measured
-    if not (blank | (sd >= 0) & (sd < np.inf)).all():
-        raise ValueError("outputs_sd must be finite and not negative, wherever there is an output.")
+    xp = namespace(sd, runs, problem)
+    sd = xp.broadcast_to(sd, (count, size))
+    blank = ~xp.isfinite(runs.outputs) | xp.isnan(sd) & ~problem.measured
+    valid = require(
+        (blank | (sd >= 0) & (sd < np.inf)).all(),
+        "outputs_sd must be finite and not negative, wherever there is an output.",
+    )
     # A gap is filled with a value that scatters like the others of its output.
-    return np.where(blank, np.sum(sd, 0, where=~blank) / np.maximum(np.sum(~blank, 0), 1), sd)
+    usual = xp.sum(sd, 0, where=~blank) / xp.maximum(xp.sum(~blank, 0), 1)
+    return nan_unless(valid, xp.where(blank, usual, sd))

@@ -98,8 +98,8 @@ class Check:
         return "\n- ".join([f"Check {opening[self.grade]}", *self.reasons])
 
 
-def warn_if_failed(check: Check) -> None:
+def warn_if_failed(check: Check, wrapped: bool = True) -> None:
     if not check.passed:
         opening = check.headline if check.intervals_hold else "Do not trust this posterior."
-        # Above this frame are the public function and its float64 wrapper.
-        warnings.warn(f"{opening} {check}", CheckWarning, stacklevel=4)
+        # Above this frame are the public function and perhaps its float64 wrapper.
+        warnings.warn(f"{opening} {check}", CheckWarning, stacklevel=3 + wrapped)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax.scipy import special as traced_special
 from scipy import special
 
 from cesjax.densities.influence import influence
@@ -11,7 +10,7 @@ from cesjax.densities.synthetic import residuals_about
 from cesjax.surrogates.geometry import directions
 from cesjax.surrogates.surrogate import Surrogate
 from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace
+from cesjax.tracing.values import namespace, special_functions
 
 _WATCHED = 32  # parameters, and as many axes: each costs a variance of a sum over the particles
 _MOST_ERROR = 10.0  # in log likelihood; a draw that is wrong by more is simply wrong
@@ -28,10 +27,10 @@ def normal_scores(points: AnyArray, particles: AnyArray, axes: AnyArray) -> AnyA
     xp = namespace(points, particles)
     ordered, values = xp.sort(particles @ axes, axis=0).T, (points @ axes).T
     ranks = xp.vectorize(xp.searchsorted, signature="(n),(m)->(m)")(ordered, values)
-    return (special if xp is np else traced_special).ndtri((ranks + 0.5) / (len(particles) + 1))
+    return special_functions(ranks).ndtri((ranks + 0.5) / (len(particles) + 1))
 
 
-def _statistics(points: AnyArray, particles: AnyArray, most: int | None = None) -> AnyArray:
+def moment_statistics(points: AnyArray, particles: AnyArray, most: int | None = None) -> AnyArray:
     """Rows whose means change as the posterior's means, and its log sds, do."""
     normal = normal_scores(points, particles, directions(particles, most))
     return namespace(normal).vstack([normal, (normal**2 - 1) / 2])
@@ -59,7 +58,9 @@ def measured_shift(
     ratios = xp.exp(xp.clip(errors[drawn], -_MOST_ERROR, _MOST_ERROR))
     change, weights = ratios / ratios.sum() - 1 / count, np.where(drawn, 1, np.exp(-depth))
     variance = xp.maximum(xp.average(spread**2, weights=weights) / count, change @ change)
-    return xp.abs(_statistics(latent[drawn], particles) @ change).max() + 2 * xp.sqrt(variance)
+    return xp.abs(moment_statistics(latent[drawn], particles) @ change).max() + 2 * xp.sqrt(
+        variance
+    )
 
 
 def depth_of(surrogate: Surrogate, latent: np.ndarray, log_likelihood: np.ndarray) -> np.ndarray:
@@ -72,7 +73,7 @@ def depth_of(surrogate: Surrogate, latent: np.ndarray, log_likelihood: np.ndarra
 def uncertain_shift(surrogate: Surrogate) -> np.ndarray:
     """For each statistic, the shift that the emulator's own uncertainty gives it, as one sd."""
     particles = surrogate.particles[::2]
-    statistics = _statistics(particles, surrogate.exploration.particles, _WATCHED)
+    statistics = moment_statistics(particles, surrogate.exploration.particles, _WATCHED)
     shift = np.asarray(influence(surrogate.density, particles, statistics))
     if (scatter := surrogate.fit.scatter) is None:
         return shift
@@ -102,7 +103,7 @@ def shift_by(surrogate: Surrogate, misses: np.ndarray) -> float:
 
 def predicted_shift(surrogate: Surrogate, uncertainty: np.ndarray) -> float:
     """The shift from the emulator's `uncertainty`, and from the density's allowance for it."""
-    statistics = _statistics(surrogate.particles, surrogate.exploration.particles, _WATCHED)
+    statistics = moment_statistics(surrogate.particles, surrogate.exploration.particles, _WATCHED)
     change = special.softmax(surrogate.sharpening)
     return float(np.hypot(uncertainty, statistics @ (change - change.mean())).max())
 

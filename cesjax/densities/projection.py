@@ -1,6 +1,7 @@
 """Gaussian data in the span of an emulator's components."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from cesjax.tracing.types import AnyArray
 from cesjax.tracing.values import is_traced, namespace
 
 _RESOLVED = 1e-12, 1e-6  # of a Gram matrix's largest eigenvalue, in float64 and in float32
+_FEW_OUTPUTS = 64  # to transform so few costs less than to compile a way round it
 
 
 class Projection(eqx.Module):
@@ -27,6 +29,7 @@ class Projection(eqx.Module):
     outside: AnyArray  # (groups,): the squares outside the axes there
     axes: AnyArray  # (groups, k, d), kept only for transformed outputs
     error: AnyArray  # (groups, k): the variance of the emulator's error in each coordinate
+    is_transformed: AnyArray  # under a trace, where every scale may prove to be linear; or None
     diagonal: bool = eqx.field(static=True)  # whether each component is one coordinate
 
     def __init__(
@@ -49,19 +52,31 @@ class Projection(eqx.Module):
         self.slopes, self.level = slopes, axes @ residuals
         left = residuals * members - xp.einsum("gk,gkd->gd", self.level, axes)
         self.outside = likelihood.scatter + xp.sum(left**2, axis=1)
-        self.axes = None if emulator.transform is None else axes
+        transform = emulator.transform
+        self.axes = None if transform is None else axes
+        is_open = transform is not None and is_traced(transform) and axes.shape[2] > _FEW_OUTPUTS
+        self.is_transformed = transform.scale.any() if transform and is_open else None
 
     def split(
         self, emulator: Emulator, likelihood: GaussianLikelihood, components: Array
     ) -> tuple[Array, Array]:
         """The residuals' coordinates (groups, k), and each group's squares outside them."""
-        if self.axes is not None:
+
+        def linear() -> tuple[Array, Array]:
+            if self.diagonal:
+                return self.level + components * self.slopes[0].diagonal(), self.outside
+            return self.level + components @ self.slopes, self.outside
+
+        def transformed() -> tuple[Array, Array]:
             outputs = emulator.outputs(components)
             inside = self.axes @ likelihood.residuals(outputs)
             return inside, jnp.maximum(likelihood.squares(outputs) - jnp.sum(inside**2, axis=1), 0)
-        if self.diagonal:
-            return self.level + components * self.slopes[0].diagonal(), self.outside
-        return self.level + components @ self.slopes, self.outside
+
+        if emulator.transform is None:
+            return linear()
+        if self.is_transformed is None:
+            return transformed()
+        return jax.lax.cond(self.is_transformed, transformed, linear)
 
 
 def principal_errors(gram: AnyArray, error: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:

@@ -1,5 +1,6 @@
 """Gaussian-process regression, fitted by empirical Bayes."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -36,8 +37,10 @@ _EVALUATIONS = 80  # of the evidence, in one search
 _OPTIMIZER_STEPS = 300  # of the user's, which may be of first order
 _MOST_RUNS = 1024  # an eigendecomposition of more takes seconds
 _SEARCH_RUNS = 256  # more runs than this hardly move the length scales, at a cubic cost
+_FEW_PARAMETERS = 7
 _MOST_ROTATED = 12  # rotating costs p² hyperparameters
 _ONSETS = (0.0, 30.0)  # of the taper: at once, or never
+_STEEP_TAPER = -1.0, 0.7  # from a gentle one, a fit can end by calling remote runs' errors noise
 _TAPER_SD = (3.0, 0.5)  # of the priors on its onset and its log power
 _TOLERANCE = 0.1  # in log evidence, for each component
 _SHORTER_START = 0.7  # in log length: from long scales a fit tends to call the detail noise
@@ -110,9 +113,12 @@ class GaussianProcess(Regressor):
     def most_runs(self) -> int:
         return _MOST_RUNS
 
+    def for_rounds(self) -> "GaussianProcess":
+        return _Focused(**{x.name: getattr(self, x.name) for x in dataclasses.fields(self)})
+
     @fitting
     def fit(self, key: Array, training: TrainingSet) -> FittedGaussianProcess:
-        training, centre, scale = training.standardised()
+        training, centre, scale = training.standardised(isinstance(self, _Focused))
         if self.shared:
             block = self._fit_block(training)
             blocks = jax.tree.map(lambda x: x[None] if eqx.is_array(x) else x, block)
@@ -169,14 +175,14 @@ class GaussianProcess(Regressor):
         return jax.tree.map(lambda x: x[chosen] if eqx.is_array(x) else x, both)
 
     def _optimise(
-        self, training: TrainingSet, start: Array | None, onset: Array
+        self, training: TrainingSet, start: Array | None, onset: Array | float, log_power: float = 0
     ) -> tuple[_Hyperparameters, Kriging]:
         guess, length_penalty = LENGTH_PRIORS[self.length_prior](training)
         basis = mean_basis(self.mean, training.inputs)
         named = isinstance(self.kernel, str)
         by_default = named and self.shared and guess.size <= _MOST_ROTATED
         shear = jnp.zeros((guess.size * (by_default if self.rotate is None else self.rotate),) * 2)
-        taper = jnp.array([onset, 0])
+        taper = jnp.array([onset, log_power])
         if start is None:  # a user's kernel starts at its own scale
             start = guess - _SHORTER_START if named else 0 * guess
         factors = optax.tree.zeros_like(hyperparameters(as_kernel(self.kernel)))
@@ -203,6 +209,15 @@ class GaussianProcess(Regressor):
         else:
             best, _ = descend(objective, first, self.optimizer, tolerance, _OPTIMIZER_STEPS)
         return best, self._kriging(best, training)
+
+
+class _Focused(GaussianProcess):
+    """It always discounts remote runs, and with few parameters it searches on fewer runs."""
+
+    def _fit_block(self, training: TrainingSet, start: Array | None = None) -> Kriging:
+        most = _SEARCH_RUNS // (2 if training.inputs.shape[1] <= _FEW_PARAMETERS else 1)
+        hyper, _ = self._optimise(training.thinned(most), start, *_STEEP_TAPER)
+        return self._kriging(hyper, training)
 
 
 def _resolved_columns(training: TrainingSet) -> Array:

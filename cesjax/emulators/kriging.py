@@ -119,6 +119,14 @@ class Kriging(eqx.Module):
         variance -= jnp.sum(with_residuals**2 * self.fine.precision, axis=0)
         return self.amplitude @ jnp.maximum(variance, 0)
 
+    def joint_covariance(self, xs: Float[Array, "m p"]) -> Float[Array, "m m"]:
+        t, near = jax.vmap(self._coordinates)(xs)
+        with_trend, with_residuals = self._project(t, near)
+        detrended = self.kernel(xs @ self.metric, xs @ self.metric) + t @ self.trend_gram @ t.T
+        detrended -= t @ with_trend.T + with_trend @ t.T
+        explained = with_residuals * (self.fine.precision @ self.amplitude) @ with_residuals.T
+        return self.amplitude.sum() * detrended + self.amplitude @ self.ratio * t @ t.T - explained
+
     def leave_one_out(self) -> tuple[Float[Array, "n k"], Float[Array, "n k"]]:
         diagonal = jnp.where(self.weights[:, None] > 0, self.vectors**2 @ self.fine.precision, 1)
         return self.fine.near_slopes / diagonal, self.amplitude / diagonal
@@ -151,6 +159,10 @@ class FittedGaussianProcess(Regression):
         by_block = weights.reshape(len(xs), *self.blocks.ratio.shape)
         each = eqx.filter_vmap(Kriging.variance_of_sum, in_axes=(_block_axis, None, 1))
         return each(self.blocks, (xs - self.centre) / self.scale, by_block).sum()
+
+    def joint_covariance(self, xs: Float[Array, "m p"]) -> Float[Array, "m m"]:
+        each = eqx.filter_vmap(Kriging.joint_covariance, in_axes=(_block_axis, None))
+        return each(self.blocks, (xs - self.centre) / self.scale).sum(axis=0)
 
     @property
     def white_variance(self) -> Array:

@@ -55,11 +55,18 @@ class TrainingSet(NamedTuple):
     latest: Bool[AnyArray, " n"]
     remoteness: Float[AnyArray, " n"]
 
-    def standardised(self) -> tuple["TrainingSet", Array, Array]:
-        """The set with standardised inputs, and the centre and scale that give those."""
+    def standardised(self, focus: bool = False) -> tuple["TrainingSet", Array, Array]:
+        """The set with standardised inputs, and the centre and scale that give those.
+
+        With `focus`, remote runs count for less in them.
+        """
         rows = self.rows[:, None]
         centre = jnp.mean(self.inputs, axis=0, where=rows)
         scale = jnp.std(self.inputs, axis=0, where=rows)
+        if focus:
+            shares = jax.nn.softmax(-2 * self.remoteness, where=self.rows)
+            centre = shares @ self.inputs
+            scale = jnp.sqrt(shares @ (self.inputs - centre) ** 2)
         return (
             self._replace(inputs=jnp.where(rows, (self.inputs - centre) / scale, 0)),
             centre,
@@ -93,6 +100,14 @@ class Regression(eqx.Module):
         """The latent variance of Σ_ic weights[i, c] f_c(xs[i]); by default, its upper bound."""
         sd = jnp.sqrt(jax.vmap(self.predict)(xs)[1])
         return jnp.sum(jnp.sum(jnp.abs(weights) * sd, axis=0) ** 2)
+
+    def joint_covariance(self, xs: Float[Array, "m p"]) -> Float[Array, "m m"]:
+        """The latent covariance, summed over the components.
+
+        By default, errors are taken to be alike over distances like those between the inputs.
+        """
+        sd, x = jnp.sqrt(jax.vmap(self.predict)(xs)[1].sum(axis=1)), xs / xs.std(axis=0)
+        return sd * sd[:, None] * jnp.exp(-jnp.mean((x - x[:, None]) ** 2, axis=2))
 
     @property
     @abc.abstractmethod
@@ -139,6 +154,10 @@ class Regressor(eqx.Module):
 
     def for_runs(self, prior: Prior, batch: np.ndarray) -> "Regressor":
         """This method, told the prior of the runs that it will fit, and the batch of each."""
+        return self
+
+    def for_rounds(self) -> "Regressor":
+        """This method, set for runs that close in on the data and are fitted again and again."""
         return self
 
     def least_runs(self, parameters: int) -> int:

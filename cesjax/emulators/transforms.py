@@ -70,11 +70,11 @@ class Transform(eqx.Module):
 
 def chosen_transform(
     domain: np.ndarray,
-    typical: np.ndarray,
+    typical: AnyArray,
     noise: Noise,
-    inputs: np.ndarray,
-    outputs: np.ndarray,
-    weights: np.ndarray,
+    inputs: AnyArray,
+    outputs: AnyArray,
+    weights: AnyArray,
     freely: bool,
 ) -> Transform | None:
     """The likelihood's own scales, and a logarithmic one for outputs that it makes more linear.
@@ -82,40 +82,50 @@ def chosen_transform(
     Linearity is judged by the leave-one-out errors of a linear fit with these weights on the runs.
     Each output that spans decades may take that scale. If it can be taken `freely`, at no cost in
     sampling, so may all the positive outputs together, which suits proportional errors.
+
+    A run of weight zero is padding. If no output needs a transformation, a plain call gives None.
     """
+    xp, is_run = namespace(typical, noise, inputs, outputs, weights), weights[:, None] > 0
+    sizes, is_free = xp.sort(xp.where(is_run, abs(outputs), np.inf), axis=0), domain == Domain.REAL
     # Wild runs stay in the training set, however small their share of it becomes.
-    low, high = np.quantile(np.abs(outputs), [0.05, max(0.95, 1 - _FEW / len(outputs))], axis=0)
+    last = is_run.sum() - 1
+    low, high = (_at(sizes, x) for x in (0.05 * last, xp.maximum(0.95 * last, last - _FEW)))
     # Below the noise no detail matters, and a logarithm would make a cliff of an exact zero.
     units = np.random.default_rng(0).choice([-1.0, 1.0], (_FEW, len(low)))
-    floor = np.maximum(noise.colour(units).std(axis=0, mean=0), _LEAST_KNEE * np.abs(typical))
-    knee = np.maximum(low, floor) * (domain == Domain.REAL)
-    wide = (domain == Domain.REAL) & (high > _DECADE * low) & (low > np.abs(outputs).min(axis=0))
-    basis = weights[:, None] * np.column_stack([np.ones(len(inputs)), inputs])
-    axes = np.linalg.qr(basis).Q
-    kept = np.maximum(1 - np.sum(axes**2, axis=1, keepdims=True), 1e-6) * weights[:, None]
+    floor = xp.maximum(xp.mean(noise.colour(units) ** 2, axis=0) ** 0.5, _LEAST_KNEE * abs(typical))
+    knee = xp.maximum(low, floor) * is_free
+    wide = is_free & (high > _DECADE * low) & (low > sizes[0])
+    positive = freely & is_free & ((outputs >= 0) | ~is_run).all(axis=0) & (low > 0)
+    if xp is np and not (wide | positive).any():
+        return Transform(domain, typical, knee) if domain.any() else None
+    axes = xp.linalg.qr(weights[:, None] * xp.column_stack([np.ones(len(inputs)), inputs])).Q
+    kept = xp.maximum(1 - xp.sum(axes**2, axis=1, keepdims=True), 1e-6) * weights[:, None]
 
-    def errors(scale: np.ndarray) -> np.ndarray:
+    def errors(scale: AnyArray) -> AnyArray:
         transform = Transform(scale, typical, knee)
         values = transform.forward(outputs)
         weighted = weights[:, None] * values
-        left_out = values - (weighted - axes @ (axes.T @ weighted)) / kept
-        return transform.inverse(left_out) - outputs
+        left_out = values - (weighted - axes @ (axes.T @ weighted)) / (kept + ~is_run)
+        return xp.where(is_run, transform.inverse(left_out) - outputs, 0)
 
-    def loss(sizes: np.ndarray) -> np.ndarray:
+    def loss(sizes: AnyArray) -> AnyArray:
         """A geometric mean, which no wild run can rule."""
-        return np.exp(np.average(np.log(sizes + np.finfo(float).tiny), 0, weights**2))
+        return xp.exp(xp.average(xp.log(sizes + np.finfo(float).tiny), 0, weights**2))
 
-    def total(misses: np.ndarray) -> np.ndarray:
-        return loss(np.linalg.norm(noise.whiten(misses), axis=1))
+    def total(chosen: AnyArray) -> AnyArray:
+        return loss(xp.linalg.norm(noise.whiten(xp.where(chosen, logged, plain)), axis=1))
 
-    positive = freely & (domain == Domain.REAL) & (outputs >= 0).all(axis=0) & (low > 0)
-    scale = domain
-    if (wide | positive).any():
-        plain, logged = errors(domain), errors(np.where(wide | positive, Scale.ASINH, domain))
-        wide &= loss(np.abs(logged)) < loss(np.abs(plain))
-        # Runs on the floor are fitted almost exactly, which hides how far the others are missed.
-        wide &= (low > floor) | (weights**2 @ np.abs(logged) < weights**2 @ np.abs(plain))
-        chosen = min(wide, wide | positive, key=lambda x: float(total(np.where(x, logged, plain))))
-        if total(np.where(chosen, logged, plain)) < (1 if freely else _WORTHWHILE) * total(plain):
-            scale = np.where(chosen, Scale.ASINH, domain)
-    return Transform(scale, typical, knee) if scale.any() else None
+    plain, logged = errors(domain), errors(xp.where(wide | positive, Scale.ASINH, domain))
+    wide &= loss(abs(logged)) < loss(abs(plain))
+    # Runs on the floor are fitted almost exactly, which hides how far the others are missed.
+    wide &= (low > floor) | (weights**2 @ abs(logged) < weights**2 @ abs(plain))
+    chosen = wide | positive & (total(wide | positive) < total(wide))
+    chosen &= total(chosen) < (1 if freely else _WORTHWHILE) * total(False)
+    scale = xp.where(chosen, Scale.ASINH, domain)
+    return Transform(scale, typical, knee) if xp is not np or scale.any() else None
+
+
+def _at(rows: AnyArray, place: AnyArray) -> AnyArray:
+    """The row at a place that need not be whole."""
+    below, above = rows[(place // 1).astype(int)], rows[(-(-place // 1)).astype(int)]
+    return below + place % 1 * (above - below)

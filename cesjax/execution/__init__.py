@@ -22,8 +22,8 @@ def traceable_simulator(problem: Problem) -> Simulator:
     if isinstance(simulator, External):
         # A host callback could do it, but JAX may drop or repeat such calls.
         raise TypeError(
-            "An external simulator cannot run under jit, vmap or scan. Call cesjax.calibrate "
-            "outside them, and pass its result in: emulate and sample can still be traced."
+            "An external simulator cannot run under jit, vmap or scan. Call cesjax.run or "
+            "calibrate outside them. from_runs, emulate and sample can still be traced."
         )
     return simulator.afresh(problem.prior)
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.scipy import stats
 from numpy.typing import ArrayLike
-from scipy import special
 
 from cesjax.arguments.labels import Labelled, by_first_axis
 from cesjax.arguments.validation import finite_array
@@ -26,7 +25,7 @@ from cesjax.likelihoods.model import (
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.likelihoods.serial import AutoregressiveNoise, ProcessNoise
 from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace
+from cesjax.tracing.values import namespace, special_functions
 
 
 class _Normal(ErrorModel):
@@ -55,8 +54,8 @@ class _Normal(ErrorModel):
         return outputs + noise.colour(random.standard_normal(outputs.size))
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
-    ) -> np.ndarray:
+        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
+    ) -> AnyArray:
         return self._noise(outputs, observed).whiten(y - outputs)
 
 
@@ -226,10 +225,12 @@ class StudentT(ErrorModel):
         return outputs + noise.colour(random.standard_t(self.df, outputs.size))
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
-    ) -> np.ndarray:
+        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
+    ) -> AnyArray:
         z = self._noise(outputs, observed).whiten(y - outputs)
-        return -np.sign(z) * special.ndtri(special.stdtr(self.df, -np.abs(z)))
+        special = special_functions(self, z)
+        tail = special.betainc(self.df / 2, 0.5, self.df / (self.df + z**2)) / 2
+        return -namespace(z).sign(z) * special.ndtri(tail)
 
 
 class LogNormal(ErrorModel):
@@ -266,6 +267,6 @@ class LogNormal(ErrorModel):
         return outputs * random.lognormal(0, self.sigma, outputs.size)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
-    ) -> np.ndarray:
-        return np.log(y / outputs) / self.sigma
+        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
+    ) -> AnyArray:
+        return namespace(y, outputs).log(y / outputs) / self.sigma

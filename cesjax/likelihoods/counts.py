@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.model import (
@@ -22,7 +21,7 @@ from cesjax.likelihoods.model import (
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
 from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace, require
+from cesjax.tracing.values import namespace, require, special_functions
 
 _LEAST_COUNT = 0.01  # an expected count below this hardly moves the likelihood of a zero
 _LEAST_DISPERSION = 1e-12  # it is then Poisson's to rounding
@@ -38,6 +37,10 @@ class _Counts(ErrorModel):
     @abc.abstractmethod
     def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
         """SciPy's distribution, and then its arguments."""
+
+    @abc.abstractmethod
+    def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The chances of at most y, and of more, by SciPy's or JAX's `special` functions."""
 
     def _saturated(self, y: AnyArray) -> AnyArray:
         """The outputs that make these counts most likely."""
@@ -67,15 +70,18 @@ class _Counts(ErrorModel):
         return law.rvs(*arguments, size=outputs.size, random_state=random).astype(float)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
-    ) -> np.ndarray:
-        from scipy import stats
+        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
+    ) -> AnyArray:
+        xp, special = namespace(self, outputs, y), special_functions(self, outputs, y)
+        below, above = self._tails(special, outputs, xp.stack([xp.maximum(y - 1, 0), y]))
+        share = random.random(y.size)
+        below = (1 - share) * xp.where(y > 0, below[0], 0) + share * below[1]
+        above = (1 - share) * xp.where(y > 0, above[0], 1) + share * above[1]
+        return xp.where(below < above, 1, -1) * special.ndtri(xp.minimum(below, above))
 
-        (law, *arguments), share = self._law(stats, outputs), random.random(y.size)
-        mass = law.pmf(y, *arguments)
-        below = law.cdf(y - 1, *arguments) + share * mass
-        above = law.sf(y, *arguments) + (1 - share) * mass
-        return np.where(below < above, ndtri(below), -ndtri(above))
+
+def _beta_tails(special: Any, a: AnyArray, b: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return special.betainc(a, b, x), special.betainc(b, a, 1 - x)
 
 
 def _times_log(y: Array, x: Array) -> Array:
@@ -94,6 +100,9 @@ class Poisson(_Counts):
 
     def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
         return stats.poisson, outputs
+
+    def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return special.gammaincc(y + 1, outputs), special.gammainc(y + 1, outputs)
 
 
 class NegativeBinomial(_Counts):
@@ -118,10 +127,15 @@ class NegativeBinomial(_Counts):
         return outputs + self.dispersion * outputs**2
 
     def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
-        size = 1 / np.maximum(
-            self.dispersion, _LEAST_DISPERSION**0.5
-        )  # SciPy needs 1 − p in digits
-        return stats.nbinom, size, size / (size + outputs)
+        return stats.nbinom, self._size, self._size / (self._size + outputs)
+
+    def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return _beta_tails(special, self._size, y + 1, self._size / (self._size + outputs))
+
+    @property
+    def _size(self) -> AnyArray:
+        """It is bounded, so that one less the chance of success keeps some digits."""
+        return 1 / namespace(self).maximum(self.dispersion, _LEAST_DISPERSION**0.5)
 
 
 class Binomial(_Counts):
@@ -166,3 +180,8 @@ class Binomial(_Counts):
 
     def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
         return stats.binom, np.asarray(self.trials, int), outputs
+
+    def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+        xp, failures = namespace(self, outputs, y), self.trials - y
+        below, above = _beta_tails(special, xp.maximum(failures, 1), y + 1, 1 - outputs)
+        return xp.where(failures > 0, below, 1), xp.where(failures > 0, above, 0)

@@ -151,8 +151,8 @@ class Custom(ErrorModel):
         )
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
-    ) -> np.ndarray:
+        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
+    ) -> AnyArray:
         return np.full(y.shape, np.nan)
 
 

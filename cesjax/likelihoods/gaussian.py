@@ -108,8 +108,8 @@ class GaussianLikelihood(Likelihood):
         return outputs + self.noise.colour(random.normal(0, sd, outputs.shape))
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
-    ) -> np.ndarray:
+        self, random: np.random.Generator, outputs: AnyArray, nuisance: AnyArray
+    ) -> AnyArray:
         noise = self.local_noise(outputs, nuisance)
         return noise.whiten(self.observations - outputs) / len(self.observations) ** 0.5
 

@@ -14,7 +14,7 @@ from cesjax.likelihoods.model import ErrorModel, is_zero
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.prior import Prior
 from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace, nan_unless
+from cesjax.tracing.values import namespace, nan_unless, tracing
 
 # In every model's domain, for an output and a datum: they stand in where nothing is observed.
 _HARMLESS_OUTPUT, _HARMLESS_DATUM = 0.5, 1.0
@@ -107,11 +107,12 @@ class GeneralLikelihood(Likelihood):
         return np.where(usable, [model.draw(random, row) for model, row in rows], np.nan)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
-    ) -> np.ndarray:
-        (model,), (outputs, observations) = self._models_at(nuisance[None]), self._filled(outputs)
+        self, random: np.random.Generator, outputs: AnyArray, nuisance: AnyArray
+    ) -> AnyArray:
+        outputs, observations = self._filled(outputs)
+        model = self._model_at(nuisance) if tracing() else self._models_at(nuisance[None])[0]
         scores = [model.normal_scores(random, outputs, y, self.observed) for y in observations]
-        return np.clip(scores, -_MOST_SCORE, _MOST_SCORE)
+        return namespace(scores).stack(scores).clip(-_MOST_SCORE, _MOST_SCORE)
 
 
 def _residuals(shared: tuple[GeneralLikelihood, Array], outputs: Array) -> Array:

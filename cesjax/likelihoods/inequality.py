@@ -37,12 +37,12 @@ class Inequality(ErrorModel):
         return random.normal(outputs, self.sd)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
-    ) -> np.ndarray:
+        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
+    ) -> AnyArray:
         """The normal scores.
 
         A bound that is kept says nothing of the noise, so its score is random.
         """
         scores = -self.residuals(outputs, y, observed)
         is_kept = (scores == 0) & (self.below + self.above > 0)
-        return np.where(is_kept, random.standard_normal(y.shape), scores)
+        return namespace(is_kept).where(is_kept, random.standard_normal(y.shape), scores)

@@ -148,8 +148,8 @@ class Joint(ErrorModel):
         return self._joined(lambda model, part: model.draw(random, part), outputs)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
-    ) -> np.ndarray:
+        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
+    ) -> AnyArray:
         return self._joined(
             lambda model, *part: model.normal_scores(random, *part), outputs, y, observed
         )

@@ -118,8 +118,8 @@ class Likelihood(eqx.Module):
 
     @abc.abstractmethod
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
-    ) -> np.ndarray:
+        self, random: np.random.Generator, outputs: AnyArray, nuisance: AnyArray
+    ) -> AnyArray:
         """Residuals (repeats, d) that are independent N(0, 1) if the law holds at these values.
 
         They are NaN where the law gives none.

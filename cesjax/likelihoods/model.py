@@ -132,9 +132,9 @@ class ErrorModel(eqx.Module):
 
     @abc.abstractmethod
     def normal_scores(
-        self, random: np.random.Generator, outputs: np.ndarray, y: np.ndarray, observed: np.ndarray
-    ) -> np.ndarray:
-        """Quantile residuals (Dunn and Smyth, 1996), on the host; NaN if there are none."""
+        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
+    ) -> AnyArray:
+        """Quantile residuals (Dunn and Smyth, 1996); NaN if there are none."""
 
 
 def is_zero(argument: Argument) -> bool:

@@ -81,7 +81,7 @@ class SMC(Sampler):
     ) -> Chains:
         temper_key, chain_key = split(key)
         tempering = self.temper(temper_key, log_density, ensemble)
-        return _run_chains(chain_key, log_density, tempering, chains, draws, thin)
+        return run_chains(chain_key, log_density, tempering, chains, draws, thin)
 
     def prepare(
         self,
@@ -94,7 +94,7 @@ class SMC(Sampler):
     ) -> None:
         with compiling_ahead():
             tempering = self.temper(key, log_density, ensemble)
-            _run_chains(key, log_density, tempering, chains, draws, np.asarray(1))
+            run_chains(key, log_density, tempering, chains, draws, np.asarray(1))
 
     @quick_jit(unoptimised_up_to=256)
     def temper(
@@ -199,7 +199,7 @@ def mixed_moves(
 
 
 @quick_jit(unoptimised_up_to=512)
-def _run_chains(
+def run_chains(
     key: Array,
     log_density: LogDensity,
     tempering: Tempering,
@@ -207,6 +207,7 @@ def _run_chains(
     draws: int,
     thin: int | AnyArray,
 ) -> Chains:
+    """The chains that follow tempering."""
     chain_key, bridge_key = jax.random.split(quick_key(key))
     log_density, mixture, particles = guarded(log_density), tempering.mixture, tempering.particles
     chosen = np.arange(chains) * len(particles) // chains

@@ -25,7 +25,7 @@ class BestFit(NamedTuple):
     def margins(self) -> AnyArray:
         return self.excess / self.margin
 
-    def of_rows(self, rows: np.ndarray) -> "BestFit":
+    def of_rows(self, rows: AnyArray) -> "BestFit":
         return self._replace(excess=self.excess[rows])
 
 

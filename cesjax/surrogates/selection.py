@@ -8,11 +8,13 @@ from jax import Array
 
 from cesjax.emulators import Emulator, NeuralNetwork, Regressor
 from cesjax.emulators.scatter_fit import FittedScatter
-from cesjax.history.history import Memory
+from cesjax.history.history import History, Memory
+from cesjax.problem.problem import Problem
 from cesjax.stages.emulation import fit_emulator, require_learnable
 from cesjax.stages.runs import Runs
 from cesjax.surrogates.account import Account, take_account
 from cesjax.surrogates.methods import batch_unit, first_method
+from cesjax.surrogates.reading import read_history
 from cesjax.surrogates.reduction import also_seeing
 from cesjax.surrogates.synthetic import learn_scatter
 from cesjax.surrogates.training import Training
@@ -84,6 +86,19 @@ def fit_with(key: Array, training: Training, method: Regressor, memory: Memory) 
     emulator = eqx.tree_at(lambda e: e.error, emulator, account.error)
     scatter = learn_scatter(training, rows, emulator) if training.problem.is_synthetic else None
     return Fit(method, emulator, runs, account, scatter)
+
+
+def refitted(
+    key: Array,
+    problem: Problem,
+    history: History,
+    method: Regressor | None,
+    outputs_sd: np.ndarray | None = None,
+) -> Emulator:
+    """The emulator of a result that has kept only its runs."""
+    reading = read_history(problem, history, outputs_sd)
+    method = method or first_method(problem, reading.training.averaged)
+    return fit_with(key, reading.training, method, history.memory).emulator.widened(reading.columns)
 
 
 def _relative_scatter(training: Training, rows: np.ndarray) -> np.ndarray | float:

@@ -24,7 +24,7 @@ def without_mesh(at_once: bool) -> Iterator[None]:
         yield
         return
     context: Any = jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
-    if at_once:
+    if at_once and not mesh.manual_axes:  # inside `shard_map`, JAX does not tell the devices
         with jax.core.eval_context():  # or JAX refuses, under a trace
             mesh, context = jax.sharding.get_mesh(), jax.set_mesh(None)
     with context, _CALLERS(mesh):

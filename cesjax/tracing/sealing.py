@@ -114,8 +114,15 @@ def _bind(
     with _settings(x64):
         jaxpr = _trace(function, arrays)
         if is_traced(jaxpr.consts):  # a simulator can close over traced values
-            arrays, count, first = [*jaxpr.consts, *arrays], len(jaxpr.consts), jaxpr.jaxpr
-            jaxpr = _trace(lambda *x: jax.core.eval_jaxpr(first, x[:count], *x[count:]), arrays)
+            # The others stay inside, where a caller with x64 off cannot round them.
+            (taken, kept), first = eqx.partition(list(jaxpr.consts), is_traced), jaxpr.jaxpr
+            arrays, structure = jax.tree.flatten((taken, list(arrays)))
+
+            def opened(*values: Array) -> list[Array]:
+                consts, given = jax.tree.unflatten(structure, values)
+                return jax.core.eval_jaxpr(first, eqx.combine(consts, kept), *given)
+
+            jaxpr = _trace(opened, arrays)
     if not jaxpr.out_avals and not jaxpr.effects:
         return []
     # Under `shard_map`, all must vary over the same devices.

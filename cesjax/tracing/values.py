@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax.extend.core import get_opaque_trace_state
 
 from cesjax.tracing.meshes import without_mesh
@@ -43,6 +44,11 @@ def namespace(*trees: PyTree) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def special_functions(*trees: PyTree) -> Any:
+    """The special functions that go with `namespace`."""
+    return jax.scipy.special if is_traced(*trees) else scipy.special
+
+
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
     """Compute at once and in float64, even inside a transformation. Nothing may be traced."""
@@ -53,8 +59,8 @@ def eagerly() -> Iterator[None]:
 def refuse_tracing(name: str) -> None:
     if tracing():
         raise TypeError(
-            f"{name} decides what to do from the values that it sees, so it cannot be traced. "
-            "Under jit, vmap or scan, use calibrate, emulate and sample."
+            f"{name} keeps its runs on the host, so it cannot be traced. "
+            "Under jit, vmap or scan, use cesjax.run or cesjax.CES."
         )
 
 

@@ -43,18 +43,20 @@ def test_predictions_and_leave_one_out_are_tinygps(kernel, mean, random):
     )
     means, variances = jax.vmap(ours.predict)(NEW)
     errors, error_variances = ours.leave_one_out()
-    mix, sum_variance = random.standard_normal((5, 3)), 0
+    mix, sum_variance, covariance = random.standard_normal((5, 3)), 0, 0
     for c in range(3):
         process = functools.partial(tinygp_process, kernel, mean, ours.amplitude[c], ours.ratio[c])
         theirs = process(slice(50)).condition(TARGETS[:50, c], NEW, diag=0.0).gp
         np.testing.assert_allclose(means[:, c], theirs.loc, atol=1e-4)
         np.testing.assert_allclose(variances[:, c], theirs.variance, rtol=1e-3)
         sum_variance += mix[:, c] @ theirs.covariance @ mix[:, c]
+        covariance += theirs.covariance
         noise = ours.amplitude[c] * ours.ratio[c] / WEIGHTS[0] ** 2
         left_out = process(slice(1, 50)).condition(TARGETS[1:50, c], X[:1], diag=noise).gp
         np.testing.assert_allclose(errors[0, c], TARGETS[0, c] - left_out.loc[0], atol=1e-4)
         np.testing.assert_allclose(error_variances[0, c], left_out.variance[0], rtol=1e-3)
     np.testing.assert_allclose(ours.variance_of_sum(NEW, mix), sum_variance, rtol=1e-3)
+    np.testing.assert_allclose(ours.joint_covariance(NEW), covariance, atol=1e-3 * covariance.max())
 
 
 @pytest.mark.parametrize("mean", ["zero", "linear"])

@@ -120,6 +120,12 @@ def test_draws_have_their_law_and_standard_normal_scores(model, y, exact, random
     draws = problem(model, y).likelihood.draw(random, np.tile(G, (500, 1)), np.zeros((500, 0)))
     scores = problem(model, draws).likelihood.normal_scores(random, G, NOTHING)
     assert stats.kstest(scores.ravel(), "norm").pvalue > 1e-3
+
+    def scored(outputs):
+        likelihood = problem(model, draws[:5]).likelihood
+        return likelihood.normal_scores(np.random.default_rng(0), outputs, NOTHING)
+
+    np.testing.assert_allclose(jax.jit(scored)(G), scored(G), atol=1e-6)
     assert np.abs(np.corrcoef(scores.T) - np.eye(6)).max() < 4 / 500**0.5
     stored = rebuild(describe(problem(model, y)))
     assert not differences(describe(stored), describe(problem(model, y)))

@@ -178,8 +178,8 @@ def test_what_cannot_be_traced_says_so(key):
     outside = standard(cesjax.external(MATRIX.dot), DATA)
     with pytest.raises(TypeError, match="external simulator cannot run under jit"):
         jax.jit(lambda: cesjax.calibrate(key, outside))()
-    with pytest.raises(TypeError, match="use calibrate, emulate and sample"):
-        jax.jit(lambda key: cesjax.run(key, outside))(key)
+    with pytest.raises(TypeError, match="Campaign keeps its runs on the host"):
+        jax.jit(lambda key: cesjax.Campaign(key, outside))(key)
 
 
 @pytest.mark.slow

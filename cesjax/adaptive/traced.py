@@ -1,0 +1,49 @@
+"""`run` under a trace: a `while_loop` over the steps of `CES`."""
+
+import jax
+from jax import Array
+
+from cesjax.emulators import GaussianProcess, Regressor
+from cesjax.execution import traceable_simulator
+from cesjax.execution.vectorised import MemberStates, first_states, simulate
+from cesjax.problem.problem import Problem
+from cesjax.rounds.method import CES, State
+from cesjax.rounds.result import TracedResult
+from cesjax.samplers import Sampler
+from cesjax.tracing.sealing import no_derivative
+
+Carry = tuple[State, MemberStates]
+
+
+def method_with(emulator: Regressor | None, sampler: Sampler | None, effective_draws: int) -> CES:
+    return CES(
+        emulator=emulator or GaussianProcess(), sampler=sampler, effective_draws=effective_draws
+    )
+
+
+@no_derivative(
+    "cesjax.run has no derivative: it makes random and discrete choices, and never differentiates "
+    "a simulator."
+)
+def traced_run(
+    key: Array, problem: Problem, method: CES, budget: int, batch_size: int | None
+) -> TracedResult:
+    """The simulator keeps the caller's precision. Under `vmap`, members that are done wait."""
+    method_key, key = jax.random.split(key)
+    simulator, prior, shape = (
+        traceable_simulator(problem),
+        problem.prior,
+        (problem.likelihood.size,),
+    )
+
+    state = method.init(method_key, problem, budget, batch_size=batch_size)
+
+    def step(carry: Carry) -> Carry:
+        state, members = carry
+        batch = method.ask(state)
+        run_key = jax.random.fold_in(key, batch.ids[0])
+        outputs, members, _ = simulate(simulator, prior, shape, run_key, batch.latent, members)
+        return method.tell(state, batch, outputs), members
+
+    first = state, first_states(simulator, prior, key, method.ask(state).latent)
+    return method.result(jax.lax.while_loop(lambda x: ~method.done(x[0]), step, first)[0])

@@ -1,0 +1,1 @@
+"""The pure round of `CES`: emulate, estimate the error, sample, check and calibrate."""

@@ -1,0 +1,146 @@
+"""Estimate the emulator's error, from its leave-one-out (LOO) residuals near the posterior.
+
+A residual is the emulator's error plus the simulator's intrinsic noise. Replicates, which are runs
+at nearly one place, measure that noise. It is averaged out, and the error goes into the posterior.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from cesjax.emulators import Emulator
+from cesjax.likelihoods.likelihood import Likelihood
+from cesjax.rounds.emulation import Training, base_batch_size
+from cesjax.rounds.geometry import masked_median, squared_distances
+
+NOTICEABLE = 0.01  # a variance, over the noise's, that could affect the likelihood
+REPLICATE_DISTANCE = 0.01  # in posterior sd: what differs within it is too fine to tell from noise
+TINY = 1e-200  # it keeps a ratio of zeros finite
+
+_MOST_RESIDUAL = 3.0  # times the median: no one run may rule the covariance
+_INFLATION = 2.0  # of that covariance: the posterior gathers where the errors happen to favour it
+_BETWEEN = 33  # points between the runs
+_STANDARD_ERRORS = 3.0  # by which a residual must exceed the intrinsic noise, among many tests
+
+
+class ErrorModel(NamedTuple):
+    """For n runs and k components, in units of the data's noise."""
+
+    covariance: Float[Array, "k k"]  # of the emulator's error
+    intrinsic: Float[Array, " k"]  # the variance of a run; zero if it could not matter
+    replicates: Float[Array, ""]  # how many pairs of runs that rests on
+    cost: Float[Array, " n"]  # each run's, by the emulator's mean; infinite for padding
+    near: Bool[Array, " n"]  # the runs that measure the error
+    residuals: Float[Array, "n k"]
+    errors: Float[Array, "n k"]  # those, less the intrinsic noise's share
+    weights: Float[Array, " n"]  # of their products, in the covariance's correlations
+    understatement: Float[Array, ""]  # the residuals, over the size that the emulator expects
+
+    @property
+    def noisy(self) -> Bool[Array, ""]:
+        return self.intrinsic.any()
+
+
+def estimate_error(likelihood: Likelihood, training: Training, emulator: Emulator) -> ErrorModel:
+    latent, works, live = training.latent, training.works, emulator.loadings.any(axis=1)
+    means = jax.vmap(emulator.components)(latent)[0] * live
+    cost = _fitted_cost(likelihood, training, jnp.nan_to_num(emulator.outputs(means)))
+    near = _near_runs(cost, latent.shape[1])
+    if training.outputs_sd is None:
+        points, fitted = jnp.hstack([latent, means]), emulator.scores - means
+        intrinsic, pairs = _replicated_variance(points, fitted, works)
+    else:
+        intrinsic, pairs = _stated_variance(training, emulator, near), jnp.array(jnp.inf, float)
+    intrinsic *= intrinsic.sum() > NOTICEABLE
+
+    residuals, variances = (x * live * works[:, None] for x in emulator.regression.leave_one_out())
+    lengths = jnp.linalg.norm(residuals, axis=1) + TINY
+    weights = jnp.minimum(1, _MOST_RESIDUAL * masked_median(lengths, near) / lengths) ** 2
+    weights *= near / near.sum()
+    doubt = _STANDARD_ERRORS * jnp.sqrt(2 / jnp.maximum(pairs, 1) + 2 / near.sum())
+    share = jnp.maximum(1 - intrinsic * (1 + doubt) / (weights @ residuals**2 + TINY), 0)
+    errors = residuals * jnp.sqrt(share)
+    covariance, kept = _shrunk_covariance(errors * jnp.sqrt(weights)[:, None], near.sum())
+    covariance *= _INFLATION
+    least = _variance_between(emulator, latent, near) * live
+    covariance += jnp.diag(jnp.maximum(least - covariance.diagonal(), 0))
+    ratio = jnp.mean(lengths**2 / (variances.sum(axis=1) + TINY), where=near)
+    weights *= _INFLATION * kept
+    return ErrorModel(
+        covariance, intrinsic, pairs, cost, near, residuals, errors, weights, ratio**0.5
+    )
+
+
+def _fitted_cost(
+    likelihood: Likelihood, training: Training, fitted: Float[Array, "n d"]
+) -> Float[Array, " n"]:
+    """The runs' costs by their `fitted` outputs, which no noisy run's luck can lower."""
+    fits = likelihood.log_probs(fitted, training.best.nuisance.mode)
+    cost = jnp.sum(training.latent**2, axis=1) - 2 * fits
+    cost = jnp.where(training.works & ~jnp.isnan(cost), cost, jnp.inf)
+    return cost - cost.min()
+
+
+def _near_runs(cost: Float[Array, " n"], parameters: int) -> Bool[Array, " n"]:
+    """The runs in the posterior, nearly all of which has a cost below 3p + 5; or the nearest."""
+    fewest = jnp.sort(cost)[jnp.minimum(base_batch_size(parameters), jnp.isfinite(cost).sum()) - 1]
+    return cost <= jnp.maximum(3 * parameters + 5, fewest)
+
+
+def _variance_between(
+    emulator: Emulator, latent: Float[Array, "n p"], near: Bool[Array, " n"]
+) -> Float[Array, " k"]:
+    """The emulator's typical variance between neighbouring runs.
+
+    It is all the error that shows under heavy noise. And a run of a grid, or one with a replicate,
+    is far easier to predict than a point between the runs.
+    """
+    corners, centred = latent.shape[1] + 2, latent - latent[0]
+    rows = jnp.flatnonzero(near, size=len(near))[np.arange(_BETWEEN) * near.sum() // _BETWEEN]
+    distances = jnp.where(near, squared_distances(centred[rows], centred), jnp.inf)
+    shares = np.random.default_rng(0).dirichlet(np.ones(corners), _BETWEEN)
+    points = jnp.einsum("bc,bcp->bp", shares, latent[jax.lax.top_k(-distances, corners)[1]])
+    return jnp.median(jax.vmap(emulator.components)(points)[1], axis=0)
+
+
+def _replicated_variance(
+    points: Float[Array, "n m"], residuals: Float[Array, "n k"], works: Bool[Array, " n"]
+) -> tuple[Float[Array, " k"], Float[Array, ""]]:
+    """The intrinsic variance, and the number of replicates.
+
+    The `points` hold the parameters and the components, so their unit is about the posterior's sd.
+    """
+    points, is_earlier = points - points[0], jnp.tril(works[:, None] & works, -1)
+    distances = jnp.where(is_earlier, squared_distances(points, points), jnp.inf)
+    is_replicate = distances.min(axis=1) < REPLICATE_DISTANCE**2
+    differences, pairs = residuals - residuals[distances.argmin(axis=1)], 1.0 * is_replicate.sum()
+    return is_replicate @ differences**2 / jnp.maximum(2 * pairs, 1), pairs
+
+
+def _stated_variance(
+    training: Training, emulator: Emulator, near: Bool[Array, " n"]
+) -> Float[Array, " k"]:
+    assert emulator.transform is not None and training.outputs_sd is not None
+    noise, sd = (
+        training.best.noise,
+        training.outputs_sd / emulator.transform.slope(training.outputs),
+    )
+    to_components = noise.whiten_transposed(noise.whiten(emulator.loadings)).T
+    sd = jnp.where(noise.observed & jnp.isfinite(sd), sd, 0)
+    return jnp.mean(sd**2, axis=0, where=near[:, None]) @ to_components**2
+
+
+def _shrunk_covariance(
+    root: Float[Array, "n k"], count: Int[Array, ""]
+) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
+    """rootᵀ root, and the share of its correlations that Schäfer and Strimmer (2005) would keep."""
+    sample = root.T @ root
+    apart, standard = 1 - jnp.eye(len(sample)), root / jnp.sqrt(sample.diagonal() + NOTICEABLE)
+    squares = (standard.T @ standard) ** 2
+    variances = (standard**2).T @ standard**2 - squares / count
+    shrinkage = jnp.clip(jnp.vdot(apart, variances) / (jnp.vdot(apart, squares) + TINY), 0, 1)
+    return sample * (1 - shrinkage * apart), 1 - shrinkage

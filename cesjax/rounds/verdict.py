@@ -1,0 +1,77 @@
+"""The check as numbers: a measure for each kind of fault, and the limit that it must keep within.
+
+A *shift* is an error in a posterior mean, in posterior sd, or in a posterior sd, in proportion. A
+posterior matches the truth within a shift of 0.15, and is grossly wrong beyond 0.5.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Bool
+
+from cesjax.tracing.types import AnyArray
+
+
+class Measures(NamedTuple):
+    """Each is a number that grows with the fault of its name. docs/methods.md explains them."""
+
+    misfit: AnyArray = 0.0  # −log₁₀ of the chance that noise and error leave residuals as large
+    search: AnyArray = 0.0  # one, if there is a misfit and more runs may still find a better fit
+    failures: AnyArray = 0.0  # the share of the posterior where runs may fail
+    identical: AnyArray = 0.0  # one, if all runs gave the same outputs
+    other_mode: AnyArray = 0.0  # how many modes may rival the best, where the emulator is unsure
+    untested: AnyArray = 0.0  # how many more runs the posterior needs within it
+    emulator_error: AnyArray = 0.0  # the shift by LOO errors in the log likelihood
+    emulator_uncertainty: AnyArray = 0.0  # the shift by the emulator's variance and the widening
+    roughness: AnyArray = 0.0  # the share of the posterior beside runs with outlying LOO residuals
+    coverage: AnyArray = 0.0  # the share of the posterior beyond all the runs
+    understated: AnyArray = 0.0  # the shift of the widened posterior, by the emulator's variance
+    mixing: AnyArray = 0.0  # the greatest R-hat less one; infinite if effective draws are too few
+    sampler: AnyArray = 0.0  # the shift of the final draws from the particles that were checked
+    budget: AnyArray = 0.0  # one, if it ran out while more runs could still help
+
+
+LIMITS = Measures(
+    misfit=4.0,  # so rare that a model which is right is hardly ever blamed
+    failures=0.02,  # cutting this share off a Gaussian changes its sd by 6%
+    emulator_error=0.15,  # a run that is left out is harder to predict than the posterior's points
+    emulator_uncertainty=0.12,  # one standard deviation of the shift, in the worst direction
+    roughness=0.03,  # less mass than this, wherever it belongs, changes no moment grossly
+    coverage=0.1,  # an emulator extrapolates well over the short way that this leaves
+    understated=1.0,
+    mixing=0.02,
+    sampler=0.5,  # the particles' own sampling error reaches about half of it
+)
+# While budget is left, runs go on until twice the expected shift would still match.
+AIMS = LIMITS._replace(emulator_error=0.08, emulator_uncertainty=0.07)
+# Within these the intervals hold, since the draws allow for the emulator's error.
+_TOLERATED = LIMITS._replace(
+    emulator_error=jnp.inf, emulator_uncertainty=jnp.inf, roughness=1.0, coverage=1 / 3, budget=1.0
+)
+
+
+def has_fault(measures: Measures, limits: Measures) -> Bool[AnyArray, ""]:
+    """Whether any measure is beyond its limit, or NaN."""
+    return ~jnp.all(jnp.array(measures) <= jnp.array(limits))
+
+
+class Verdict(eqx.Module):
+    """The check of a traced result.
+
+    Attributes:
+        passed: whether the posterior is accurate.
+        unreliable: whether it must not be trusted. A result that is neither is cautious.
+        measures: a number for each kind of fault.
+    """
+
+    measures: Measures
+    passed: Bool[AnyArray, "..."]
+    unreliable: Bool[AnyArray, "..."]
+
+    @classmethod
+    def of(cls, measures: Measures) -> "Verdict":
+        return cls(measures, ~has_fault(measures, LIMITS), has_fault(measures, _TOLERATED))
+
+    def __bool__(self) -> bool:
+        return bool(self.passed)
