@@ -29,7 +29,7 @@ _MAPS: dict[str, Callable[..., tuple]] = {
     "noisy": lambda x, y, c: (x + c[0] * jnp.tanh(y), y - c[1] * x**2 / 4, c[2] * x * y),
     "failing region": lambda x, y, c: (x + c[0] * jnp.tanh(y), y - c[1] * x**2 / 4, c[2] * x * y),
 }
-KINDS = tuple(_MAPS)
+_KINDS = tuple(_MAPS)
 
 
 class _Simulator(eqx.Module):
@@ -52,7 +52,7 @@ class _Simulator(eqx.Module):
 
 
 def generated_case(kind: str, seed: int, size: int) -> Case:
-    random = np.random.default_rng([seed, KINDS.index(kind), size])
+    random = np.random.default_rng([seed, _KINDS.index(kind), size])
     sd, truth = 10 ** random.uniform(-1.5, -0.7), random.standard_normal(size)
     if "modes" in kind:  # apart, rather than merged at the origin
         truth[0] = np.sign(truth[0]) * random.uniform(0.7, 1.6)

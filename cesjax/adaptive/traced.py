@@ -30,18 +30,13 @@ def traced_run(
 ) -> TracedResult:
     """The simulator keeps the caller's precision. Under `vmap`, members that are done wait."""
     method_key, key = jax.random.split(key)
-    simulator, prior, shape = (
-        traceable_simulator(problem),
-        problem.prior,
-        (problem.likelihood.size,),
-    )
-
+    simulator, prior = traceable_simulator(problem), problem.prior
     state = method.init(method_key, problem, budget, batch_size=batch_size)
 
     def step(carry: Carry) -> Carry:
         state, members = carry
         batch = method.ask(state)
-        run_key = jax.random.fold_in(key, batch.ids[0])
+        run_key, shape = jax.random.fold_in(key, batch.ids[0]), (problem.likelihood.size,)
         outputs, members, _ = simulate(simulator, prior, shape, run_key, batch.latent, members)
         return method.tell(state, batch, outputs), members
 

@@ -32,11 +32,8 @@ def final_draws(key: Array, surrogate: Surrogate, sampler: Sampler | None, effec
 
     Without a `sampler`, the chains are those of `SMC`.
     """
-    density, tempering, particles = (
-        surrogate.density,
-        surrogate.tempering,
-        surrogate.tempering.particles,
-    )
+    density, tempering, measures, *_ = surrogate
+    particles = tempering.particles
     length = _DRAWS_PER_EFFECTIVE * max(effective, _LEAST_EFFECTIVE) // _CHAINS
 
     @jax.jit  # so that it is traced once
@@ -51,14 +48,11 @@ def final_draws(key: Array, surrogate: Surrogate, sampler: Sampler | None, effec
         unmixed = jnp.where(ess.min() >= effective, rhat.max() - 1, jnp.inf)
         needed = jnp.clip(1.5 * effective / ess.min(), 2, 8) * thin
         longer = jnp.where(thin < _MOST_THINNING, jnp.fmin(needed, _MOST_THINNING), 0).astype(int)
-        goes_on = ~(unmixed <= LIMITS.mixing) & ~Verdict.of(surrogate.measures).unreliable
-        return longer * goes_on, Draws(
-            chains, rhat, ess, surrogate.measures._replace(mixing=unmixed)
-        )
+        goes_on = ~(unmixed <= LIMITS.mixing) & ~Verdict.of(measures).unreliable
+        return longer * goes_on, Draws(chains, rhat, ess, measures._replace(mixing=unmixed))
 
-    thin = jnp.array(
-        1 if sampler and sampler.needs_gradient else 3, int
-    )  # a step along a gradient goes farther
+    # A step along a gradient goes farther.
+    thin = jnp.array(1 if sampler and sampler.needs_gradient else 3, int)
     blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(thin)[1])
     draws = jax.lax.while_loop(lambda x: x[0] > 0, lambda x: attempt(x[0]), (thin, blank))[1]
     some = draws.chains.positions[:, :: length // 32].reshape(-1, particles.shape[1])

@@ -5,7 +5,9 @@ A failed run is repeated if it lies there. It was chance if the repeat works.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
@@ -16,6 +18,7 @@ from cesjax.rounds.log import RunLog
 
 _LEAST_RECOVERIES = 3  # before failures are put down to chance
 _LEAST_FAILURES = 3  # at one place, before that is put down to a region
+_MOST_COMPARED = 2048  # runs, in and about the posterior: each is compared with all the others
 _BY_CHANCE = 1e-3  # that failures follow the parameters as closely without a cause
 
 
@@ -32,6 +35,17 @@ def locate_failures(
     log: RunLog, works: Bool[Array, " capacity"], particles: Float[Array, "m p"], can_repeat: bool
 ) -> Failures:
     """Without repeats, a failed run's nearest neighbour stands in for one."""
+    if len(works) > _MOST_COMPARED:
+        distances, own = (
+            jnp.sum(standardised(x, particles) ** 2, axis=1) for x in (log.latent, particles)
+        )
+        beyond = jnp.where(log.told, jnp.maximum(distances, own.max()), jnp.inf)
+        rows = jnp.lexsort((np.random.default_rng(0).random(len(works)), beyond))[:_MOST_COMPARED]
+        some = locate_failures(
+            jax.tree.map(lambda x: x[rows], log), works[rows], particles, can_repeat
+        )
+        each = (jnp.zeros(len(works), x.dtype).at[rows].set(x) for x in some[2:])
+        return Failures(*some[:2], *each)
     runs, failed = standardised(log.latent, particles), log.told & ~works
     is_same = (squared_distances(runs, runs) < REPLICATE_DISTANCE**2) & log.told
     has_recovered, failures = (is_same & works).any(axis=1), jnp.sum(is_same & failed, axis=1)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from cesjax.arguments.labels import in_order
 from cesjax.arguments.validation import check_count, check_instance, real_array
 from cesjax.checks.faults import warn_if_failed
 from cesjax.compiling.kernels import quick_jit
@@ -36,7 +37,7 @@ from cesjax.tracing.types import AnyArray, Jittable, PyTree
 from cesjax.tracing.values import is_traced, namespace, nan_unless, tracing
 from cesjax.tracing.widening import narrowed, packed, widened
 
-_MOST_TRAINING = 512  # runs, whose cube a round costs; twice as many if they may be noisy
+_MOST_TRAINING = 512  # runs, whose cube a round costs; more if they may be noisy, or cost less
 
 
 class Batch(NamedTuple):
@@ -186,7 +187,7 @@ class CES(Jittable):
         if not is_traced(budget) and budget < (least := self.emulator.least_runs(size)):
             raise ValueError(f"{size} parameters need at least {least} runs, not {budget}.")
         most = _MOST_TRAINING * (2 if getattr(problem.simulator, "is_random", True) else 1)
-        most = min(most, capacity) if self.emulator.most_runs else capacity
+        most = min(most if self.emulator.most_runs else 4 * most, capacity)
         budget = namespace(budget).asarray(budget, np.int32)
         return Schedule(budget, capacity, batch, size, most, can_run)
 
@@ -205,10 +206,11 @@ class CES(Jittable):
     def tell(self, state: State, batch: Batch, outputs: Float[AnyArray, "n d"]) -> State:
         """Record the `outputs` of a batch, or of any part of one, in any order.
 
-        NaN marks a failed run, and runs that were told before are passed over. Once none is
-        pending, this makes a round: it emulates, samples, checks, and plans the next batch.
+        They may have the labels of y. NaN marks a failed run, and runs that were told before are
+        passed over. Once none is pending, this makes a round, which plans the next batch.
         """
-        is_narrow, outputs = _is_narrow(outputs), real_array("outputs", outputs)
+        is_narrow, labels = _is_narrow(outputs), state.contents.problem.labels
+        outputs = real_array("outputs", in_order("outputs", outputs, labels, leading=1))
         # Apart, so that a batch of a new size does not compile the round again.
         return _round_if_due(self, _record(state.contents, batch.ids, outputs, is_narrow).contents)
 
@@ -243,10 +245,8 @@ def _advanced(
     log: RunLog,
     is_empty: bool = False,
 ) -> tuple[RunLog, Surrogate]:
-    key, kernels = (
-        quick_key(jax.random.fold_in(key, log.planned)),
-        (method.calibrator, method.emulator),
-    )
+    key = quick_key(jax.random.fold_in(key, log.planned))
+    kernels = method.calibrator, method.emulator
     surrogate, points, count = advance(key, problem, *kernels, schedule, log, is_empty)
     return log.with_batch(points, count), surrogate
 

@@ -157,6 +157,13 @@ def test_a_plain_run_goes_on_from_a_budget_that_was_too_small(key):
     np.testing.assert_array_equal(result.runs.outputs[:14], first.runs.outputs)
 
 
+def test_labelled_outputs_are_matched_by_name(key):
+    problem = cesjax.Problem(None, PRIOR, {"a": 1.0, "b": 2.0}, noise_sd=SD)
+    state = METHOD.init(key, problem, 24)
+    state = METHOD.tell(state, METHOD.ask(state, 2), {"b": [3.0, 4.0], "a": [1.0, 2.0]})
+    assert state.contents.log.outputs[:2].tolist() == [[1, 3], [2, 4]]
+
+
 def test_bad_arguments_are_refused(key):
     problem, synthetic = problem_of(curved), cesjax.likelihoods.Synthetic()
     with pytest.raises(ValueError, match="at least 6 runs"):
