@@ -104,9 +104,10 @@ def test_the_quick_gpu_job_runs_on_the_cpu_and_keeps_its_rows(tmp_path):
         return subprocess.check_output(command, encoding="utf-8", **settings)
 
     file = tmp_path / "rows.jsonl"
-    whole, stored = printed(), file.read_text("utf-8")
+    kernels = [name for name in job.rows(quick=True) if name != "traced_run"]  # slow to compile
+    whole, stored = printed("--only", *job.INFERENCES, *kernels), file.read_text("utf-8")
     assert "finds no GPU" in whole and "| Darcy | CPU |" in whole
-    assert whole.count("| float32 |") == whole.count("| float64 |") == len(job.rows(quick=True))
+    assert whole.count("| float32 |") == whole.count("| float64 |") == len(kernels)
     part = printed("--only", "eks_step")
     assert part.count("| float") == 2 and part.splitlines()[-1] in whole
     assert file.read_text("utf-8") == stored

@@ -69,11 +69,13 @@ def test_one_of_them_is_a_result_with_its_reasons(results, key):
         results.forecast(key)
 
 
+@pytest.mark.slow
 def test_a_plain_call_reuses_its_runs(results, data, key):
     result = cesjax.run(key, decay_problem(data[0][1]), start_from=results[1])
     assert result.check.passed and result.history.reused == results.n_runs[1]
 
 
+@pytest.mark.slow
 def test_stored_runs_under_any_likelihood_and_a_constraint(key, random):
     def model(u, xp):
         return xp.stack([30 * xp.exp(u[..., 0]), 1 / (1 + xp.exp(-u[..., 1])), u.sum(-1)], -1)
