@@ -20,6 +20,7 @@ from benchmarks.tables import print_table
 from benchmarks.trials import QUICK, TRIALS, Outcome
 from cesjax.compiling.padding import doubled_up
 from cesjax.execution import runner_for
+from cesjax.surrogates.methods import batch_unit
 
 saved = rows_of("scorecard")
 GRADES = "accurate", "cautious", "unreliable"
@@ -45,9 +46,7 @@ def stepwise(
         runs = cesjax.Runs.from_arrays(problem, *made)
         return method.result(method.of_runs(key, problem, runs.latent, runs.outputs))
     state = method.init(key, problem, budget, capacity=doubled_up(128, budget), **options)
-    runner = runner_for(
-        problem, unit=options.get("batch_size", max(2 * problem.prior.size + 6, 12))
-    )
+    runner = runner_for(problem, unit=options.get("batch_size", batch_unit(problem)))
     while not method.done(state):
         batch = method.ask(state)
         key, rows = jax.random.fold_in(run_key, batch.ids[0]), range(len(batch.ids))

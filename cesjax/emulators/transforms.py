@@ -89,7 +89,7 @@ def chosen_transform(
     sizes, is_free = xp.sort(xp.where(is_run, abs(outputs), np.inf), axis=0), domain == Domain.REAL
     # Wild runs stay in the training set, however small their share of it becomes.
     last = is_run.sum() - 1
-    low, high = (_at(sizes, x) for x in (0.05 * last, xp.maximum(0.95 * last, last - _FEW)))
+    low, high = (_at(sizes, last * x) for x in (0.05, xp.maximum(0.95, 1 - _FEW / (last + 1))))
     # Below the noise no detail matters, and a logarithm would make a cliff of an exact zero.
     units = np.random.default_rng(0).choice([-1.0, 1.0], (_FEW, len(low)))
     floor = xp.maximum(xp.mean(noise.colour(units) ** 2, axis=0) ** 0.5, _LEAST_KNEE * abs(typical))
