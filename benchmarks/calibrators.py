@@ -15,7 +15,7 @@ from cesjax.kalman import Calibrator
 from cesjax.models import darcy, lorenz63, lorenz96
 from cesjax.models.linear import Linear
 from cesjax.stages.calibration import kalman_step
-from cesjax.surrogates.methods import named
+from cesjax.storage.recipes import named
 
 saved = rows_of("calibrators")
 SEEDS, ITERATIONS = range(3), 20

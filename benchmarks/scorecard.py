@@ -18,9 +18,6 @@ from benchmarks.resuming import is_publishing, parse_and_resume, published_rows,
 from benchmarks.scoring import Score
 from benchmarks.tables import print_table
 from benchmarks.trials import QUICK, TRIALS, Outcome
-from cesjax.compiling.padding import doubled_up
-from cesjax.execution import runner_for
-from cesjax.surrogates.methods import batch_unit
 
 saved = rows_of("scorecard")
 GRADES = "accurate", "cautious", "unreliable"
@@ -29,41 +26,18 @@ _MOST_GROWTH = 1.5  # of the runs, and of the error of a problem that is not sol
 _SEEDS_PER_LAPSE = 30  # among many seeds, chance alone changes a few rows
 
 
-def plain(
-    seed: int, problem: cesjax.Problem, *budget: int, made: tuple = (), **options: int
-) -> cesjax.Result:
-    """`run`; or `from_runs`, on runs that are already `made`."""
-    call = cesjax.from_runs if made else cesjax.run
-    return call(jax.random.key(seed), problem, *budget, *made, **options)
-
-
-def stepwise(
-    seed: int, problem: cesjax.Problem, budget: int = 0, made: tuple = (), **options: int
-) -> cesjax.Result:
-    """The same by `CES`, which is the algorithm of a traced call. Like budgets share their code."""
-    method, (key, run_key) = cesjax.CES(), jax.random.split(jax.random.key(seed))
-    if made:
-        runs = cesjax.Runs.from_arrays(problem, *made)
-        return method.result(method.of_runs(key, problem, runs.latent, runs.outputs))
-    state = method.init(key, problem, budget, capacity=doubled_up(128, budget), **options)
-    runner = runner_for(problem, unit=options.get("batch_size", batch_unit(problem)))
-    while not method.done(state):
-        batch = method.ask(state)
-        key, rows = jax.random.fold_in(run_key, batch.ids[0]), range(len(batch.ids))
-        outcomes = sorted(runner.stream(key, np.asarray(batch.latent), int(batch.ids[0]), rows))
-        state = method.tell(state, batch, np.array([x.output for x in outcomes]))
-    return method.result(state)
-
-
-def measure(name: str, seed: int, solve: Callable = plain) -> Outcome:
+def measure(name: str, seed: int) -> Outcome:
     """One row. Its seconds leave out the reference, and include any compilation."""
     seconds = None
 
-    def run(*arguments: object, **options: object) -> cesjax.Result:
+    def run(
+        seed: int, problem: cesjax.Problem, *budget: int, made: tuple = (), **options: int
+    ) -> cesjax.Result:
+        """`run`; or `from_runs`, on runs that are already `made`."""
         nonlocal seconds
-        start = time.perf_counter()
+        call, start = cesjax.from_runs if made else cesjax.run, time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=cesjax.CheckWarning):
-            result = solve(*arguments, **options)
+            result = call(jax.random.key(seed), problem, *budget, *made, **options)
         seconds = time.perf_counter() - start
         faults = (f"{fault.kind} {fault.value:.2g}" for fault in result.check.faults)
         print(f"{name}, seed {seed}:", result.n_runs, *faults, file=sys.stderr, flush=True)
@@ -72,9 +46,8 @@ def measure(name: str, seed: int, solve: Callable = plain) -> Outcome:
     return TRIALS[name].attempt(run, seed)._replace(seconds=seconds)
 
 
-def outcomes_of(name: str, seeds: int, by_ces: bool = False) -> list[Outcome]:
-    title, solve = (f"{name} by CES", stepwise) if by_ces else (name, plain)
-    return [Outcome(*saved(f"{title}, seed {x}", measure, name, x, solve)) for x in range(seeds)]
+def outcomes_of(name: str, seeds: int) -> list[Outcome]:
+    return [Outcome(*saved(f"{name}, seed {x}", measure, name, x)) for x in range(seeds)]
 
 
 def baseline_of(name: str, seeds: int) -> list[Outcome]:
@@ -148,17 +121,6 @@ def _print_summaries(found: dict[str, list[Outcome]]) -> None:
         print_table(table, _HEADER, rows)
 
 
-def _print_ces() -> None:
-    """The manual's tables of `CES`, from whichever of its rows are stored."""
-    rows = []
-    for name, trial in TRIALS.items():
-        if trial.table and (new := baseline_of(f"{name} by CES", trial.seeds)):
-            ratio = runs_ratio(new, baseline_of(name, trial.seeds))
-            rows.append([*_summary(name, new), f"{ratio:.2f}"])
-    print_table("ces", [*_HEADER, "ratio"], rows)
-    _print_hazards("ces_hazards", baseline_of("hazards by CES", TRIALS["hazards"].seeds))
-
-
 def _print_hazards(table: str, outcomes: list[Outcome]) -> None:
     rows = []
     for grade in GRADES:
@@ -176,7 +138,6 @@ def main() -> None:
     parser.add_argument("--full", action="store_true", help="every problem and seed")
     parser.add_argument("--only", choices=TRIALS, nargs="+", metavar="NAME")
     parser.add_argument("--seeds", type=int, help="the most for each problem")
-    parser.add_argument("--ces", action="store_true", help="score CES in place of a plain run")
     options = parse_and_resume(parser)
     jax.config.update("jax_enable_x64", True)
     is_full = options.full or is_publishing()
@@ -186,18 +147,11 @@ def main() -> None:
         if TRIALS[name].public and not cases.available():
             print(name, cases.MISSING, file=sys.stderr)
             continue
-        try:
-            found[name] = outcomes_of(name, min(seeds, options.seeds or seeds), options.ces)
-        except TypeError as refusal:
-            if "cannot be traced" not in str(refusal):
-                raise
-            print(name, refusal, file=sys.stderr)
+        found[name] = outcomes_of(name, min(seeds, options.seeds or seeds))
         jax.clear_caches()
     (_print_summaries if is_publishing() else _print_rows)(found)
     if "hazards" in found:
-        _print_hazards("ces_hazards" if options.ces else "hazards", found["hazards"])
-    if is_publishing():
-        _print_ces()
+        _print_hazards("hazards", found["hazards"])
     pairs = {name: (new, baseline_of(name, len(new))) for name, new in found.items()}
     if ratios := [runs_ratio(*pair) for pair in pairs.values() if pair[1]]:
         print(f"\nRuns, as a geometric mean: {np.exp(np.log(ratios).mean()):.2f} of the baseline.")

@@ -7,16 +7,13 @@ and a worker that only runs a simulator claims no GPU.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from cesjax import moved
-
 if TYPE_CHECKING:
     from cesjax import likelihoods, plots
     from cesjax.adaptive.campaign import Campaign
     from cesjax.adaptive.loading import load
+    from cesjax.adaptive.method import CES
     from cesjax.adaptive.run import run
     from cesjax.adaptive.stored import from_runs
-    from cesjax.checks.faults import CheckWarning
-    from cesjax.checks.validation import validate
     from cesjax.emulators import (
         GaussianProcess,
         InformedSubspace,
@@ -49,7 +46,8 @@ if TYPE_CHECKING:
     from cesjax.problem.simulators import stateful
     from cesjax.results.result import Result
     from cesjax.results.reweighting import reweight
-    from cesjax.rounds.method import CES
+    from cesjax.rounds.faults import CheckWarning
+    from cesjax.rounds.validation import validate
     from cesjax.samplers import HMC, NUTS, PCN, SMC, RandomWalk
     from cesjax.stages.calibration import calibrate
     from cesjax.stages.emulation import emulate
@@ -65,8 +63,8 @@ _HOMES = {
     "adaptive.loading": "load",
     "adaptive.run": "run",
     "adaptive.stored": "from_runs",
-    "checks.faults": "CheckWarning",
-    "checks.validation": "validate",
+    "rounds.faults": "CheckWarning",
+    "rounds.validation": "validate",
     "emulators": "GaussianProcess InformedSubspace NeuralEnsemble NeuralNetwork RandomFeatures",
     "execution.functions": "external",
     "execution.programs": "executable",
@@ -83,7 +81,7 @@ _HOMES = {
     "problem.simulators": "stateful",
     "results.result": "Result",
     "results.reweighting": "reweight",
-    "rounds.method": "CES",
+    "adaptive.method": "CES",
     "samplers": "HMC NUTS PCN SMC RandomWalk",
     "stages.calibration": "calibrate",
     "stages.emulation": "emulate",
@@ -155,7 +153,12 @@ __all__ = [
     "write_ensembles",
 ]
 
-moved.keep_old_names()
+
+def result_from_data(data: dict[str, Any]) -> "Result":
+    """What a pickled result calls to be rebuilt. Its name is part of the stored format."""
+    from cesjax.results.saved import from_data
+
+    return from_data(data)
 
 
 def __getattr__(name: str) -> Any:

@@ -20,15 +20,14 @@ settings.load_profile("seeded")
 # These files compile whole inversions, or every method in turn. Their tests are short, but many.
 LONG_FILES = (
     "adaptive/test_constraints.py",
-    "adaptive/test_design.py",
     "adaptive/test_search.py",
     "adaptive/test_stored.py",
     "adaptive/test_synthetic.py",
-    "checks/test_verdict.py",
+    "rounds/test_verdict.py",
     "cli/test_commands.py",
     "programs/*.py",
     "results/test_forecast.py",
-    "rounds/test_method.py",
+    "adaptive/test_method.py",
     "test_conformance.py",
 )
 

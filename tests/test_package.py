@@ -15,7 +15,7 @@ from cesjax.cli import main
 
 PACKAGE = Path(cesjax.__file__).parent
 LAYERS = [
-    {"tracing", "extras", "moved"},
+    {"tracing", "extras"},
     {"compiling", "solvers", "arguments"},
     {"randomness", "display"},
     {"priors"},
@@ -27,11 +27,8 @@ LAYERS = [
     {"storage"},
     {"execution"},
     {"stages"},
-    {"history"},
-    {"surrogates"},
-    {"checks"},
-    {"results"},
     {"rounds"},
+    {"results"},
     {"adaptive"},
     {"plots", "pest"},
     {"cli"},

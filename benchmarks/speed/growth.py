@@ -15,13 +15,11 @@ import cesjax
 from benchmarks.resuming import rows_of
 from benchmarks.speed.timing import in_precision, measure
 from benchmarks.tables import print_table
-from cesjax.emulators.spectral_ridge import are_scarce
-from cesjax.history.history import Memory
 from cesjax.kalman import Calibrator
 from cesjax.models.lorenz96 import Lorenz96
-from cesjax.stages.misfit import best_fit
-from cesjax.surrogates.surrogate import build_surrogate
-from cesjax.surrogates.training import Training
+from cesjax.rounds.history import Memory
+from cesjax.rounds.plain import kernel_method, plain_round, prepared
+from cesjax.rounds.schedule import Schedule
 from cesjax.tracing.precision import in_float64
 
 saved = rows_of("speed")
@@ -44,12 +42,11 @@ def smooth_runs(count: int, size: int = 5, width: int = 20) -> tuple[cesjax.Prob
 
 
 def _round(runs: int = 300, parameters: int = 5, outputs: int = 100) -> Work:
-    """The emulator, its modes and its particles, which are nearly all of a round of `run`."""
     return _emulating(*smooth_runs(runs, parameters, outputs))
 
 
 def _field_round(cells: int, runs: int = 300) -> Work:
-    """The same for a field on a square grid, whose outputs bend 36 of its local averages."""
+    """A round for a field on a square grid, whose outputs bend 36 of its local averages."""
     random, side = np.random.default_rng(0), round(cells**0.5)
     points = np.moveaxis(np.indices((side, side)), 0, -1).reshape(-1, 2) / side
     field = cesjax.GaussianField(points, tinygp.kernels.Exp(0.25))
@@ -61,11 +58,13 @@ def _field_round(cells: int, runs: int = 300) -> Work:
 
 
 def _emulating(problem: cesjax.Problem, runs: cesjax.Runs) -> Work:
-    best, scarce = best_fit(problem, runs), are_scarce(len(runs), problem.prior.size)
-    given, twins = np.zeros(len(runs), bool), np.zeros((0, 2), int)
-    training = Training(problem, runs, best, given, twins, scarce=scarce)
-    build = in_float64(build_surrogate)  # as `run` does, whatever the setting
-    return lambda: build(jax.random.key(0), training, None, Memory()).particles
+    @in_float64  # as `run` does, whatever the setting
+    def one_round() -> object:
+        given, schedule = prepared(problem, runs), Schedule.of(problem.prior.size, 10_000, None)
+        methods = cesjax.CES().calibrator, kernel_method(problem)
+        return plain_round(jax.random.key(0), given, Memory(), *methods, schedule)[0].points
+
+    return one_round
 
 
 def _stage(stage: Callable) -> Callable:

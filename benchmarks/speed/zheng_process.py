@@ -10,15 +10,15 @@ import jax
 import cesjax
 from benchmarks import published
 from benchmarks.scoring import draws_of, score
-from cesjax.adaptive import refinement
-from cesjax.surrogates import surrogate
+from cesjax.adaptive import loop
+from cesjax.rounds import round
 
 PARTS = {
-    "fitting": (surrogate, "best_emulator"),
-    "finding modes": (surrogate, "find_modes"),
-    "exploring": (surrogate, "by_gradients"),
-    "checking": (refinement, "diagnose"),
-    "final draws": (refinement, "conclude"),
+    "fitting": (round, "emulate"),
+    "exploring": (round, "explore"),
+    "checking": (round, "check"),
+    "planning": (round, "_plan"),
+    "final draws": (loop, "concluded"),
 }
 
 
@@ -26,8 +26,8 @@ def main() -> None:
     seconds: dict[str, float] = collections.defaultdict(float)
 
     def timed(part: str, function: Callable) -> Callable:
-        def call(*args: object) -> object:
-            start, value = time.perf_counter(), function(*args)
+        def call(*args: object, **options: object) -> object:
+            start, value = time.perf_counter(), jax.block_until_ready(function(*args, **options))
             seconds[part] += time.perf_counter() - start
             return value
 

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from cesjax.adaptive.ledger import Ledger
 from cesjax.adaptive.loop import Loop
+from cesjax.adaptive.method import CES
 from cesjax.arguments.validation import check_count
-from cesjax.checks.faults import warn_if_failed
 from cesjax.emulators import Regressor
-from cesjax.history.history import Plan
-from cesjax.history.ledger import Ledger
 from cesjax.problem.errors import SimulatorError
 from cesjax.problem.outputs import as_output
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import member_seeds
 from cesjax.results.result import Result
+from cesjax.rounds.faults import warn_if_failed
+from cesjax.rounds.history import Plan
 from cesjax.samplers import Sampler
 from cesjax.stages.runs import Runs
 from cesjax.storage import batches
@@ -72,17 +73,8 @@ class Campaign:
         start_from: Result | Runs | None = None,
         directory: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._loop = Loop(
-            key,
-            problem,
-            budget,
-            batch_size,
-            emulator,
-            sampler,
-            effective_draws,
-            directory,
-            start_from,
-        )
+        method = CES(emulator=emulator, sampler=sampler, effective_draws=effective_draws)
+        self._loop = Loop(key, problem, method, budget, batch_size, directory, start_from)
         self._warned_after = -1  # the batch whose failures `ask` last reported
 
     @property
@@ -105,7 +97,7 @@ class Campaign:
                 warn_if_failed(self.result.check)
                 return []
             prior, history = self._loop.problem.prior, ledger.history
-            members = prior.members(plan.latent[:, : prior.size])
+            members = prior.members(plan.latent)
             seeds, requests = member_seeds(self._loop.simulator_key(ledger), len(members)), []
             for member in ledger.pending:
                 id = len(history.runs) + member

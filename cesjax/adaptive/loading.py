@@ -1,69 +1,67 @@
-"""Opening the result in a run directory."""
+"""Opening a stored result: that of a run directory, or a pickle."""
 
-import functools
 import os
-import warnings
+import pickle
+from pathlib import Path
+from typing import Any
 
-import jax
-import numpy as np
-
-from cesjax.adaptive.refinement import keys_for
-from cesjax.checks.faults import warn_if_failed
-from cesjax.emulators import Emulator
-from cesjax.history.history import History
-from cesjax.history.ledger import Ledger
+from cesjax.adaptive.ledger import Ledger
 from cesjax.problem.problem import Problem
 from cesjax.results import saved
 from cesjax.results.result import Result
+from cesjax.results.unpickling import restored
+from cesjax.rounds.faults import warn_if_failed
 from cesjax.storage.descriptions import describe, rebuild
 from cesjax.storage.directory import RunDirectory
-from cesjax.storage.recipes import method_of
-from cesjax.surrogates.selection import refitted
-from cesjax.surrogates.surrogate import round_keys
+from cesjax.storage.pickles import read_pickle
 from cesjax.tracing.precision import in_float64
 
 
 @in_float64
 def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> Result:
-    """The latest result in a directory of `run` or `Campaign`. It needs no simulator.
+    """The latest result in a directory of `run` or `Campaign`, or the one in a pickle.
 
-    The emulator behind its draws is fitted again, in the same way, when it is first used.
+    It needs no simulator. The emulator is fitted to the runs again when it is first used. A pickle
+    may be of any version, and is read without running any code that it names.
 
     Args:
-        directory: as it was given to `run`.
-        problem: give it to attach a simulator, or if the prior has a distribution of your own.
+        directory: as it was given to `run`; or the file of a pickle.
+        problem: give it to attach a simulator, or if the problem holds a class of your own.
 
     Returns:
-        The `Result`. If its check failed, there is also a `CheckWarning`.
+        The `Result`. If its check failed, there is also a `CheckWarning`. A pickled list,
+        tuple or dict of results comes back as such.
     """
-    store = RunDirectory(directory)
+    if Path(directory).is_file():
+        result = _unpickled(Path(directory), problem)
+    else:
+        result = _latest(RunDirectory(directory), problem)
+    if isinstance(result, Result):
+        warn_if_failed(result.check)
+    return result
+
+
+def _unpickled(path: Path, problem: Problem | None) -> Any:
+    try:
+        records = read_pickle(path.read_bytes())
+    except (pickle.UnpicklingError, EOFError, ValueError, TypeError, LookupError, AttributeError):
+        raise ValueError(f"{path} is neither a cesjax directory nor a whole pickle.") from None
+    return restored(records, problem)
+
+
+def _latest(store: RunDirectory, problem: Problem | None) -> Result:
     if problem is None:
         problem = rebuild(store.settings())
     else:
         store.require(describe(problem))
-    arrays, ledger = store.read("result"), Ledger.read(problem, store)
+    arrays = store.read("result")
+    count = arrays.get("runs", float("inf"))
+    ledger = Ledger.read(problem, store, count)
     if not arrays:
         raise ValueError(
             f"{store.path} holds {ledger.spent} runs but no result yet. Repeat the call that "
             "started it, and it will go on from there."
         )
-    count = int(arrays["runs"])
     if len(ledger.history.runs) < count:
         raise ValueError(f"{store.path} has lost some of its {count} runs. Restore it from a copy.")
-    history, recipe = ledger.history.first(count), saved.stored_recipe(arrays)
-    refit = functools.partial(_refit, store.settings()["key"], problem, history, recipe)
-    result = saved.from_arrays(arrays, problem, history, refit)
-    warn_if_failed(result.check)
-    return result
-
-
-@in_float64
-def _refit(key_data: list[int], problem: Problem, history: History, recipe: str | None) -> Emulator:
-    key = jax.random.wrap_key_data(jax.numpy.array(key_data, np.uint32))
-    method = method_of(recipe) if recipe else None
-    if recipe and method is None:
-        warnings.warn(
-            "The emulator was not one of cesjax's own, so the default stands in for it.",
-            stacklevel=5,
-        )
-    return refitted(round_keys(keys_for(key, history).surrogate)[0], problem, history, method)
+    return saved.from_arrays(arrays, problem, ledger.history)

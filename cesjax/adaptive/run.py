@@ -6,17 +6,18 @@ import os
 from jax import Array
 from tqdm import tqdm
 
+from cesjax.adaptive.ledger import Ledger
 from cesjax.adaptive.loop import Loop
-from cesjax.adaptive.traced import method_with, traced_run
+from cesjax.adaptive.method import CES
+from cesjax.adaptive.traced import traced_run
 from cesjax.arguments.validation import check_instance
-from cesjax.checks.faults import warn_if_failed
 from cesjax.emulators import Regressor
 from cesjax.execution import runner_for
 from cesjax.execution.runner import Runner
-from cesjax.history.ledger import Ledger
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import typed_key
 from cesjax.results.result import Result
+from cesjax.rounds.faults import warn_if_failed
 from cesjax.samplers import Sampler
 from cesjax.stages.confirmation import Confirmation
 from cesjax.stages.runs import Runs, handing_back
@@ -44,21 +45,21 @@ def run(
     """A checked posterior from at most `budget` runs. It stops as soon as the check passes.
 
     It repeats the three stages of Cleary et al. (2021) in rounds. Each round emulates the runs so
-    far, tests the emulator on the latest of them, and places the next batch where it is needed.
+    far, tests the emulator near the posterior, and places the next batch where it is needed.
 
-    With a JAX simulator it works under `jit`, `vmap`, `scan` and `shard_map`, where it follows
-    `CES`, and its result holds arrays.
+    With a JAX simulator it works under `jit`, `vmap`, `scan` and `shard_map`, where its result
+    holds arrays. `CES` is the same method, step by step.
 
     Args:
         key: a JAX random key. The same key gives the same result.
         problem: with its simulator.
         budget: the most runs to make, counting any that are resumed. With over 40 parameters it may
             be far below their number.
-        batch_size: runs in each round. By default it is 2p + 6, at least 12, and twice that in
-            the first round; it grows as the runs mount up, to half their number. With over 40
-            parameters it starts at a tenth of the budget, if that is less.
-        emulator: a regression method. By default each round takes whichever of a kernel method
-            and a neural network predicts held-out runs better.
+        batch_size: runs in each round. By default it is 2p + 6, at least 12; it grows as the runs
+            mount up, to half their number. With over 40 parameters it starts at a tenth of the
+            budget, if that is less.
+        emulator: a regression method. By default it is a kernel method; or with over ten
+            parameters, a neural network once that predicts left-out runs better.
         sampler: for the final draws. By default it suits the emulator and the problem's size.
         effective_draws: the least effective sample size of any parameter.
         resume: an earlier result for this problem. Its runs are kept, and count in `budget`.
@@ -81,12 +82,12 @@ def run(
         0.50 ± 0.01. Check passed.
     """
     check_instance("problem", problem, Problem)
+    method = CES(emulator=emulator, sampler=sampler, effective_draws=effective_draws)
     if tracing():
         if any(x is not None for x in (resume, start_from, directory)):
             raise TypeError("resume, start_from and directory are for a call outside any trace.")
-        method = method_with(emulator, sampler, effective_draws)
         return traced_run(typed_key(key), problem, method, budget, batch_size)  # type: ignore[return-value]
-    settings = budget, batch_size, emulator, sampler, effective_draws, directory, start_from
+    settings = method, budget, batch_size, directory, start_from
     result = _plain_run(key, problem, settings, resume, progress, confirm)
     warn_if_failed(result.check, wrapped=False)
     return result
@@ -101,7 +102,7 @@ def _plain_run(
     progress: bool,
     confirm: bool,
 ) -> Result:
-    loop, (budget, *_, directory, start_from) = Loop(key, problem, *settings), settings
+    loop, (_, budget, _, directory, start_from) = Loop(key, problem, *settings), settings
     if resume is not None:
         check_instance("resume", resume, Result)
         if directory is not None:
@@ -115,7 +116,7 @@ def _plain_run(
                 "resume is the result of a problem with another prior, y or noise, or another "
                 "constraint. To reuse its runs, give it as start_from."
             )
-        loop.ledger.history = resume.history
+        loop.ledger.history, loop.ledger.memory = resume.history, resume.history.memory
     if start_from is None and problem.simulator is None:  # with it, no run may be needed
         runner_for(problem)
     with (
@@ -130,11 +131,11 @@ def _plain_run(
 
 def _complete(loop: Loop, ledger: Ledger, bar: tqdm, confirm: bool) -> None:
     """Make every run with the problem's own simulator."""
-    store, size, earlier = loop.store, loop.problem.prior.size, ledger.spent
+    store, earlier = loop.store, ledger.spent
 
     @functools.cache
     def runner() -> Runner:
-        made = runner_for(loop.problem, store.path if store else None, loop.rounds.unit)
+        made = runner_for(loop.problem, store.path if store else None, loop.unit)
         if store is not None and ledger.history.batches:
             made.carry(store.read("states", ledger.history.batches - 1))
         return made
@@ -143,12 +144,12 @@ def _complete(loop: Loop, ledger: Ledger, bar: tqdm, confirm: bool) -> None:
 
     def settle() -> None:
         if confirmation.is_due:
-            confirmation.settle(runner(), loop.rounds.key)
+            confirmation.settle(runner(), loop.key)
 
     # A simulator that had stopped working gets another try when the call is repeated.
     while plan := loop.plan(ledger, ledger.spent == earlier, bar.set_postfix_str, settle):
         key, batch = loop.simulator_key(ledger), ledger.history.batches
-        outcomes = confirmation.stream(runner(), key, plan.latent[:, :size], batch, ledger.pending)
+        outcomes = confirmation.stream(runner(), key, plan.latent, batch, ledger.pending)
         if store is not None and (states := runner().carried()):
             store.write("states", states, batch)
         for outcome in outcomes:

@@ -4,29 +4,26 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import Real
 from numpy.typing import ArrayLike
 
-from cesjax.adaptive.conclusion import Sampling, conclude
-from cesjax.adaptive.traced import method_with
+from cesjax.adaptive.conclusion import concluded
+from cesjax.adaptive.method import CES
 from cesjax.arguments.labels import by_run, in_order
 from cesjax.arguments.validation import check_instance, real_array
-from cesjax.checks.diagnostics import diagnose
-from cesjax.checks.faults import warn_if_failed
-from cesjax.checks.verdict import round_faults
 from cesjax.emulators import Regressor
-from cesjax.history.history import History, Memory
 from cesjax.problem.problem import Problem
-from cesjax.randomness.keys import typed_key
+from cesjax.randomness.keys import split, typed_key
 from cesjax.results.result import Result
+from cesjax.rounds.faults import warn_if_failed
+from cesjax.rounds.gaps import patched
+from cesjax.rounds.history import History, Memory
+from cesjax.rounds.plain import plain_round, prepared
+from cesjax.rounds.schedule import Schedule
 from cesjax.samplers import Sampler
 from cesjax.stages.runs import Runs, require_survivors
-from cesjax.surrogates.methods import check_methods
-from cesjax.surrogates.reading import patched, read_history
-from cesjax.surrogates.surrogate import build_surrogate
 from cesjax.tracing.precision import in_float64
 from cesjax.tracing.types import AnyArray, PyTree
 from cesjax.tracing.values import namespace, nan_unless, require, tracing
@@ -64,13 +61,11 @@ def from_runs(
     """
     key = typed_key(key)
     check_instance("problem", problem, Problem)
-    check_methods(emulator, sampler)
+    method = CES(emulator=emulator, sampler=sampler, effective_draws=effective_draws)
     if tracing():
-        method = method_with(emulator, sampler, effective_draws)
         runs, sd = _read(problem, parameters, outputs, outputs_sd)
         return method.result(method.of_runs(key, problem, runs.latent, runs.outputs, sd))
-    sampling = Sampling(sampler, effective_draws)
-    result = _plain(key, problem, (parameters, outputs, outputs_sd), emulator, sampling)
+    result = _plain(key, problem, (parameters, outputs, outputs_sd), method)
     warn_if_failed(result.check, wrapped=False)
     return result
 
@@ -85,18 +80,15 @@ def _read(
 
 
 @in_float64
-def _plain(
-    key: Array, problem: Problem, given: tuple, emulator: Regressor | None, sampling: Sampling
-) -> Result:
-    (surrogate_key, sample_key), (runs, sd) = jax.random.split(key), _read(problem, *given)
+def _plain(key: Array, problem: Problem, given: tuple, method: CES) -> Result:
+    (round_key, draw_key), (runs, sd) = split(key), _read(problem, *given)
     require_survivors(runs, len(runs), useless=patched(problem, runs)[0].failed)
-    history = History.of_stored(problem, runs)
-    reading = read_history(problem, history, sd)
-    surrogate = build_surrogate(surrogate_key, reading.training, emulator, Memory())
-    reading = surrogate.reduction.reading(reading)
-    found = diagnose(reading, surrogate)
-    faults = round_faults(problem, found, can_go_on=False)
-    result = conclude(sample_key, problem, history, reading, surrogate, found, faults, sampling)
+    kernels, schedule = (
+        (method.calibrator, method.emulator),
+        Schedule.of(problem.prior.size, 0, None),
+    )
+    last, _ = plain_round(round_key, prepared(problem, runs, sd), Memory(), *kernels, schedule)
+    result = concluded(draw_key, problem, History.of(runs), last, method, can_run=False)
     return dataclasses.replace(result, outputs_sd=sd)
 
 

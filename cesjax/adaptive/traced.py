@@ -3,22 +3,14 @@
 import jax
 from jax import Array
 
-from cesjax.emulators import GaussianProcess, Regressor
+from cesjax.adaptive.method import CES, State
+from cesjax.adaptive.traced_result import TracedResult
 from cesjax.execution import traceable_simulator
 from cesjax.execution.vectorised import MemberStates, first_states, simulate
 from cesjax.problem.problem import Problem
-from cesjax.rounds.method import CES, State
-from cesjax.rounds.result import TracedResult
-from cesjax.samplers import Sampler
 from cesjax.tracing.sealing import no_derivative
 
 Carry = tuple[State, MemberStates]
-
-
-def method_with(emulator: Regressor | None, sampler: Sampler | None, effective_draws: int) -> CES:
-    return CES(
-        emulator=emulator or GaussianProcess(), sampler=sampler, effective_draws=effective_draws
-    )
 
 
 @no_derivative(

@@ -162,7 +162,8 @@ def _compile(
         args, kwargs = outline.filled(arrays)
         arrays, result = _taken_apart(function(*args, **kwargs))
         results.append(result)
-        return arrays
+        # Without weak types, the next kernel has one signature for these and for their stand-ins.
+        return [x.astype(x.dtype) if jax.typeof(x).weak_type else x for x in arrays]
 
     def finish() -> jax.stages.Compiled:
         compiled = lowered.compile(options)

@@ -22,7 +22,7 @@ from cesjax.tracing.values import eagerly, is_traced, tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LARGE = 300_000  # elements; an argument of this size is always worth optimising for, and threads
+_LARGE = 300_000  # elements; an argument of this size is worth optimising for, and threads
 _MOST_IN_FLIGHT = 2**20  # values in the blocks that are fetched together
 _ROWS_IN_BLOCK = 128
 _HOST = "cpu"  # its arrays take no time to fetch, and joining them would cost a compilation
@@ -61,15 +61,16 @@ def quick_jit(*, unoptimised_up_to: float = 0, fetch: bool = False) -> Callable[
                 return nested(*args, **kwargs)
             leaves = _worked_on((args, kwargs))
             longest = max(max(getattr(leaf, "shape", ()), default=1) for leaf in leaves)
-            return top_level(_is_large(leaves) or longest > unoptimised_up_to)(*args, **kwargs)
+            is_large = _is_large(leaves, max(_LARGE, unoptimised_up_to**2 / 4))
+            return top_level(is_large or longest > unoptimised_up_to)(*args, **kwargs)
 
         return cast(F, call)
 
     return decorate
 
 
-def _is_large(leaves: list[Any]) -> bool:
-    return any(getattr(leaf, "size", 1) > _LARGE for leaf in leaves)
+def _is_large(leaves: list[Any], most: float = _LARGE) -> bool:
+    return any(getattr(leaf, "size", 1) > most for leaf in leaves)
 
 
 def _worked_on(tree: PyTree) -> list[Any]:

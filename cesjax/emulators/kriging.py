@@ -1,6 +1,6 @@
 """Prediction by a fitted Gaussian process, from cached factors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -79,12 +79,6 @@ class Kriging(eqx.Module):
         self.coarse = solution(jnp.maximum(spectrum.ratio, len(gram) * np.finfo("float32").eps))
         least = min(_INDEFINITE, -10 * eigenvalue_rounding(spectrum.values))
         self.amplitude = jnp.where(spectrum.least_value > least, spectrum.amplitude, jnp.nan)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "fine" not in state:  # pickled by version 0.1.0, with nothing for float32
-            fine = _Solution(*(state.pop(name) for name in _Solution._fields))
-            state |= {"fine": fine, "coarse": jax.tree.map(lambda x: x * np.nan, fine)}
-        vars(self).update(state)
 
     @property
     def ratio(self) -> Array:

@@ -8,10 +8,10 @@ from cesjax.arguments.validation import check_instance
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, TRUTH, Figure, Names, Units
 from cesjax.problem.problem import Problem
+from cesjax.rounds.synthetic import with_rough_noise
 from cesjax.stages.misfit import best_fit
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
-from cesjax.surrogates.synthetic import with_rough_noise
 from cesjax.tracing.types import PyTree
 
 _MOST_POINTS = 4000

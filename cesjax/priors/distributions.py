@@ -315,11 +315,6 @@ class Stack(Distribution):
     def __init__(self, parts: Sequence[Distribution]) -> None:
         self.product = Product.of(parts)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "parts" in state:  # pickled by version 0.1.0
-            state = vars(Stack(**state))
-        vars(self).update(state)
-
     @property
     def shape(self) -> tuple[int, ...]:
         return (len(self.product.shapes),)

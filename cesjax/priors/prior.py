@@ -83,13 +83,6 @@ class Prior(Jittable):
         self.whole = Structure(nodes.unflatten(names))
         self.inferred = Structure(nodes.unflatten(x if x in laws else None for x in names), True)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "blocks" in state:  # pickled by version 0.1.0
-            leaves = dict(zip(state["names"], state["blocks"])) | state["fixed"]
-            prior = {name: leaves[name] for name in state["declared"]}
-            state = vars(Prior(prior if state["is_dict"] else prior[ROOT]))
-        vars(self).update(state)
-
     def followed_by(self, other: "Prior") -> "Prior":
         """One prior, a dict, with this one's parameters and then the other's."""
         return self.but(

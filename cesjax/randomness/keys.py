@@ -6,8 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from cesjax.compiling.ahead import in_earnest
 from cesjax.compiling.kernels import quick_jit
 from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 
 def typed_key(key: Any) -> Array:
@@ -23,9 +25,10 @@ def typed_key(key: Any) -> Array:
     return key
 
 
-def fold_in(key: Array, number: int) -> Array:
+def fold_in(key: Array, number: int | AnyArray) -> Array:
     """JAX's `fold_in`, as a kernel that is kept on disk. An eager call compiles in each process."""
-    return _fold_in(key, np.asarray(number, np.uint32))
+    with in_earnest():
+        return _fold_in(key, namespace(number).asarray(number, np.uint32))
 
 
 def split(key: Array, count: int = 2) -> list[Array]:

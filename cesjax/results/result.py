@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,26 +11,29 @@ from jaxtyping import Float
 
 from cesjax.arguments.axes import places
 from cesjax.arguments.validation import check_count
-from cesjax.checks.defects import identical_share
-from cesjax.checks.faults import Check
-from cesjax.checks.residuals import Patterns, advice, patterns
-from cesjax.checks.verdict import excess_scatter, identical_outputs
 from cesjax.compiling.padding import widened
 from cesjax.display.arviz import DRAWS, Variable
 from cesjax.display.tables import Columns, as_html, as_text, moment_columns, tagged
-from cesjax.emulators import Emulator
-from cesjax.history.history import History
+from cesjax.emulators import Emulator, Regressor
 from cesjax.likelihoods import Poisson
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.problem.failures import absurd
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import generator, typed_key
 from cesjax.results.arviz import data_groups, predictions
+from cesjax.results.forecaster import Forecaster, fit_forecaster
+from cesjax.results.residuals import Patterns, advice, excess_scatter, patterns
+from cesjax.rounds.check import identical_share
+from cesjax.rounds.emulation import Emulation
+from cesjax.rounds.faults import Check
+from cesjax.rounds.gaps import patched
+from cesjax.rounds.history import History
+from cesjax.rounds.plain import refitted
+from cesjax.rounds.reasons import MESSAGES
+from cesjax.rounds.synthetic import draw_runs
+from cesjax.rounds.verdict import LIMITS
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, run_afterwards
-from cesjax.surrogates.forecaster import Forecaster, fit_forecaster
-from cesjax.surrogates.reading import patched
-from cesjax.surrogates.synthetic import draw_runs
 from cesjax.tracing.precision import in_float64
 from cesjax.tracing.types import PyTree
 
@@ -69,21 +72,32 @@ class Result(Posterior):
     fitted: np.ndarray | None  # these two are None in a result that was stored without them
     residuals: np.ndarray | None
     history: History
-    emulator_source: Emulator | Callable[[], Emulator]  # the emulator, or how to fit it again
     log_likelihood: np.ndarray | None  # the emulator's, at each draw
-    outputs_sd: np.ndarray | None = None  # the scatter of each run, if the user stated it
-    emulator_recipe: str | None = None  # its method, in the form in which that is stored
+    regressor: Regressor | None  # the emulator's method; None if it was the user's, and is lost
+    outputs_sd: np.ndarray | None = None  # the intrinsic noise of each run, if the user stated it
     scatter: np.ndarray | None = None  # of a run's components, in variances of a datum's noise
+    emulation: Emulation | None = None  # that of the last round; a stored result fits it again
+
+    @functools.cached_property
+    @in_float64
+    def _fit(self) -> Emulation:
+        if self.regressor is None:
+            message = "The emulator was not one of cesjax's own, so the default stands in for it."
+            warnings.warn(message, stacklevel=6)
+        runs = self.problem, self.history, self.regressor, self.outputs_sd
+        return self.emulation or refitted(*runs)
 
     @functools.cached_property
     def emulator(self) -> Emulator:
-        source = self.emulator_source
-        return source if isinstance(source, Emulator) else source()
+        emulator = self._fit.subspace.whole_emulator(self._fit.emulator, self.problem.prior)
+        if emulator.transform is not None and not emulator.transform.scale.any():
+            emulator = dataclasses.replace(emulator, transform=None)
+        return emulator.widened(self.problem.without_forecasts()[1])
 
     @functools.cached_property
+    @in_float64
     def _forecaster(self) -> Forecaster:
-        runs = self.problem, self.history, self.outputs_sd
-        return in_float64(fit_forecaster)(*runs, self.emulator)
+        return fit_forecaster(self.problem, self.runs, self.outputs_sd, self._fit)
 
     @functools.cached_property
     def emulator_share(self) -> Float[np.ndarray, " d"]:
@@ -116,16 +130,16 @@ class Result(Posterior):
             notes += excess_scatter(self.problem, self.scatter)
         is_a_fault = any(fault.kind == "identical" for fault in self.check.faults)
         if not is_a_fault and not self.problem.is_synthetic:
-            share = identical_share(self.runs, self.history.replicated()[1])
-            notes += [fault.message for fault in identical_outputs(share)]
+            share = identical_share(self.runs.latent, self.runs.outputs, ~self.runs.failed)
+            notes += [MESSAGES["identical"].format(share)] * bool(share > LIMITS.identical)
         return notes
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Drop the simulator and the constraint: a closure cannot be pickled."""
-        region = self.problem.region and self.problem.region.but(allows=None)
-        bare = self.problem.but(simulator=None, region=region)
-        state = {name: x for name, x in vars(self).items() if name != "_forecaster"}
-        return state | {"problem": bare, "emulator_source": self.emulator}
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds plain, versioned data, so that it opens in every later release."""
+        import cesjax
+        from cesjax.results.saved import as_data
+
+        return cesjax.result_from_data, (as_data(self),)
 
     @property
     def is_external(self) -> bool:
@@ -151,7 +165,7 @@ class Result(Posterior):
         """The runs as they stand under another problem for the same simulator."""
         ours, theirs, runs = self.problem.labels, problem.labels, self.runs
         order = places("the earlier problem's y", ours, theirs)
-        return dataclasses.replace(runs, outputs=runs.outputs[:, order]).under(problem)
+        return runs.with_outputs(runs.outputs[:, order]).under(problem)
 
     @in_float64
     def predictive(
@@ -180,9 +194,7 @@ class Result(Posterior):
 
     @in_float64
     def _emulated_runs(self, random: np.random.Generator, latent: np.ndarray) -> np.ndarray:
-        (columns, emulator, *_), law = self._forecaster.parts[0], self._forecaster.law
-        assert law is not None
-        return widened(draw_runs(random, emulator, law, latent), columns)
+        return widened(draw_runs(random, self._fit, latent), self.problem.without_forecasts()[1])
 
     @in_float64
     def forecast(self, key: Array, draws: int = 1000) -> Float[np.ndarray, "draws d"]:

@@ -8,15 +8,18 @@ from jax import Array
 from scipy.special import softmax
 
 from cesjax.arguments.validation import check_count, check_instance
-from cesjax.checks.draws import reweighted_check
-from cesjax.checks.faults import Check, warn_if_failed
 from cesjax.display.tables import tagged
 from cesjax.randomness.keys import generator, typed_key
 from cesjax.results.result import Result
+from cesjax.rounds.faults import INACCURACIES, Check, Fault, warn_if_failed
 from cesjax.samplers.deferred import diagnostics
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, require_survivors, run_afterwards
 from cesjax.tracing.precision import in_float64
+
+_MOST_PARETO_K = 0.7  # beyond it, importance weights are unreliable (Vehtari et al., 2024)
+_LEAST_EFFECTIVE = 100  # draws, which give a mean to 0.1 sd
+_ASIDE = {"budget", "identical"}  # these only explain other faults
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -86,7 +89,21 @@ def reweight(key: Array, result: Result, runs: int = 1000) -> Reweighted:
         runs=made,
         weights=weights,
         pareto_k=pareto_k,
-        check=reweighted_check(result.check, pareto_k, effective),
+        check=_check(result.check, pareto_k, effective),
     )
     warn_if_failed(reweighted.check)
     return reweighted
+
+
+def _check(before: Check, pareto_k: float, effective: float) -> Check:
+    """Reweighting mends only the emulator's error in the posterior."""
+    faults = [fault for fault in before.faults if fault.kind not in INACCURACIES | _ASIDE]
+    message = (
+        f"The weights are too uneven: Pareto k is {pareto_k:.2f}, with {effective:.0f} effective "
+        "draws. Improve the emulator with a larger budget, or reweight more runs."
+    )
+    if not pareto_k <= _MOST_PARETO_K:
+        faults.append(Fault("weights", pareto_k, _MOST_PARETO_K, message))
+    elif not effective >= _LEAST_EFFECTIVE:
+        faults.append(Fault("weights", effective, _LEAST_EFFECTIVE, message))
+    return Check(tuple(faults))

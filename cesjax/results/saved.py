@@ -1,16 +1,21 @@
-"""A result as the arrays of result.npz. docs/files.md describes them."""
+"""A result as plain data: the arrays of result.npz, and what a pickle holds. See docs/files.md."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from cesjax.checks.faults import Check, Fault, Kind
-from cesjax.emulators import Emulator
-from cesjax.history.history import History
+from cesjax.emulators import Regressor
 from cesjax.problem.problem import Problem
 from cesjax.results.result import Result
-from cesjax.storage.recipes import recipe_of_call
+from cesjax.rounds.faults import Check, Fault, Kind
+from cesjax.rounds.history import History, Memory
+from cesjax.stages.runs import Runs
+from cesjax.storage.descriptions import describe, rebuild
+from cesjax.storage.directory import FORMAT
+from cesjax.storage.recipes import method_of, recipe_of, recipe_of_call
+
+_RUNS = "latent", "outputs", "batch", "failed", "errors", "seeds"
 
 # Results that were stored without their faults' kinds began their reasons with these words.
 _OPENINGS: dict[str, Kind] = {
@@ -44,27 +49,50 @@ def as_arrays(result: Result) -> dict[str, Any]:
         "residuals": result.residuals,
         "log_likelihood": result.log_likelihood,
         "runs": result.n_runs,
-        "emulator": np.str_(result.emulator_recipe),
+        "emulator": np.str_(recipe_of(result.regressor)),
         "methods": np.array(list(result.methods.items()), str).reshape(-1, 2),
     }
 
 
-def stored_methods(saved: dict[str, np.ndarray]) -> dict[str, str]:
+def as_data(result: Result) -> dict[str, Any]:
+    history, runs, arrays = result.history, result.runs, as_arrays(result)
+    is_ours = method_of(str(arrays["emulator"])) is not None
+    return {
+        "format": FORMAT,
+        "problem": describe(result.problem),
+        "result": {name: np.asarray(x) for name, x in arrays.items() if x is not None},
+        "runs": {name: getattr(runs, name) for name in _RUNS},
+        "role": history.role,
+        "twin": history.original,
+        "surrogate": history.memory.as_arrays(),
+        "outputs_sd": result.outputs_sd,
+        "emulator": None if is_ours else result.regressor,
+    }
+
+
+def from_data(data: dict[str, Any], problem: Problem | None = None) -> Result:
+    if data["format"] > FORMAT:
+        raise ValueError(f"This result has format {data['format']}, so it needs a later cesjax.")
+    problem = problem or rebuild(data["problem"])
+    runs, memory = Runs(problem.prior, **data["runs"]), Memory.from_arrays(data["surrogate"])
+    result = from_arrays(data["result"], problem, History(runs, data["role"], data["twin"], memory))
+    regressor = data["emulator"] if isinstance(data["emulator"], Regressor) else result.regressor
+    return dataclasses.replace(result, regressor=regressor, outputs_sd=data["outputs_sd"])
+
+
+def _methods(saved: dict[str, np.ndarray]) -> dict[str, str]:
     """The names that are printed."""
     return dict(np.asarray(saved.get("methods", [])).tolist())
 
 
-def stored_recipe(saved: dict[str, np.ndarray]) -> str | None:
-    """The recipe of the emulator's method; None if the result is too old to name one."""
+def _regressor(saved: dict[str, np.ndarray]) -> Regressor | None:
+    """The oldest results name none, and had the Gaussian process."""
     if "emulator" in saved:
-        return str(saved["emulator"])
-    call = stored_methods(saved).get("emulator")
-    return call and recipe_of_call(call)
+        return method_of(str(saved["emulator"]))
+    return method_of(recipe_of_call(_methods(saved).get("emulator", "GaussianProcess()")))
 
 
-def from_arrays(
-    saved: dict[str, np.ndarray], problem: Problem, history: History, refit: Callable[[], Emulator]
-) -> Result:
+def from_arrays(saved: dict[str, np.ndarray], problem: Problem, history: History) -> Result:
     unknowns = problem.unknowns
     return Result(
         unknowns=unknowns,
@@ -76,12 +104,11 @@ def from_arrays(
         problem=problem.observing(history.runs.outputs),
         check=_check(saved),
         noisy=bool(saved["noisy"]),
-        methods=stored_methods(saved),
+        methods=_methods(saved),
         fitted=saved.get("fitted"),
         residuals=saved.get("residuals"),
         history=history,
-        emulator_source=refit,
-        emulator_recipe=stored_recipe(saved),
+        regressor=_regressor(saved),
         log_likelihood=saved.get("log_likelihood"),
         scatter=saved.get("scatter"),
     )

@@ -9,15 +9,24 @@ from jax import Array
 from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
-from cesjax.checks.shifts import moment_statistics
+from cesjax.densities.emulated import ConstantErrorPosterior
 from cesjax.densities.influence import influence
-from cesjax.rounds.emulation import Training
-from cesjax.rounds.error import TINY, ErrorModel
+from cesjax.densities.synthetic import SyntheticPosterior
+from cesjax.rounds.error import REPLICATE_DISTANCE, ErrorModel
 from cesjax.rounds.exploration import Exploration
-from cesjax.rounds.geometry import masked_median, nearest, standardised
+from cesjax.rounds.geometry import (
+    TINY,
+    covariance_root,
+    directions,
+    masked_median,
+    moment_statistics,
+    nearest,
+    standardised,
+)
+from cesjax.rounds.training import Training, step
 from cesjax.rounds.verdict import Measures
-from cesjax.surrogates.geometry import directions
 from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 _LEAST_INSIDE = (
     6  # runs: with fewer, an error in a third of the posterior is missed one time in ten
@@ -28,52 +37,66 @@ _MOST_ERROR = 2.0  # in log likelihood: a run that is wrong by more misplaces on
 _MOST_LEVERAGE = 0.9
 
 
-class Fit(NamedTuple):
+class Misfit(NamedTuple):
     """How the best particle fits the data."""
 
     outputs: Float[AnyArray, " d"]
     residuals: Float[AnyArray, "repeats d"]  # normal scores; NaN where there are none
-    chi_square: Float[Array, ""]
-    values: Float[Array, ""]  # that it sums
-    tail: Float[Array, ""]  # the chance that the noise and the emulator's error give as much
+    chi_square: Float[AnyArray, ""]
+    values: Float[AnyArray, ""]  # that it sums
+    tail: Float[AnyArray, ""]  # the chance that the noise and the emulator's error give as much
 
 
-def check(training: Training, error: ErrorModel, found: Exploration, fit: Fit) -> Measures:
-    density, particles, works = found.density, found.particles, training.works
-    nuisance = jnp.median(particles[:, training.latent.shape[1] :], axis=0)
+@step
+def check(
+    density: ConstantErrorPosterior, training: Training, error: ErrorModel, found: Exploration
+) -> tuple[Measures, Misfit | None]:
+    """Under a learnt law it gives only the measures that need no stated noise, and no misfit."""
+    particles, size = found.particles, training.latent.shape[1]
     statistics = moment_statistics(particles, particles)
     uncertainty = influence(density, particles[::2], statistics[:, ::2])
+    measures = Measures(
+        other_mode=1.0 * found.is_rival.sum(),
+        emulator_uncertainty=uncertainty.max(),
+        coverage=_uncovered_share(training, found.parameters),
+    )
+    if isinstance(density, SyntheticPosterior):
+        return measures, None
     uncertainty *= jnp.maximum(error.understatement, 1)
     # What would change without the allowance for error, and without its penalty alone.
     weights = jax.nn.softmax(jnp.stack([found.sharpening, density.caution * found.variance / 2]))
     widening, penalised = (weights - 1 / len(particles)) @ statistics.T
-    inside = _inside(training, found, nuisance)
+    nuisance, misfit = jnp.median(particles[:, size:], axis=0), _best_misfit(density, error, found)
+    # An emulator passes through scarce runs, so it cannot tell which of them lie inside.
+    inside = error.near if training.is_scarce else depth(density, training, found, nuisance) < 2
     tested = jnp.where(inside.sum() >= _LEAST_INSIDE, inside, error.near)
-    return Measures(
-        misfit=-jnp.log10(fit.tail),
-        identical=1.0 * jnp.all((training.outputs == training.outputs[0]) | ~works[:, None]),
-        other_mode=1.0 * found.is_rival.sum(),
+    measures = measures._replace(
+        misfit=-jnp.log10(jnp.maximum(misfit.tail, TINY)),
+        identical=identical_share(training.latent, training.outputs, training.works),
         untested=1.0 * jnp.maximum(_LEAST_INSIDE - inside.sum(), 0),
-        emulator_error=_loo_error(training, error, found, nuisance, tested),
+        emulator_error=_loo_error(density, training, error, nuisance, tested),
         emulator_uncertainty=jnp.hypot(uncertainty, widening).max(),
         roughness=_rough_share(training, error, found.parameters),
-        coverage=_uncovered_share(training, found.parameters),
         understated=jnp.hypot(uncertainty, penalised).max(),
     )
+    return measures, misfit
 
 
-def _inside(training: Training, found: Exploration, nuisance: Array) -> Bool[Array, " n"]:
-    """The runs at which the posterior's density is about as high as at some of its particles."""
+@step
+def depth(
+    density: ConstantErrorPosterior, training: Training, found: Exploration, nuisance: AnyArray
+) -> Float[Array, " n"]:
+    """How far each run lies below nearly all the particles, in log density."""
     runs = jnp.hstack([training.latent, jnp.tile(nuisance, (len(training.works), 1))])
-    heights = jax.vmap(found.density.log_likelihood)(runs) - jnp.sum(runs**2, axis=1) / 2
-    bulk = found.log_likelihood - jnp.sum(found.particles**2, axis=1) / 2
-    return training.works & (heights > jnp.quantile(bulk, 0.02) - 2)
+    heights = jax.vmap(density.log_likelihood)(runs) - jnp.sum(runs**2, axis=1) / 2
+    bulk = jnp.sort(found.log_likelihood - jnp.sum(found.particles**2, axis=1) / 2)
+    return jnp.where(training.works, bulk[len(bulk) // 50] - heights, jnp.inf)
 
 
 def _loo_error(
+    density: ConstantErrorPosterior,
     training: Training,
     error: ErrorModel,
-    found: Exploration,
     nuisance: Array,
     inside: Bool[Array, " n"],
 ) -> Float[Array, ""]:
@@ -82,11 +105,11 @@ def _loo_error(
     Errors that are independent from run to run shift the posterior by as much. Unlike the
     emulator's variance, this needs no model of them to be right.
     """
-    emulator, likelihood = found.density.emulator, found.density.likelihood
+    emulator = density.emulator
     predicted = emulator.scores - error.residuals
     true = jnp.where(error.noisy, emulator.outputs(predicted + error.errors), training.outputs)
     both = jnp.nan_to_num(jnp.vstack([true, emulator.outputs(predicted)]))
-    true, predicted = likelihood.log_probs(both, nuisance).reshape(2, -1)
+    true, predicted = density.likelihood.log_probs(both, nuisance).reshape(2, -1)
     errors = jnp.where(inside, true - predicted, 0)
     errors = jnp.clip(errors - masked_median(errors, inside), -_MOST_ERROR, _MOST_ERROR)
     return jnp.std(errors, where=inside) / jnp.sqrt(inside.sum())
@@ -96,48 +119,63 @@ def _rough_share(training: Training, error: ErrorModel, particles: Array) -> Flo
     """A jump shows in the runs beside it, which the others predict far worse than is usual."""
     places, runs = (standardised(x, particles) for x in (particles, training.latent))
     squares = jnp.sum(error.errors**2, axis=1)[nearest(places, runs, training.works)]
-    return jnp.mean(squares > jnp.maximum(1, _OUTLIER * jnp.median(squares)), dtype=float)
+    usual = jnp.sort(squares)[len(squares) // 2]
+    return jnp.mean(squares > jnp.maximum(1, _OUTLIER * usual), dtype=float)
 
 
 def _uncovered_share(training: Training, particles: Array) -> Float[Array, ""]:
     """The most mass beyond all the runs, along a parameter or a principal axis."""
-    axes = directions(particles)
-    runs, particles = (
-        jnp.where(training.works[:, None], training.latent @ axes, jnp.nan),
-        particles @ axes,
-    )
-    is_beyond = (particles < jnp.nanmin(runs, axis=0)) | (particles > jnp.nanmax(runs, axis=0))
-    return is_beyond.mean(axis=0, dtype=float).max()
+    axes, works = directions(particles), training.works[:, None]
+    runs, particles = training.latent @ axes, particles @ axes
+    low, high = jnp.where(works, runs, jnp.inf).min(0), jnp.where(works, runs, -jnp.inf).max(0)
+    return jnp.mean((particles < low) | (particles > high), axis=0, dtype=float).max()
 
 
-def best_particle(error: ErrorModel, found: Exploration) -> Fit:
-    """Its fit, when the emulator's error takes its likeliest value given the data."""
-    density, best = found.density, found.log_likelihood.argmax()
+def identical_share(latent: AnyArray, outputs: AnyArray, works: AnyArray) -> AnyArray:
+    """The share of the working runs that gave exactly what a run at other parameters gave."""
+    xp, random = namespace(latent, outputs), np.random.default_rng(0)
+    digest = (xp.nan_to_num(outputs) * random.uniform(0.5, 1, outputs.shape[1])).sum(axis=1)
+    order = xp.argsort(xp.where(works, digest, np.inf))
+    first, second = order[:-1], order[1:]
+    is_apart = abs(latent[first] - latent[second]).max(axis=1) > REPLICATE_DISTANCE
+    is_same = (outputs[first] == outputs[second]) | xp.isnan(outputs[first])
+    count = xp.sum(works[second] & is_apart & is_same.all(axis=1))
+    return (count >= 3) * (count + 1.0) / xp.maximum(works.sum(), 1)
+
+
+def _best_misfit(density: ConstantErrorPosterior, error: ErrorModel, found: Exploration) -> Misfit:
+    """The best particle's fit, when the emulator's error takes its likeliest value."""
     emulator, likelihood, covariance = density.emulator, density.likelihood, error.covariance
+    best, random = found.log_likelihood.argmax(), np.random.default_rng(0)
     latent, mean = found.particles[best], found.components[best]
     score, curvature = density.pull(latent), density.curvature(latent)
-    outputs = jnp.nan_to_num(emulator.outputs(mean + covariance @ score))
-    nuisance, random = latent[emulator.prior.size :], np.random.default_rng(0)
-    residuals = likelihood.normal_scores(random, outputs, nuisance)
-    residuals = jnp.where(likelihood.observed, residuals, jnp.nan)
-    chi_square, values = _trimmed_squares(residuals, likelihood.robust)
+
+    def normal_scores(components: Array) -> Array:
+        outputs, nuisance = emulator.outputs(components), latent[emulator.prior.size :]
+        values = likelihood.normal_scores(random, jnp.nan_to_num(outputs), nuisance)
+        return jnp.where(likelihood.observed, values, jnp.nan)
+
+    # With a draw of the error, and not its likeliest value, the residuals have the noise's size.
+    spread = covariance_root(covariance - covariance @ curvature @ covariance)
+    moves = np.outer([0, 1], random.standard_normal(len(mean))) @ spread
+    likeliest, residuals = jax.vmap(normal_scores)(mean + covariance @ score + moves)
+    chi_square, values = trimmed_squares(likeliest, likelihood.robust)
     chi_square += score @ covariance @ score
     # Errors have heavy tails, so each run's stands for a possible one. It helped to make the
     # covariance, and Sherman and Morrison's formula takes it out again.
     squares = jnp.sum(error.errors @ curvature * error.errors, axis=1)
-    leverage = jnp.minimum(error.weights * squares, _MOST_LEVERAGE)
-    extra = jnp.maximum(squares / (1 - leverage) - jnp.vdot(curvature, covariance), 0)
-    tails = gammaincc(values / 2, chi_square / 2 / (1 + extra / (values + TINY)))
+    leverage = jnp.minimum(error.unshrunk * error.weights * squares, _MOST_LEVERAGE)
+    extra = squares / (1 - leverage) - jnp.vdot(curvature, covariance) + error.unlearnt
+    tails = gammaincc(values / 2, chi_square / 2 / (1 + jnp.maximum(extra, 0) / (values + TINY)))
     tail = jnp.where(values > 0, jnp.mean(tails, where=error.near), 1)
-    return Fit(emulator.outputs(mean), residuals, chi_square, values, tail)
+    return Misfit(emulator.outputs(mean), residuals, chi_square, values, tail)
 
 
-def _trimmed_squares(residuals: Array, robust: np.ndarray) -> tuple[Array, Array]:
+def trimmed_squares(residuals: AnyArray, robust: np.ndarray) -> tuple[AnyArray, AnyArray]:
     """A chi-square and its number of terms, without the outliers that the likelihood expects."""
-    squares = jnp.sort(residuals[:, robust].ravel() ** 2)
-    count = jnp.isfinite(squares).sum()
-    squares = jnp.where(
-        np.arange(len(squares)) < count - (_OUTLIERS * count) // 1, squares, jnp.nan
-    )
-    squares = jnp.append(residuals[:, ~robust] ** 2, squares)
-    return jnp.nansum(squares), 1.0 * jnp.sum(~jnp.isnan(squares))
+    xp = namespace(residuals)
+    squares = xp.sort(residuals[:, robust].ravel() ** 2)
+    count = xp.isfinite(squares).sum()
+    squares = xp.where(np.arange(len(squares)) < count - _OUTLIERS * count // 1, squares, np.nan)
+    squares = xp.append(residuals[:, ~robust] ** 2, squares)
+    return xp.nansum(squares), 1.0 * xp.sum(~xp.isnan(squares))

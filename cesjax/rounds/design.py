@@ -15,18 +15,18 @@ from jaxtyping import Bool, Float, Int
 
 from cesjax.kalman import EKS, Calibrator
 from cesjax.problem.problem import Problem
-from cesjax.rounds.emulation import Training, base_batch_size
-from cesjax.rounds.error import NOTICEABLE, REPLICATE_DISTANCE, TINY, ErrorModel
+from cesjax.randomness.splitmix import quick_key
+from cesjax.rounds.emulation import Emulation
+from cesjax.rounds.error import NOTICEABLE, REPLICATE_DISTANCE
 from cesjax.rounds.exploration import Exploration
 from cesjax.rounds.failures import Failures
-from cesjax.rounds.geometry import nearest, standardised
-from cesjax.rounds.log import RunLog
+from cesjax.rounds.geometry import TINY, nearest, standardised
+from cesjax.rounds.training import Training, base_batch_size, step
+from cesjax.tracing.types import AnyArray
 
 _LOST = 10  # the emulator's variance over the noise's, beyond which its error hides the data
 _SHARE = 0.2  # of a batch, for each lesser source
-_LEAST_POOL = 192  # particles to choose among
-_TEMPERED = 128  # more, from flatter posteriors
-_FLATTEST = 0.1, 0.03  # their least inverse temperature; noisy runs fix slopes from farther out
+_POOL = 192, 128  # particles, and tempered ones, among which runs are chosen by their information
 _TEMPERED_WEIGHT = 0.3  # of the variance there, beside that in the posterior
 _CHOICES = 12  # for each place: with many more, the runs would crowd at the pool's corners
 _NOISE_TESTS = 2  # replicates, that must agree before a simulator is taken to have no noise
@@ -38,65 +38,62 @@ class _Source(NamedTuple):
     offered: Int[Array, ""] | int  # how many of the points
 
 
+@step
 def prior_design(
-    key: Array, problem: Problem, most: int, count: Array | int
+    key: Array, problem: Problem, most: int, count: AnyArray
 ) -> Float[Array, "most p"]:
     """Its first `count` rows are a Latin hypercube sample of the prior."""
-    order, offset = jax.random.uniform(key, (2, most, problem.prior.size))
+    order, offset = jax.random.uniform(quick_key(key), (2, most, problem.prior.size))
     cells = jnp.argsort(order + (np.arange(most) >= count)[:, None], axis=0) % count
     return problem.within(key, ndtri((cells + 0.01 + 0.98 * offset) / count))
 
 
-def is_lost(error: ErrorModel, found: Exploration) -> Bool[Array, ""]:
-    return jnp.maximum(jnp.median(found.variance), jnp.trace(error.covariance)) > _LOST
+def is_lost(fit: Emulation, found: Exploration) -> Bool[Array, ""]:
+    """Directions that scarce runs have not learnt are an error that no design would remove."""
+    typical = jnp.sort(found.variance)[len(found.variance) // 2]
+    is_large = jnp.maximum(typical, jnp.trace(fit.error.covariance)) > _LOST
+    return is_large & (not fit.training.is_scarce)
 
 
 def next_design(
     key: Array,
-    problem: Problem,
     calibrator: Calibrator,
-    log: RunLog,
-    training: Training,
-    error: ErrorModel,
+    fit: Emulation,
     found: Exploration,
     failures: Failures,
     is_stuck: Bool[Array, ""],
+    count: Int[Array, ""],
     most: int,
 ) -> Float[Array, "most p"]:
-    """The next points, of which any leading number make a batch.
-
-    It `is_stuck` if the runs have reached a best fit that is a misfit.
-    """
-    keys, particles, lost = jax.random.split(key, 7), found.parameters, is_lost(error, found)
-    runs = standardised(log.latent, particles)
-
-    def may_work(points: Array) -> Array:
-        return ~failures.is_certain[nearest(standardised(points, particles), runs, log.told)]
+    """Its first `count` rows are the next batch. It `is_stuck` if the best fit is a misfit."""
+    problem, log, training, error = fit.problem, fit.log, fit.training, fit.error
+    keys, particles, lost = jax.random.split(key, 6), found.parameters, is_lost(fit, found)
+    candidates, modes = jnp.vstack([found.drawn, found.tempered]), found.modes
+    places, runs = jnp.vstack([modes.position, candidates]), log.latent
+    closest = nearest(standardised(places, particles), standardised(runs, particles), log.told)
+    mode_may_work, may_work = jnp.split(~failures.is_certain[closest], [len(modes.cost)])
 
     # An error that hides the data has flattened the posterior, so these runs close in.
     luck = jax.random.gumbel(keys[0], found.sharpening.shape)
-    sharpest = jnp.argsort(jnp.where(may_work(particles), -found.sharpening - luck, jnp.inf))
-    is_open = found.is_open & may_work(found.modes.position)
-    modes = jnp.argsort(jnp.where(is_open, found.modes.cost, jnp.inf))
-    looks_noisy = ~lost & (found.density.emulator.regression.white_variance.sum() > NOTICEABLE)
-    replicates = jnp.where(error.noisy, most, looks_noisy * (_NOISE_TESTS - error.replicates))
-    repeated = jnp.argsort(jax.random.uniform(keys[1], error.near.shape) - error.near)
-    failed = jnp.argsort(-failures.to_repeat)
+    sharpest = jnp.argsort(jnp.where(may_work[: len(luck)], -found.sharpening - luck, jnp.inf))
+    is_taken = jnp.asarray(np.arange(len(candidates)) >= len(found.drawn))  # or tempered
+    is_taken = is_taken.at[sharpest].set(np.arange(len(luck)) <= count // 2)
+    is_free = may_work & jnp.isfinite(candidates[:, 0]) & ~(lost & is_taken)
+    is_open = found.is_open & mode_may_work
+    looks_noisy = ~lost & (fit.emulator.regression.white_variance.sum() > NOTICEABLE)
+    wanted = jnp.where(error.noisy, len(runs), looks_noisy * _NOISE_TESTS)
+    repeated = jnp.argsort(jax.random.uniform(keys[1], error.near.shape) - error.near)[:most]
+    failed = jnp.argsort(-failures.to_repeat)[:most]
     sources = [
         _Source(_kalman_step(keys[2], problem, calibrator, training), lost * _SHARE, most),
         _Source(particles[sharpest[:most]], lost * 0.5, most),
-        _Source(found.modes.position[modes], _SHARE, is_open.sum()),
-        _Source(_beside(training.latent[repeated[:most]], particles), _SHARE, replicates),
-        _Source(
-            _beside(log.latent[failed[:most]], particles), _SHARE, jnp.sum(failures.to_repeat > 0)
-        ),
+        _Source(modes.position[jnp.lexsort((modes.cost, ~is_open))], _SHARE, is_open.sum()),
+        _Source(_beside(training.latent[repeated], particles), _SHARE, wanted - error.replicates),
+        _Source(_beside(runs[failed], particles), _SHARE, jnp.sum(failures.to_repeat > 0)),
         # Before the model is blamed, the rest of the prior gets another look.
-        _Source(prior_design(keys[3], problem, most, most), is_stuck * 0.5, most),
+        _Source(prior_design(keys[3], problem, most, count // 2 + 1), is_stuck * 0.5, most),
     ]
-    pool, is_tempered = _pool(keys[4], found, error.noisy, most)
-    points = _most_informative(
-        keys[6], problem, found, pool, is_tempered, may_work(pool) & ~(lost & is_tempered), most
-    )
+    points = _filling(keys[4], fit, candidates, len(found.drawn), is_free, most)
     left = jnp.maximum(1 - sum(x.share * (x.offered > 0) for x in sources), _SHARE)
     points = _dealt(keys[5], [*sources, _Source(points, left, most)])[:most]
     return problem.held_back(points, particles)
@@ -105,9 +102,10 @@ def next_design(
 def _dealt(key: Array, sources: list[_Source]) -> Float[Array, "all p"]:
     turns, starts = [], jax.random.uniform(key, (len(sources),))
     for (points, share, count), start in zip(sources, starts):
-        place, is_sound = np.arange(len(points)), jnp.isfinite(points).all(axis=1)
-        turns.append(jnp.where((place < count) & is_sound, (place + start) / share, jnp.inf))
-    return jnp.vstack([x.points for x in sources])[jnp.argsort(jnp.concatenate(turns))]
+        place = np.arange(len(points))
+        turns.append(jnp.where(place < count, (place + start) / share, jnp.inf))
+    points, turn = jnp.vstack([x.points for x in sources]), jnp.concatenate(turns)
+    return points[jnp.argsort(jnp.where(jnp.isfinite(points).all(axis=1), turn, jnp.inf))]
 
 
 def _beside(points: Float[Array, "n p"], particles: Float[Array, "m p"]) -> Float[Array, "n p"]:
@@ -120,6 +118,8 @@ def _kalman_step(
     key: Array, problem: Problem, calibrator: Calibrator, training: Training
 ) -> Float[Array, "members p"]:
     """One step from the best runs, under a noise as large as their misfit. It needs no emulator."""
+    if training.is_scarce:
+        return training.latent[:0]
     rows = slice(base_batch_size(problem.prior.size))
     residuals = problem.likelihood.residuals(training.outputs[rows], training.best.nuisance.mode)
     residuals = jnp.where(training.works[rows, None], residuals, jnp.nan)
@@ -128,40 +128,45 @@ def _kalman_step(
     return calibrator.step(key, state, residuals / jnp.sqrt(EKS().max_step * inflation))[0].ensemble
 
 
-def _pool(
-    key: Array, found: Exploration, noisy: Bool[Array, ""], most: int
-) -> tuple[Float[Array, "pool p"], np.ndarray]:
-    """Particles, and then tempered ones from the last stages; and which are the latter."""
-    powers, path = jnp.nan_to_num(found.tempering.inverse_temperatures), found.tempering.path
-    last = jnp.sum(powers > 0) - 1
-    stages = jnp.clip(
-        jnp.sum(powers >= jnp.where(noisy, *_FLATTEST[::-1])) - 1, 1, jnp.maximum(last, 1)
-    )
-    turn, stage = jnp.divmod(np.arange(_TEMPERED), stages)
-    tempered = path[jnp.maximum(last - 1 - stage, 0), turn % path.shape[1]]
-    drawn = jax.random.permutation(key, found.particles)[: max(_LEAST_POOL, 2 * most)]
-    pool = jnp.vstack([drawn, tempered])[:, : found.parameters.shape[1]]
-    return pool, np.arange(len(pool)) >= len(drawn)
+def _filling(
+    key: Array, fit: Emulation, candidates: Array, drawn: int, is_free: Array, most: int
+) -> Float[Array, "most p"]:
+    """The most informative candidates; and for a large batch the others, and points near them.
+
+    The first candidates were `drawn` from the posterior, and the others are tempered.
+    """
+    keys = jax.random.split(key, 3)
+    rows = np.append(np.arange(_POOL[0]) * drawn // _POOL[0], drawn + np.arange(_POOL[1]))
+    pool, allowed = jnp.nan_to_num(candidates[rows]), is_free[rows]
+    picks = _most_informative(keys[0], fit, pool, rows >= drawn, allowed, min(most, _POOL[0] // 2))
+    if len(picks) == most:
+        return pool[picks]
+    is_free = is_free.at[jnp.asarray(rows)[picks]].set(False)
+    order = jnp.argsort(jax.random.uniform(keys[1], is_free.shape) - is_free)
+    turn, place = jnp.divmod(np.arange(most - len(picks)), jnp.maximum(is_free.sum(), 1))
+    ends = candidates[jax.random.randint(keys[2], (2, len(turn)), 0, drawn)]
+    others = candidates[order[place]] + _SHARE * (turn > 0)[:, None] * (ends[0] - ends[1])
+    return jnp.vstack([pool[picks], others])
 
 
 def _most_informative(
     key: Array,
-    problem: Problem,
-    found: Exploration,
+    fit: Emulation,
     pool: Float[Array, "pool p"],
     is_tempered: np.ndarray,
     allowed: Bool[Array, " pool"],
     count: int,
-) -> Float[Array, "count p"]:
+) -> Int[Array, " count"]:
     """Each is the one, of a few, that lowers the variance over the pool most, given those before.
 
     This is the active learning of Cohn (1996), by a pivoted Cholesky factorisation.
     """
-    regression = found.density.emulator.regression
-    covariance = regression.joint_covariance(jax.vmap(problem.prior.features)(pool))
+    regression, prior = fit.emulator.regression, fit.problem.prior
+    covariance = regression.joint_covariance(jax.vmap(lambda x: regression.inputs(prior, x))(pool))
     variance = jnp.maximum(covariance.diagonal(), TINY)
-    fringe = jnp.quantile(variance[~is_tempered], 0.9)
-    weights = jnp.where(is_tempered, _TEMPERED_WEIGHT * jnp.minimum(fringe / variance, 1), 1)
+    fringe = jnp.sort(variance[~is_tempered])[-_POOL[0] // 10]
+    weights = _TEMPERED_WEIGHT * jnp.minimum(fringe / variance, 1) * pool.any(axis=1)
+    weights = jnp.where(is_tempered, weights, 1)
 
     def pick(carry: tuple[Array, Array], luck: Array) -> tuple[tuple[Array, Array], Array]:
         covariance, merit = carry
@@ -174,4 +179,4 @@ def _most_informative(
         return (covariance, merit.at[choices[best]].set(-1)), choices[best]
 
     luck = jax.random.uniform(key, (count, len(pool)), jnp.float32)
-    return pool[jax.lax.scan(pick, (covariance, allowed.astype(jnp.float32)), luck)[1]]
+    return jax.lax.scan(pick, (covariance, allowed.astype(jnp.float32)), luck)[1]

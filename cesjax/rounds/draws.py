@@ -4,57 +4,86 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from cesjax.checks.shifts import moment_statistics
-from cesjax.rounds.round import Surrogate
+from cesjax.compiling.kernels import fetched
+from cesjax.densities.emulated import ConstantErrorPosterior
+from cesjax.randomness.keys import fold_in
+from cesjax.rounds.geometry import moment_statistics
 from cesjax.rounds.verdict import LIMITS, Measures, Verdict
-from cesjax.samplers import Sampler
+from cesjax.samplers import HMC, SMC, Sampler
 from cesjax.samplers.chains import Chains
 from cesjax.samplers.diagnostics import mixing
-from cesjax.samplers.smc import run_chains
+from cesjax.samplers.smc import Tempering, run_chains
+from cesjax.tracing.devices import all_devices
+from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace, tracing
+
+LEAST_EFFECTIVE = 2000  # to plan for: R-hat needs long chains, however few draws are wanted
 
 _CHAINS = 16
 _DRAWS_PER_EFFECTIVE = 4
-_LEAST_EFFECTIVE = 2000  # to plan for: R-hat needs long chains, however few draws are wanted
-_MOST_THINNING = 64
+_THINNING = (3, 64), (1, 16)  # at first and at most; a step along a gradient goes farther
+
+
+class Surrogate(NamedTuple):
+    """What the draws need of a round."""
+
+    density: ConstantErrorPosterior
+    particles: AnyArray
+    tempering: Tempering | None
+    measures: Measures
+
+    @property
+    def sampler(self) -> Sampler:
+        """The default."""
+        return HMC() if self.tempering is None else SMC()
 
 
 class Draws(NamedTuple):
     chains: Chains
-    rhat: Array
-    ess: Array
+    rhat: AnyArray
+    ess: AnyArray
     measures: Measures  # the round's, and those of the draws
 
 
-def final_draws(key: Array, surrogate: Surrogate, sampler: Sampler | None, effective: int) -> Draws:
-    """Lengthen the chains until they mix. A posterior that is unreliable already gets one try.
+def final_draws(key: Array, surrogate: Surrogate, chosen: Sampler | None, effective: int) -> Draws:
+    """Lengthen the chains until they mix. A posterior that is unreliable already gets one try."""
+    (density, particles, tempering, measures), xp = surrogate, jnp if tracing() else np
+    length = _DRAWS_PER_EFFECTIVE * max(effective, LEAST_EFFECTIVE) // _CHAINS
+    sampler = chosen or surrogate.sampler
+    first, most = _THINNING[sampler.needs_gradient]
 
-    Without a `sampler`, the chains are those of `SMC`.
-    """
-    density, tempering, measures, *_ = surrogate
-    particles = tempering.particles
-    length = _DRAWS_PER_EFFECTIVE * max(effective, _LEAST_EFFECTIVE) // _CHAINS
-
-    @jax.jit  # so that it is traced once
-    def attempt(thin: Array) -> tuple[Array, Draws]:
+    def attempt(thin: AnyArray) -> tuple[AnyArray, Draws]:
         """The thinning to try next, or zero; and these draws."""
-        part = jax.random.fold_in(key, thin)
-        if sampler is None:  # the round has tempered already
-            chains = run_chains(part, density, tempering, _CHAINS, length, thin)
-        else:
-            chains = sampler.run(part, density, particles, chains=_CHAINS, draws=length, thin=thin)
-        rhat, ess = mixing(chains.positions)
-        unmixed = jnp.where(ess.min() >= effective, rhat.max() - 1, jnp.inf)
-        needed = jnp.clip(1.5 * effective / ess.min(), 2, 8) * thin
-        longer = jnp.where(thin < _MOST_THINNING, jnp.fmin(needed, _MOST_THINNING), 0).astype(int)
-        goes_on = ~(unmixed <= LIMITS.mixing) & ~Verdict.of(measures).unreliable
-        return longer * goes_on, Draws(chains, rhat, ess, measures._replace(mixing=unmixed))
+        with all_devices():
+            if chosen is None and tempering is not None:
+                chains = run_chains(fold_in(key, thin), density, tempering, _CHAINS, length, thin)
+            else:
+                sizes = {"chains": _CHAINS, "draws": length, "thin": thin}
+                chains = sampler.run(fold_in(key, thin), density, particles, **sizes)
+        rhat, ess = mixing((chains := fetched(chains)).positions)
+        unmixed = xp.where(ess.min() >= effective, rhat.max() - 1, np.inf)
+        needed = xp.clip(1.5 * effective / xp.fmax(ess.min(), 1), 2, 8) * thin
+        goes_on = ~(unmixed <= LIMITS.mixing) & ~Verdict.of(measures).unreliable & (thin < most)
+        longer = xp.asarray(xp.minimum(needed, most) * goes_on).astype(int)
+        return longer, Draws(chains, rhat, ess, measures._replace(mixing=unmixed))
 
-    # A step along a gradient goes farther.
-    thin = jnp.array(1 if sampler and sampler.needs_gradient else 3, int)
-    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(thin)[1])
-    draws = jax.lax.while_loop(lambda x: x[0] > 0, lambda x: attempt(x[0]), (thin, blank))[1]
-    some = draws.chains.positions[:, :: length // 32].reshape(-1, particles.shape[1])
-    gap = jnp.abs(moment_statistics(some, particles).mean(axis=1)).max()
-    return draws._replace(measures=draws.measures._replace(sampler=gap))
+    thin = xp.asarray(first, int)
+    if tracing():
+        traced = jax.jit(attempt)  # so that it is traced once
+        blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(thin)[1])
+        draws = jax.lax.while_loop(lambda x: x[0] > 0, lambda x: traced(x[0]), (thin, blank))[1]
+    while not tracing() and thin:
+        thin, draws = attempt(thin)
+    return draws._replace(measures=draws.measures._replace(sampler=_gap(draws.chains, particles)))
+
+
+def _gap(chains: Chains, particles: AnyArray) -> AnyArray:
+    """Either set is narrowest, by chance, along its own axes. Those of both favour neither."""
+    draws = chains.positions.reshape(-1, particles.shape[1])
+    draws = draws[np.arange(len(particles)) * len(draws) // len(particles)]
+    both = namespace(draws, particles).nan_to_num(namespace(draws).vstack([draws, particles]))
+    halves = moment_statistics(both, both).reshape(-1, 2, len(draws)).mean(axis=2)
+    return abs(halves[:, 0] - halves[:, 1]).max()

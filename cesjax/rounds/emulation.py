@@ -1,104 +1,133 @@
-"""Emulate: fit the emulator to the runs, with less weight on those far from the data."""
+"""Emulate: regress the principal components of the whitened outputs on the parameters."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from cesjax.emulators import Emulator, Regressor, TrainingSet
+from cesjax.compiling.kernels import fetched, quick_jit
+from cesjax.densities.emulated import ConstantErrorPosterior, with_constant_error
+from cesjax.emulators import Emulator, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import decorrelate_outputs
-from cesjax.emulators.transforms import chosen_transform
+from cesjax.emulators.scatter_fit import FittedScatter
+from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL, are_scarce
+from cesjax.emulators.transforms import Transform, chosen_transform
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.problem.problem import Problem
+from cesjax.rounds.error import ErrorModel, estimate_error
+from cesjax.rounds.geometry import TINY
 from cesjax.rounds.log import RunLog
-from cesjax.stages.misfit import BestFit, best_fit
-from cesjax.stages.runs import Runs
+from cesjax.rounds.reduction import Subspace
+from cesjax.rounds.training import Training, select_runs, step, training_size
+from cesjax.tracing.types import AnyArray
 
-_SHARE_OF_BEST = 0.6  # of the training runs, if there is no room for all; the rest are the latest
-_MOST_COMPONENTS = 64  # what the others hold counts as error
-
-
-class Training(NamedTuple):
-    """The runs that the emulator learns from, best first. Padding comes last."""
-
-    latent: Float[Array, "n p"]
-    outputs: Float[Array, "n d"]  # zero where there is no datum
-    outputs_sd: Float[Array, "n d"] | None
-    works: Bool[Array, " n"]  # False for padding
-    cost: Float[Array, " n"]  # twice the negative log posterior, less its least value
-    best: BestFit
+_MOST_COMPONENTS = 128  # what the others hold counts as error
+_MOST_TRANSFORMED = 5000  # outputs; with more, undoing a transformation would rule the sampling
 
 
-def base_batch_size(parameters: int) -> int:
-    """Two runs for each slope, and a few to test with."""
-    return max(2 * parameters + 6, 12)
+class Emulation(NamedTuple):
+    """An emulated posterior. All is in the coordinates of the `subspace` that its emulator sees."""
+
+    regressor: Regressor
+    subspace: Subspace
+    problem: Problem
+    log: RunLog
+    cost: Float[Array, " capacity"]  # of every run in the log
+    training: Training
+    error: ErrorModel
+    density: ConstantErrorPosterior
+    law: FittedScatter | None = None  # of a run, if the likelihood is Synthetic
+
+    @property
+    def emulator(self) -> Emulator:
+        return self.density.emulator
 
 
-def select_runs(
-    problem: Problem, log: RunLog, works: Bool[Array, " capacity"], most: int
-) -> tuple[Training, Float[Array, " capacity"]]:
-    """At `most` so many runs, and the cost of every run.
+def emulate(problem: Problem, regressor: Regressor, log: RunLog) -> Emulation:
+    """It depends on the runs alone, so a stored result can fit its emulator again."""
+    size = problem.prior.size
+    is_scarce = size > MOST_IN_KERNEL and are_scarce(int(log.told.sum()), size)
+    training, cost = select_runs(problem, log, training_size(regressor, len(log.told)), is_scarce)
+    emulator, unlearnt = regress(problem, regressor, training)
+    subspace, emulator = Subspace.of(emulator, problem.region)
+    problem, log, training = subspace.problem(problem), *map(subspace.runs, (log, training))
+    error, density = _with_error(problem, training, emulator, unlearnt)
+    return Emulation(regressor, subspace, problem, log, cost, training, error, density)
 
-    The latest poor ones stay, or their places would be tried again.
+
+def regress(
+    problem: Problem, regressor: Regressor, training: Training, most: int = _MOST_COMPONENTS
+) -> tuple[Emulator, Float[Array, " n"]]:
+    """The emulator; and each run's squares in the outputs that it could not have predicted."""
+    data, blank, unlearnt = _components(problem, training, regressor.is_traceable, most)
+    if regressor.is_traceable:
+        fit = _fit_kernel if regressor.is_local else _train
+        return dataclasses.replace(blank, regression=fit(regressor.for_rounds(), data)), unlearnt
+    data, batch = fetched((data, training.batch))
+    method = regressor.for_runs(problem.prior, batch[data.rows])
+    regression = method.fit(jax.random.key(0), data._replace(inputs=data.inputs[data.rows]))
+    return dataclasses.replace(blank, regression=regression), unlearnt
+
+
+def _fit(regressor: Regressor, data: TrainingSet) -> Regression:
+    return regressor.fit(jax.random.fold_in(jax.random.key(0), data.rows.sum()), data)
+
+
+# A kernel method spends its time in LAPACK, and a network in its own loops.
+_fit_kernel, _train = step(_fit), quick_jit()(_fit)
+
+
+def output_scales(problem: Problem, training: Training, inputs: AnyArray) -> Transform | None:
+    """The likelihood's scales, and logarithmic ones where the outputs are then more linear."""
+    likelihood, best = problem.likelihood, training.best
+    domain, typical = likelihood.domain, likelihood.typical_outputs(best.outputs)
+    if likelihood.size > _MOST_TRANSFORMED:
+        return Transform(domain, typical) if domain.any() else None
+    runs = inputs[:, :0] if training.is_scarce else inputs, training.outputs, training.weights**2
+    # Only plain Gaussian noise has a quicker density that a transformation would cost.
+    freely = not isinstance(likelihood, GaussianLikelihood)
+    return chosen_transform(domain, typical, best.noise, *runs, freely)
+
+
+@step
+def _components(
+    problem: Problem, training: Training, on_features: bool, most: int
+) -> tuple[TrainingSet, Emulator, Float[Array, " n"]]:
+    """The data of the regression, the emulator without that, and what its components leave."""
+    prior, works, weights = problem.prior, training.works, training.weights
+    inputs = jax.vmap(prior.features)(training.latent) if on_features else training.latent
+    transform = output_scales(problem, training, inputs)
+    values = training.outputs if transform is None else transform.forward(training.outputs)
+    offset, loadings, scores, columns = decorrelate_outputs(
+        "svd", training.best.noise, values, weights
+    )
+    unlearnt = jnp.sum(scores[:, most:] ** 2, axis=1)
+    if scores.shape[1] > 10:  # with more components than runs, each run has one to itself
+        sizes = weights**2 @ scores**2
+        apart = scores**2 @ jnp.where(sizes > 0, sizes**-2, 0) * weights**4
+        unlearnt += works * (jnp.sum(sizes > 0) >= works.sum() - 1) / (apart + TINY)
+    loadings, scores, no_error = loadings[:most], scores[:, :most], np.zeros(())
+    data = TrainingSet(inputs, scores, works, columns[:most], works, training.remoteness)
+    blank = Emulator(prior, None, offset, loadings, works, scores, no_error, transform)  # type: ignore[arg-type]
+    return data, blank, unlearnt
+
+
+@step
+def _with_error(
+    problem: Problem, training: Training, emulator: Emulator, unlearnt: Array
+) -> tuple[ErrorModel, ConstantErrorPosterior]:
+    """The posterior under the emulator's error, and under a penalty on its variance.
+
+    The penalty keeps particles from false optima, and is relative to the noise and the usual error.
+    But noisy runs leave a variance in the tails that a few more cannot lower, and a posterior that
+    shunned its tails would be too narrow.
     """
-    blank = np.zeros(len(works), int)
-    best = best_fit(problem, Runs(problem.prior, log.latent, log.outputs, blank, ~works, blank))
-    cost = best.excess + jnp.sum(log.latent**2, axis=1)
-    cost, rows = cost - cost.min(), jnp.argsort(cost)
-    if len(rows) > most:
-        age = jnp.where(works, jnp.cumsum(works[::-1])[::-1], jnp.inf)[rows]
-        turn = jnp.minimum(np.arange(len(rows)) / _SHARE_OF_BEST, age / (1 - _SHARE_OF_BEST))
-        rows = rows[jnp.sort(jnp.argsort(turn)[:most])]
-    works = jnp.isfinite(cost[rows])
-    outputs = jnp.where(
-        works[:, None] & problem.likelihood.observed, log.outputs[rows], best.outputs
-    )
-    sd = None if log.outputs_sd is None else log.outputs_sd[rows]
-    return Training(log.latent[rows], outputs, sd, works, cost[rows], best.of_rows(rows)), cost
-
-
-def emulate(key: Array, problem: Problem, method: Regressor, training: Training) -> Emulator:
-    """Regress the principal components of the whitened outputs on the parameters."""
-    prior, likelihood, best, works = (
-        problem.prior,
-        problem.likelihood,
-        training.best,
-        training.works,
-    )
-    inputs, remoteness = jax.vmap(prior.features)(training.latent), _remoteness(training)
-    weights = works * jnp.exp(-remoteness)
-    transform = chosen_transform(
-        likelihood.domain,
-        likelihood.typical_outputs(best.outputs),
-        best.noise,
-        inputs,
-        training.outputs,
-        weights**2,
-        freely=not isinstance(likelihood, GaussianLikelihood),
-    )
-    assert transform is not None
-    values, kept = transform.forward(training.outputs), slice(_MOST_COMPONENTS)
-    offset, loadings, scores, influential = decorrelate_outputs("svd", best.noise, values, weights)
-    loadings, scores, influential = loadings[kept], scores[:, kept], influential[kept]
-    regression = method.for_rounds().fit(
-        key, TrainingSet(inputs, scores, works, influential, works, remoteness)
-    )
-    no_error = jnp.zeros((len(loadings), len(loadings)))
-    return Emulator(prior, regression, offset, loadings, works, scores, no_error, transform)
-
-
-def _remoteness(training: Training) -> Float[Array, " n"]:
-    """The log of each run's distance from the data. It is zero for enough runs to fit slopes to."""
-    cost, works, best = training.cost, training.works, training.best
-    enough = jnp.minimum(3 * base_batch_size(training.latent.shape[1]) // 2, 2 * works.sum() // 3)
-    margins = jnp.where(works, cost / jnp.maximum(cost[enough], best.margin), 0)
-    remoteness = jnp.log(jnp.maximum(margins, 1)) / 2
-    if training.outputs_sd is None:
-        return remoteness
-    # A run that is so many times as noisy as the precise ones counts as that much more remote.
-    sizes = jnp.linalg.norm(best.noise.whiten(training.outputs_sd), axis=1)
-    precise = jnp.nanquantile(jnp.where(works, sizes, jnp.nan), 0.1)
-    return remoteness + jnp.log(jnp.maximum(sizes / jnp.maximum(precise, 0.01), 1))
+    error = estimate_error(problem.likelihood, training, emulator, unlearnt)
+    emulator = dataclasses.replace(emulator, error=error.covariance)
+    density = with_constant_error(emulator, problem.likelihood, error.covariance)
+    penalty = ~error.noisy / (1 + jnp.trace(error.covariance))
+    return error, dataclasses.replace(density, caution=penalty, region=problem.region)

@@ -14,15 +14,15 @@ from jaxtyping import Bool, Float, Int
 
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.likelihood import Likelihood
-from cesjax.rounds.emulation import Training, base_batch_size
-from cesjax.rounds.geometry import masked_median, squared_distances
+from cesjax.rounds.geometry import TINY, masked_median, squared_distances
+from cesjax.rounds.training import Training, base_batch_size
 
 NOTICEABLE = 0.01  # a variance, over the noise's, that could affect the likelihood
+INFLATION = 2.0  # of the error's variance: the posterior gathers where errors happen to favour it
 REPLICATE_DISTANCE = 0.01  # in posterior sd: what differs within it is too fine to tell from noise
-TINY = 1e-200  # it keeps a ratio of zeros finite
 
 _MOST_RESIDUAL = 3.0  # times the median: no one run may rule the covariance
-_INFLATION = 2.0  # of that covariance: the posterior gathers where the errors happen to favour it
+_MOST_COMPARED = 1024  # runs, among which replicates are sought
 _BETWEEN = 33  # points between the runs
 _STANDARD_ERRORS = 3.0  # by which a residual must exceed the intrinsic noise, among many tests
 
@@ -37,7 +37,9 @@ class ErrorModel(NamedTuple):
     near: Bool[Array, " n"]  # the runs that measure the error
     residuals: Float[Array, "n k"]
     errors: Float[Array, "n k"]  # those, less the intrinsic noise's share
-    weights: Float[Array, " n"]  # of their products, in the covariance's correlations
+    weights: Float[Array, " n"]  # of their products, in the sample's covariance
+    unlearnt: Float[Array, " n"]  # squared errors in directions that are no component
+    unshrunk: Float[Array, ""]  # the share of that sample's correlations that is kept
     understatement: Float[Array, ""]  # the residuals, over the size that the emulator expects
 
     @property
@@ -45,14 +47,18 @@ class ErrorModel(NamedTuple):
         return self.intrinsic.any()
 
 
-def estimate_error(likelihood: Likelihood, training: Training, emulator: Emulator) -> ErrorModel:
+def estimate_error(
+    likelihood: Likelihood, training: Training, emulator: Emulator, unlearnt: Float[Array, " n"]
+) -> ErrorModel:
     latent, works, live = training.latent, training.works, emulator.loadings.any(axis=1)
     means = jax.vmap(emulator.components)(latent)[0] * live
     cost = _fitted_cost(likelihood, training, jnp.nan_to_num(emulator.outputs(means)))
-    near = _near_runs(cost, latent.shape[1])
+    near = _near_runs(training, cost)
     if training.outputs_sd is None:
         points, fitted = jnp.hstack([latent, means]), emulator.scores - means
-        intrinsic, pairs = _replicated_variance(points, fitted, works)
+        intrinsic, pairs = _replicated_variance(
+            *(x[:_MOST_COMPARED] for x in (points, fitted, works))
+        )
     else:
         intrinsic, pairs = _stated_variance(training, emulator, near), jnp.array(jnp.inf, float)
     intrinsic *= intrinsic.sum() > NOTICEABLE
@@ -65,14 +71,12 @@ def estimate_error(likelihood: Likelihood, training: Training, emulator: Emulato
     share = jnp.maximum(1 - intrinsic * (1 + doubt) / (weights @ residuals**2 + TINY), 0)
     errors = residuals * jnp.sqrt(share)
     covariance, kept = _shrunk_covariance(errors * jnp.sqrt(weights)[:, None], near.sum())
-    covariance *= _INFLATION
+    covariance *= INFLATION
     least = _variance_between(emulator, latent, near) * live
     covariance += jnp.diag(jnp.maximum(least - covariance.diagonal(), 0))
     ratio = jnp.mean(lengths**2 / (variances.sum(axis=1) + TINY), where=near)
-    weights *= _INFLATION * kept
-    return ErrorModel(
-        covariance, intrinsic, pairs, cost, near, residuals, errors, weights, ratio**0.5
-    )
+    each = residuals, errors, INFLATION * weights, unlearnt * jnp.mean(share, where=live)
+    return ErrorModel(covariance, intrinsic, pairs, cost, near, *each, kept, ratio**0.5)
 
 
 def _fitted_cost(
@@ -82,11 +86,18 @@ def _fitted_cost(
     fits = likelihood.log_probs(fitted, training.best.nuisance.mode)
     cost = jnp.sum(training.latent**2, axis=1) - 2 * fits
     cost = jnp.where(training.works & ~jnp.isnan(cost), cost, jnp.inf)
-    return cost - cost.min()
+    return jnp.where(training.is_ranked, training.cost, cost - cost.min())
 
 
-def _near_runs(cost: Float[Array, " n"], parameters: int) -> Bool[Array, " n"]:
-    """The runs in the posterior, nearly all of which has a cost below 3p + 5; or the nearest."""
+def _near_runs(training: Training, cost: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """The runs in the posterior, nearly all of which has a cost below 3p + 5; or the nearest.
+
+    An emulator passes through scarce runs, so to choose those by its cost would be to choose its
+    errors. The newer half are taken.
+    """
+    works, parameters = training.works, training.latent.shape[1]
+    if training.is_scarce:
+        return works & (training.batch >= masked_median(training.batch, works))
     fewest = jnp.sort(cost)[jnp.minimum(base_batch_size(parameters), jnp.isfinite(cost).sum()) - 1]
     return cost <= jnp.maximum(3 * parameters + 5, fewest)
 
@@ -99,11 +110,13 @@ def _variance_between(
     It is all the error that shows under heavy noise. And a run of a grid, or one with a replicate,
     is far easier to predict than a point between the runs.
     """
-    corners, centred = latent.shape[1] + 2, latent - latent[0]
+    corners, centred = min(latent.shape[1] + 2, len(near)), latent - latent[0]
     rows = jnp.flatnonzero(near, size=len(near))[np.arange(_BETWEEN) * near.sum() // _BETWEEN]
     distances = jnp.where(near, squared_distances(centred[rows], centred), jnp.inf)
     shares = np.random.default_rng(0).dirichlet(np.ones(corners), _BETWEEN)
-    points = jnp.einsum("bc,bcp->bp", shares, latent[jax.lax.top_k(-distances, corners)[1]])
+    closeness, chosen = jax.lax.top_k(-distances.astype(jnp.float32), corners)
+    shares = shares * jnp.isfinite(closeness)
+    points = jnp.einsum("bc,bcp->bp", shares / shares.sum(axis=1, keepdims=True), latent[chosen])
     return jnp.median(jax.vmap(emulator.components)(points)[1], axis=0)
 
 
@@ -124,11 +137,9 @@ def _replicated_variance(
 def _stated_variance(
     training: Training, emulator: Emulator, near: Bool[Array, " n"]
 ) -> Float[Array, " k"]:
-    assert emulator.transform is not None and training.outputs_sd is not None
-    noise, sd = (
-        training.best.noise,
-        training.outputs_sd / emulator.transform.slope(training.outputs),
-    )
+    noise, sd, transform = training.best.noise, training.outputs_sd, emulator.transform
+    assert sd is not None
+    sd = sd if transform is None else sd / transform.slope(training.outputs)
     to_components = noise.whiten_transposed(noise.whiten(emulator.loadings)).T
     sd = jnp.where(noise.observed & jnp.isfinite(sd), sd, 0)
     return jnp.mean(sd**2, axis=0, where=near[:, None]) @ to_components**2

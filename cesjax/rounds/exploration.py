@@ -1,38 +1,44 @@
 """Sample: particles from the posterior that allows for the emulator's error, and its modes."""
 
-import dataclasses
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from cesjax.densities.emulated import ConstantErrorPosterior, with_constant_error
+from cesjax.compiling.kernels import quick_jit
+from cesjax.densities.emulated import ConstantErrorPosterior
 from cesjax.densities.modes import Modes, find_modes
-from cesjax.emulators import Emulator
-from cesjax.problem.problem import Problem
-from cesjax.randomness.splitmix import normal
-from cesjax.rounds.emulation import Training
+from cesjax.densities.synthetic import SyntheticPosterior
+from cesjax.priors.region import log_prior
+from cesjax.randomness.keys import split
+from cesjax.randomness.splitmix import normal, quick_key
+from cesjax.rounds.emulation import Emulation
 from cesjax.rounds.error import ErrorModel
 from cesjax.rounds.geometry import nearest
-from cesjax.samplers import HMC, SMC, Sampler
+from cesjax.rounds.training import Training, step
+from cesjax.samplers import HMC, SMC
 from cesjax.samplers.smc import Tempering
+from cesjax.tracing.devices import all_devices
 
-_STARTS = 32  # of the climbs to the modes
-_GUIDES = 128
-_MOST_TEMPERED = 10  # unknowns: in more, particles lag along a curved ridge, and HMC moves them on
-_WARMUP = 60
+MOST_FOR_SMC = 10  # unknowns: in more, particles lag along a curved ridge, and HMC moves them on
+
+_MOST_TEMPERED = 24  # unknowns: in more, the particles are too few to shape their proposals
+_PARTICLES, _GUIDES = 512, 128
+_STARTS = 32, 12  # of the climbs to the modes: before tempering, and before chains alone
+_CHAINS, _DRAWS, _WARMUP = 64, 24, 60
+_FLATTEST = 0.1, 0.03  # the least power of the likelihood; noisy runs fix slopes from farther out
 _NEGLIGIBLE_COST = 12  # a mode that is worse by this has 0.25% of the height
 _UNSURE = 3  # times the emulator's variance in the posterior's fringe
 
 
 class Exploration(NamedTuple):
-    """An emulated posterior, with m particles from it and what the emulator says at each."""
+    """m particles from an emulated posterior, and what the emulator says at each."""
 
-    density: ConstantErrorPosterior
-    tempering: Tempering
+    particles: Float[Array, "m unknowns"]
     components: Float[Array, "m k"]
     variance: Float[Array, " m"]  # summed over the components, in units of the noise's
     log_likelihood: Float[Array, " m"]
@@ -40,76 +46,127 @@ class Exploration(NamedTuple):
     modes: Modes
     is_open: Bool[Array, " modes"]  # the emulator is unsure of the mode, and cannot rule it out
     is_rival: Bool[Array, " modes"]  # and even by its mean, the mode fits about as well as any
-
-    @property
-    def particles(self) -> Float[Array, "m unknowns"]:
-        return self.tempering.particles
+    drawn: Float[Array, "many p"]  # the particles' parameters, and perhaps more like them
+    tempered: Float[Array, "some p"]  # from flatter posteriors; NaN where there are too few
 
     @property
     def parameters(self) -> Float[Array, "m p"]:
-        return self.particles[:, : self.modes.position.shape[1]]
+        return self.drawn[: len(self.particles)]
 
 
-def default_sampler(problem: Problem) -> Sampler:
-    return SMC() if problem.unknowns.size <= _MOST_TEMPERED else HMC()
+def explore(key: Array, fit: Emulation) -> tuple[Exploration, Tempering | None]:
+    """Climb to the modes, and with those as guides, temper from the prior or run chains.
 
-
-def widened_posterior(
-    problem: Problem, emulator: Emulator, error: ErrorModel
-) -> ConstantErrorPosterior:
-    """The posterior under the emulator's error, and under a penalty on its variance.
-
-    The penalty keeps particles from false optima, and is relative to the noise and the usual error.
-    But noisy runs leave a variance in the tails that a few more cannot lower, and a posterior that
-    shunned its tails would be too narrow.
+    A network has false optima far from its runs, which tempering would find. The `Tempering` is
+    given if the final chains can go on from it.
     """
-    emulator = dataclasses.replace(emulator, error=error.covariance)
-    density = with_constant_error(emulator, problem.likelihood, error.covariance)
-    penalty = ~error.noisy / (1 + jnp.trace(error.covariance))
-    return dataclasses.replace(density, caution=penalty, region=problem.region)
+    keys, unknowns, density = split(key, 3), fit.problem.unknowns.size, fit.density
+    is_tempered = fit.regressor.is_local and unknowns <= _MOST_TEMPERED
+    modes, ensemble = _climb(keys[0], density, fit.training, is_tempered)
+    with all_devices():
+        tempering = SMC().temper(keys[1], density, ensemble) if is_tempered else None
+        if tempering is None:
+            powers = (1.0,) if fit.training.is_scarce else (1.0, 0.5)
+            chains = _walk(keys[2], density, ensemble, powers, _DRAWS)
+        elif unknowns > MOST_FOR_SMC:
+            chains = _walk(keys[2], density, tempering.particles, (1.0,), _PARTICLES // _CHAINS)
+        else:
+            chains = None
+    found = _examine(density, fit.training, fit.error, modes, tempering, chains)
+    return found, tempering if chains is None else None
 
 
-def explore(
-    key: Array, problem: Problem, emulator: Emulator, training: Training, error: ErrorModel
-) -> Exploration:
-    """Climb to the modes from runs and from the prior; then temper, with those as guides."""
-    density = widened_posterior(problem, emulator, error)
-    start_key, guide_key, path_key, key = jax.random.split(key, 4)
-    ranks = (np.linspace(0, 1, _STARTS // 2) ** 2 * (training.works.sum() - 1)).astype(int)
-    drawn = problem.within(start_key, normal(start_key, (len(ranks), problem.prior.size)))
-    starts = jnp.vstack([training.latent[ranks], drawn])
-    modes = find_modes(density, starts, training.best.nuisance.mode)
+@step
+def _climb(
+    key: Array, density: ConstantErrorPosterior, training: Training, is_tempered: bool
+) -> tuple[Modes, Float[Array, "guides unknowns"]]:
+    """The modes, and draws from Laplace's approximation at the heavy ones."""
+    (start_key, key), size = jax.random.split(quick_key(key)), training.latent.shape[1]
+    (nuisance, factor), count = training.best.nuisance, _STARTS[not is_tempered]
+    ranks = np.linspace(0, 1, count // (1 + is_tempered)) ** 2 * (training.works.sum() - 1)
+    starts = training.latent[ranks.astype(int)]
+    if is_tempered:
+        drawn, region = normal(start_key, starts.shape), density.region
+        starts = jnp.vstack([starts, region.redrawn(start_key, drawn) if region else drawn])
+    modes = find_modes(density, starts, nuisance)
     modes = modes._replace(cost=jnp.where(jnp.isnan(modes.cost), jnp.inf, modes.cost))
-    tempering = SMC().temper(key, density, _guides(guide_key, density, modes, training))
-    if default_sampler(problem).needs_gradient:
-        chains = HMC(_WARMUP).run(path_key, density, tempering.particles, chains=64, draws=8)
-        tempering = tempering._replace(particles=jnp.concatenate(chains.positions.swapaxes(0, 1)))
 
-    mean, variance, nuisance = jax.vmap(density.split)(tempering.particles)
-    widened = jax.vmap(density.log_likelihood_of)(mean, variance, nuisance)
-    exact = density.likelihood.log_probs(jnp.nan_to_num(density.emulator.outputs(mean)), nuisance)
+    curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(modes.curvature))
+    curvatures = jnp.maximum(curvatures, 1)
+    centres = jnp.hstack([modes.position, jnp.tile(nuisance, (count, 1))])
+    cost = jnp.log(curvatures).sum(axis=1) - 2 * jax.vmap(density)(centres)
+    is_heavy, rows = cost <= jnp.nanmin(cost) + _NEGLIGIBLE_COST, np.arange(max(_GUIDES, 2 * size))
+    chosen = jnp.flatnonzero(is_heavy, size=count)[rows % is_heavy.sum()]
+    own, others = jnp.split(normal(key, (len(rows), centres.shape[1])), [size], axis=1)
+    steps = jnp.einsum("mij,gj->gmi", axes, own / jnp.sqrt(curvatures[chosen]))[rows, chosen]
+    guides = modes.position[chosen] + steps
+    if not is_tempered:  # chains that start from true runs do not stay in a false optimum
+        is_run = (rows % 2 == 0) & (rows // 2 < training.works.sum())
+        guides = jnp.where(is_run[:, None], training.latent[rows // 2], guides)
+    return modes, jnp.hstack([guides, nuisance + others @ factor.T])
+
+
+class _Tempered(eqx.Module):
+    density: ConstantErrorPosterior
+    power: Array
+
+    def __call__(self, latent: Array) -> Array:
+        value = self.power * self.density.log_likelihood(latent)
+        return value + log_prior(self.density.region, latent)
+
+
+@quick_jit()
+def _walk(
+    key: Array, density: ConstantErrorPosterior, ensemble: Array, powers: tuple, draws: int
+) -> Float[Array, "powers many unknowns"]:
+    """Hamiltonian chains under each power of the likelihood in turn. The last draws come first."""
+
+    def at_power(ensemble: Array, power: Array) -> tuple[Array, Array]:
+        target = _Tempered(density, power)
+        chains = HMC(_WARMUP).run(key, target, ensemble, chains=_CHAINS, draws=draws)
+        positions = chains.positions.swapaxes(0, 1)[::-1].reshape(-1, ensemble.shape[1])
+        return jnp.resize(positions, ensemble.shape), positions
+
+    return jax.lax.scan(at_power, ensemble, np.array(powers))[1]
+
+
+@step
+def _examine(
+    density: ConstantErrorPosterior,
+    training: Training,
+    error: ErrorModel,
+    modes: Modes,
+    tempering: Tempering | None,
+    chains: Array | None,
+) -> Exploration:
+    if tempering is None:
+        assert chains is not None
+        drawn, tempered = chains[0], chains[1] if len(chains) > 1 else chains[0] * jnp.nan
+    else:
+        drawn = tempering.particles if chains is None else chains[0]
+        tempered = _last_stages(tempering, jnp.where(error.noisy, *_FLATTEST[::-1]))
+    particles, size = drawn[:_PARTICLES], training.latent.shape[1]
+    mean, variance, nuisance = jax.vmap(density.split)(particles)
+    widened = exact = jax.vmap(density.log_likelihood_of)(mean, variance, nuisance)
+    if not isinstance(density, SyntheticPosterior):  # whose error cannot be told from its noise
+        outputs = jnp.nan_to_num(density.emulator.outputs(mean))
+        exact = density.likelihood.log_probs(outputs, nuisance)
     sharpening, variance = jnp.nan_to_num(exact - widened, nan=-jnp.inf), variance.sum(axis=1)
     # An emulator discounts remote runs, so it can go on seeing a mode where one has found none.
     is_belied = training.cost > 2 * error.cost + _NEGLIGIBLE_COST
     is_false = is_belied[nearest(modes.position, training.latent, training.works)]
     doubts = (x & ~is_false for x in _doubtful_modes(modes, variance))
-    return Exploration(density, tempering, mean, variance, widened, sharpening, modes, *doubts)
+    pools = drawn[:, :size], tempered[:, :size]
+    return Exploration(particles, mean, variance, widened, sharpening, modes, *doubts, *pools)
 
 
-def _guides(
-    key: Array, density: ConstantErrorPosterior, modes: Modes, training: Training
-) -> Float[Array, "guides unknowns"]:
-    """Draws from Laplace's approximation at the heavy modes, lest particles miss a narrow one."""
-    (count, size), (nuisance, factor) = modes.position.shape, training.best.nuisance
-    curvatures, axes = jnp.linalg.eigh(jnp.nan_to_num(modes.curvature))
-    curvatures = jnp.maximum(curvatures, 1)
-    centres = jnp.hstack([modes.position, jnp.tile(nuisance, (count, 1))])
-    cost = jnp.log(curvatures).sum(axis=1) - 2 * jax.vmap(density)(centres)
-    is_heavy = cost <= jnp.nanmin(cost) + _NEGLIGIBLE_COST
-    chosen = jnp.flatnonzero(is_heavy, size=count)[np.arange(_GUIDES) % is_heavy.sum()]
-    own, others = jnp.split(normal(key, (_GUIDES, centres.shape[1])), [size], axis=1)
-    steps = jnp.einsum("gij,gj->gi", axes[chosen], own / jnp.sqrt(curvatures[chosen]))
-    return centres[chosen] + jnp.hstack([steps, others @ factor.T])
+def _last_stages(tempering: Tempering, least: Array) -> Float[Array, "some unknowns"]:
+    """Particles of each stage in turn, from the last but one down to the power `least`."""
+    powers, path = jnp.nan_to_num(tempering.inverse_temperatures), tempering.path
+    last = jnp.sum(powers > 0) - 1
+    stages = jnp.clip(jnp.sum(powers >= least) - 1, 1, jnp.maximum(last, 1))
+    turn, stage = jnp.divmod(np.arange(_PARTICLES), stages)
+    return path.at[jnp.maximum(last - 1 - stage, 0), turn].get(mode="fill")
 
 
 def _doubtful_modes(
@@ -120,7 +177,8 @@ def _doubtful_modes(
     rises = jnp.einsum("abi,aij,abj->ab", gaps, modes.curvature, gaps)
     rank = jnp.argsort(jnp.argsort(cost))
     is_repeat = ((rank[:, None] < rank) & (rises < 4 + 2 * (cost - cost[:, None]))).any(axis=0)
-    is_unsure = modes.variance_ratio > jnp.maximum(1, _UNSURE * jnp.quantile(variance, 0.9))
+    fringe = jnp.sort(variance)[-len(variance) // 10]
+    is_unsure = modes.variance_ratio > jnp.maximum(1, _UNSURE * fringe)
     bar = jnp.where(is_unsure & ~is_unsure.all(), jnp.inf, cost).min() + _NEGLIGIBLE_COST
     is_open = is_unsure & ~is_repeat & (modes.lower_bound < bar)
     return is_open, is_open & (cost < bar)

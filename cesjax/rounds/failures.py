@@ -1,6 +1,7 @@
 """Whether runs fail by chance, or in a region that reaches into the posterior.
 
-A failed run is repeated if it lies there. It was chance if the repeat works.
+A failed run is repeated if it lies there. It was chance if the repeat works. A run that lacks only
+some outputs has failed in those, and each such pattern of gaps is judged apart.
 """
 
 from typing import NamedTuple
@@ -12,12 +13,11 @@ from jax import Array
 from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
-from cesjax.rounds.error import REPLICATE_DISTANCE, TINY
-from cesjax.rounds.geometry import nearest, squared_distances, standardised
+from cesjax.rounds.error import REPLICATE_DISTANCE
+from cesjax.rounds.geometry import TINY, nearest, squared_distances, standardised
 from cesjax.rounds.log import RunLog
 
-_LEAST_RECOVERIES = 3  # before failures are put down to chance
-_LEAST_FAILURES = 3  # at one place, before that is put down to a region
+_LEAST_REPEATS = 3  # that recover before failures are put down to chance, or that fail at one place
 _MOST_COMPARED = 2048  # runs, in and about the posterior: each is compared with all the others
 _BY_CHANCE = 1e-3  # that failures follow the parameters as closely without a cause
 
@@ -35,40 +35,39 @@ def locate_failures(
     log: RunLog, works: Bool[Array, " capacity"], particles: Float[Array, "m p"], can_repeat: bool
 ) -> Failures:
     """Without repeats, a failed run's nearest neighbour stands in for one."""
-    if len(works) > _MOST_COMPARED:
-        distances, own = (
-            jnp.sum(standardised(x, particles) ** 2, axis=1) for x in (log.latent, particles)
-        )
-        beyond = jnp.where(log.told, jnp.maximum(distances, own.max()), jnp.inf)
-        rows = jnp.lexsort((np.random.default_rng(0).random(len(works)), beyond))[:_MOST_COMPARED]
-        some = locate_failures(
-            jax.tree.map(lambda x: x[rows], log), works[rows], particles, can_repeat
-        )
-        each = (jnp.zeros(len(works), x.dtype).at[rows].set(x) for x in some[2:])
-        return Failures(*some[:2], *each)
-    runs, failed = standardised(log.latent, particles), log.told & ~works
-    is_same = (squared_distances(runs, runs) < REPLICATE_DISTANCE**2) & log.told
-    has_recovered, failures = (is_same & works).any(axis=1), jnp.sum(is_same & failed, axis=1)
+    runs, particles = (standardised(x, particles) for x in (log.latent, particles))
+    failed = log.told[:, None] & (~works[:, None] | (False if log.gaps is None else log.gaps))
+    rows, size = np.arange(len(works)), len(works)
+    if size > _MOST_COMPARED:
+        beyond = jnp.maximum(jnp.sum(runs**2, axis=1), jnp.sum(particles**2, axis=1).max())
+        luck = np.random.default_rng(0).random(size)
+        rows = jnp.lexsort((luck, jnp.where(log.told, beyond, jnp.inf)))[:_MOST_COMPARED]
+    latent, runs, told, failed = (x[rows] for x in (log.latent, runs, log.told, failed))
+
+    distances = jnp.where(told, squared_distances(runs, runs), jnp.inf)
+    is_same = 1.0 * (distances < REPLICATE_DISTANCE**2)
+    has_recovered, failures = is_same @ ~failed > 0, is_same @ failed
     if can_repeat:
         recovered, relapsed = has_recovered, ~has_recovered & (failures > 1)
     else:
-        recovered = works[nearest(runs, runs, log.told & ~jnp.eye(len(runs), dtype=bool))]
-        relapsed = ~recovered
+        relapsed = failed[jnp.where(jnp.eye(len(runs)), jnp.inf, distances).argmin(axis=1)]
+        recovered = ~relapsed
     recoveries, relapses = (jnp.sum(failed & x) for x in (recovered, relapsed))
-    by_chance = (recoveries >= jnp.maximum(_LEAST_RECOVERIES, relapses)) & _is_level(log, failed)
+    by_chance = recoveries >= jnp.maximum(_LEAST_REPEATS, relapses)
+    by_chance &= _is_level(latent, told, failed)
 
-    closest = nearest(standardised(particles, particles), runs, log.told)
-    shares = jnp.bincount(closest, length=len(runs)) / len(particles)
-    is_certain = failed & ~has_recovered & (failures >= _LEAST_FAILURES)
-    is_doubtful = failed & ~has_recovered & ~is_certain & (~by_chance | (failures > 1))
-    certain = shares @ is_certain
-    return Failures(certain + shares @ is_doubtful, certain, is_certain, shares * is_doubtful)
+    is_lasting = failed & ~has_recovered
+    is_certain = (is_lasting & (failures >= _LEAST_REPEATS * (1 + (recoveries > 0)))).any(axis=1)
+    is_doubtful = (is_lasting & (~by_chance | (failures > 1))).any(axis=1) & ~is_certain
+    shares = jnp.bincount(nearest(particles, runs, told), length=len(runs)) / len(particles)
+    each = (jnp.zeros(size, x.dtype).at[rows].set(x) for x in (is_certain, shares * is_doubtful))
+    return Failures(shares @ (is_certain | is_doubtful), shares @ is_certain, *each)
 
 
-def _is_level(log: RunLog, failed: Bool[Array, " capacity"]) -> Bool[Array, ""]:
+def _is_level(latent: Array, told: Array, failed: Bool[Array, "n m"]) -> Bool[Array, " m"]:
     """Whether a regression finds no trend in the failures, which neighbours may not show."""
-    told, rate = log.told[:, None], jnp.mean(failed, where=log.told)
-    terms = jnp.hstack([log.latent, log.latent**2])
-    axes = jnp.linalg.qr(told * (terms - jnp.mean(terms, axis=0, where=told))).Q
-    chi_square = jnp.sum((log.told * (failed - rate) @ axes) ** 2) / (rate * (1 - rate) + TINY)
-    return gammaincc(axes.shape[1] / 2, chi_square / 2) > _BY_CHANCE
+    told, terms = told[:, None], jnp.hstack([latent, latent**2])
+    rate, centre = (jnp.mean(x, axis=0, where=told) for x in (1.0 * failed, terms))
+    axes = jax.lax.linalg.qr(told * (terms - centre), full_matrices=False)[0]
+    squares = jnp.sum((axes.T @ (told * (failed - rate))) ** 2, axis=0) / (rate * (1 - rate) + TINY)
+    return gammaincc(axes.shape[1] / 2, squares / 2) > _BY_CHANCE / len(rate)

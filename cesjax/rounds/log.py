@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from cesjax.compiling.padding import padded
 from cesjax.problem.failures import usable
 from cesjax.problem.problem import Problem
+from cesjax.stages.runs import Runs
 from cesjax.tracing.types import AnyArray
 
 
@@ -19,6 +22,16 @@ class RunLog(NamedTuple):
     batch: Int[AnyArray, " capacity"]  # −1 until it is planned
     told: Bool[AnyArray, " capacity"]
     outputs_sd: Float[AnyArray, "capacity d"] | None = None  # the intrinsic noise, if it is stated
+    gaps: Bool[AnyArray, "capacity patterns"] | None = None  # in outputs that were then filled in
+    excess: Float[AnyArray, " capacity"] | None = None  # the misfit, if a learnt law gives it
+
+    @classmethod
+    def of(cls, runs: Runs, outputs: np.ndarray, sd: np.ndarray | None, capacity: int) -> "RunLog":
+        """These runs on the host, with other outputs."""
+        told = np.arange(capacity) < len(runs)
+        outputs = np.where(told[:, None], padded(outputs, capacity), np.nan)
+        batch, sd = padded(runs.batch + 1, capacity) - 1, sd if sd is None else padded(sd, capacity)
+        return cls(padded(runs.latent, capacity), outputs, batch, told, sd)
 
     @classmethod
     def empty(cls, problem: Problem, capacity: int) -> "RunLog":

@@ -1,103 +1,114 @@
-"""One round: from the runs so far, an emulated posterior, its check, and the next batch."""
+"""One round: from the runs so far, an emulated posterior, its check, and the next batch.
 
+It is pure, and can be traced. In a plain call each step is compiled apart, so that an emulator or a
+noise model that works in NumPy can stand between them.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from cesjax.densities.emulated import ConstantErrorPosterior
 from cesjax.emulators import Regressor
 from cesjax.kalman import Calibrator
 from cesjax.problem.problem import Problem
-from cesjax.rounds.check import Fit, best_particle, check
-from cesjax.rounds.design import is_lost, next_design, prior_design
-from cesjax.rounds.emulation import emulate, select_runs
-from cesjax.rounds.error import estimate_error
-from cesjax.rounds.exploration import explore
+from cesjax.randomness.keys import split
+from cesjax.randomness.splitmix import quick_key
+from cesjax.rounds import synthetic
+from cesjax.rounds.check import Misfit, check
+from cesjax.rounds.design import is_lost, next_design
+from cesjax.rounds.emulation import Emulation, emulate
+from cesjax.rounds.exploration import Exploration, explore
 from cesjax.rounds.failures import locate_failures
+from cesjax.rounds.geometry import TINY
 from cesjax.rounds.log import RunLog
 from cesjax.rounds.schedule import Schedule, decide
-from cesjax.rounds.verdict import Measures
+from cesjax.rounds.training import step
+from cesjax.rounds.verdict import LIMITS, Measures, has_fault
 from cesjax.samplers.smc import Tempering
 
-
-class Surrogate(NamedTuple):
-    """What a round leaves for the result."""
-
-    density: ConstantErrorPosterior
-    tempering: Tempering
-    measures: Measures
-    fit: Fit
-    intrinsic: Float[Array, " k"]
+_HANDICAP = np.log(1.1)  # by which a later regressor must win
 
 
 class Round(NamedTuple):
-    surrogate: Surrogate
+    fit: Emulation
+    found: Exploration
+    tempering: Tempering | None
+    misfit: Misfit
+    measures: Measures
+    is_lost: Bool[Array, ""]  # whether the emulator's error hides the data
     points: Float[Array, "most p"]
     batch_size: Int[Array, ""]  # how many of those to run; zero once more runs cannot help
+    rival: Emulation | None = None  # the emulator that lost, if there were two
 
 
-@eqx.filter_jit
 def one_round(
     key: Array,
     problem: Problem,
     calibrator: Calibrator,
-    regressor: Regressor,
+    regressors: Sequence[Regressor],
     schedule: Schedule,
     log: RunLog,
-    works: Bool[Array, " capacity"],
 ) -> Round:
-    keys, most = jax.random.split(key, 3), schedule.most_batch
-    training, cost = select_runs(problem, log, works, schedule.training)
-    emulator = emulate(keys[0], problem, regressor, training)
-    error = estimate_error(problem.likelihood, training, emulator)
-    found = explore(keys[1], problem, emulator, training, error)
-
-    fit = best_particle(error, found)
-    failures = locate_failures(log, works, found.parameters, schedule.can_run)
-    measures = check(training, error, found, fit)._replace(failures=failures.share)
-
-    if schedule.can_run:
-        is_settled = ~is_lost(error, found) & (measures.untested == 0)
-        has_stalled = is_settled & schedule.has_stalled(log.planned, cost, fit)
-        room = schedule.next_batch(log.planned, error.noisy)
-        measures, count = decide(measures, failures, has_stalled, room)
-        known = log, training, error, found, failures, is_settled & (measures.search > 0)
-        points = next_design(keys[2], problem, calibrator, *known, most)
-    else:
-        measures, count = measures._replace(untested=0.0), jnp.zeros((), int)
-        points = jnp.zeros((most, problem.prior.size))
-    measures = Measures(*(jnp.asarray(x, float) for x in measures))
-    surrogate = Surrogate(found.density, found.tempering, measures, fit, error.intrinsic)
-    return Round(jax.tree.map(jnp.asarray, surrogate), points, count)
+    explore_key, design_key = split(key)
+    fit, *rivals = (emulate(problem, regressor, log) for regressor in regressors)
+    if rivals and lead(rivals[0], fit) > 0:
+        fit, rivals = rivals[0], [fit]
+    if problem.is_synthetic:
+        fit = synthetic.with_law(fit)
+    found, tempering = explore(explore_key, fit)
+    measures, misfit = check(fit.density, fit.training, fit.error, found)
+    if misfit is None:
+        measures, misfit = synthetic.check_law(fit, found, measures)
+    known = fit._replace(regressor=None, subspace=None, law=None)  # type: ignore[arg-type]
+    plan = _plan(design_key, calibrator, schedule, known, found, misfit, measures)
+    return Round(fit, found, tempering, misfit, *plan, *rivals)
 
 
-def advance(
+def lead(challenger: Emulation, holder: Emulation) -> float:
+    """How much less of the data its error hides: the log of a ratio of errors, less a handicap.
+
+    An error along a few components hides less than one that is spread over all.
+    """
+
+    def loss(fit: Emulation) -> float:
+        values = np.linalg.eigvalsh(np.nan_to_num(np.asarray(fit.error.covariance), nan=1e100))
+        each = np.log1p(abs(values)).sum() / challenger.problem.prior.size + TINY
+        return (each + np.log(-np.expm1(-each))) / 2
+
+    return loss(holder) - loss(challenger) - _HANDICAP
+
+
+@step
+def _plan(
     key: Array,
-    problem: Problem,
     calibrator: Calibrator,
-    regressor: Regressor,
     schedule: Schedule,
-    log: RunLog,
-    is_empty: bool = False,
-) -> Round:
-    """A round; or, until enough runs have worked, more draws from the prior."""
-    problem = problem.observing(log.outputs)
-    works = log.working(problem)
-    arguments = key, problem, calibrator, regressor, schedule, log, works
-
-    def opening() -> Round:
-        shapes = eqx.filter_eval_shape(one_round, *arguments).surrogate
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        nothing_works = blank.measures._replace(failures=jnp.array(jnp.inf, float))
-        count = schedule.next_batch(log.planned, False)
-        points = prior_design(key, problem, schedule.most_batch, jnp.maximum(count, 1))
-        return Round(blank._replace(measures=nothing_works), points, count)
-
-    if is_empty:
-        return opening()
-    is_enough = works.sum() >= regressor.least_runs(problem.prior.size)
-    return jax.lax.cond(is_enough, lambda: one_round(*arguments), opening)
+    fit: Emulation,
+    found: Exploration,
+    misfit: Misfit,
+    measures: Measures,
+) -> tuple[Measures, Bool[Array, ""], Float[Array, "most p"], Int[Array, ""]]:
+    """The whole check; whether the emulator is lost; and the next batch, with its size."""
+    log, lost, capacity = fit.log, is_lost(fit, found), len(fit.cost)
+    failures = locate_failures(log, jnp.isfinite(fit.cost), found.parameters, schedule.can_run)
+    measures = measures._replace(failures=failures.share)
+    # A plateau that the emulator has learnt does no harm. Otherwise it is the likely cause.
+    matters = has_fault(measures._replace(identical=0.0), LIMITS) | (measures.identical == 1)
+    measures = measures._replace(identical=measures.identical * matters)
+    points, count = found.parameters[:0], jnp.zeros((), int)
+    if schedule.can_run:
+        is_settled = ~lost & (measures.untested == 0)
+        has_stalled = is_settled & schedule.has_stalled(log.planned, fit.cost, misfit)
+        room = schedule.next_batch(log.planned, capacity, fit.error.noisy)
+        measures, count = decide(measures, failures, has_stalled, room)
+        is_stuck, most = is_settled & (measures.search > 0), schedule.most_batch(capacity)
+        points = next_design(
+            quick_key(key), calibrator, fit, found, failures, is_stuck, count, most
+        )
+    elif not fit.problem.is_synthetic:  # a design that was not made for the posterior is sparser
+        measures = measures._replace(untested=0.0)
+    return Measures(*(jnp.asarray(x, float) for x in measures)), lost, points, count

@@ -7,19 +7,20 @@ posterior matches the truth within a shift of 0.15, and is grossly wrong beyond 
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool
 
 from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 
 class Measures(NamedTuple):
-    """Each is a number that grows with the fault of its name. docs/methods.md explains them."""
+    """Each is a number that grows with the fault of its name. docs/check.md explains them."""
 
+    identical: AnyArray = 0.0  # the share of the runs with another's outputs, if that may matter
     misfit: AnyArray = 0.0  # −log₁₀ of the chance that noise and error leave residuals as large
     search: AnyArray = 0.0  # one, if there is a misfit and more runs may still find a better fit
     failures: AnyArray = 0.0  # the share of the posterior where runs may fail
-    identical: AnyArray = 0.0  # one, if all runs gave the same outputs
     other_mode: AnyArray = 0.0  # how many modes may rival the best, where the emulator is unsure
     untested: AnyArray = 0.0  # how many more runs the posterior needs within it
     emulator_error: AnyArray = 0.0  # the shift by LOO errors in the log likelihood
@@ -33,6 +34,7 @@ class Measures(NamedTuple):
 
 
 LIMITS = Measures(
+    identical=0.1,  # outputs with many digits never coincide; a few may at the edge of a wide prior
     misfit=4.0,  # so rare that a model which is right is hardly ever blamed
     failures=0.02,  # cutting this share off a Gaussian changes its sd by 6%
     emulator_error=0.15,  # a run that is left out is harder to predict than the posterior's points
@@ -47,13 +49,13 @@ LIMITS = Measures(
 AIMS = LIMITS._replace(emulator_error=0.08, emulator_uncertainty=0.07)
 # Within these the intervals hold, since the draws allow for the emulator's error.
 _TOLERATED = LIMITS._replace(
-    emulator_error=jnp.inf, emulator_uncertainty=jnp.inf, roughness=1.0, coverage=1 / 3, budget=1.0
+    emulator_error=np.inf, emulator_uncertainty=np.inf, roughness=1.0, coverage=1 / 3, budget=1.0
 )
 
 
 def has_fault(measures: Measures, limits: Measures) -> Bool[AnyArray, ""]:
     """Whether any measure is beyond its limit, or NaN."""
-    return ~jnp.all(jnp.array(measures) <= jnp.array(limits))
+    return ~(namespace(measures).array(measures) <= np.array(limits)).all()
 
 
 class Verdict(eqx.Module):

@@ -6,13 +6,11 @@ import numpy as np
 from jax import Array
 
 from cesjax.arguments.validation import check_choice, check_instance
-from cesjax.compiling.kernels import over_rows, quick_jit
+from cesjax.compiling.kernels import quick_jit
 from cesjax.compiling.padding import doubled_up, padded
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
-from cesjax.emulators.spectral_ridge import are_scarce
-from cesjax.emulators.transforms import Transform, chosen_transform
-from cesjax.likelihoods.gaussian import GaussianLikelihood
+from cesjax.emulators.transforms import Transform
 from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import typed_key
@@ -25,10 +23,14 @@ from cesjax.tracing.sealing import stage
 from cesjax.tracing.types import AnyArray
 from cesjax.tracing.values import is_traced, namespace, nan_unless, require
 
+UNFITTED = (
+    "The emulator could not be fitted. Try more runs, more widely spread; and if the kernel is "
+    "your own, check that it is positive definite in this many dimensions."
+)
+
 _FEW_OUTPUTS = 200  # up to here, padding has a column for each, so that their number never changes
 _LEAST_COLUMNS = 128
 _FEW_PARAMETERS = 5  # up to here most problems end within 128 runs, and beyond it within 256
-_MOST_TRANSFORMED = 5000  # outputs; with more, undoing a transformation would rule the sampling
 _SINGULAR = 1e-12, 1e-6  # of the parameters' largest singular value, in float64 and in float32
 _NEAR_SHARE = 0.25  # of the runs: those that fit best, at which the emulator's error is taken
 
@@ -87,32 +89,27 @@ def emulate(
     best = best_fit(problem, runs)
     if not x64_is_on():
         valid &= resolves_data(problem.likelihood, best.nuisance.mode)
-    emulator = fit_emulator(key, problem, runs, method, best, decorrelate, focus, pad)
+    emulator = _fitted(key, problem, runs, method, best, decorrelate, focus, pad)
     return nan_unless(valid, emulator)
 
 
-def fit_emulator(
+def _fitted(
     key: Array,
     problem: Problem,
     runs: Runs,
     method: Regressor,
     best: BestFit,
-    decorrelate: str = "svd",
-    focus: bool = True,
-    pad: bool = True,
-    choose_scales: bool = False,
-    scatter: AnyArray = 1.0,
+    decorrelate: str,
+    focus: bool,
+    pad: bool,
 ) -> Emulator:
-    """`emulate` without its checks. With `choose_scales`, the runs must be concrete.
-
-    A run with so many times the usual `scatter` counts as one that is as many times more remote.
-    """
     excess, works = best.excess, ~runs.failed
     xp = namespace(excess, runs)
     margins = xp.where(works, best.margins, 0)
-    remoteness = xp.log(xp.clip(margins, 1, np.finfo(margins.dtype).max)) / 2 + xp.log(scatter)
+    remoteness = xp.log(xp.clip(margins, 1, np.finfo(margins.dtype).max)) / 2
     weights = works * (xp.exp(-remoteness) if focus else 1.0)
-    transform = output_scales(problem, runs, best, choose_scales)
+    domain, typical = problem.likelihood.domain, problem.likelihood.typical_outputs(best.outputs)
+    transform = Transform(domain, typical) if domain.any() else None
     values = runs.outputs if transform is None else transform.forward(runs.outputs)
     offset, loadings, scores, influential = decorrelate_outputs(
         decorrelate, best.noise, values, weights
@@ -143,11 +140,7 @@ def fit_emulator(
         error = _left_out_variance(regression := method.fit(key, training), near)
     arrays = jax.tree.leaves(eqx.filter(regression, eqx.is_inexact_array))
     xp = namespace(arrays)
-    fitted = require(
-        xp.all(xp.array([xp.isfinite(array).all() for array in arrays])),
-        "The emulator could not be fitted. Try more runs, more widely spread; and if the kernel is "
-        "your own, check that it is positive definite in this many dimensions.",
-    )
+    fitted = require(xp.all(xp.array([xp.isfinite(array).all() for array in arrays])), UNFITTED)
     loadings = padded(loadings, columns)
     error = xp.diag(error * loadings.any(axis=1))
     return nan_unless(
@@ -179,29 +172,6 @@ def _left_out_variance(regression: Regression, near: AnyArray) -> AnyArray:
     latent = regression.leave_one_out()[1] - regression.white_variance
     xp = namespace(latent, near)
     return xp.maximum(xp.mean(latent, axis=0, where=near[:, None]), 0)
-
-
-def output_scales(problem: Problem, runs: Runs, best: BestFit, choose: bool) -> Transform | None:
-    """The scales on which to emulate: the likelihood's, or if we `choose`, more linear ones."""
-    likelihood, excess = problem.likelihood, best.excess
-    typical = likelihood.typical_outputs(best.outputs)
-    if not choose or likelihood.size > _MOST_TRANSFORMED:
-        return Transform(likelihood.domain, typical) if likelihood.domain.any() else None
-    # Enough runs for a linear fit count fully, and others less as their misfit grows.
-    enough = np.sort(excess)[: 3 * problem.prior.size + 6].max()
-    weights = 1 / np.clip(excess / max(enough, best.margin), 1, 1e6)
-    inputs = plane_inputs(runs, are_scarce(len(runs), problem.prior.size))
-    outputs = np.where(likelihood.observed, runs.outputs, 0)
-    # Only plain Gaussian noise has a quicker density that a transformation would cost.
-    freely = not isinstance(likelihood, GaussianLikelihood)
-    return chosen_transform(
-        likelihood.domain, typical, best.noise, inputs, outputs, weights, freely
-    )
-
-
-def plane_inputs(runs: Runs, scarce: bool) -> np.ndarray:
-    """What a plain linear fit can take of the parameters: none, if the runs are scarce."""
-    return runs.latent[:, :0] if scarce else over_rows(Prior.features, runs.prior, runs.latent)
 
 
 def require_learnable(runs: Runs, method: Regressor) -> AnyArray:

@@ -111,6 +111,9 @@ class Runs:
             np.concatenate([self.seeds_or_zeros, np.array(seeds or [0] * count, object)]),
         ).judged(problem)
 
+    def with_outputs(self, outputs: AnyArray) -> "Runs":
+        return dataclasses.replace(self, outputs=outputs)
+
     def judged(self, problem: Problem) -> "Runs":
         """A copy with `failed` worked out for this problem's data, batch by batch."""
         with np.errstate(invalid="ignore", over="ignore"):

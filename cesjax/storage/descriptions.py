@@ -25,12 +25,13 @@ from cesjax.priors.joint import LowRankNormal, TruncatedGaussian
 from cesjax.priors.prior import ROOT
 from cesjax.priors.product import Block, Entry
 from cesjax.priors.region import Region
-from cesjax.priors.structure import path_name
+from cesjax.priors.structure import leaves_in_order, path_name
 from cesjax.problem.problem import Problem
 from cesjax.storage.directory import packed, unpacked
+from cesjax.tracing.values import function_in
 
 # The names on the left are part of the stored format.
-_KINDS: dict[str, Any] = {
+KINDS: dict[str, Any] = {
     "Normal": laws.Normal,
     "LogNormal": laws.LogNormal,
     "Uniform": laws.Uniform,
@@ -47,18 +48,29 @@ _KINDS: dict[str, Any] = {
     "TruncatedGaussian": TruncatedGaussian,
     "Inequality": Inequality,
 }
-_KINDS |= {
+KINDS |= {
     f"kernels.{name}": getattr(kernels, name)
     for name in ("Exp", "ExpSquared", "Matern32", "Matern52", "Cosine", "ExpSineSquared")
     + ("RationalQuadratic", "Constant", "DotProduct", "Polynomial", "Sum", "Product", "L2Distance")
 }
-_KINDS |= {f"transforms.{x}": getattr(transforms, x) for x in ("Linear", "Cholesky")}
-_KINDS |= {
+KINDS |= {f"transforms.{x}": getattr(transforms, x) for x in ("Linear", "Cholesky")}
+KINDS |= {
     f"likelihoods.{name}": getattr(likelihoods, name)
     for name in ("Gaussian", "StudentT", "LogNormal", "Correlated")
     + ("Poisson", "NegativeBinomial", "Binomial", "Synthetic")
 }
 _MOST_LISTED = 1000  # entries of an array in a field or a block; more are packed
+
+
+class _Own(dict):
+    """The description of the user's own code, which JSON cannot hold. A pickle holds `whole`."""
+
+    def __init__(self, description: dict[str, Any], whole: dict[str, Any]) -> None:
+        super().__init__(description)
+        self.whole = whole
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (self.whole,)
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -91,28 +103,26 @@ def describe(problem: Problem) -> dict[str, Any]:
     }
 
 
-def rebuild(description: dict[str, Any]) -> Problem:
+def rebuild_prior(description: dict[str, Any]) -> Any:
+    """The pytree of distributions and fixed values."""
     joint = [Block(_decode(law), name) for name, law in description.get("blocks", ())]
-    names, blocks = (
-        description["names"],
-        [
-            Entry(joint[x["block"]], x["index"]) if x["kind"] == "Entry" else _decode(x)
-            for x in description["prior"]
-        ],
+    laws = (
+        Entry(joint[x["block"]], x["index"]) if x["kind"] == "Entry" else _decode(x)
+        for x in description["prior"]
     )
+    names, fixed = description["names"], description["fixed"]
+    fixed = {name: np.array(x) if isinstance(x, list) else x for name, x in fixed.items()}
+    if "structure" not in description:
+        return next(laws) if names is None else dict(zip(names, laws)) | fixed
+    prior = _filled(description["structure"], lambda x: fixed[x] if x in fixed else next(laws))
+    return prior[ROOT] if names is None else prior
+
+
+def rebuild(description: dict[str, Any]) -> Problem:
     arguments = "noise_sd", "noise_cov", "noise_groups", "likelihood"
-    noise = {name: _decode(description[name]) for name in arguments}
+    prior, noise = rebuild_prior(description), {x: _decode(description[x]) for x in arguments}
     if noise["noise_groups"] is not None:
         noise["noise_groups"] = noise["noise_groups"].astype(int)
-    fixed = {
-        name: np.array(x) if isinstance(x, list) else x for name, x in description["fixed"].items()
-    }
-    if "structure" in description:
-        rest = iter(blocks)
-        prior = _filled(description["structure"], lambda x: fixed[x] if x in fixed else next(rest))
-        prior = prior[ROOT] if names is None else prior
-    else:
-        prior = blocks[0] if names is None else dict(zip(names, blocks)) | fixed
     y, labels = _decode(description["y"]), description["labels"]
     if description["axes"] is not None:
         labels = laid_out({name: tuple(map(_axis, axes)) for name, axes in description["axes"]})
@@ -145,16 +155,23 @@ def _outline(node: Any, settings: dict[str, Any]) -> Any:
         return None if node in settings else node
     if type(node) in (list, tuple):
         return {type(node).__name__: [_outline(x, settings) for x in node]}
-    if not isinstance(node, dict):
-        children = jax.tree.leaves_with_path(node, lambda x: x is not node)
-        node = {path_name(path): x for path, x in children}
-    return {"dict": [[key, _outline(x, settings)] for key, x in node.items()]}
+    if isinstance(node, dict):
+        return {"dict": [[key, _outline(x, settings)] for key, x in node.items()]}
+    children = jax.tree.leaves_with_path(node, lambda x: x is not node)
+    fields = _outline({path_name(path): x for path, x in children}, settings)
+    return _Own(fields, {"object": [node, settings]})
 
 
 def _filled(outline: Any, leaf: Callable[[str], Any]) -> Any:
     if not isinstance(outline, dict):
         return outline and leaf(outline)
     ((kind, children),) = outline.items()
+    if kind == "custom":
+        raise _code_is_missing(children)
+    if kind == "object":
+        node, settings = map(_built, children)
+        names, nodes = leaves_in_order(node, lambda _: False)
+        return nodes.unflatten(settings[x] if x in settings else leaf(x) for _, x in names)
     if kind == "dict":
         return {key: _filled(x, leaf) for key, x in children}
     return (list if kind == "list" else tuple)(_filled(x, leaf) for x in children)
@@ -173,12 +190,10 @@ def _encode(value: Any, packing: bool = False) -> Any:
     laws_of_data = LowRank | ErrorModel | likelihoods.Synthetic
     if isinstance(value, Distribution | laws_of_data | kernels.Kernel | kernels.Distance):
         packing |= isinstance(value, GaussianField)
-        kind = next((name for name, law in _KINDS.items() if type(value) is law), None)
+        kind = next((name for name, law in KINDS.items() if type(value) is law), None)
         if kind is None:
-            return {
-                "kind": f"custom {type(value).__name__}",
-                "leaves": list(map(_encode, filter(eqx.is_array_like, jax.tree.leaves(value)))),
-            }
+            leaves = list(map(_encode, filter(eqx.is_array_like, jax.tree.leaves(value))))
+            return _Own({"kind": f"custom {type(value).__name__}", "leaves": leaves}, _whole(value))
         names = [field.name for field in dataclasses.fields(value) if field.repr]  # not labels
         fields = {name: _encode(getattr(value, name), packing) for name in names}
         return {"kind": kind, **fields}
@@ -189,6 +204,27 @@ def _encode(value: Any, packing: bool = False) -> Any:
     if packing and array.size > _MOST_LISTED:
         return packed(array)
     return np.where(np.isfinite(array), array.astype(object), array.astype(str)).tolist()
+
+
+def _whole(value: Any) -> dict[str, Any]:
+    if not isinstance(value, likelihoods.Custom):
+        return {"kind": "object", "value": value}
+    prior = value.prior and value.prior.completed(dict(zip(value.prior.names, value.prior.blocks)))
+    return {"kind": "likelihoods.Custom", "value": [function_in(value.log_prob), prior]}
+
+
+def _built(value: Any) -> Any:
+    """An object from a pickle, unless that was read without building the user's own classes."""
+    if name := getattr(value, "unbuilt", None):
+        raise _code_is_missing(name)
+    return value
+
+
+def _code_is_missing(name: str) -> ValueError:
+    return ValueError(
+        f"The problem has a {name} of your own, whose code is not stored: pass the problem to "
+        "cesjax.load."
+    )
 
 
 def _decode(value: Any) -> Any:
@@ -204,12 +240,13 @@ def _decode(value: Any) -> Any:
         return BlockDiagonal(value["blocks"])
     if value["kind"] == "likelihoods.Joint":
         return likelihoods.Joint((indices, _decode(model)) for indices, model in value["parts"])
-    if value["kind"] not in _KINDS:
-        raise ValueError(
-            f"The problem has a {value['kind'].removeprefix('custom ')} of your own, whose code is "
-            "not stored: pass the problem to cesjax.load."
-        )
+    if value["kind"] == "object":
+        return _built(value["value"])
+    if value["kind"] == "likelihoods.Custom":
+        return likelihoods.Custom(*map(_built, value["value"]))
+    if value["kind"] not in KINDS:
+        raise _code_is_missing(value["kind"].removeprefix("custom "))
     fields = {name: _decode(field) for name, field in value.items() if name != "kind"}
     if value["kind"] == "MultivariateNormal":
         return laws.MultivariateNormal(fields["mean"], fields["factor"] @ fields["factor"].T)
-    return _KINDS[value["kind"]](**fields)
+    return KINDS[value["kind"]](**fields)

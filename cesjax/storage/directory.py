@@ -11,7 +11,7 @@ import numpy as np
 
 from cesjax.formats.files import read_arrays, write_arrays, write_atomically
 
-FORMAT = 2
+FORMAT = 3
 
 Arrays = dict[str, np.ndarray]
 
@@ -48,7 +48,7 @@ class RunDirectory:
             raise ValueError(
                 f"{path} has format {version}; this cesjax reads up to {FORMAT}. Upgrade it."
             )
-        # Format 2 only adds to format 1, whose files therefore stay as they are.
+        # Later formats need nothing of a batch that format 1 lacks, so its files stay as they are.
         return {"fixed": {}, "labels": None, "axes": None, "likelihood": None} | settings
 
     def claim(self, settings: dict[str, Any]) -> None:

@@ -21,9 +21,21 @@ _KINDS: dict[str, type[Regressor]] = {
 _CUSTOM = {"kind": "custom"}
 
 
-def recipe_of(method: Regressor) -> str:
+def named(method: object) -> str:
+    """The call that builds a method, without its default arguments. It is for people to read."""
+    if not dataclasses.is_dataclass(method):
+        return repr(method)[:40]
+    changed = [
+        f"{field.name}={named(value)}"
+        for field in dataclasses.fields(method)
+        if field.repr and named(value := getattr(method, field.name)) != named(field.default)
+    ]
+    return f"{type(method).__name__}({', '.join(changed)})"
+
+
+def recipe_of(method: Regressor | None) -> str:
     """The method's kind and settings. Code of the user's own is stored as the kind "custom"."""
-    return json.dumps(method, default=_encode)
+    return json.dumps(method or _CUSTOM, default=_encode)
 
 
 def _encode(value: Any) -> Any:

@@ -84,16 +84,21 @@ def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
 
 def as_pytree(function: Callable[..., T], version: Hashable = None) -> Callable[..., T]:
     """A user's function as a pytree. To JAX it is the same as another of that `version`."""
-    if isinstance(inner := getattr(function, "func", None), _Unique):
-        function = inner.function
+    function = function_in(function)
     if isinstance(function, eqx.Module | jax.tree_util.Partial):
         return function
     return jax.tree_util.Partial(_Unique(function, version))
 
 
+def function_in(pytree: Callable[..., T]) -> Callable[..., T]:
+    """Undo `as_pytree`."""
+    inner = getattr(pytree, "func", None)
+    return inner.function if isinstance(inner, _Unique) else pytree
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Unique:
-    """A callable that is compared by identity, even if it cannot be hashed. Pickles name this."""
+    """A callable that is compared by identity, even if it cannot be hashed."""
 
     function: Callable[..., Any]
     version: Hashable = None

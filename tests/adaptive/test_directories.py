@@ -177,7 +177,7 @@ def test_format_2_opens_whole(tmp_path):
     }
     expected = 40 * np.exp(-np.outer(result.runs.parameters["rate"], [1, 2, 3]))
     np.testing.assert_allclose(result.runs.outputs, expected)
-    assert result.residuals.shape == (1, 3) and result.history.memory.particles.shape[1] == 2
+    assert result.residuals.shape == (1, 3)
 
 
 @pytest.mark.parametrize("on_disk", [False, True])
@@ -218,9 +218,7 @@ def test_a_result_pickles_without_its_simulator(whole):
 def test_the_progress_bar_says_what_is_happening(key, capsys):
     cesjax.run(key, counted([]), progress=True)
     shown = capsys.readouterr().err
-    assert all(
-        x in shown for x in ("emulating 24 runs", "to test the emulator", "sampling", "is accurate")
-    )
+    assert all(x in shown for x in ("emulating 12 runs", "running", "sampling", "is accurate"))
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from scipy.special import softmax
 import cesjax
 from benchmarks.scoring import draws_of, score
 from cesjax import likelihoods
-from cesjax.checks.residuals import advice, patterns
+from cesjax.results.residuals import advice, patterns
 
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 

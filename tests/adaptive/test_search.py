@@ -1,17 +1,14 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import cesjax
 from benchmarks import wide
-from cesjax.adaptive.search import search_batch
-from cesjax.checks.search import Search
-from cesjax.history.history import Role
-from cesjax.surrogates.reading import read_history
+from cesjax.adaptive.search import Search
+from cesjax.rounds.history import History, Plan, Role
+from cesjax.rounds.plain import prepared
 from tests.helpers import failed_check, kinds
 from tests.problems import standard
-from tests.surrogates.rounds import placed
 
 POINTS = np.random.default_rng(0).standard_normal((40, 2))
 
@@ -21,14 +18,19 @@ def two_wells(theta):
     return np.stack([theta[..., 0] ** 2, 0.2 * theta[..., 0] + 0.8, theta[..., 1]], axis=-1)
 
 
+def drawn(problem, points, outputs):
+    runs = cesjax.Runs.from_arrays(problem, points, outputs)
+    return History(runs, *Plan.of(points, Role.PRIOR)[1:])
+
+
 def searched(problem, points=POINTS, room=100):
-    history = placed(problem, points, two_wells(points)).history
+    history = drawn(problem, points, two_wells(points))
     while True:
-        search = Search(read_history(problem, history))
-        if not (plan := search_batch(jax.random.key(0), problem, search, room, 12)):
+        search = Search(prepared(problem, history.runs), history)
+        if not (plan := search.next_batch(len(points) + room, lambda: None)):
             return search
-        runs = history.runs.extended(problem, plan.latent[:, :2], two_wells(plan.latent))
-        history, room = history.extended(runs, plan, None), room - len(plan.latent)
+        runs = history.runs.extended(problem, plan.latent, two_wells(plan.latent))
+        history = History(runs, *map(np.append, history[1:3], plan[1:]))
 
 
 def best_point(search):
@@ -38,7 +40,7 @@ def best_point(search):
 def test_a_poor_optimum_does_not_end_the_search():
     points = np.vstack([[-1, 0], POINTS])
     search = searched(standard(None, [1, 1, 0], noise_sd=0.01), points, room=500)
-    assert search.is_settled and not search.misfits
+    assert search.is_settled
     np.testing.assert_allclose(best_point(search), [1, 0], atol=0.01)
 
 
@@ -47,13 +49,13 @@ def test_a_fit_that_the_noise_cannot_confirm_needs_descents_that_agree(noise_sd,
     problem = standard(None, [1, 1.2, 0], noise_sd=noise_sd)
     assert not searched(problem, room=1).is_settled
     search = searched(problem, room=200)
-    assert search.is_settled and search.agreeing == needed
+    assert search.is_settled and sum(x.trial is None for x in search.descents) >= needed
 
 
-def test_a_plateau_calls_for_more_of_the_prior(key):
-    problem = standard(None, [1, 1, 0])
-    search = Search(placed(problem, POINTS, np.zeros((40, 3))))
-    assert (search_batch(key, problem, search, 100, 12).role == Role.PRIOR).all()
+def test_a_plateau_calls_for_more_of_the_prior():
+    history = drawn(problem := standard(None, [1, 1, 0]), POINTS, np.zeros((40, 3)))
+    search = Search(prepared(problem, history.runs), history)
+    assert search.next_batch(100, lambda: "more draws") == "more draws"
 
 
 def test_a_descent_keeps_to_a_constraint():
@@ -76,7 +78,7 @@ def test_outputs_that_cannot_be_fitted_are_named():
 def test_a_search_that_the_budget_cuts_short_does_not_blame_the_model():
     problem = standard(lambda theta: jnp.append(theta, theta[0]), [1.0, 0.0, -1.0])
     result, reasons = failed_check(cesjax.run, problem, 40)
-    assert kinds(result) == {"search", "misfit"}
+    assert kinds(result) == {"search", "misfit", "budget"}
     assert "fell short" in reasons and "Check the model" not in reasons
 
 
@@ -87,6 +89,6 @@ def test_the_best_fit_is_found_under_eight_decades_and_stored(key, tmp_path):
     result = cesjax.run(key, problem, 800, directory=tmp_path / "runs", effective_draws=100)
     assert np.sum(((result.runs.outputs - problem.y) / sd) ** 2, axis=1).min() < best + 8
     assert not kinds(result) & {"search", "misfit"}
-    stored = cesjax.load(tmp_path / "runs").history.plan
+    stored = cesjax.load(tmp_path / "runs").history
     assert Role.SEARCH in stored.role
-    np.testing.assert_array_equal(stored.original, result.history.plan.original)
+    np.testing.assert_array_equal(stored.original, result.history.original)

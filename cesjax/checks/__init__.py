@@ -1,1 +1,0 @@
-"""Diagnostics as numbers, and the verdict on them as typed faults."""

@@ -1,0 +1,126 @@
+"""A round whose noise is the simulator's own. It works in NumPy, between the compiled steps.
+
+An emulator needs a noise in which to measure the runs, and must know which runs lie near the
+posterior. A pilot emulator and the law of its residuals give both. That law ranks a run by its
+parameters alone: to choose runs by their outputs would be to choose their noise.
+"""
+
+import numpy as np
+from scipy import special
+
+from cesjax.compiling.kernels import fetched, over_rows
+from cesjax.densities.synthetic import SyntheticPosterior, residuals_about
+from cesjax.emulators import Emulator, Regressor
+from cesjax.emulators.scatter_fit import fit_scatter, robust_covariance
+from cesjax.problem.problem import Problem
+from cesjax.rounds.check import Misfit
+from cesjax.rounds.emulation import Emulation, emulate
+from cesjax.rounds.exploration import Exploration
+from cesjax.rounds.geometry import moment_statistics
+from cesjax.rounds.law import LEAST_TESTED, left_out_means, tested_runs
+from cesjax.rounds.log import RunLog
+from cesjax.rounds.verdict import Measures
+from cesjax.stages.runs import Runs
+
+_NEAREST = 0.25  # the share of the runs whose distances from the data give a first noise
+_LEAST_SHARE = 1e-6  # of an output's size: the noise of one that is constant
+_ROUNDED = 0.05  # of an output's sd: by so much the data may have been rounded
+
+
+def with_rough_noise(problem: Problem, runs: Runs) -> Problem:
+    """The problem; if it is Synthetic, with a noise that the runs nearest the data suggest."""
+    if not problem.is_synthetic:
+        return problem
+    gaps = abs(runs.outputs[~runs.failed] - problem.likelihood.observations.mean(axis=0))
+    gaps = np.where(problem.likelihood.observed, gaps, 0)
+    ranks = gaps.argsort(axis=0).argsort(axis=0).sum(axis=1)
+    nearest = gaps[ranks <= np.quantile(ranks, _NEAREST)].mean(axis=0)
+    return _with_noise(problem, np.diag(np.where(nearest > 0, nearest, gaps.mean(axis=0)) ** 2))
+
+
+def _with_noise(problem: Problem, covariance: np.ndarray) -> Problem:
+    size = abs(problem.likelihood.observations).max(axis=0)
+    blank = np.where(size > 0, _LEAST_SHARE * size, 1) ** 2 * (covariance.diagonal() == 0)
+    return problem.with_learnt_noise(covariance + np.diag(blank))
+
+
+def with_learnt_noise(rough: Problem, regressor: Regressor, log: RunLog) -> tuple[Problem, RunLog]:
+    """The problem with the noise that a pilot finds; and the log with each run's noise and fit."""
+    pilot = with_law(emulate(rough, regressor, log._replace(outputs_sd=np.zeros_like(log.outputs))))
+    assert pilot.law is not None
+    (law, *_, weights), emulator, latent = pilot.law, pilot.emulator, pilot.log.latent
+    means = over_rows(Emulator.components, emulator, latent)[0]
+    excess = -2 * sum(
+        law.scores(residuals_about(emulator, y, means), latent)[1].sum(axis=1)
+        for y in rough.likelihood.observations
+    )
+    excess = np.where(np.isfinite(pilot.cost), np.nan_to_num(excess, nan=1e300), np.inf)
+    best = np.argmin(excess + np.sum(latent**2, axis=1))
+    log_scales = law.arguments(np.zeros_like(log.outputs), latent)[1]
+    sizes = np.sqrt(np.mean(np.exp(2 * (log_scales - log_scales[best])), axis=1, keepdims=True))
+
+    residuals = _left_out(pilot) / sizes[pilot.training.rows[pilot.training.works]]
+    typical = np.nan_to_num(emulator.outputs(means[best]))
+    slopes = 1 if emulator.transform is None else emulator.transform.slope(typical)
+    covariance = robust_covariance(slopes * residuals, weights)
+    sd = sizes * np.sqrt(covariance.diagonal())
+    return _with_noise(rough, covariance), log._replace(outputs_sd=sd, excess=excess - excess.min())
+
+
+def _left_out(fit: Emulation) -> np.ndarray:
+    outputs = fit.training.outputs[fit.training.works]
+    return residuals_about(fit.emulator, outputs, left_out_means(fit))
+
+
+def with_law(fit: Emulation) -> Emulation:
+    """The posterior under the law of the runs about their emulator."""
+    fit = fetched(fit)
+    problem, training, cost = fit.problem, fit.training, fit.error.cost[fit.training.works]
+    # Enough runs for a few slopes count fully, and the others less as they lie farther out.
+    enough = np.sort(cost)[: 10 * problem.prior.size + 20].max()
+    weights = 1 / np.clip(cost / max(enough, training.best.margin), 1, 1e6)
+    runs = training.latent[training.works], training.outputs[training.works]
+    law = fit_scatter(*runs, _left_out(fit), weights)
+    density = SyntheticPosterior(
+        fit.emulator, problem.likelihood, None, law.law, region=problem.region
+    )
+    return fit._replace(density=density, law=law)
+
+
+def check_law(fit: Emulation, found: Exploration, measures: Measures) -> tuple[Measures, Misfit]:
+    """The measures with those that depend on the law, and the misfit under it."""
+    assert fit.law is not None
+    (found, measures), emulator, law = fetched((found, measures)), fit.emulator, fit.law.law
+    likelihood, y = fit.problem.likelihood, fit.problem.likelihood.observations
+    particles, best = found.particles[::2], found.log_likelihood.argmax()
+    statistics = moment_statistics(particles, found.particles)
+    weights = np.tile(statistics - statistics.mean(axis=1, keepdims=True), len(y)) / len(particles)
+    residuals = np.vstack(residuals_about(emulator, y[:, None], found.components[::2]))
+    variance = fit.law.variance_of_sums(residuals, np.tile(particles, (len(y), 1)), weights)
+    shift = np.sqrt(measures.emulator_uncertainty**2 + variance.max())
+
+    # An output without a law must follow from the others in the data too.
+    slack = _ROUNDED * fit.training.outputs[fit.training.works].std(axis=0)
+    agrees = np.isclose(y, law.completed(y), atol=slack) | ~likelihood.observed
+    scores, mean = np.where(agrees, np.nan, np.inf), found.components[best]
+    latent = np.tile(found.particles[best], (len(y), 1))
+    scores[:, law.outputs] = law.scores(residuals_about(emulator, y, mean), latent)[0]
+    chi_square, values = np.nansum(scores**2), np.sum(~np.isnan(scores), dtype=float)
+    tail = special.chdtrc(values, chi_square)
+    measures = measures._replace(
+        misfit=-np.log10(np.maximum(tail, 1e-300)),
+        untested=np.maximum(LEAST_TESTED - tested_runs(fit, found).sum(dtype=float), 0),
+        emulator_uncertainty=shift,
+        understated=3 * shift,  # the draws do not allow for the law's own uncertainty
+    )
+    return measures, Misfit(emulator.outputs(mean), scores, chi_square, values, tail)
+
+
+def draw_runs(random: np.random.Generator, fit: Emulation, latent: np.ndarray) -> np.ndarray:
+    """The outputs of one run at each latent vector, as the emulator and its law have them."""
+    assert fit.law is not None
+    emulator, law, latent = fit.emulator, fit.law.law, fit.subspace.projected(latent)
+    means = over_rows(Emulator.components, emulator, latent)[0]
+    values = law.draw(random, latent) + emulator.offset + means @ emulator.loadings
+    values = values if emulator.transform is None else emulator.transform.inverse(values)
+    return law.completed(np.nan_to_num(values)) + 0 * emulator.offset

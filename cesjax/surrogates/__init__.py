@@ -1,1 +1,0 @@
-"""From a history to an emulated posterior, with particles and candidate modes."""

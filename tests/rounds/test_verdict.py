@@ -1,0 +1,137 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cesjax
+from benchmarks.scoring import covers, draws_of
+from cesjax.models.linear import Linear
+from tests.helpers import failed_check, kinds
+from tests.problems import DATA as Y
+from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior, wavy
+
+pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
+
+
+@pytest.mark.slow
+def test_a_discontinuity_is_not_mistaken_for_noise(key):
+    problem = standard(lambda theta: MATRIX @ theta + 0.3 * (theta[0] > 0.9), Y)
+    with pytest.warns(cesjax.CheckWarning, match="not yet accurate"):
+        result = cesjax.run(key, problem, budget=60)
+    assert not result.noisy and not result.check.passed
+
+
+def test_detail_that_the_runs_cannot_resolve_gives_intervals_that_hold(random):
+    def simulator(theta):
+        return theta @ MATRIX.T + 0.3 * jnp.sin(
+            150 * theta[..., np.array([0, 1, 1])] + np.arange(3)
+        )
+
+    result, _ = failed_check(cesjax.run, standard(simulator, Y), 120, grade="cautious")
+    prior = standard_posterior(Y)[0] + random.uniform(-1, 1, (2_000_000, 2))
+    weights = np.exp(-np.sum((simulator(prior) - Y) ** 2, axis=1) / 0.02 - np.sum(prior**2, 1) / 2)
+    assert covers(draws_of(result), random.choice(prior, 20_000, p=weights / weights.sum())) > 0.75
+
+
+def test_data_that_nothing_fits_are_reported():
+    result, reasons = failed_check(cesjax.run, standard(Linear(MATRIX), Y + [2, 0, -1]))
+    assert "within the stated noise" in reasons and kinds(result) == {"misfit"}
+    assert "Check the model" in reasons and "budget" not in reasons and result.n_runs < 200
+
+
+def test_failures_inside_the_posterior_are_reported():
+    edge = standard_posterior(Y)[0][0]
+    problem = standard(lambda theta: jnp.where(theta[0] > edge, jnp.nan, MATRIX @ theta), Y)
+    result, reasons = failed_check(cesjax.run, problem)
+    assert "fails inside the posterior" in reasons and kinds(result) == {"failures"}
+
+
+def test_failures_by_chance_are_counted_and_do_no_harm(key):
+    def flaky(theta, key):
+        bad = jnp.array([jnp.nan, jnp.inf, 1e19] + [0] * 7)
+        return MATRIX @ theta + jax.random.choice(key, bad)
+
+    result = cesjax.run(key, standard(flaky, Y))
+    assert result.n_failed == np.sum(~(np.abs(result.runs.outputs[:, 0]) < 1e18)) > 0
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
+
+
+def test_runs_that_lose_outputs_by_chance_teach_the_others(key):
+    def flaky(theta, key):
+        return (MATRIX @ theta).at[jax.random.randint(key, (), 0, 3)].set(jnp.nan)
+
+    result = cesjax.run(key, standard(flaky, Y))
+    assert result.n_failed == result.n_runs < 100
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
+
+
+def test_failures_by_chance_do_not_hide_a_failing_region():
+    edge = standard_posterior(Y)[0][0]
+
+    def flaky(theta, key):
+        return jnp.where(
+            (theta[0] > edge) | jax.random.bernoulli(key, 0.2), jnp.nan, MATRIX @ theta
+        )
+
+    assert "fails inside the posterior" in failed_check(cesjax.run, standard(flaky, Y))[1]
+
+
+@pytest.mark.slow
+def test_chains_that_cannot_cross_between_modes_are_reported():
+    problem = standard(lambda t: jnp.array([t[0] ** 2, t[1], 0]), [2, 0, 0], noise_sd=0.002)
+    sampler = cesjax.RandomWalk(step_size=1e-3, adapt=False)
+    result, reasons = failed_check(cesjax.run, problem, sampler=sampler)
+    assert "leave out the argument sampler" in reasons and kinds(result) == {"mixing"}
+
+
+def test_a_starved_budget_is_untested_and_says_so():
+    result, _ = failed_check(cesjax.run, standard(wavy, Y), budget=12)
+    assert {"untested", "emulator_uncertainty", "budget"} <= kinds(result)
+    for fault in result.check.faults:
+        assert fault.kind != "emulator_uncertainty" or fault.value > fault.limit == 0.12
+
+
+def rippled(x, key):
+    outputs = x + 0.2 * jnp.sin(25 * x[::-1]) + 0.02 * jax.random.normal(key, (2,))
+    return jnp.append(outputs, 0)
+
+
+def test_a_trace_of_noise_does_not_hide_roughness():
+    result, _ = failed_check(
+        cesjax.run, standard(rippled, [0.3, -0.4, 0]), budget=120, grade="cautious"
+    )
+    assert result.noisy and "roughness" in kinds(result)
+
+
+@pytest.mark.slow
+def test_final_draws_that_miss_a_mode_are_not_those_that_were_checked():
+    class OneSided(cesjax.RandomWalk):
+        def run(self, key, log_density, ensemble, **options):
+            def cut(u):
+                return jnp.where(u[0] < 0.7, log_density(u), jnp.nan)
+
+            return super().run(
+                key, cut, np.resize(ensemble[ensemble[:, 0] < 0.7], (64, 2)), **options
+            )
+
+    problem = standard(lambda x: jnp.array([(x[0] - 0.7) ** 2, x[1], 0]), [2.25, 0, 0])
+    assert kinds(failed_check(cesjax.run, problem, sampler=OneSided())[0]) == {"sampler"}
+
+
+def test_a_mode_that_the_runs_hint_at_is_a_fault(random):
+    x = [1.2, 0] + random.standard_normal((40, 2)) * [0.5, 1]
+    x[:, 0] = np.append(np.abs(x[2:, 0]), [-0.5, -2.5])
+    outputs = np.column_stack([np.cosh(x[:, 0]) + 0.1 * np.sin(3 * x[:, 0]), x[:, 1], 0 * x[:, 0]])
+    problem = standard(None, [1.8, 0, 0], noise_sd=0.01)
+    assert "other_mode" in kinds(failed_check(cesjax.from_runs, problem, x, outputs)[0])
+
+
+@pytest.mark.slow
+def test_one_bad_output_in_a_hundred_is_seen_through_the_noise():
+    def simulator(x, key):
+        ripple = jnp.zeros(100).at[0].set(jnp.sin(200 * x[0] * x[1]))
+        return jnp.resize(x, 100) + ripple + 0.03 * jax.random.normal(key, (100,))
+
+    problem = standard(simulator, np.resize([0.5, -0.5], 100))
+    result, _ = failed_check(cesjax.run, problem, 120, grade="cautious")
+    assert "roughness" in kinds(result)
