@@ -75,6 +75,7 @@ class Campaign:
     ) -> None:
         method = CES(emulator=emulator, sampler=sampler, effective_draws=effective_draws)
         self._loop = Loop(key, problem, method, budget, batch_size, directory, start_from)
+        self._loop.is_quick_to_stop = True  # since the user can ask again
         self._warned_after = -1  # the batch whose failures `ask` last reported
 
     @property

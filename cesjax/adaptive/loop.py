@@ -39,6 +39,8 @@ Report = Callable[[str], None]  # told what is happening
 class Loop:
     """Each batch depends only on these settings and the runs before it, so it can be redone."""
 
+    is_quick_to_stop = False  # whether one batch that has wholly failed raises an error
+
     def __init__(
         self,
         key: Array,
@@ -171,7 +173,8 @@ class Loop:
     def _is_opening(self, runs: Runs, left: int, forgive: bool) -> bool:
         """Whether more draws from the prior are needed, before there are enough to learn from."""
         failed = patched(self.problem, runs)[0].failed
-        if len(runs) >= 2 * self.unit or left <= 0:
+        has_all_failed = self.is_quick_to_stop and len(runs) >= self.unit and failed.all()
+        if len(runs) >= 2 * self.unit or left <= 0 or has_all_failed:
             require_survivors(runs, 2 * self.unit, forgive, failed)
         working = int(np.sum(~failed))
         if working < self._least_runs and left <= 0:

@@ -22,6 +22,7 @@ from cesjax.randomness.keys import typed_key
 from cesjax.rounds.check import Misfit
 from cesjax.rounds.design import prior_design
 from cesjax.rounds.draws import Surrogate, final_draws
+from cesjax.rounds.exploration import MOST_FOR_SMC
 from cesjax.rounds.faults import warn_if_failed
 from cesjax.rounds.log import RunLog
 from cesjax.rounds.round import one_round
@@ -260,7 +261,9 @@ def _advanced(
 
     def with_round() -> tuple[RunLog, _Latest]:
         last = one_round(key, problem, method.calibrator, [regressor], schedule, log)
-        surrogate = Surrogate(last.fit.density, last.found.particles, last.tempering, last.measures)
+        # A trace cannot afford to compile a second sampler, so it takes the surer one at once.
+        tempering = last.tempering if problem.unknowns.size <= MOST_FOR_SMC else None
+        surrogate = Surrogate(last.fit.density, last.found.particles, tempering, last.measures)
         latest = jax.tree.map(
             jnp.asarray, _Latest(surrogate, last.misfit, last.fit.error.intrinsic)
         )

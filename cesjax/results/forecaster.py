@@ -20,7 +20,7 @@ from cesjax.priors.prior import Prior
 from cesjax.problem.failures import absurd
 from cesjax.problem.problem import Problem
 from cesjax.rounds.emulation import Emulation, output_scales, regress
-from cesjax.rounds.error import INFLATION, NOTICEABLE, ErrorModel, estimate_error
+from cesjax.rounds.error import NOTICEABLE, ErrorModel, estimate_error
 from cesjax.rounds.gaps import filled, from_neighbours
 from cesjax.rounds.geometry import covariance_root
 from cesjax.rounds.reduction import Subspace
@@ -217,14 +217,13 @@ def _slopes(
 def _joint_error(errors: list[ErrorModel], optimism: float) -> np.ndarray:
     """The covariance of all the errors. The first are the posterior's own.
 
-    The others are not shrunk, since that would spread one output's error over its neighbours. Nor
-    are they inflated, since the posterior does not gather where they happen to be small.
+    The others are not shrunk, since that would spread one output's error over its neighbours.
     """
     first = errors[0]
-    roots = [np.sqrt(x.weights / INFLATION)[:, None] * x.errors for x in errors]
+    roots = [np.sqrt(x.weights)[:, None] * x.errors for x in errors]
     roots[0] *= first.unshrunk
     error, count = np.hstack(roots).T @ np.hstack(roots), len(first.covariance)
-    variances = [x.covariance.diagonal() / INFLATION for x in errors]
+    variances = [x.covariance.diagonal() for x in errors]
     np.fill_diagonal(error, np.concatenate(variances))
     error[:count, :count] = first.covariance
     error[count:, count:] *= optimism

@@ -71,7 +71,7 @@ def next_design(
     candidates, modes = jnp.vstack([found.drawn, found.tempered]), found.modes
     places, runs = jnp.vstack([modes.position, candidates]), log.latent
     closest = nearest(standardised(places, particles), standardised(runs, particles), log.told)
-    mode_may_work, may_work = jnp.split(~failures.is_certain[closest], [len(modes.cost)])
+    mode_may_work, may_work = jnp.split(~failures.is_avoided[closest], [len(modes.cost)])
 
     # An error that hides the data has flattened the posterior, so these runs close in.
     luck = jax.random.gumbel(keys[0], found.sharpening.shape)

@@ -10,6 +10,7 @@ from jax import Array
 from cesjax.compiling.kernels import fetched
 from cesjax.densities.emulated import ConstantErrorPosterior
 from cesjax.randomness.keys import fold_in
+from cesjax.rounds.exploration import MOST_FOR_SMC
 from cesjax.rounds.geometry import moment_statistics
 from cesjax.rounds.verdict import LIMITS, Measures, Verdict
 from cesjax.samplers import HMC, SMC, Sampler
@@ -24,7 +25,7 @@ LEAST_EFFECTIVE = 2000  # to plan for: R-hat needs long chains, however few draw
 
 _CHAINS = 16
 _DRAWS_PER_EFFECTIVE = 4
-_THINNING = (3, 64), (1, 16)  # at first and at most; a step along a gradient goes farther
+_MOST_THINNING = 64, 16
 
 
 class Surrogate(NamedTuple):
@@ -53,7 +54,9 @@ def final_draws(key: Array, surrogate: Surrogate, chosen: Sampler | None, effect
     (density, particles, tempering, measures), xp = surrogate, jnp if tracing() else np
     length = _DRAWS_PER_EFFECTIVE * max(effective, LEAST_EFFECTIVE) // _CHAINS
     sampler = chosen or surrogate.sampler
-    first, most = _THINNING[sampler.needs_gradient]
+    # A step along a gradient goes farther. In many unknowns the default soon gives way to those.
+    first, is_many = 1 if sampler.needs_gradient else 3, particles.shape[1] > MOST_FOR_SMC
+    most = _MOST_THINNING[sampler.needs_gradient or is_many and not chosen]
 
     def attempt(thin: AnyArray) -> tuple[AnyArray, Draws]:
         """The thinning to try next, or zero; and these draws."""

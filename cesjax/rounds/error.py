@@ -18,10 +18,10 @@ from cesjax.rounds.geometry import TINY, masked_median, squared_distances
 from cesjax.rounds.training import Training, base_batch_size
 
 NOTICEABLE = 0.01  # a variance, over the noise's, that could affect the likelihood
-INFLATION = 2.0  # of the error's variance: the posterior gathers where errors happen to favour it
 REPLICATE_DISTANCE = 0.01  # in posterior sd: what differs within it is too fine to tell from noise
 
 _MOST_RESIDUAL = 3.0  # times the median: no one run may rule the covariance
+_ALIKE = 1.2  # times the typical residual near the posterior
 _MOST_COMPARED = 1024  # runs, among which replicates are sought
 _BETWEEN = 33  # points between the runs
 _STANDARD_ERRORS = 3.0  # by which a residual must exceed the intrinsic noise, among many tests
@@ -53,29 +53,32 @@ def estimate_error(
     latent, works, live = training.latent, training.works, emulator.loadings.any(axis=1)
     means = jax.vmap(emulator.components)(latent)[0] * live
     cost = _fitted_cost(likelihood, training, jnp.nan_to_num(emulator.outputs(means)))
-    near = _near_runs(training, cost)
+    earlier, is_replicate = _replicates(jnp.hstack([latent, means]), works)
+    nearest = _near_runs(training, cost, works & ~is_replicate)
+    residuals, variances = (x * live * works[:, None] for x in emulator.regression.leave_one_out())
+    lengths = jnp.linalg.norm(residuals, axis=1) + TINY
+    near = nearest if training.is_scarce else _missed_alike(cost, lengths, nearest)
     if training.outputs_sd is None:
-        points, fitted = jnp.hstack([latent, means]), emulator.scores - means
-        intrinsic, pairs = _replicated_variance(
-            *(x[:_MOST_COMPARED] for x in (points, fitted, works))
-        )
+        fitted, pairs = emulator.scores - means, 1.0 * is_replicate.sum()
+        intrinsic = is_replicate @ (fitted - fitted[earlier]) ** 2 / jnp.maximum(2 * pairs, 1)
     else:
         intrinsic, pairs = _stated_variance(training, emulator, near), jnp.array(jnp.inf, float)
     intrinsic *= intrinsic.sum() > NOTICEABLE
 
-    residuals, variances = (x * live * works[:, None] for x in emulator.regression.leave_one_out())
-    lengths = jnp.linalg.norm(residuals, axis=1) + TINY
     weights = jnp.minimum(1, _MOST_RESIDUAL * masked_median(lengths, near) / lengths) ** 2
     weights *= near / near.sum()
     doubt = _STANDARD_ERRORS * jnp.sqrt(2 / jnp.maximum(pairs, 1) + 2 / near.sum())
     share = jnp.maximum(1 - intrinsic * (1 + doubt) / (weights @ residuals**2 + TINY), 0)
     errors = residuals * jnp.sqrt(share)
     covariance, kept = _shrunk_covariance(errors * jnp.sqrt(weights)[:, None], near.sum())
-    covariance *= INFLATION
-    least = _variance_between(emulator, latent, near) * live
+    # A posterior gathers where smooth errors happen to favour it. White ones average out.
+    white = jnp.maximum(emulator.regression.white_variance - intrinsic, 0)
+    inflation = 2 - jnp.minimum(white.sum() / (covariance.trace() + TINY), 1)
+    covariance *= inflation
+    least = _variance_between(emulator, latent, nearest & ~is_replicate) * live
     covariance += jnp.diag(jnp.maximum(least - covariance.diagonal(), 0))
     ratio = jnp.mean(lengths**2 / (variances.sum(axis=1) + TINY), where=near)
-    each = residuals, errors, INFLATION * weights, unlearnt * jnp.mean(share, where=live)
+    each = residuals, errors, inflation * weights, unlearnt * jnp.mean(share, where=live)
     return ErrorModel(covariance, intrinsic, pairs, cost, near, *each, kept, ratio**0.5)
 
 
@@ -89,7 +92,7 @@ def _fitted_cost(
     return jnp.where(training.is_ranked, training.cost, cost - cost.min())
 
 
-def _near_runs(training: Training, cost: Float[Array, " n"]) -> Bool[Array, " n"]:
+def _near_runs(training: Training, cost: Float[Array, " n"], is_first: Array) -> Bool[Array, " n"]:
     """The runs in the posterior, nearly all of which has a cost below 3p + 5; or the nearest.
 
     An emulator passes through scarce runs, so to choose those by its cost would be to choose its
@@ -98,8 +101,21 @@ def _near_runs(training: Training, cost: Float[Array, " n"]) -> Bool[Array, " n"
     works, parameters = training.works, training.latent.shape[1]
     if training.is_scarce:
         return works & (training.batch >= masked_median(training.batch, works))
-    fewest = jnp.sort(cost)[jnp.minimum(base_batch_size(parameters), jnp.isfinite(cost).sum()) - 1]
+    places = jnp.sort(jnp.where(is_first, cost, jnp.inf))
+    fewest = places[jnp.minimum(base_batch_size(parameters), jnp.isfinite(places).sum()) - 1]
     return cost <= jnp.maximum(3 * parameters + 5, fewest)
+
+
+def _missed_alike(cost: Array, lengths: Array, nearest: Array) -> Bool[Array, " n"]:
+    """The `nearest` runs, and as many more as leave the typical residual much the same.
+
+    The more there are, the better they tell the covariance.
+    """
+    order, logs = jnp.argsort(cost), jnp.log(lengths)
+    typical = jnp.cumsum(logs[order]) / np.arange(1, len(cost) + 1)
+    is_alike = typical < jnp.mean(logs, where=nearest) + np.log(_ALIKE)
+    farthest = jnp.where(is_alike & jnp.isfinite(cost[order]), cost[order], 0).max()
+    return nearest | (cost <= farthest)
 
 
 def _variance_between(
@@ -120,18 +136,19 @@ def _variance_between(
     return jnp.median(jax.vmap(emulator.components)(points)[1], axis=0)
 
 
-def _replicated_variance(
-    points: Float[Array, "n m"], residuals: Float[Array, "n k"], works: Bool[Array, " n"]
-) -> tuple[Float[Array, " k"], Float[Array, ""]]:
-    """The intrinsic variance, and the number of replicates.
+def _replicates(
+    points: Float[Array, "n m"], works: Bool[Array, " n"]
+) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
+    """For each run, the nearest of those before it; and whether that is at the same place.
 
     The `points` hold the parameters and the components, so their unit is about the posterior's sd.
     """
-    points, is_earlier = points - points[0], jnp.tril(works[:, None] & works, -1)
+    rest = 0, max(len(works) - _MOST_COMPARED, 0)
+    points, works = points[:_MOST_COMPARED] - points[0], works[:_MOST_COMPARED]
+    is_earlier = jnp.tril(works[:, None] & works, -1)
     distances = jnp.where(is_earlier, squared_distances(points, points), jnp.inf)
-    is_replicate = distances.min(axis=1) < REPLICATE_DISTANCE**2
-    differences, pairs = residuals - residuals[distances.argmin(axis=1)], 1.0 * is_replicate.sum()
-    return is_replicate @ differences**2 / jnp.maximum(2 * pairs, 1), pairs
+    is_same = distances.min(axis=1) < REPLICATE_DISTANCE**2
+    return jnp.pad(distances.argmin(axis=1), rest), jnp.pad(is_same, rest)
 
 
 def _stated_variance(

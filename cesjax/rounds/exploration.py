@@ -21,6 +21,7 @@ from cesjax.rounds.error import ErrorModel
 from cesjax.rounds.geometry import nearest
 from cesjax.rounds.training import Training, step
 from cesjax.samplers import HMC, SMC
+from cesjax.samplers.mixture import fit_mixture
 from cesjax.samplers.smc import Tempering
 from cesjax.tracing.devices import all_devices
 
@@ -57,8 +58,8 @@ class Exploration(NamedTuple):
 def explore(key: Array, fit: Emulation) -> tuple[Exploration, Tempering | None]:
     """Climb to the modes, and with those as guides, temper from the prior or run chains.
 
-    A network has false optima far from its runs, which tempering would find. The `Tempering` is
-    given if the final chains can go on from it.
+    A network has false optima far from its runs, which tempering would find. The final chains can
+    go on from any `Tempering`.
     """
     keys, unknowns, density = split(key, 3), fit.problem.unknowns.size, fit.density
     is_tempered = fit.regressor.is_local and unknowns <= _MOST_TEMPERED
@@ -72,8 +73,7 @@ def explore(key: Array, fit: Emulation) -> tuple[Exploration, Tempering | None]:
             chains = _walk(keys[2], density, tempering.particles, (1.0,), _PARTICLES // _CHAINS)
         else:
             chains = None
-    found = _examine(density, fit.training, fit.error, modes, tempering, chains)
-    return found, tempering if chains is None else None
+    return _examine(density, fit.training, fit.error, modes, tempering, chains)
 
 
 @step
@@ -138,7 +138,7 @@ def _examine(
     modes: Modes,
     tempering: Tempering | None,
     chains: Array | None,
-) -> Exploration:
+) -> tuple[Exploration, Tempering | None]:
     if tempering is None:
         assert chains is not None
         drawn, tempered = chains[0], chains[1] if len(chains) > 1 else chains[0] * jnp.nan
@@ -157,7 +157,11 @@ def _examine(
     is_false = is_belied[nearest(modes.position, training.latent, training.works)]
     doubts = (x & ~is_false for x in _doubtful_modes(modes, variance))
     pools = drawn[:, :size], tempered[:, :size]
-    return Exploration(particles, mean, variance, widened, sharpening, modes, *doubts, *pools)
+    if tempering is not None and chains is not None:
+        values = jax.vmap(lambda u: log_prior(density.region, u) - log_prior(None, u))(particles)
+        tempering = Tempering(particles, widened + values, fit_mixture(particles), *tempering[3:])
+    found = Exploration(particles, mean, variance, widened, sharpening, modes, *doubts, *pools)
+    return found, tempering
 
 
 def _last_stages(tempering: Tempering, least: Array) -> Float[Array, "some unknowns"]:

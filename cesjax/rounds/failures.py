@@ -27,7 +27,7 @@ class Failures(NamedTuple):
 
     share: Float[Array, ""]  # of the posterior, that may lie where runs fail
     certain_share: Float[Array, ""]
-    is_certain: Bool[Array, " capacity"]  # whether runs have failed there too often for chance
+    is_avoided: Bool[Array, " capacity"]  # whether it failed, and perhaps not by chance
     to_repeat: Float[Array, " capacity"]  # the share that is in doubt because of this run
 
 
@@ -60,8 +60,9 @@ def locate_failures(
     is_certain = (is_lasting & (failures >= _LEAST_REPEATS * (1 + (recoveries > 0)))).any(axis=1)
     is_doubtful = (is_lasting & (~by_chance | (failures > 1))).any(axis=1) & ~is_certain
     shares = jnp.bincount(nearest(particles, runs, told), length=len(runs)) / len(particles)
-    each = (jnp.zeros(size, x.dtype).at[rows].set(x) for x in (is_certain, shares * is_doubtful))
-    return Failures(shares @ (is_certain | is_doubtful), shares @ is_certain, *each)
+    is_avoided = is_certain | is_doubtful
+    each = (jnp.zeros(size, x.dtype).at[rows].set(x) for x in (is_avoided, shares * is_doubtful))
+    return Failures(shares @ is_avoided, shares @ is_certain, *each)
 
 
 def _is_level(latent: Array, told: Array, failed: Bool[Array, "n m"]) -> Bool[Array, " m"]:

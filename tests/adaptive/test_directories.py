@@ -48,14 +48,14 @@ def assert_resumes(directory, whole, made):
 def test_sigkill_loses_only_the_run_in_flight(whole, tmp_path):
     code = (
         "import os, sys, jax, cesjax; from tests.adaptive.test_directories import counted; "
-        "problem = counted([], 30, lambda: os.kill(os.getpid(), 9)); "
+        "problem = counted([], 20, lambda: os.kill(os.getpid(), 9)); "
         "cesjax.run(jax.random.key(0), problem, directory=sys.argv[1])"
     )
     killed = subprocess.run([sys.executable, "-c", code, tmp_path], cwd=TESTS.parent)
     assert killed.returncode == -signal.SIGKILL
-    with pytest.raises(ValueError, match="29 runs but no result yet"):
+    with pytest.raises(ValueError, match="19 runs but no result yet"):
         cesjax.load(tmp_path)
-    assert_resumes(tmp_path, whole, 29)
+    assert_resumes(tmp_path, whole, 19)
 
 
 def test_ctrl_c_leaves_it_resumable(whole, tmp_path, key):
@@ -93,9 +93,9 @@ def test_carried_states_survive_a_restart(tmp_path, key):
     )
     problem = standard(step, DATA)
     with pytest.warns(cesjax.CheckWarning):
-        cesjax.run(key, problem, 24, directory=tmp_path)
+        cesjax.run(key, problem, 12, directory=tmp_path)
     runs = cesjax.run(key, problem, directory=tmp_path).runs
-    np.testing.assert_allclose((runs.outputs - runs.parameters @ MATRIX.T)[24:36], 1e-4)
+    np.testing.assert_allclose((runs.outputs - runs.parameters @ MATRIX.T)[12:24], 1e-4)
 
 
 def test_a_second_user_and_a_changed_problem_are_refused(tmp_path, key):
@@ -205,7 +205,7 @@ def test_a_new_campaign_asks_on_after_failures_that_were_reported(key, tmp_path)
     reopened().tell_all({run.id: None for run in reopened().ask()})
     with pytest.raises(cesjax.SimulatorError):
         reopened().ask()
-    assert reopened().ask()[0].id == 24
+    assert reopened().ask()[0].id == 12
 
 
 def test_a_result_pickles_without_its_simulator(whole):

@@ -49,15 +49,15 @@ def test_the_other_samplers_agree(linear, sampler, key):
 def test_a_continued_result_is_the_uninterrupted_one(key):
     problem = standard(wavy, Y)
     whole = cesjax.run(key, problem)
-    short, reasons = failed_check(cesjax.run, problem, budget=24)
-    assert "not yet accurate" in reasons and "budget of 24 runs is spent" in reasons
+    short, reasons = failed_check(cesjax.run, problem, budget=12)
+    assert "not yet accurate" in reasons and "budget of 12 runs is spent" in reasons
     np.testing.assert_array_equal(cesjax.run(key, problem, resume=short).samples, whole.samples)
     with pytest.raises(ValueError, match="another prior, y or noise"):
         cesjax.run(key, standard(wavy, Y + 1), resume=short)
 
 
 def test_a_large_batch_is_spent_near_the_posterior(linear, key, tmp_path):
-    campaign = cesjax.Campaign(key, linear.problem, 24, directory=tmp_path)
+    campaign = cesjax.Campaign(key, linear.problem, 12, directory=tmp_path)
     campaign.tell_all({run.id: MATRIX @ run.parameters for run in campaign.ask()})
     larger = cesjax.Campaign(key, linear.problem, 5000, batch_size=2000, directory=tmp_path)
     mean, cov = standard_posterior(Y)
