@@ -9,7 +9,7 @@ from jax import Array
 from cesjax.adaptive.method import CES
 from cesjax.compiling.kernels import over_rows
 from cesjax.compiling.padding import widened
-from cesjax.densities.emulated import EmulatedPosterior
+from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import generator
 from cesjax.results.result import Result
@@ -18,7 +18,7 @@ from cesjax.rounds.history import History
 from cesjax.rounds.law import law_test
 from cesjax.rounds.reasons import explained
 from cesjax.rounds.round import Round
-from cesjax.rounds.verdict import LIMITS, Verdict
+from cesjax.rounds.verdict import AIMS, LIMITS, Verdict
 from cesjax.samplers import HMC
 from cesjax.stages.posterior import Posterior
 from cesjax.storage.recipes import named
@@ -36,7 +36,7 @@ def concluded(
         problem.unknowns,
         method.sampler,
     )
-    density = fit.density if fit.density.caution else dataclasses.replace(fit.density, caution=None)
+    density = _without_idle_penalty(last)
     surrogate = Surrogate(density, last.found.particles, last.tempering, last.measures)
     chains, rhat, ess, measures = final_draws(key, surrogate, sampler, wanted)
     is_stuck = measures.mixing > LIMITS.mixing and not Verdict.of(last.measures).unreliable
@@ -73,3 +73,13 @@ def concluded(
         scatter=intrinsic[intrinsic > 0] / len(problem.likelihood.observations),
         emulation=fit,
     )
+
+
+def _without_idle_penalty(last: Round) -> ConstantErrorPosterior:
+    """The emulator's variance costs far more than its mean, so it is left out if it can be."""
+    density, found = last.fit.density, last.found
+    effect = np.std((density.caution or 0) * found.variance / 2)
+    is_idle = effect < max(last.measures.emulator_uncertainty, AIMS.emulator_uncertainty) / 4
+    if is_idle and not found.is_open.any() or not density.caution:
+        return dataclasses.replace(density, caution=None)
+    return density

@@ -70,6 +70,10 @@ class _Contents(NamedTuple):
     is_due: Bool[Array, ""]  # whether a batch is complete, and has had no round
     is_narrow: Bool[Array, ""]  # whether any outputs were made in float32
 
+    @property
+    def workload(self) -> PyTree:
+        return self.log
+
 
 class State(eqx.Module):
     """All that `CES` knows of one inversion.
@@ -95,7 +99,9 @@ def _step(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return narrowed(result) if traced and not x64 else result
 
     wide.__qualname__ = function.__qualname__  # its name in the cache
-    wide = quick_jit()(no_derivative("CES has no derivative: its choices are random.")(wide))
+    wide = quick_jit(unoptimised_up_to=256)(
+        no_derivative("CES has no derivative: its choices are random.")(wide)
+    )
 
     def call(*arguments: PyTree) -> PyTree:
         x64 = x64_is_on()

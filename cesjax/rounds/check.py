@@ -33,7 +33,7 @@ _LEAST_INSIDE = (
 )
 _OUTLIER = 20  # times the median square: chi-square with one degree passes it 0.3% of the time
 _OUTLIERS = 0.2  # the share of far outliers that a t with four degrees of freedom withstands
-_MOST_ERROR = 2.0  # in log likelihood: a run that is wrong by more misplaces only its own mass
+_MOST_ERROR = 2.0  # in log likelihood: a rare run that is worse misplaces only its own mass
 _MOST_LEVERAGE = 0.9
 
 
@@ -111,8 +111,9 @@ def _loo_error(
     both = jnp.nan_to_num(jnp.vstack([true, emulator.outputs(predicted)]))
     true, predicted = density.likelihood.log_probs(both, nuisance).reshape(2, -1)
     errors = jnp.where(inside, true - predicted, 0)
-    errors = jnp.clip(errors - masked_median(errors, inside), -_MOST_ERROR, _MOST_ERROR)
-    return jnp.std(errors, where=inside) / jnp.sqrt(inside.sum())
+    errors -= masked_median(errors, inside)
+    most = _MOST_ERROR * jnp.maximum(masked_median(abs(errors), inside), 1)
+    return jnp.std(jnp.clip(errors, -most, most), where=inside) / jnp.sqrt(inside.sum())
 
 
 def _rough_share(training: Training, error: ErrorModel, particles: Array) -> Float[Array, ""]:

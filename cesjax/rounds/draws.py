@@ -23,6 +23,7 @@ from cesjax.tracing.values import namespace, tracing
 
 LEAST_EFFECTIVE = 2000  # to plan for: R-hat needs long chains, however few draws are wanted
 
+_UNSHARED = 0.07  # of the mass, in one stretch: chance reaches about half of it
 _CHAINS = 16
 _DRAWS_PER_EFFECTIVE = 4
 _MOST_THINNING = 64, 16
@@ -84,9 +85,13 @@ def final_draws(key: Array, surrogate: Surrogate, chosen: Sampler | None, effect
 
 
 def _gap(chains: Chains, particles: AnyArray) -> AnyArray:
-    """Either set is narrowest, by chance, along its own axes. Those of both favour neither."""
+    """The shift between the draws and the particles; one, if either lacks a part of the other."""
+    xp, count = namespace(chains, particles), len(particles)
     draws = chains.positions.reshape(-1, particles.shape[1])
-    draws = draws[np.arange(len(particles)) * len(draws) // len(particles)]
-    both = namespace(draws, particles).nan_to_num(namespace(draws).vstack([draws, particles]))
-    halves = moment_statistics(both, both).reshape(-1, 2, len(draws)).mean(axis=2)
-    return abs(halves[:, 0] - halves[:, 1]).max()
+    # Either set is narrowest, by chance, along its own axes. Those of both favour neither.
+    both = xp.nan_to_num(xp.vstack([draws[np.arange(count) * len(draws) // count], particles]))
+    statistics = moment_statistics(both, both)
+    shifts = xp.diff(statistics.reshape(-1, 2, count).mean(axis=2))
+    tally = xp.cumsum(xp.argsort(statistics[: len(statistics) // 2]) < count, axis=1)
+    among = tally[:, (width := int(_UNSHARED * count)) :] - tally[:, :-width]
+    return xp.maximum(abs(shifts).max(), ((among == 0) | (among == width)).any())

@@ -47,18 +47,21 @@ def locate_failures(
     distances = jnp.where(told, squared_distances(runs, runs), jnp.inf)
     is_same = 1.0 * (distances < REPLICATE_DISTANCE**2)
     has_recovered, failures = is_same @ ~failed > 0, is_same @ failed
+    is_other = ~jnp.eye(len(runs), dtype=bool)
+    neighbours = failed[jax.lax.top_k(-jnp.where(is_other, distances, jnp.inf), _LEAST_REPEATS)[1]]
     if can_repeat:
         recovered, relapsed = has_recovered, ~has_recovered & (failures > 1)
     else:
-        relapsed = failed[jnp.where(jnp.eye(len(runs)), jnp.inf, distances).argmin(axis=1)]
-        recovered = ~relapsed
+        recovered, relapsed = ~neighbours[:, 0], neighbours[:, 0]
     recoveries, relapses = (jnp.sum(failed & x) for x in (recovered, relapsed))
     by_chance = recoveries >= jnp.maximum(_LEAST_REPEATS, relapses)
     by_chance &= _is_level(latent, told, failed)
 
     is_lasting = failed & ~has_recovered
     is_certain = (is_lasting & (failures >= _LEAST_REPEATS * (1 + (recoveries > 0)))).any(axis=1)
-    is_doubtful = (is_lasting & (~by_chance | (failures > 1))).any(axis=1) & ~is_certain
+    # Failures by chance must not hide a region. Without repeats, nothing could clear a suspect.
+    is_suspect = ~by_chance | (failures > 1) | can_repeat & neighbours.all(axis=1)
+    is_doubtful = (is_lasting & is_suspect).any(axis=1) & ~is_certain
     shares = jnp.bincount(nearest(particles, runs, told), length=len(runs)) / len(particles)
     is_avoided = is_certain | is_doubtful
     each = (jnp.zeros(size, x.dtype).at[rows].set(x) for x in (is_avoided, shares * is_doubtful))

@@ -45,8 +45,8 @@ MESSAGES = {
     "mixing": "The chains have not mixed: R-hat is {rhat:.3f}, with {ess:.0f} effective draws. "
     "Deal first with any other reason. Then leave out the argument sampler, if you gave it; or ask "
     "for fewer effective_draws, or use parameters that are less entangled.",
-    "sampler": "The final draws differ by {:.2g} sd from the posterior that was checked. The "
-    "chains may have missed a mode. Leave out the argument sampler, or try another key.",
+    "sampler": "The final draws are not of the posterior that was checked. The chains may have "
+    "missed a mode. Leave out the argument sampler, or try another key.",
     "budget": "The budget of {spent} runs is spent. To go on without repeating any, make the same "
     "call with a larger budget; and unless the runs are in a directory, with resume=result.",
 }

@@ -95,7 +95,8 @@ def _plan(
     """The whole check; whether the emulator is lost; and the next batch, with its size."""
     log, lost, capacity = fit.log, is_lost(fit, found), len(fit.cost)
     failures = locate_failures(log, jnp.isfinite(fit.cost), found.parameters, schedule.can_run)
-    measures = measures._replace(failures=failures.share)
+    uncovered = jnp.maximum(measures.coverage - failures.share, 0)  # or it would count twice
+    measures = measures._replace(failures=failures.share, coverage=uncovered)
     # A plateau that the emulator has learnt does no harm. Otherwise it is the likely cause.
     matters = has_fault(measures._replace(identical=0.0), LIMITS) | (measures.identical == 1)
     measures = measures._replace(identical=measures.identical * matters)

@@ -43,7 +43,8 @@ def test_noise_that_is_known_is_averaged_out(random, is_stated):
 def test_replicates_do_not_hide_what_lies_between_them(random):
     points = np.repeat(POINTS[:12], 10, axis=0)
     outputs = points @ MATRIX.T + np.sin(9 * points[:, :1] * points[:, 1:])
-    assert in_outputs(points, random.normal(outputs, 0.02))[0].diagonal().min() > 0.02
+    error, intrinsic = in_outputs(points, random.normal(outputs, 0.02))
+    assert (error.diagonal() > 10 * intrinsic).all()
 
 
 def test_directions_that_no_other_run_spans_are_error(random):

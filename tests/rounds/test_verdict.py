@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import cesjax
 from benchmarks.scoring import covers, draws_of
@@ -13,12 +14,20 @@ from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
 
+def by_weights(simulator, random):
+    points = standard_posterior(Y)[0] + random.uniform(-1, 1, (2_000_000, 2))
+    cost = np.sum((simulator(points) - Y) ** 2, axis=1) / 0.01 + np.sum(points**2, axis=1)
+    return random.choice(points, 20_000, p=softmax(-cost / 2))
+
+
 @pytest.mark.slow
-def test_a_discontinuity_is_not_mistaken_for_noise(key):
-    problem = standard(lambda theta: MATRIX @ theta + 0.3 * (theta[0] > 0.9), Y)
-    with pytest.warns(cesjax.CheckWarning, match="not yet accurate"):
-        result = cesjax.run(key, problem, budget=60)
-    assert not result.noisy and not result.check.passed
+@pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")
+def test_a_discontinuity_is_not_mistaken_for_noise(key, random):
+    def simulator(theta):
+        return theta @ MATRIX.T + 0.3 * (theta[..., :1] > 0.9)
+
+    result = cesjax.run(key, standard(simulator, Y), budget=60)
+    assert not result.noisy and covers(draws_of(result), by_weights(simulator, random)) > 0.75
 
 
 def test_detail_that_the_runs_cannot_resolve_gives_intervals_that_hold(random):
@@ -28,9 +37,7 @@ def test_detail_that_the_runs_cannot_resolve_gives_intervals_that_hold(random):
         )
 
     result, _ = failed_check(cesjax.run, standard(simulator, Y), 120, grade="cautious")
-    prior = standard_posterior(Y)[0] + random.uniform(-1, 1, (2_000_000, 2))
-    weights = np.exp(-np.sum((simulator(prior) - Y) ** 2, axis=1) / 0.02 - np.sum(prior**2, 1) / 2)
-    assert covers(draws_of(result), random.choice(prior, 20_000, p=weights / weights.sum())) > 0.75
+    assert covers(draws_of(result), by_weights(simulator, random)) > 0.75
 
 
 def test_data_that_nothing_fits_are_reported():
@@ -134,4 +141,4 @@ def test_one_bad_output_in_a_hundred_is_seen_through_the_noise():
 
     problem = standard(simulator, np.resize([0.5, -0.5], 100))
     result, _ = failed_check(cesjax.run, problem, 120, grade="cautious")
-    assert "roughness" in kinds(result)
+    assert "emulator_error" in kinds(result)
