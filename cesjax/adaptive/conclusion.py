@@ -52,7 +52,8 @@ def concluded(
     posterior = Posterior(
         unknowns,
         fit.subspace.lifted(generator(key), draws).reshape(count, kept, -1),
-        *map(unknowns.unflatten, (rhat, 1.0 * ess)),
+        unknowns.unflatten(rhat),
+        unknowns.unflatten(1.0 * ess),
         float(chains.acceptance_rate),
         None if chains.log_evidence is None else float(chains.log_evidence),
     )

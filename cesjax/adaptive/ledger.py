@@ -80,8 +80,7 @@ class Ledger:
             arrays |= {"parameters": started._parameters, "first": len(self.history.runs)}
             arrays["twin"] = arrays.pop("original")
             # The plan comes last, since it is what marks a batch as begun.
-            if memory.layers:
-                self.directory.write("surrogate", memory.as_arrays(), self.history.batches)
+            self.directory.write("surrogate", memory.as_arrays(), self.history.batches)
             self.directory.write("plan", arrays, self.history.batches)
         vars(self).pop("_parameters", None)
         self.plan, self.memory = plan, memory
@@ -98,8 +97,8 @@ class Ledger:
             self.directory.write(member_name(outcome.member), run, self.history.batches)
         self.outcomes[outcome.member] = outcome
         if len(self.outcomes) == len(self.plan.latent):
-            reasons = map(np.append, self.history[1:3], self.plan[1:])
-            self.history = History(self.runs, *reasons, self.memory)
+            role, original = map(np.append, self.history[1:3], self.plan[1:])
+            self.history = History(self.runs, role, original, self.memory)
             self.plan, self.outcomes = None, {}
 
     def adopt(self, runs: Runs) -> None:

@@ -56,7 +56,7 @@ def _latest(store: RunDirectory, problem: Problem | None) -> Result:
         store.require(describe(problem))
     arrays = store.read("result")
     count = arrays.get("runs", float("inf"))
-    ledger = Ledger.read(problem, store, count)
+    ledger = Ledger.read(problem, store, float(count))
     if not arrays:
         raise ValueError(
             f"{store.path} holds {ledger.spent} runs but no result yet. Repeat the call that "

@@ -39,11 +39,12 @@ def restored(value: Any, problem: Problem | None) -> Any:
         return _runs(value, problem.prior if problem else _prior(value["prior"]))
     if name in ("Posterior", "Reweighted"):
         unknowns = problem.unknowns if problem else _prior(value["unknowns"])
-        draws = unknowns, *(value[x] for x in _DRAWS)
+        draws: dict[str, Any] = {x: value[x] for x in _DRAWS}
         if name == "Posterior":
-            return Posterior(*draws, misfit=value.get("misfit", "constant"))
+            return Posterior(unknowns, **draws, misfit=value.get("misfit", "constant"))
+        draws |= {x: value[x] for x in ("weights", "pareto_k")}
         runs, check = restored(value["runs"], problem), _check(value["check"])
-        return Reweighted(*draws, runs, value["weights"], value["pareto_k"], check)
+        return Reweighted(unknowns, **draws, runs=runs, check=check)
     raise ValueError(
         f"This pickle holds a {value.module}.{value.name}. cesjax.load opens results, posteriors "
         "and runs, alone or in lists, tuples and dicts of arrays, numbers and text."
@@ -70,7 +71,7 @@ def _problem(description: dict[str, Any], given: Problem | None) -> Problem:
 
 def _runs(runs: Record, prior: Prior) -> Runs:
     columns = "latent", "outputs", "batch", "failed", "errors"
-    return Runs(prior, *(runs[x] for x in columns), runs.get("seeds"))
+    return Runs(prior, **{x: runs[x] for x in columns}, seeds=runs.get("seeds"))
 
 
 def _check(check: Record) -> Check:
@@ -83,20 +84,21 @@ def _result(old: Record, problem: Problem) -> Result:
     for each in filter(lambda x: x or isinstance(x, Record), history["memories"]):
         # Version 0.1.0 kept its arrays, and 0.2.0 had two more fields in front.
         memory = (
-            Memory(*each.arguments[2:]) if isinstance(each, Record) else Memory.from_arrays(each)
+            Memory(*each.arguments[2:5]) if isinstance(each, Record) else Memory.from_arrays(each)
         )
     runs, methods = _runs(history["runs"], problem.prior), old["methods"]
     recipe = old.get("emulator_recipe") or recipe_of_call(
         methods.get("emulator", "GaussianProcess()")
     )
+    arrays: dict[str, Any] = {name: old.get(name) for name in (*_DRAWS, *_OPTIONAL)}
+    _, role, original, *_ = history["plan"].arguments
     return Result(
         problem.unknowns,
-        *(old[name] for name in _DRAWS),
         problem=problem.observing(runs.outputs),
         check=_check(old["check"]),
         noisy=old["noisy"],
         methods=methods,
-        history=History(runs, *history["plan"].arguments[1:3], memory),
+        history=History(runs, role, original, memory),
         regressor=method_of(recipe),
-        **{name: old.get(name) for name in _OPTIONAL},
+        **arrays,
     )

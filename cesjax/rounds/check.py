@@ -69,12 +69,14 @@ def check(
     nuisance, misfit = jnp.median(particles[:, size:], axis=0), _best_misfit(density, error, found)
     # An emulator passes through scarce runs, so it cannot tell which of them lie inside.
     inside = error.near if training.is_scarce else depth(density, training, found, nuisance) < 2
-    tested = jnp.where(inside.sum() >= _LEAST_INSIDE, inside, error.near)
+    shortage = jnp.maximum(_LEAST_INSIDE - inside.sum(), 0)
     measures = measures._replace(
         misfit=-jnp.log10(jnp.maximum(misfit.tail, TINY)),
         identical=identical_share(training.latent, training.outputs, training.works),
-        untested=1.0 * jnp.maximum(_LEAST_INSIDE - inside.sum(), 0),
-        emulator_error=_loo_error(density, training, error, nuisance, tested),
+        untested=1.0 * shortage,
+        emulator_error=jnp.where(
+            shortage, 0, _loo_error(density, training, error, nuisance, inside)
+        ),
         emulator_uncertainty=jnp.hypot(uncertainty, widening).max(),
         roughness=_rough_share(training, error, found.parameters),
         understated=jnp.hypot(uncertainty, penalised).max(),

@@ -16,6 +16,7 @@ from cesjax.emulators import Emulator
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.rounds.geometry import TINY, masked_median, squared_distances
 from cesjax.rounds.training import Training, base_batch_size
+from cesjax.tracing.types import AnyArray
 
 NOTICEABLE = 0.01  # a variance, over the noise's, that could affect the likelihood
 REPLICATE_DISTANCE = 0.01  # in posterior sd: what differs within it is too fine to tell from noise
@@ -30,20 +31,20 @@ _STANDARD_ERRORS = 3.0  # by which a residual must exceed the intrinsic noise, a
 class ErrorModel(NamedTuple):
     """For n runs and k components, in units of the data's noise."""
 
-    covariance: Float[Array, "k k"]  # of the emulator's error
-    intrinsic: Float[Array, " k"]  # the variance of a run; zero if it could not matter
-    replicates: Float[Array, ""]  # how many pairs of runs that rests on
-    cost: Float[Array, " n"]  # each run's, by the emulator's mean; infinite for padding
-    near: Bool[Array, " n"]  # the runs that measure the error
-    residuals: Float[Array, "n k"]
-    errors: Float[Array, "n k"]  # those, less the intrinsic noise's share
-    weights: Float[Array, " n"]  # of their products, in the sample's covariance
-    unlearnt: Float[Array, " n"]  # squared errors in directions that are no component
-    unshrunk: Float[Array, ""]  # the share of that sample's correlations that is kept
-    understatement: Float[Array, ""]  # the residuals, over the size that the emulator expects
+    covariance: Float[AnyArray, "k k"]  # of the emulator's error
+    intrinsic: Float[AnyArray, " k"]  # the variance of a run; zero if it could not matter
+    replicates: Float[AnyArray, ""]  # how many pairs of runs that rests on
+    cost: Float[AnyArray, " n"]  # each run's, by the emulator's mean; infinite for padding
+    near: Bool[AnyArray, " n"]  # the runs that measure the error
+    residuals: Float[AnyArray, "n k"]
+    errors: Float[AnyArray, "n k"]  # those, less the intrinsic noise's share
+    weights: Float[AnyArray, " n"]  # of their products, in the sample's covariance
+    unlearnt: Float[AnyArray, " n"]  # squared errors in directions that are no component
+    unshrunk: Float[AnyArray, ""]  # the share of that sample's correlations that is kept
+    understatement: Float[AnyArray, ""]  # the residuals, over the size that the emulator expects
 
     @property
-    def noisy(self) -> Bool[Array, ""]:
+    def noisy(self) -> Bool[AnyArray, ""]:
         return self.intrinsic.any()
 
 
@@ -169,6 +170,8 @@ def _shrunk_covariance(
     sample = root.T @ root
     apart, standard = 1 - jnp.eye(len(sample)), root / jnp.sqrt(sample.diagonal() + NOTICEABLE)
     squares = (standard.T @ standard) ** 2
-    variances = (standard**2).T @ standard**2 - squares / count
+    sizes = jnp.sum(standard**2, axis=0)  # one, but for negligible errors
+    most = jnp.outer(sizes, sizes)
+    variances = (most - squares) ** 2 / (most + TINY) / count  # of the correlations, if Gaussian
     shrinkage = jnp.clip(jnp.vdot(apart, variances) / (jnp.vdot(apart, squares) + TINY), 0, 1)
     return sample * (1 - shrinkage * apart), 1 - shrinkage

@@ -127,7 +127,7 @@ def _walk(
         positions = chains.positions.swapaxes(0, 1)[::-1].reshape(-1, ensemble.shape[1])
         return jnp.resize(positions, ensemble.shape), positions
 
-    return jax.lax.scan(at_power, ensemble, np.array(powers))[1]
+    return jax.lax.scan(at_power, ensemble, jnp.array(powers))[1]
 
 
 @step
@@ -155,12 +155,14 @@ def _examine(
     # An emulator discounts remote runs, so it can go on seeing a mode where one has found none.
     is_belied = training.cost > 2 * error.cost + _NEGLIGIBLE_COST
     is_false = is_belied[nearest(modes.position, training.latent, training.works)]
-    doubts = (x & ~is_false for x in _doubtful_modes(modes, variance))
+    is_open, is_rival = (x & ~is_false for x in _doubtful_modes(modes, variance))
     pools = drawn[:, :size], tempered[:, :size]
     if tempering is not None and chains is not None:
         values = jax.vmap(lambda u: log_prior(density.region, u) - log_prior(None, u))(particles)
         tempering = Tempering(particles, widened + values, fit_mixture(particles), *tempering[3:])
-    found = Exploration(particles, mean, variance, widened, sharpening, modes, *doubts, *pools)
+    found = Exploration(
+        particles, mean, variance, widened, sharpening, modes, is_open, is_rival, *pools
+    )
     return found, tempering
 
 

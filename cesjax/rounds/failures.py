@@ -37,7 +37,7 @@ def locate_failures(
     """Without repeats, a failed run's nearest neighbour stands in for one."""
     runs, particles = (standardised(x, particles) for x in (log.latent, particles))
     failed = log.told[:, None] & (~works[:, None] | (False if log.gaps is None else log.gaps))
-    rows, size = np.arange(len(works)), len(works)
+    rows, size = jnp.arange(len(works)), len(works)
     if size > _MOST_COMPARED:
         beyond = jnp.maximum(jnp.sum(runs**2, axis=1), jnp.sum(particles**2, axis=1).max())
         luck = np.random.default_rng(0).random(size)

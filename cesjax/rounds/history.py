@@ -1,4 +1,4 @@
-"""All that a plain call remembers: each run, why it was made, and what its network has learnt."""
+"""All that a plain call remembers: each run, why it was made, and a little of its last round."""
 
 import enum
 from typing import NamedTuple
@@ -36,17 +36,21 @@ class Memory(NamedTuple):
     layers: tuple[np.ndarray, ...] = ()  # from which a network goes on
     lead: float = 0.0  # of the network over the kernel method, when both were last fitted
     runs_then: int = 0  # how many runs there were at that time
+    is_noisy: bool = False  # whether the runs have been found to scatter
 
     def as_arrays(self) -> dict[str, np.ndarray]:
         """The contents of surrogate.npz, whose names are part of the stored format."""
         arrays = {f"layer_{index}": layer for index, layer in enumerate(self.layers)}
-        return arrays | {"contest": np.array([self.lead, self.runs_then])}
+        return arrays | {
+            "contest": np.array([self.lead, self.runs_then]),
+            "noisy": np.array(self.is_noisy),
+        }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Memory":
         layers = tuple(arrays[name] for name in sorted(arrays) if name.startswith("layer_"))
         lead, runs = arrays.get("contest", (0, 0))
-        return cls(layers, float(lead), int(runs))
+        return cls(layers, float(lead), int(runs), bool(arrays.get("noisy", False)))
 
 
 class History(NamedTuple):

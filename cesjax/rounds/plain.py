@@ -73,7 +73,7 @@ def _least_capacity(parameters: int) -> int:
 
 
 def kernel_method(problem: Problem, runs: Runs | None = None) -> Regressor:
-    """Runs that all lie near the data help by their number, so a method must take them all."""
+    """Given `runs` that may be noisy, and so help by their number, it can take them all."""
     if problem.prior.size > MOST_IN_KERNEL:
         return SpectralRidge()
     most = GaussianProcess().most_runs
@@ -84,7 +84,8 @@ def kernel_method(problem: Problem, runs: Runs | None = None) -> Regressor:
 
 def _contenders(given: Prepared, memory: Memory) -> list[Regressor]:
     problem, count = given.problem, int(np.sum(~given.runs.failed))
-    both = [kernel_method(problem, given.runs), NeuralNetwork()]
+    may_be_noisy = memory.is_noisy or not given.runs.batch.any()  # a finished ensemble may hide it
+    both = [kernel_method(problem, given.runs if may_be_noisy else None), NeuralNetwork()]
     least = max(_LEAST_FOR_NETWORK, base_batch_size(problem.prior.size))
     if problem.prior.size <= MOST_FOR_SMC or count < least:
         return both[:1]
@@ -127,7 +128,8 @@ def plain_round(
     fits = sorted(
         filter(None, [last.fit, last.rival]), key=lambda x: type(x.regressor) is NeuralNetwork
     )
-    memory = memory._replace(layers=tuple(fits[-1].emulator.regression.warm_start) or memory.layers)
+    layers = tuple(fits[-1].emulator.regression.warm_start) or memory.layers
+    memory = memory._replace(layers=layers, is_noisy=bool(last.fit.error.noisy))
     if last.rival:
         memory = memory._replace(lead=float(lead(fits[1], fits[0])), runs_then=len(given.runs))
     return last._replace(rival=None), memory
@@ -138,7 +140,7 @@ def refitted(
 ) -> Emulation:
     """The last round's emulator, for a result that has kept only its runs."""
     given = prepared(problem, history.runs, outputs_sd)
-    method = (method or kernel_method(given.problem, given.runs)).resumed([*history.memory.layers])
+    method = (method or kernel_method(given.problem)).resumed([*history.memory.layers])
     problem, log = _inputs(given, method)
     fit = fetched(emulate(problem, method, log))
     return synthetic.with_law(fit) if problem.is_synthetic else fit

@@ -19,6 +19,7 @@ from cesjax.priors.region import Region
 from cesjax.problem.problem import Problem
 from cesjax.rounds.error import REPLICATE_DISTANCE
 from cesjax.rounds.geometry import nearest
+from cesjax.tracing.types import AnyArray
 
 _ROWS_AT_ONCE = 128
 
@@ -66,7 +67,7 @@ class Subspace(NamedTuple):
         return dataclasses.replace(emulator, prior=prior, regression=regression)
 
     def lifted(
-        self, random: np.random.Generator, points: np.ndarray, runs: np.ndarray | None = None
+        self, random: np.random.Generator, points: AnyArray, runs: np.ndarray | None = None
     ) -> np.ndarray:
         """Latent vectors with these coordinates, and with prior draws in the other directions.
 

@@ -29,6 +29,7 @@ from cesjax.rounds.schedule import Schedule, decide
 from cesjax.rounds.training import step
 from cesjax.rounds.verdict import LIMITS, Measures, has_fault
 from cesjax.samplers.smc import Tempering
+from cesjax.tracing.types import AnyArray
 
 _HANDICAP = np.log(1.1)  # by which a later regressor must win
 
@@ -39,9 +40,9 @@ class Round(NamedTuple):
     tempering: Tempering | None
     misfit: Misfit
     measures: Measures
-    is_lost: Bool[Array, ""]  # whether the emulator's error hides the data
-    points: Float[Array, "most p"]
-    batch_size: Int[Array, ""]  # how many of those to run; zero once more runs cannot help
+    is_lost: Bool[AnyArray, ""]  # whether the emulator's error hides the data
+    points: Float[AnyArray, "most p"]
+    batch_size: Int[AnyArray, ""]  # how many of those to run; zero once more runs cannot help
     rival: Emulation | None = None  # the emulator that lost, if there were two
 
 
@@ -98,7 +99,7 @@ def _plan(
     uncovered = jnp.maximum(measures.coverage - failures.share, 0)  # or it would count twice
     measures = measures._replace(failures=failures.share, coverage=uncovered)
     # A plateau that the emulator has learnt does no harm. Otherwise it is the likely cause.
-    matters = has_fault(measures._replace(identical=0.0), LIMITS) | (measures.identical == 1)
+    matters = has_fault(measures._replace(identical=0.0), LIMITS) | (measures.identical > 0.9)
     measures = measures._replace(identical=measures.identical * matters)
     points, count = found.parameters[:0], jnp.zeros((), int)
     if schedule.can_run:

@@ -50,10 +50,8 @@ def with_learnt_noise(rough: Problem, regressor: Regressor, log: RunLog) -> tupl
     assert pilot.law is not None
     (law, *_, weights), emulator, latent = pilot.law, pilot.emulator, pilot.log.latent
     means = over_rows(Emulator.components, emulator, latent)[0]
-    excess = -2 * sum(
-        law.scores(residuals_about(emulator, y, means), latent)[1].sum(axis=1)
-        for y in rough.likelihood.observations
-    )
+    each = (residuals_about(emulator, y, means) for y in rough.likelihood.observations)
+    excess = -2 * np.hstack([law.scores(x, latent)[1] for x in each]).sum(axis=1)
     excess = np.where(np.isfinite(pilot.cost), np.nan_to_num(excess, nan=1e300), np.inf)
     best = np.argmin(excess + np.sum(latent**2, axis=1))
     log_scales = law.arguments(np.zeros_like(log.outputs), latent)[1]

@@ -78,14 +78,15 @@ def described_problem(problem: Record) -> dict[str, Any]:
 
 
 def described_prior(prior: Record) -> dict[str, Any]:
+    blocks: list[Any] = []
     if "blocks" in prior:  # of version 0.1.0
-        template, laws, blocks = {x: x for x in prior["declared"]}, map(_law, prior["blocks"]), []
+        template, laws = {x: x for x in prior["declared"]}, _law(prior["blocks"])
     else:
         template, (laws, blocks) = prior["whole"].arguments[0], _laws(prior["product"])
     return {
         "structure": _outline(template),
         "names": [] if prior["is_dict"] else None,
-        "prior": list(laws),
+        "prior": laws,
         "blocks": blocks,
         "fixed": prior["fixed"],
     }
@@ -101,7 +102,8 @@ def _outline(node: Any) -> Any:
 
 def _laws(product: Record) -> tuple[list[Any], list[Any]]:
     """Each law of a product, in which like ones were stacked; and the joint laws among them."""
-    laws, blocks = {}, []
+    laws: dict[int, Any] = {}
+    blocks: list[Any] = []
     for group, places in zip(product["groups"], product["places"]):
         for row, place in enumerate(places):
             if group.name == "Block":

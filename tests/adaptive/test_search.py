@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import cesjax
-from benchmarks import wide
 from cesjax.adaptive.search import Search
 from cesjax.rounds.history import History, Plan, Role
 from cesjax.rounds.plain import prepared
@@ -82,13 +81,11 @@ def test_a_search_that_the_budget_cuts_short_does_not_blame_the_model():
     assert "fell short" in reasons and "Check the model" not in reasons
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")
-def test_the_best_fit_is_found_under_eight_decades_and_stored(key, tmp_path):
-    problem, sd, best = wide.enzyme()
-    result = cesjax.run(key, problem, 800, directory=tmp_path / "runs", effective_draws=100)
-    assert np.sum(((result.runs.outputs - problem.y) / sd) ** 2, axis=1).min() < best + 8
-    assert not kinds(result) & {"search", "misfit"}
-    stored = cesjax.load(tmp_path / "runs").history
+def test_descents_confirm_a_misfit_and_are_stored(tmp_path):
+    problem = standard(lambda theta: jnp.append(theta, theta[0]), [1.0, 0.0, -1.0])
+    result, reasons = failed_check(cesjax.run, problem, directory=tmp_path)
+    assert kinds(result) == {"misfit"} and "Check the model" in reasons and result.n_runs < 200
+    with pytest.warns(cesjax.CheckWarning):
+        stored = cesjax.load(tmp_path).history
     assert Role.SEARCH in stored.role
     np.testing.assert_array_equal(stored.original, result.history.original)

@@ -6,7 +6,6 @@ from scipy.special import softmax
 
 import cesjax
 from benchmarks.scoring import covers, draws_of
-from cesjax.models.linear import Linear
 from tests.helpers import failed_check, kinds
 from tests.problems import DATA as Y
 from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior, wavy
@@ -38,12 +37,6 @@ def test_detail_that_the_runs_cannot_resolve_gives_intervals_that_hold(random):
 
     result, _ = failed_check(cesjax.run, standard(simulator, Y), 120, grade="cautious")
     assert covers(draws_of(result), by_weights(simulator, random)) > 0.75
-
-
-def test_data_that_nothing_fits_are_reported():
-    result, reasons = failed_check(cesjax.run, standard(Linear(MATRIX), Y + [2, 0, -1]))
-    assert "within the stated noise" in reasons and kinds(result) == {"misfit"}
-    assert "Check the model" in reasons and "budget" not in reasons and result.n_runs < 200
 
 
 def test_failures_inside_the_posterior_are_reported():
