@@ -217,13 +217,14 @@ def _slopes(
 def _joint_error(errors: list[ErrorModel], optimism: float) -> np.ndarray:
     """The covariance of all the errors. The first are the posterior's own.
 
-    The others are not shrunk, since that would spread one output's error over its neighbours.
+    The others are not shrunk, since that would spread one output's error over its neighbours. Nor
+    are they inflated, since the posterior does not gather where they happen to be small.
     """
     first = errors[0]
     roots = [np.sqrt(x.weights)[:, None] * x.errors for x in errors]
     roots[0] *= first.unshrunk
     error, count = np.hstack(roots).T @ np.hstack(roots), len(first.covariance)
-    variances = [x.covariance.diagonal() for x in errors]
+    variances = [x.covariance.diagonal() / x.inflation for x in errors]
     np.fill_diagonal(error, np.concatenate(variances))
     error[:count, :count] = first.covariance
     error[count:, count:] *= optimism

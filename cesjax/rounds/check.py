@@ -167,7 +167,9 @@ def _best_misfit(density: ConstantErrorPosterior, error: ErrorModel, found: Expl
     # Errors have heavy tails, so each run's stands for a possible one. It helped to make the
     # covariance, and Sherman and Morrison's formula takes it out again.
     squares = jnp.sum(error.errors @ curvature * error.errors, axis=1)
-    leverage = jnp.minimum(error.unshrunk * error.weights * squares, _MOST_LEVERAGE)
+    leverage = jnp.minimum(
+        error.inflation * error.unshrunk * error.weights * squares, _MOST_LEVERAGE
+    )
     extra = squares / (1 - leverage) - jnp.vdot(curvature, covariance) + error.unlearnt
     tails = gammaincc(values / 2, chi_square / 2 / (1 + jnp.maximum(extra, 0) / (values + TINY)))
     tail = jnp.where(values > 0, jnp.mean(tails, where=error.near), 1)

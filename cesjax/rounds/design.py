@@ -80,7 +80,11 @@ def next_design(
     is_taken = is_taken.at[sharpest].set(np.arange(len(luck)) <= count // 2)
     is_free = may_work & jnp.isfinite(candidates[:, 0]) & ~(lost & is_taken)
     is_open = found.is_open & mode_may_work
-    looks_noisy = ~lost & (fit.emulator.regression.white_variance.sum() > NOTICEABLE)
+    # The first fits of a lost emulator often call its errors noise, so it must go on doing so.
+    white, is_early = fit.emulator.regression.white_variance.sum(), log.batch.max() < _NOISE_TESTS
+    looks_noisy = jnp.where(
+        lost, ~is_early & (white > error.covariance.trace() / 2), white > NOTICEABLE
+    )
     wanted = jnp.where(error.noisy, len(runs), looks_noisy * _NOISE_TESTS)
     repeated = jnp.argsort(jax.random.uniform(keys[1], error.near.shape) - error.near)[:most]
     failed = jnp.argsort(-failures.to_repeat)[:most]
@@ -171,7 +175,9 @@ def _most_informative(
     def pick(carry: tuple[Array, Array], luck: Array) -> tuple[tuple[Array, Array], Array]:
         covariance, merit = carry
         choices = jax.lax.top_k(merit + luck, _CHOICES)[1]
-        total = jnp.maximum(covariance[choices, choices], TINY) + regression.white_variance.sum()
+        # If one run counted for too little, a whole batch would go to one side of the posterior.
+        own = jnp.maximum(covariance[choices, choices], TINY)
+        total = own + jnp.minimum(regression.white_variance.sum(), 2 * own)
         gain = jnp.nan_to_num(covariance[choices] ** 2 @ weights / total)
         best = jnp.where(merit[choices] == merit.max(), gain, -1).argmax()
         row = covariance[choices[best]]

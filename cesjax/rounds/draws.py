@@ -81,7 +81,8 @@ def final_draws(key: Array, surrogate: Surrogate, chosen: Sampler | None, effect
         draws = jax.lax.while_loop(lambda x: x[0] > 0, lambda x: traced(x[0]), (thin, blank))[1]
     while not tracing() and thin:
         thin, draws = attempt(thin)
-    return draws._replace(measures=draws.measures._replace(sampler=_gap(draws.chains, particles)))
+    gap = xp.where(draws.measures.mixing <= LIMITS.mixing, _gap(draws.chains, particles), 0)
+    return draws._replace(measures=draws.measures._replace(sampler=gap))
 
 
 def _gap(chains: Chains, particles: AnyArray) -> AnyArray:

@@ -41,6 +41,7 @@ class ErrorModel(NamedTuple):
     weights: Float[AnyArray, " n"]  # of their products, in the sample's covariance
     unlearnt: Float[AnyArray, " n"]  # squared errors in directions that are no component
     unshrunk: Float[AnyArray, ""]  # the share of that sample's correlations that is kept
+    inflation: Float[AnyArray, ""]  # of the covariance, over that sample's
     understatement: Float[AnyArray, ""]  # the residuals, over the size that the emulator expects
 
     @property
@@ -79,8 +80,8 @@ def estimate_error(
     least = _variance_between(emulator, latent, nearest & ~is_replicate) * live
     covariance += jnp.diag(jnp.maximum(least - covariance.diagonal(), 0))
     ratio = jnp.mean(lengths**2 / (variances.sum(axis=1) + TINY), where=near)
-    each = residuals, errors, inflation * weights, unlearnt * jnp.mean(share, where=live)
-    return ErrorModel(covariance, intrinsic, pairs, cost, near, *each, kept, ratio**0.5)
+    each = residuals, errors, weights, unlearnt * jnp.mean(share, where=live)
+    return ErrorModel(covariance, intrinsic, pairs, cost, near, *each, kept, inflation, ratio**0.5)
 
 
 def _fitted_cost(

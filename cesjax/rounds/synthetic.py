@@ -109,7 +109,7 @@ def check_law(fit: Emulation, found: Exploration, measures: Measures) -> tuple[M
         misfit=-np.log10(np.maximum(tail, 1e-300)),
         untested=np.maximum(LEAST_TESTED - tested_runs(fit, found).sum(dtype=float), 0),
         emulator_uncertainty=shift,
-        understated=3 * shift,  # the draws do not allow for the law's own uncertainty
+        understated=4 * shift,  # the draws do not allow for the law's own uncertainty
     )
     return measures, Misfit(emulator.outputs(mean), scores, chi_square, values, tail)
 

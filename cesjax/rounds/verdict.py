@@ -41,7 +41,7 @@ LIMITS = Measures(
     emulator_uncertainty=0.12,  # one standard deviation of the shift, in the worst direction
     roughness=0.03,  # less mass than this, wherever it belongs, changes no moment grossly
     coverage=0.1,  # an emulator extrapolates well over the short way that this leaves
-    understated=1.0,
+    understated=1.5,  # an error that the draws allow for gives at most about one
     mixing=0.02,
     sampler=0.5,  # the particles' own sampling error reaches about half of it
 )

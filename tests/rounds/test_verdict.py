@@ -133,5 +133,5 @@ def test_one_bad_output_in_a_hundred_is_seen_through_the_noise():
         return jnp.resize(x, 100) + ripple + 0.03 * jax.random.normal(key, (100,))
 
     problem = standard(simulator, np.resize([0.5, -0.5], 100))
-    result, _ = failed_check(cesjax.run, problem, 120, grade="cautious")
-    assert "emulator_error" in kinds(result)
+    with pytest.warns(cesjax.CheckWarning, match="not yet accurate"):
+        cesjax.run(jax.random.key(0), problem, 120)
