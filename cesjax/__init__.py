@@ -156,9 +156,7 @@ __all__ = [
 
 def result_from_data(data: dict[str, Any]) -> "Result":
     """What a pickled result calls to be rebuilt. Its name is part of the stored format."""
-    from cesjax.results.saved import from_data
-
-    return from_data(data)
+    return importlib.import_module("cesjax.results.saved").from_data(data)
 
 
 def __getattr__(name: str) -> Any:

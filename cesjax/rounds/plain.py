@@ -8,11 +8,12 @@ from jax import Array
 
 from cesjax.compiling.ahead import compiling_ahead
 from cesjax.compiling.blas import one_blas_thread
-from cesjax.compiling.kernels import fetched
+from cesjax.compiling.kernels import fetched, over_rows
 from cesjax.compiling.padding import doubled_up, padded
 from cesjax.emulators import GaussianProcess, NeuralNetwork, RandomFeatures, Regressor
 from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL, SpectralRidge
 from cesjax.kalman import Calibrator
+from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
 from cesjax.rounds import synthetic
 from cesjax.rounds.emulation import Emulation, emulate
@@ -86,12 +87,21 @@ def _contenders(given: Prepared, memory: Memory) -> list[Regressor]:
     problem, count = given.problem, int(np.sum(~given.runs.failed))
     may_be_noisy = memory.is_noisy or not given.runs.batch.any()  # a finished ensemble may hide it
     both = [kernel_method(problem, given.runs if may_be_noisy else None), NeuralNetwork()]
-    least = max(_LEAST_FOR_NETWORK, base_batch_size(problem.prior.size))
-    if problem.prior.size <= MOST_FOR_SMC or count < least:
+    size = problem.prior.size
+    if size <= MOST_FOR_SMC or count < base_batch_size(size):
+        return both[:1]
+    if size > MOST_IN_KERNEL and not _is_correlated(problem.prior):
+        return both[1:]  # the ridge has then no spectrum to go by, and extrapolates wildly
+    if count < _LEAST_FOR_NETWORK:
         return both[:1]
     if abs(memory.lead) > _OUTCLASSED and len(given.runs) < _REST * memory.runs_then:
         return [both[memory.lead > 0]]
     return both
+
+
+def _is_correlated(prior: Prior) -> bool:
+    latent = np.random.default_rng(0).standard_normal((1, prior.size))
+    return not np.allclose(over_rows(Prior.smoothed, prior, latent), latent)
 
 
 def _inputs(given: Prepared, method: Regressor) -> tuple[Problem, RunLog]:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from cesjax.compiling.kernels import fetched
 from cesjax.emulators import Regressor
 from cesjax.kalman import Calibrator
 from cesjax.problem.problem import Problem
@@ -21,6 +22,7 @@ from cesjax.rounds import synthetic
 from cesjax.rounds.check import Misfit, check
 from cesjax.rounds.design import is_lost, next_design
 from cesjax.rounds.emulation import Emulation, emulate
+from cesjax.rounds.error import ErrorModel
 from cesjax.rounds.exploration import Exploration, explore
 from cesjax.rounds.failures import locate_failures
 from cesjax.rounds.geometry import TINY
@@ -32,6 +34,7 @@ from cesjax.samplers.smc import Tempering
 from cesjax.tracing.types import AnyArray
 
 _HANDICAP = np.log(1.1)  # by which a later regressor must win
+_LEAST_SHARED = 20  # runs that are near by both emulators; with fewer, each is judged on its own
 
 
 class Round(NamedTuple):
@@ -72,15 +75,20 @@ def one_round(
 def lead(challenger: Emulation, holder: Emulation) -> float:
     """How much less of the data its error hides: the log of a ratio of errors, less a handicap.
 
-    An error along a few components hides less than one that is spread over all.
+    They are compared on the same runs. An error along a few components hides less than one that
+    is spread over all.
     """
+    both = fetched([(fit.training.rows, fit.error) for fit in (holder, challenger)])
+    shared = np.intersect1d(*(rows[error.near] for rows, error in both))
 
-    def loss(fit: Emulation) -> float:
-        values = np.linalg.eigvalsh(np.nan_to_num(np.asarray(fit.error.covariance), nan=1e100))
-        each = np.log1p(abs(values)).sum() / challenger.problem.prior.size + TINY
+    def loss(rows: np.ndarray, error: ErrorModel) -> float:
+        weights = error.weights * (np.isin(rows, shared) | (len(shared) < _LEAST_SHARED))
+        root = error.errors * np.sqrt(weights * error.near.sum() / np.sum(weights > 0))[:, None]
+        values = np.linalg.svdvals(np.nan_to_num(root, nan=1e50)) ** 2
+        each = np.log1p(values).sum() / challenger.problem.prior.size + TINY
         return (each + np.log(-np.expm1(-each))) / 2
 
-    return loss(holder) - loss(challenger) - _HANDICAP
+    return loss(*both[0]) - loss(*both[1]) - _HANDICAP
 
 
 @step

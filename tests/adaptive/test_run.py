@@ -135,5 +135,5 @@ def test_units_do_not_matter(x, g, key):
 def test_run_picks_methods_for_many_parameters(key):
     case = linear_case(44, 20)
     result = cesjax.run(key, case.problem)
-    assert result.methods == {"emulator": "SpectralRidge()", "sampler": "HMC()"}
+    assert result.methods == {"emulator": "NeuralNetwork()", "sampler": "HMC()"}
     assert result.check.passed and score(draws_of(result), case.reference).matches

@@ -31,9 +31,9 @@ def starter(tmp_path):
 def test_the_starter_runs_and_its_exit_status_tells_the_verdict(starter, tmp_path, capsys):
     problem = Path(starter)
     assert main(["init", str(tmp_path)]) == 1
-    problem.write_text(problem.read_text().replace("budget = 300", "budget = 24"))
+    problem.write_text(problem.read_text().replace("budget = 300", "budget = 12"))
     assert main(["run", starter]) == 3
-    problem.write_text(problem.read_text().replace("budget = 24", "budget = 300"))
+    problem.write_text(problem.read_text().replace("budget = 12", "budget = 300"))
     assert main(["run", starter]) == 0
     assert main(["summary", str(tmp_path / "results"), "--csv", str(tmp_path / "draws.csv")]) == 0
     draws, _ = read_columns(tmp_path / "draws.csv", ["amplitude", "rate"], others=False)
@@ -47,7 +47,7 @@ def test_ask_and_tell_on_the_command_line(starter, tmp_path, capsys):
     capsys.readouterr()
     assert main(["ask", starter]) == 0
     folders = dict(line.split(",", 1) for line in capsys.readouterr().out.splitlines())
-    assert len(folders) == 24
+    assert len(folders) == 12
     subprocess.run([sys.executable, tmp_path / "model.py"], cwd=folders["7"], check=True)
     assert main(["tell", starter, "--failed", "2"]) == 0
     write_table(tmp_path / "told.csv", ["y2", "ID", "y1", "y3"], [[2.0, 5, 1.0, 3.0]])

@@ -127,12 +127,12 @@ def test_the_repeat_runs_beside_the_batch_and_a_refusal_stores_nothing(tmp_path)
         problem = problem_of(cesjax.external(simulator, pool))
         return cesjax.run(KEY, problem, budget, **{"directory": tmp_path} | options)
 
-    first = run(1, 24)
+    first = run(1, 12)
     with ThreadPoolExecutor(2) as pool, pytest.raises(cesjax.SimulatorError, match="has changed"):
-        run(2, 36, pool)
-    assert len(list(tmp_path.glob("runs/*/member*"))) == 24 and not together.broken
-    last = run(1, 36)
-    assert (last.n_runs, len(calls), last.check.passed) == (36, 13, True)
+        run(2, 24, pool)
+    assert len(list(tmp_path.glob("runs/*/member*"))) == 12 and not together.broken
+    last = run(1, 24)
+    assert (last.n_runs, len(calls), last.check.passed) == (24, 13, True)
     np.testing.assert_array_equal(last.runs.outputs, last.runs.parameters)
     for earlier in {"resume": first}, {"start_from": last}, {"start_from": last.runs}:
         with pytest.raises(cesjax.SimulatorError, match="has changed"):
@@ -141,4 +141,4 @@ def test_the_repeat_runs_beside_the_batch_and_a_refusal_stores_nothing(tmp_path)
     with pytest.raises(cesjax.SimulatorError, match="has changed"):
         run(2, 36, directory=tmp_path / "other", start_from=last)
     assert not (tmp_path / "other/result.npz").exists()
-    assert run(2, 36, confirm=False).n_runs == 36 and not calls
+    assert run(2, 36, confirm=False).n_runs == 24 and not calls
