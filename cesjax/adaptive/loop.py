@@ -14,6 +14,7 @@ from cesjax.adaptive.method import CES
 from cesjax.adaptive.search import Search
 from cesjax.arguments.validation import check_count, check_instance
 from cesjax.compiling.kernels import fetched
+from cesjax.emulators import GaussianProcess
 from cesjax.problem.errors import SimulatorError
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import fold_in, generator, split, typed_key
@@ -183,4 +184,6 @@ class Loop:
                 f"{self._least_runs}. The runs are in this error's `runs`.",
                 runs,
             )
-        return working < self._least_runs
+        # Another method may have more coefficients than one batch has runs.
+        is_few = not isinstance(self.method.regressor, GaussianProcess) and left > 0
+        return working < self._least_runs or is_few and len(runs) < 2 * self.unit

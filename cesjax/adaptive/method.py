@@ -156,7 +156,8 @@ class CES(Jittable):
         check_count("effective_draws", self.effective_draws, 100)
 
     @property
-    def _regressor(self) -> Regressor:
+    def regressor(self) -> Regressor:
+        """The `emulator`, or its default."""
         return self.emulator or GaussianProcess()
 
     def init(
@@ -197,13 +198,13 @@ class CES(Jittable):
     def _require_traceable(self, problem: Problem, runs: AnyArray) -> None:
         check_instance("problem", problem, Problem)
         size = problem.prior.size
-        if problem.is_synthetic or size > MOST_IN_KERNEL or not self._regressor.is_traceable:
+        if problem.is_synthetic or size > MOST_IN_KERNEL or not self.regressor.is_traceable:
             raise TypeError(
                 f"A Synthetic likelihood, over {MOST_IN_KERNEL} parameters, or an emulator in "
                 "NumPy cannot be traced, nor given to CES. Call cesjax.run outside jit, vmap and "
                 "scan, or use Campaign."
             )
-        if not is_traced(runs) and runs < (least := self._regressor.least_runs(size)):
+        if not is_traced(runs) and runs < (least := self.regressor.least_runs(size)):
             raise ValueError(f"{size} parameters need at least {least} runs, not {runs}.")
 
     def ask(self, state: State, size: int | None = None) -> Batch:
@@ -263,7 +264,7 @@ def _advanced(
 ) -> tuple[RunLog, _Latest]:
     """After a round; or, until enough runs have worked, with more draws from the prior."""
     key, problem = jax.random.fold_in(key, log.planned), problem.observing(log.outputs)
-    regressor = method._regressor
+    regressor = method.regressor
 
     def with_round() -> tuple[RunLog, _Latest]:
         last = one_round(key, problem, method.calibrator, [regressor], schedule, log)
@@ -349,7 +350,7 @@ def _result(method: CES, now: _Contents) -> TracedResult:
         log_likelihood=jax.lax.map(surrogate.density.log_likelihood, draws, batch_size=500),
         intrinsic=intrinsic,
         is_rounded=is_rounded,
-        regressor=method._regressor,
+        regressor=method.regressor,
         sampler_name=named(method.sampler or surrogate.sampler),
         can_run=schedule.can_run,
     )

@@ -79,7 +79,7 @@ def estimate_error(
     covariance *= inflation
     least = _variance_between(emulator, latent, nearest & ~is_replicate) * live
     covariance += jnp.diag(jnp.maximum(least - covariance.diagonal(), 0))
-    ratio = jnp.mean(lengths**2 / (variances.sum(axis=1) + TINY), where=near)
+    ratio = jnp.mean(lengths**2 / (variances.sum(axis=1) + TINY), where=nearest)
     each = residuals, errors, weights, unlearnt * jnp.mean(share, where=live)
     return ErrorModel(covariance, intrinsic, pairs, cost, near, *each, kept, inflation, ratio**0.5)
 
