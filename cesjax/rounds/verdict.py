@@ -45,8 +45,8 @@ LIMITS = Measures(
     mixing=0.02,
     sampler=0.5,  # the particles' own sampling error reaches about half of it
 )
-# While budget is left, runs go on until twice the expected shift would still match.
-AIMS = LIMITS._replace(emulator_error=0.08, emulator_uncertainty=0.07)
+# While budget is left, runs go on until two or three times the expected shift would still match.
+AIMS = LIMITS._replace(emulator_error=0.05, emulator_uncertainty=0.07)
 # Within these the intervals hold, since the draws allow for the emulator's error.
 _TOLERATED = LIMITS._replace(
     emulator_error=np.inf, emulator_uncertainty=np.inf, roughness=1.0, coverage=1 / 3, budget=1.0

@@ -68,17 +68,6 @@ class Sampler(eqx.Module):
             The `Chains`.
         """
 
-    def prepare(
-        self,
-        key: Array,
-        log_density: LogDensity,
-        ensemble: Float[AnyArray, "members p"],
-        *,
-        chains: int,
-        draws: int,
-    ) -> None:
-        """Start to compile a later `run` with arguments like these. By default it does nothing."""
-
 
 def guarded(log_density: LogDensity) -> LogDensity:
     """Treat NaN as zero density: a blackjax chain that starts at NaN would never move."""

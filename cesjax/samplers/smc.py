@@ -10,7 +10,6 @@ from jax import Array
 from jaxtyping import Float
 
 from cesjax.arguments.validation import check_count
-from cesjax.compiling.ahead import compiling_ahead
 from cesjax.compiling.kernels import quick_jit
 from cesjax.randomness.keys import split
 from cesjax.randomness.splitmix import normal, quick_key
@@ -82,19 +81,6 @@ class SMC(Sampler):
         temper_key, chain_key = split(key)
         tempering = self.temper(temper_key, log_density, ensemble)
         return run_chains(chain_key, log_density, tempering, chains, draws, thin)
-
-    def prepare(
-        self,
-        key: Array,
-        log_density: LogDensity,
-        ensemble: Float[AnyArray, "members p"],
-        *,
-        chains: int,
-        draws: int,
-    ) -> None:
-        with compiling_ahead():
-            tempering = self.temper(key, log_density, ensemble)
-            run_chains(key, log_density, tempering, chains, draws, np.asarray(1))
 
     @quick_jit(unoptimised_up_to=256)
     def temper(
