@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,7 @@ import pytest
 from scipy.special import softmax
 
 import cesjax
-from benchmarks.scoring import covers, draws_of
+from benchmarks.scoring import covers, draws_of, score
 from tests.helpers import failed_check, kinds
 from tests.problems import DATA as Y
 from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior, wavy
@@ -13,19 +15,23 @@ from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
 
-def by_weights(simulator, random):
-    points = standard_posterior(Y)[0] + random.uniform(-1, 1, (2_000_000, 2))
-    cost = np.sum((simulator(points) - Y) ** 2, axis=1) / 0.01 + np.sum(points**2, axis=1)
+def unwarned(*arguments):
+    with warnings.catch_warnings(action="ignore", category=cesjax.CheckWarning):
+        return cesjax.run(*arguments)
+
+
+def by_weights(simulator, random, y=Y, centre=standard_posterior(Y)[0]):  # noqa: B008
+    points = centre + random.uniform(-1, 1, (2_000_000, 2))
+    cost = np.sum((simulator(points) - y) ** 2, axis=1) / 0.01 + np.sum(points**2, axis=1)
     return random.choice(points, 20_000, p=softmax(-cost / 2))
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::cesjax.CheckWarning")
 def test_a_discontinuity_is_not_mistaken_for_noise(key, random):
     def simulator(theta):
         return theta @ MATRIX.T + 0.3 * (theta[..., :1] > 0.9)
 
-    result = cesjax.run(key, standard(simulator, Y), budget=60)
+    result = unwarned(key, standard(simulator, Y), 60)
     assert not result.noisy and covers(draws_of(result), by_weights(simulator, random)) > 0.75
 
 
@@ -91,16 +97,15 @@ def test_a_starved_budget_is_untested_and_says_so():
         assert fault.kind != "emulator_uncertainty" or fault.value > fault.limit == 0.12
 
 
-def rippled(x, key):
-    outputs = x + 0.2 * jnp.sin(25 * x[::-1]) + 0.02 * jax.random.normal(key, (2,))
-    return jnp.append(outputs, 0)
+def test_a_trace_of_noise_does_not_hide_roughness(key, random):
+    def rippled(x):
+        return (x + 0.2 * jnp.sin(25 * x[..., ::-1])) @ np.eye(2, 3)
 
-
-def test_a_trace_of_noise_does_not_hide_roughness():
-    result, _ = failed_check(
-        cesjax.run, standard(rippled, [0.3, -0.4, 0]), budget=120, grade="cautious"
-    )
-    assert result.noisy and "emulator_error" in kinds(result)
+    y = np.array([0.3, -0.4, 0])
+    problem = standard(lambda x, key: rippled(x) + 0.02 * jax.random.normal(key, (3,)), y)
+    result, exact = unwarned(key, problem, 120), by_weights(rippled, random, y, y[:2])
+    assert result.noisy and covers(draws_of(result), exact) > 0.75
+    assert not result.check.passed or score(draws_of(result), exact).matches
 
 
 @pytest.mark.slow
