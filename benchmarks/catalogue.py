@@ -158,7 +158,13 @@ def _nist(name: str, budget: int = 500) -> Entry:
 
 
 def _lorenz63() -> Case:
-    return long_average_case(lorenz63.example(DATA_KEY), 512, 200)
+    """The data are the mean of many windows plus noise, since rounding would change any one."""
+    example, random = lorenz63.example(DATA_KEY), np.random.default_rng(0)
+    windows = _averages(example.model, {k: np.full(4000, x) for k, x in example.truth.items()}, 0)
+    cov, old = np.cov(windows.T), example.problem
+    y = windows.mean(axis=0) + np.linalg.cholesky(cov) @ random.standard_normal(len(cov))
+    problem = cesjax.Problem(old.simulator, old.prior, y, noise_cov=cov)
+    return long_average_case(example._replace(problem=problem), 512, 200)
 
 
 def _lorenz96() -> Case:

@@ -63,6 +63,8 @@ def estimate_error(
     if training.outputs_sd is None:
         fitted, pairs = emulator.scores - means, 1.0 * is_replicate.sum()
         intrinsic = is_replicate @ (fitted - fitted[earlier]) ** 2 / jnp.maximum(2 * pairs, 1)
+        # Farther out the noise may be greater than the replicates show, and would pass for error.
+        near = jnp.where(intrinsic.sum() > NOTICEABLE, nearest, near)
     else:
         intrinsic, pairs = _stated_variance(training, emulator, near), jnp.array(jnp.inf, float)
     intrinsic *= intrinsic.sum() > NOTICEABLE
