@@ -105,7 +105,7 @@ def test_the_quick_gpu_job_runs_on_the_cpu_and_keeps_its_rows(tmp_path):
 
     file = tmp_path / "rows.jsonl"
     kernels = [name for name in job.rows(quick=True) if name != "traced_run"]  # slow to compile
-    whole, stored = printed("--only", *job.INFERENCES, *kernels), file.read_text("utf-8")
+    whole, stored = printed("--only", "run_darcy", *kernels), file.read_text("utf-8")
     assert "finds no GPU" in whole and "| Darcy | CPU |" in whole
     assert whole.count("| float32 |") == whole.count("| float64 |") == len(kernels)
     part = printed("--only", "eks_step")

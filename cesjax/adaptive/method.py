@@ -1,5 +1,6 @@
 """`CES`: the whole method as pure functions on a state of fixed shape."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -250,6 +251,7 @@ def _start(
     """From the `log` of runs that are made, or from the capacity of an empty one."""
     problem = jax.tree.map(jnp.asarray, problem)  # as a loop would, with any fixed parameters
     first = RunLog.empty(problem, log) if isinstance(log, int) else log
+    schedule = dataclasses.replace(schedule, budget=jnp.minimum(schedule.budget, len(first.told)))
     first, latest = _advanced(method, key, problem, schedule, first, is_empty=first is not log)
     return _Contents(key, problem, schedule, first, latest, jnp.array(False), narrow)
 

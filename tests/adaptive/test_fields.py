@@ -113,6 +113,14 @@ def test_a_campaign_goes_on_past_failed_runs_with_an_unknown_noise(key, tmp_path
     assert_near(campaign.result)
 
 
+def test_a_constraint_holds_beside_a_field(key):
+    cut = cesjax.Problem(simulator, PRIOR, Y, noise_sd=SD, constraint=lambda p: p["q"] < MEAN[-1])
+    result = cesjax.run(key, cut, 160)
+    below = (MEAN[-1] - result.samples["q"]) / POSTERIOR_COV[-1, -1] ** 0.5
+    assert below.min() > 0 and (result.runs.parameters["q"] < MEAN[-1]).all()
+    assert below.mean() == pytest.approx((2 / np.pi) ** 0.5, abs=0.15)
+
+
 def test_scatter_in_the_runs_is_not_taken_for_signal(key):
     def noisy(p):
         return simulator(p) + SD * jnp.sin(1e7 * p["q"] * np.arange(1, 15)) * 2**0.5

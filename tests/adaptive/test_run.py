@@ -56,6 +56,14 @@ def test_a_continued_result_is_the_uninterrupted_one(key):
         cesjax.run(key, standard(wavy, Y + 1), resume=short)
 
 
+def test_from_runs_passes_the_runs_that_run_passed(key):
+    problem = standard(wavy, Y)
+    made = cesjax.run(key, problem)
+    again = cesjax.from_runs(key, problem, made.runs.parameters, made.runs.outputs)
+    assert made.check.passed and again.check.passed
+    assert score(draws_of(again), draws_of(made)).matches
+
+
 def test_a_large_batch_is_spent_near_the_posterior(linear, key, tmp_path):
     campaign = cesjax.Campaign(key, linear.problem, 12, directory=tmp_path)
     campaign.tell_all({run.id: MATRIX @ run.parameters for run in campaign.ask()})
