@@ -194,7 +194,7 @@ def _trials() -> dict[str, Trial]:
     trials["well"] = Trial("a well, with `noise_sd=0.02`", "misfit", _misfit, 3)
     for name, (title, build, budget) in high_dimension.LARGE.items():
         trials[name] = Trial(title, "large", _against_reference(build, budget), 2, False)
-    trials["poisson64"] = Trial("poisson64", "poisson64", _poisson64, 2)
+    trials["poisson64"] = Trial("poisson64", "poisson64", _poisson64, 1)
     for name in fields.AQUIFERS:
         for budget in fields.BUDGETS:
             attempt = partial(_field, name, budget)

@@ -26,6 +26,7 @@ from cesjax.rounds.training import Training, select_runs, step, training_size
 from cesjax.tracing.types import AnyArray
 
 _MOST_COMPONENTS = 128  # what the others hold counts as error
+_NOISY_PENALTY = 0.05  # of the usual one: it only rules out where the emulator knows nothing
 _MOST_TRANSFORMED = 5000  # outputs; with more, undoing a transformation would rule the sampling
 
 
@@ -133,5 +134,5 @@ def _with_error(
     error = estimate_error(problem.likelihood, training, emulator, unlearnt)
     emulator = dataclasses.replace(emulator, error=error.covariance)
     density = with_constant_error(emulator, problem.likelihood, error.covariance)
-    penalty = ~error.noisy / (1 + jnp.trace(error.covariance))
+    penalty = jnp.where(error.noisy, _NOISY_PENALTY, 1) / (1 + jnp.trace(error.covariance))
     return error, dataclasses.replace(density, caution=penalty, region=problem.region)
