@@ -13,7 +13,7 @@ from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import generator
 from cesjax.results.result import Result
-from cesjax.rounds.draws import LEAST_EFFECTIVE, Surrogate, final_draws
+from cesjax.rounds.draws import LEAST_EFFECTIVE, Surrogate, compared, final_draws
 from cesjax.rounds.history import History
 from cesjax.rounds.law import law_test
 from cesjax.rounds.reasons import explained
@@ -74,6 +74,17 @@ def concluded(
         scatter=intrinsic[intrinsic > 0] / len(problem.likelihood.observations),
         emulation=fit,
     )
+
+
+def wider_draws(result: Result, last: Round, method: CES) -> np.ndarray | None:
+    """Draws for the round to be made again with, if they differ only by having found more.
+
+    Tempering can lag along a curved ridge, where long chains then do better.
+    """
+    particles, differ = last.found.particles, any(x.kind == "sampler" for x in result.check.faults)
+    if not differ or method.sampler or not last.tempering or compared(result.latent, particles)[1]:
+        return None
+    return np.random.default_rng(0).permutation(result.spaced(len(particles)))
 
 
 def _without_idle_penalty(last: Round) -> ConstantErrorPosterior:

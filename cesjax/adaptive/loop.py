@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from cesjax.adaptive.conclusion import concluded
+from cesjax.adaptive.conclusion import concluded, wider_draws
 from cesjax.adaptive.ledger import Ledger
 from cesjax.adaptive.method import CES
 from cesjax.adaptive.search import Search
@@ -130,7 +130,7 @@ class Loop:
         return split(fold_in(self.key, history.batches), 4)
 
     def _advance(
-        self, history: History, forgive: bool, report: Report
+        self, history: History, forgive: bool, report: Report, draws: np.ndarray | None = None
     ) -> tuple[Plan | Result, Memory]:
         """If we `forgive` the latest failures, a stopped simulator gets another try."""
         problem, method, keys, runs = self.problem, self.method, self._keys(history), history.runs
@@ -154,7 +154,7 @@ class Loop:
             return plan, history.memory
         report(f"emulating {len(runs)} runs")
         kernels = method.calibrator, method.emulator
-        last, memory = plain_round(keys[0], given, history.memory, *kernels, schedule)
+        last, memory = plain_round(keys[0], given, history.memory, *kernels, schedule, draws)
         count, measures = int(last.batch_size), last.measures
         if search and not last.fit.error.noisy:  # under noise, differences are no guide to slopes
             is_late = history.spent >= BATCHES_TO_BLAME * self.unit
@@ -169,7 +169,10 @@ class Loop:
             points = last.fit.subspace.lifted(generator(keys[1]), last.points[:count], runs.latent)
             return Plan.of(points, Role.DESIGN), memory
         report("sampling")
-        return concluded(keys[3], problem, history, last, method, can_run=True), memory
+        result = concluded(keys[3], problem, history, last, method, can_run=True)
+        if draws is None and (draws := wider_draws(result, last, method)) is not None:
+            return self._advance(history, forgive, report, draws)
+        return result, memory
 
     def _is_opening(self, runs: Runs, left: int, forgive: bool) -> bool:
         """Whether more draws from the prior are needed, before there are enough to learn from."""

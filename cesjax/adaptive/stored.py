@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Real
 from numpy.typing import ArrayLike
 
-from cesjax.adaptive.conclusion import concluded
+from cesjax.adaptive.conclusion import concluded, wider_draws
 from cesjax.adaptive.method import CES
 from cesjax.arguments.labels import by_run, in_order
 from cesjax.arguments.validation import check_instance, real_array
@@ -83,12 +83,13 @@ def _read(
 def _plain(key: Array, problem: Problem, given: tuple, method: CES) -> Result:
     (round_key, draw_key), (runs, sd) = split(key), _read(problem, *given)
     require_survivors(runs, len(runs), useless=patched(problem, runs)[0].failed)
-    kernels, schedule = (
-        (method.calibrator, method.emulator),
-        Schedule.of(problem.prior.size, 0, None),
-    )
-    last, _ = plain_round(round_key, prepared(problem, runs, sd), Memory(), *kernels, schedule)
+    ready, schedule = prepared(problem, runs, sd), Schedule.of(problem.prior.size, 0, None)
+    arguments = round_key, ready, Memory(), method.calibrator, method.emulator, schedule
+    last = plain_round(*arguments)[0]
     result = concluded(draw_key, problem, History.of(runs), last, method, can_run=False)
+    if (draws := wider_draws(result, last, method)) is not None:
+        last = plain_round(*arguments, draws)[0]
+        result = concluded(draw_key, problem, result.history, last, method, can_run=False)
     return dataclasses.replace(result, outputs_sd=sd)
 
 

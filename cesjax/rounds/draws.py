@@ -86,13 +86,18 @@ def final_draws(key: Array, surrogate: Surrogate, chosen: Sampler | None, effect
 
 
 def _gap(chains: Chains, particles: AnyArray) -> AnyArray:
-    """The shift between the draws and the particles; one, if either lacks a part of the other."""
-    xp, count = namespace(chains, particles), len(particles)
-    draws = chains.positions.reshape(-1, particles.shape[1])
+    shift, draws_lack, particles_lack = compared(chains.positions, particles)
+    return namespace(shift).maximum(shift, draws_lack | particles_lack)
+
+
+def compared(positions: AnyArray, particles: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The shift between draws and particles; and for each, whether it lacks a part of the other."""
+    xp, count = namespace(positions, particles), len(particles)
+    draws = positions.reshape(-1, particles.shape[1])
     # Either set is narrowest, by chance, along its own axes. Those of both favour neither.
     both = xp.nan_to_num(xp.vstack([draws[np.arange(count) * len(draws) // count], particles]))
     statistics = moment_statistics(both, both)
     shifts = xp.diff(statistics.reshape(-1, 2, count).mean(axis=2))
     tally = xp.cumsum(xp.argsort(statistics[: len(statistics) // 2]) < count, axis=1)
     among = tally[:, (width := int(_UNSHARED * count)) :] - tally[:, :-width]
-    return xp.maximum(abs(shifts).max(), ((among == 0) | (among == width)).any())
+    return abs(shifts).max(), (among == 0).any(), (among == width).any()

@@ -24,6 +24,7 @@ from cesjax.samplers import HMC, SMC
 from cesjax.samplers.mixture import fit_mixture
 from cesjax.samplers.smc import Tempering
 from cesjax.tracing.devices import all_devices
+from cesjax.tracing.types import AnyArray
 
 MOST_FOR_SMC = 10  # unknowns: in more, particles lag along a curved ridge, and HMC moves them on
 
@@ -55,11 +56,13 @@ class Exploration(NamedTuple):
         return self.drawn[: len(self.particles)]
 
 
-def explore(key: Array, fit: Emulation) -> tuple[Exploration, Tempering | None]:
+def explore(
+    key: Array, fit: Emulation, draws: AnyArray = None
+) -> tuple[Exploration, Tempering | None]:
     """Climb to the modes, and with those as guides, temper from the prior or run chains.
 
     A network has false optima far from its runs, which tempering would find. The final chains can
-    go on from any `Tempering`.
+    go on from any `Tempering`. Any `draws` that are given take the place of the particles.
     """
     keys, unknowns, density = split(key, 3), fit.problem.unknowns.size, fit.density
     is_tempered = fit.regressor.is_local and unknowns <= _MOST_TEMPERED
@@ -69,6 +72,8 @@ def explore(key: Array, fit: Emulation) -> tuple[Exploration, Tempering | None]:
         if tempering is None:
             powers = (1.0,) if fit.training.is_scarce else (1.0, 0.5)
             chains = _walk(keys[2], density, ensemble, powers, _DRAWS)
+        elif draws is not None:
+            chains = draws[None]
         elif unknowns > MOST_FOR_SMC:
             chains = _walk(keys[2], density, tempering.particles, (1.0,), _PARTICLES // _CHAINS)
         else:

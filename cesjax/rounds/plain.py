@@ -118,14 +118,13 @@ def plain_round(
     calibrator: Calibrator,
     chosen: Regressor | None,
     schedule: Schedule,
+    draws: np.ndarray | None = None,
 ) -> tuple[Round, Memory]:
     """The round on the host, and what to remember of it."""
     methods = [chosen] if chosen else _contenders(given, memory)
-    (problem, log), methods = (
-        _inputs(given, methods[0]),
-        [x.resumed([*memory.layers]) for x in methods],
-    )
-    arguments = key, problem, calibrator, methods, schedule, log
+    problem, log = _inputs(given, methods[0])
+    methods = [method.resumed([*memory.layers]) for method in methods]
+    arguments = key, problem, calibrator, methods, schedule, log, draws
     if len(methods) == 1 and methods[0].is_traceable and not problem.is_synthetic:
         with compiling_ahead():
             one_round(*arguments)

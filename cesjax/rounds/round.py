@@ -56,6 +56,7 @@ def one_round(
     regressors: Sequence[Regressor],
     schedule: Schedule,
     log: RunLog,
+    draws: AnyArray = None,
 ) -> Round:
     explore_key, design_key = split(key)
     fit, *rivals = (emulate(problem, regressor, log) for regressor in regressors)
@@ -63,7 +64,7 @@ def one_round(
         fit, rivals = rivals[0], [fit]
     if problem.is_synthetic:
         fit = synthetic.with_law(fit)
-    found, tempering = explore(explore_key, fit)
+    found, tempering = explore(explore_key, fit, draws)
     measures, misfit = check(fit.density, fit.training, fit.error, found)
     if misfit is None:
         measures, misfit = synthetic.check_law(fit, found, measures)

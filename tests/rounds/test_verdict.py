@@ -8,6 +8,7 @@ from scipy.special import softmax
 
 import cesjax
 from benchmarks.scoring import covers, draws_of, score
+from cesjax.models.linear import Linear
 from tests.helpers import failed_check, kinds
 from tests.problems import DATA as Y
 from tests.problems import MATRIX, assert_gaussian, standard, standard_posterior, wavy
@@ -140,3 +141,19 @@ def test_one_bad_output_in_a_hundred_is_seen_through_the_noise():
     problem = standard(simulator, np.resize([0.5, -0.5], 100))
     with pytest.warns(cesjax.CheckWarning, match="not yet accurate"):
         cesjax.run(jax.random.key(0), problem, 120)
+
+
+def test_particles_that_lag_give_way_to_the_final_draws(key, monkeypatch):
+    def lagging(*arguments):
+        found = temper(*arguments)
+        particles = np.asarray(found.particles)
+        kept = np.flatnonzero(particles[:, 0] <= np.quantile(particles[:, 0], 0.85))
+        rows = np.resize(kept, len(particles))
+        return found._replace(
+            particles=particles[rows], log_likelihoods=found.log_likelihoods[rows]
+        )
+
+    temper = cesjax.SMC.temper
+    monkeypatch.setattr(cesjax.SMC, "temper", lagging)
+    result = cesjax.run(key, standard(Linear(MATRIX), Y))
+    assert_gaussian(result.samples, *standard_posterior(Y), 0.06)
