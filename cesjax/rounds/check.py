@@ -66,10 +66,11 @@ def check(
     # What would change without the allowance for error, and without its penalty alone.
     weights = jax.nn.softmax(jnp.stack([found.sharpening, density.caution * found.variance / 2]))
     widening, penalised = (weights - 1 / len(particles)) @ statistics.T
-    nuisance, misfit = jnp.median(particles[:, size:], axis=0), _best_misfit(density, error, found)
+    nuisance = jnp.median(particles[:, size:], axis=0)
     # An emulator passes through scarce runs, so it cannot tell which of them lie inside.
     inside = error.near if training.is_scarce else depth(density, training, found, nuisance) < 2
     shortage = jnp.maximum(_LEAST_INSIDE - inside.sum(), 0)
+    misfit = _best_misfit(density, error, found, jnp.where(shortage, error.near, inside))
     measures = measures._replace(
         misfit=-jnp.log10(jnp.maximum(misfit.tail, TINY)),
         identical=identical_share(training.latent, training.outputs, training.works),
@@ -146,7 +147,9 @@ def identical_share(latent: AnyArray, outputs: AnyArray, works: AnyArray) -> Any
     return (count >= 3) * (count + 1.0) / xp.maximum(works.sum(), 1)
 
 
-def _best_misfit(density: ConstantErrorPosterior, error: ErrorModel, found: Exploration) -> Misfit:
+def _best_misfit(
+    density: ConstantErrorPosterior, error: ErrorModel, found: Exploration, inside: Array
+) -> Misfit:
     """The best particle's fit, when the emulator's error takes its likeliest value."""
     emulator, likelihood, covariance = density.emulator, density.likelihood, error.covariance
     best, random = found.log_likelihood.argmax(), np.random.default_rng(0)
@@ -164,15 +167,15 @@ def _best_misfit(density: ConstantErrorPosterior, error: ErrorModel, found: Expl
     likeliest, residuals = jax.vmap(normal_scores)(mean + covariance @ score + moves)
     chi_square, values = trimmed_squares(likeliest, likelihood.robust)
     chi_square += score @ covariance @ score
-    # Errors have heavy tails, so each run's stands for a possible one. It helped to make the
-    # covariance, and Sherman and Morrison's formula takes it out again.
+    # Errors have heavy tails, so that of each run inside stands for a possible one. It helped to
+    # make the covariance, and Sherman and Morrison's formula takes it out again.
     squares = jnp.sum(error.errors @ curvature * error.errors, axis=1)
     leverage = jnp.minimum(
         error.inflation * error.unshrunk * error.weights * squares, _MOST_LEVERAGE
     )
     extra = squares / (1 - leverage) - jnp.vdot(curvature, covariance) + error.unlearnt
     tails = gammaincc(values / 2, chi_square / 2 / (1 + jnp.maximum(extra, 0) / (values + TINY)))
-    tail = jnp.where(values > 0, jnp.mean(tails, where=error.near), 1)
+    tail = jnp.where(values > 0, jnp.mean(tails, where=inside), 1)
     return Misfit(emulator.outputs(mean), residuals, chi_square, values, tail)
 
 
