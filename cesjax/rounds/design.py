@@ -163,7 +163,8 @@ def _most_informative(
 ) -> Int[Array, " count"]:
     """Each is the one, of a few, that lowers the variance over the pool most, given those before.
 
-    This is the active learning of Cohn (1996), by a pivoted Cholesky factorisation.
+    This is the active learning of Cohn (1996), by a pivoted Cholesky factorisation. If nothing is
+    left to learn, runs can only test the emulator, and so are plain draws from the posterior.
     """
     regression, prior = fit.emulator.regression, fit.problem.prior
     covariance = regression.joint_covariance(jax.vmap(lambda x: regression.inputs(prior, x))(pool))
@@ -179,6 +180,7 @@ def _most_informative(
         own = jnp.maximum(covariance[choices, choices], TINY)
         total = own + jnp.minimum(regression.white_variance.sum(), 2 * own)
         gain = jnp.nan_to_num(covariance[choices] ** 2 @ weights / total)
+        gain = jnp.where(fringe < NOTICEABLE**2, weights[choices], gain)
         best = jnp.where(merit[choices] == merit.max(), gain, -1).argmax()
         row = covariance[choices[best]]
         covariance -= jnp.outer(row, row / total[best])

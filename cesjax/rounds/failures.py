@@ -62,10 +62,13 @@ def locate_failures(
     # Failures by chance must not hide a region. Without repeats, nothing could clear a suspect.
     is_suspect = ~by_chance | (failures > 1) | can_repeat & neighbours.all(axis=1)
     is_doubtful = (is_lasting & is_suspect).any(axis=1) & ~is_certain
-    shares = jnp.bincount(nearest(particles, runs, told), length=len(runs)) / len(particles)
-    is_avoided = is_certain | is_doubtful
+    closest, is_avoided = nearest(particles, runs, told), is_certain | is_doubtful
+    shares, may_fail = jnp.bincount(closest, length=len(runs)) / len(closest), is_avoided[closest]
+    if can_repeat:  # until more runs find its edge, a region may reach to the nearest that worked
+        reach = jnp.where(is_avoided, jnp.inf, distances).min(axis=1) * is_avoided
+        may_fail |= (squared_distances(particles, runs) < reach).any(axis=1)
     each = (jnp.zeros(size, x.dtype).at[rows].set(x) for x in (is_avoided, shares * is_doubtful))
-    return Failures(shares @ is_avoided, shares @ is_certain, *each)
+    return Failures(jnp.mean(may_fail, dtype=float), shares @ is_certain, *each)
 
 
 def _is_level(latent: Array, told: Array, failed: Bool[Array, "n m"]) -> Bool[Array, " m"]:

@@ -187,7 +187,7 @@ def test_outputs_that_are_often_zero_keep_their_other_values(key):
         return np.array([100 * np.maximum(a - 1, 0), np.maximum(a - 1, 1e-12), rounded])
 
     simulator = cesjax.external(lambda x: np.append(x, spills(x[0])))
-    result = cesjax.run(key, standard(simulator, [1, -1, np.nan, np.nan, np.nan]))
+    result = cesjax.run(key, standard(simulator, [1, -1, np.nan, np.nan, np.nan]), batch_size=24)
     draws = result.forecast(key, 4000)[:, 2:]
     assert draws[:, 0].min() == 0
     for i, column in enumerate(draws.T):

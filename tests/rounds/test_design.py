@@ -25,3 +25,9 @@ def test_a_region_where_runs_fail_for_certain_is_avoided():
     points = np.tile(MEAN + 0.1 * POINTS[:40], (3, 1))
     last = round_on(PROBLEM, points, np.where(points[:, :1] > MEAN[0], np.nan, points @ MATRIX.T))
     assert last.measures.failures > 0.3 and (last.points[:12, 0] < MEAN[0] + 0.04).all()
+
+
+def test_the_runs_that_test_an_exact_emulator_spread_over_the_posterior():
+    last = round_on(PROBLEM, POINTS[:12], POINTS[:12] @ MATRIX.T, batch_size=24)
+    gaps = last.points[: last.batch_size] - MEAN
+    assert 1 < np.mean(np.sum(gaps @ np.linalg.inv(COV) * gaps, axis=1)) < 3.5  # chi-square, 2

@@ -99,7 +99,7 @@ def test_runs_that_fit_well_are_not_chosen_by_their_noise(random):
 
 def test_a_remote_run_that_is_badly_predicted_does_not_excuse_a_misfit():
     y = DATA + 0.7 * np.linalg.svd(MATRIX).U[:, 2]  # seven sd from any output
-    points = np.vstack([standard_posterior(y)[0] + 0.05 * POINTS[:11], [[-2, 2]]])
+    points = np.vstack([standard_posterior(y)[0] + 0.07 * POINTS[:11], [[-2, 2]]])
     outputs = points @ MATRIX.T
-    outputs[-1] += [5, -5, 5]
+    outputs[-1] += np.linalg.svd(MATRIX).U[:, 2]
     assert round_on(standard(None, y), points, outputs).measures.misfit > 4

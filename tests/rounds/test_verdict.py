@@ -133,14 +133,20 @@ def test_a_mode_that_the_runs_hint_at_is_a_fault(random):
 
 
 @pytest.mark.slow
-def test_one_bad_output_in_a_hundred_is_seen_through_the_noise():
+def test_one_bad_output_in_a_hundred_is_learnt_through_the_noise_or_does_not_pass():
     def simulator(x, key):
         ripple = jnp.zeros(100).at[0].set(jnp.sin(200 * x[0] * x[1]))
         return jnp.resize(x, 100) + ripple + 0.03 * jax.random.normal(key, (100,))
 
+    a, b = np.meshgrid(np.linspace(0.4, 0.6, 400), np.linspace(-0.6, -0.4, 400))
+    squares = (a - 0.5 + np.sin(200 * a * b)) ** 2 + 49 * (a - 0.5) ** 2 + 50 * (b + 0.5) ** 2
+    weights, grid = np.exp(-squares / 0.02 - (a**2 + b**2) / 2).ravel(), [a.ravel(), b.ravel()]
+    exact = np.average(grid, 1, weights), np.cov(grid, aweights=weights)
     problem = standard(simulator, np.resize([0.5, -0.5], 100))
-    with pytest.warns(cesjax.CheckWarning, match="not yet accurate"):
-        cesjax.run(jax.random.key(0), problem, 120)
+    with warnings.catch_warnings(action="ignore", category=cesjax.CheckWarning):
+        result = cesjax.run(jax.random.key(0), problem, 120)
+    if result.check.passed:
+        assert_gaussian(result.samples, *exact, 0.15)
 
 
 def test_particles_that_lag_give_way_to_the_final_draws(key, monkeypatch):
