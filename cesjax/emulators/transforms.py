@@ -71,6 +71,7 @@ class Transform(eqx.Module):
 def chosen_transform(
     domain: np.ndarray,
     typical: AnyArray,
+    data: AnyArray,
     noise: Noise,
     inputs: AnyArray,
     outputs: AnyArray,
@@ -92,7 +93,11 @@ def chosen_transform(
     low, high = (_at(sizes, last * x) for x in (0.05, xp.maximum(0.95, 1 - _FEW / (last + 1))))
     # Below the noise no detail matters, and a logarithm would make a cliff of an exact zero.
     units = np.random.default_rng(0).choice([-1.0, 1.0], (_FEW, len(low)))
-    floor = xp.maximum(xp.mean(noise.colour(units) ** 2, axis=0) ** 0.5, _LEAST_KNEE * abs(typical))
+    sd = xp.mean(noise.colour(units) ** 2, axis=0) ** 0.5
+    # But if most runs are fainter than the noise and the data are not, that detail is all we have.
+    is_faint = (weights**2 @ xp.sign(sd - abs(outputs)) > 0) & (abs(data) > sd).all(axis=0)
+    is_faint &= low > _LEAST_KNEE * sd
+    floor = xp.maximum(sd * ~is_faint, _LEAST_KNEE * abs(typical))
     knee = xp.maximum(low, floor) * is_free
     wide = is_free & (high > _DECADE * low) & (low > sizes[0])
     positive = freely & is_free & ((outputs >= 0) | ~is_run).all(axis=0) & (low > 0)

@@ -91,7 +91,7 @@ def output_scales(problem: Problem, training: Training, inputs: AnyArray) -> Tra
     runs = inputs[:, :0] if training.is_scarce else inputs, training.outputs, training.weights**2
     # Only plain Gaussian noise has a quicker density that a transformation would cost.
     freely = not isinstance(likelihood, GaussianLikelihood)
-    return chosen_transform(domain, typical, best.noise, *runs, freely)
+    return chosen_transform(domain, typical, likelihood.observations, best.noise, *runs, freely)
 
 
 @step

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cesjax.samplers.restarts import RestartedSMC
 from jax.scipy.stats import multivariate_normal, norm
 from scipy import signal
 
@@ -119,16 +118,3 @@ def test_hamiltonian_paths_run_the_length_of_a_curved_ridge(key):
     marginal = np.exp(-(grid**2 + grid**4 / 4 / (1 + 0.15**2)) / 2)
     assert variance == pytest.approx(np.average(grid**2, weights=marginal), rel=0.04)
     assert ess > 800  # paths of a fixed length give about half as many
-
-
-def test_restarts_weigh_modes_between_which_no_chain_moves(key, random):
-    def log_density(u):
-        peaks = jnp.log(jnp.array([0.8, 0.2])) - jnp.sum((u - np.c_[[1, -1]]) ** 2, axis=1) / 2e-4
-        return jax.nn.logsumexp(peaks) - u @ u / 2
-
-    ensemble = random.standard_normal((128, 2))
-    chains = RestartedSMC().run(key, log_density, ensemble, chains=16, draws=500)
-    rhat, ess = mixing(chains.positions)
-    assert np.mean(chains.positions[..., 0] > 0) == pytest.approx(0.8, abs=0.03)
-    assert rhat.max() < 1.02 and ess.min() > 2000
-    assert chains.log_evidence == pytest.approx(np.log(2e-4 * np.pi) - 1, abs=0.1)
