@@ -67,7 +67,9 @@ def regress(
     data, blank, unlearnt = _components(problem, training, regressor.is_traceable, most)
     if regressor.is_traceable:
         fit = _fit_kernel if regressor.is_local else _train
-        return dataclasses.replace(blank, regression=fit(regressor.for_rounds(), data)), unlearnt
+        # A mean that is biased in remote runs would pass for scatter, and give a law false tails.
+        method = regressor if problem.is_synthetic else regressor.for_rounds()
+        return dataclasses.replace(blank, regression=fit(method, data)), unlearnt
     data, batch = fetched((data, training.batch))
     method = regressor.for_runs(problem.prior, batch[data.rows])
     regression = method.fit(jax.random.key(0), data._replace(inputs=data.inputs[data.rows]))

@@ -95,11 +95,14 @@ def test_both_modes_get_their_share():
 
 
 def test_intrinsic_noise_is_averaged_out(random):
-    result = solved(problem_of(curved), lambda u: random.normal(curved(u), SD / 2))
-    error = score(draws_of(result), exact(result.problem, curved))
-    assert result.noisy and result.check.passed
-    assert error.mean < 0.25 and 0.9 < error.least_sd < error.most_sd < 1.1
-    assert result.scatter.mean() == pytest.approx(0.25, rel=0.7)
+    """Added to the data's, it would widen by 12%. Chance moves each result by 5%."""
+    problem = problem_of(curved)
+    results = [solved(problem, lambda u: random.normal(curved(u), SD / 2)) for _ in range(4)]
+    assert all(x.noisy and x.check.passed for x in results)
+    reference = exact(problem, curved)
+    means, least, most = np.transpose([score(draws_of(x), reference) for x in results])
+    assert means.max() < 0.25 and 0.9 < least.mean() < most.mean() < 1.1
+    assert np.mean([x.scatter for x in results]) == pytest.approx(0.25, rel=0.4)
 
 
 def test_detail_that_is_too_fine_to_learn_is_not_taken_for_noise():
