@@ -76,9 +76,11 @@ def next_design(
     # An error that hides the data has flattened the posterior, so these runs close in.
     luck = jax.random.gumbel(keys[0], found.sharpening.shape)
     sharpest = jnp.argsort(jnp.where(may_work[: len(luck)], -found.sharpening - luck, jnp.inf))
-    is_taken = jnp.asarray(np.arange(len(candidates)) >= len(found.drawn))  # or tempered
-    is_taken = is_taken.at[sharpest].set(np.arange(len(luck)) <= count // 2)
+    is_tempered = jnp.asarray(np.arange(len(candidates)) >= len(found.drawn))
+    is_taken = is_tempered.at[sharpest].set(np.arange(len(luck)) <= count // 2)
     is_free = may_work & jnp.isfinite(candidates[:, 0]) & ~(lost & is_taken)
+    if problem.is_synthetic:  # a law's slopes and tails are learnt from runs beyond the posterior
+        is_free &= is_tempered | ~(is_free & is_tempered).any()
     is_open = found.is_open & mode_may_work
     # The first fits of a lost emulator often call its errors noise, so it must go on doing so.
     white, is_early = fit.emulator.regression.white_variance.sum(), log.batch.max() < _NOISE_TESTS
