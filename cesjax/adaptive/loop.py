@@ -33,6 +33,9 @@ from cesjax.storage.locks import locked
 from cesjax.tracing.values import refuse_tracing
 
 _MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
+_HOPELESS = (
+    100  # the emulator's variance over the noise's: below it, rounds gain more than descents
+)
 
 Report = Callable[[str], None]  # told what is happening
 
@@ -158,8 +161,9 @@ class Loop:
         count, measures = int(last.batch_size), last.measures
         if search and not last.fit.error.noisy:  # under noise, differences are no guide to slopes
             is_late = history.spent >= BATCHES_TO_BLAME * self.unit
+            error = max(np.median(last.found.variance), np.trace(last.fit.error.covariance))
             is_blamed = measures.misfit > LIMITS.misfit and not count and left >= search.usual_cost
-            if count and is_late and last.is_lost and (plan := searching(0.5)):
+            if count and is_late and error > _HOPELESS and (plan := searching(0.5)):
                 return plan, memory
             if (is_blamed or not count and search.has_begun) and (plan := searching(1)):
                 return plan, memory

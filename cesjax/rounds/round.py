@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from cesjax.compiling.kernels import fetched
 from cesjax.emulators import Regressor
@@ -43,7 +43,6 @@ class Round(NamedTuple):
     tempering: Tempering | None
     misfit: Misfit
     measures: Measures
-    is_lost: Bool[AnyArray, ""]  # whether the emulator's error hides the data
     points: Float[AnyArray, "most p"]
     batch_size: Int[AnyArray, ""]  # how many of those to run; zero once more runs cannot help
     rival: Emulation | None = None  # the emulator that lost, if there were two
@@ -101,9 +100,9 @@ def _plan(
     found: Exploration,
     misfit: Misfit,
     measures: Measures,
-) -> tuple[Measures, Bool[Array, ""], Float[Array, "most p"], Int[Array, ""]]:
-    """The whole check; whether the emulator is lost; and the next batch, with its size."""
-    log, lost, capacity = fit.log, is_lost(fit, found), len(fit.cost)
+) -> tuple[Measures, Float[Array, "most p"], Int[Array, ""]]:
+    """The whole check, and the next batch, with its size."""
+    log, capacity = fit.log, len(fit.cost)
     failures = locate_failures(log, jnp.isfinite(fit.cost), found.parameters, schedule.can_run)
     uncovered = jnp.maximum(measures.coverage - failures.share, 0)  # or it would count twice
     measures = measures._replace(failures=failures.share, coverage=uncovered)
@@ -112,7 +111,7 @@ def _plan(
     measures = measures._replace(identical=measures.identical * matters)
     points, count = found.parameters[:0], jnp.zeros((), int)
     if schedule.can_run:
-        is_settled = ~lost & (measures.untested == 0)
+        is_settled = ~is_lost(fit, found) & (measures.untested == 0)
         has_stalled = is_settled & schedule.has_stalled(log.planned, fit.cost, misfit)
         room = schedule.next_batch(log.planned, capacity, fit.error.noisy)
         measures, count = decide(measures, failures, has_stalled, room)
@@ -122,4 +121,4 @@ def _plan(
         )
     elif not fit.problem.is_synthetic:  # a design that was not made for the posterior is sparser
         measures = measures._replace(untested=0.0)
-    return Measures(*(jnp.asarray(x, float) for x in measures)), lost, points, count
+    return Measures(*(jnp.asarray(x, float) for x in measures)), points, count
