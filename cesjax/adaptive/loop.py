@@ -20,7 +20,7 @@ from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import fold_in, generator, split, typed_key
 from cesjax.results.result import Result
 from cesjax.results.saved import as_arrays
-from cesjax.rounds.design import prior_design
+from cesjax.rounds.design import error_variance, prior_design
 from cesjax.rounds.gaps import patched
 from cesjax.rounds.history import History, Memory, Plan, Role
 from cesjax.rounds.plain import kernel_method, plain_round, prepared
@@ -33,9 +33,7 @@ from cesjax.storage.locks import locked
 from cesjax.tracing.values import refuse_tracing
 
 _MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
-_HOPELESS = (
-    100  # the emulator's variance over the noise's: below it, rounds gain more than descents
-)
+_HOPELESS = 100  # the emulator's variance over the noise's: below it, rounds beat descents
 
 Report = Callable[[str], None]  # told what is happening
 
@@ -161,7 +159,7 @@ class Loop:
         count, measures = int(last.batch_size), last.measures
         if search and not last.fit.error.noisy:  # under noise, differences are no guide to slopes
             is_late = history.spent >= BATCHES_TO_BLAME * self.unit
-            error = max(np.median(last.found.variance), np.trace(last.fit.error.covariance))
+            error = error_variance(last.fit, last.found)
             is_blamed = measures.misfit > LIMITS.misfit and not count and left >= search.usual_cost
             if count and is_late and error > _HOPELESS and (plan := searching(0.5)):
                 return plan, memory

@@ -23,6 +23,7 @@ from cesjax.rounds.failures import Failures
 from cesjax.rounds.geometry import TINY, nearest, standardised
 from cesjax.rounds.training import Training, base_batch_size, step
 from cesjax.tracing.types import AnyArray
+from cesjax.tracing.values import namespace
 
 _LOST = 10  # the emulator's variance over the noise's, beyond which its error hides the data
 _SHARE = 0.2  # of a batch, for each lesser source
@@ -48,11 +49,16 @@ def prior_design(
     return problem.within(key, ndtri((cells + 0.01 + 0.98 * offset) / count))
 
 
-def is_lost(fit: Emulation, found: Exploration) -> Bool[Array, ""]:
+def error_variance(fit: Emulation, found: Exploration) -> Float[AnyArray, ""]:
+    """Over the noise's: the greater of what the emulator expects, and what was measured."""
+    xp = namespace(found.variance, fit.error.covariance)
+    typical = xp.sort(found.variance)[len(found.variance) // 2]
+    return xp.maximum(typical, xp.trace(fit.error.covariance))
+
+
+def is_lost(fit: Emulation, found: Exploration) -> Bool[AnyArray, ""]:
     """Directions that scarce runs have not learnt are an error that no design would remove."""
-    typical = jnp.sort(found.variance)[len(found.variance) // 2]
-    is_large = jnp.maximum(typical, jnp.trace(fit.error.covariance)) > _LOST
-    return is_large & (not fit.training.is_scarce)
+    return (error_variance(fit, found) > _LOST) & (not fit.training.is_scarce)
 
 
 def next_design(
