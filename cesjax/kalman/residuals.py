@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from cesjax.kalman.ensemble import anomalies, masked_mean
+from cesjax.solvers.svd import svd
 
 _SVD_ERROR = 8  # in units of eps times the largest singular value
 _MOST_ROUNDING = 0.1  # in noise sd
@@ -54,7 +55,7 @@ def compress(
         by_gram = axes * lengths, lengths, (spread @ mean) @ axes / lengths
 
     def by_svd() -> tuple[Array, Array, Array]:
-        left, lengths, right = jnp.linalg.svd(anomalies(residuals, alive), full_matrices=False)
+        left, lengths, right = svd(anomalies(residuals, alive))
         lengths *= lengths > _SVD_ERROR * limits.eps * lengths[0]
         return (left * lengths)[:, ::-1], lengths[::-1], (right @ mean)[::-1]
 

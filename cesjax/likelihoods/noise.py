@@ -14,6 +14,7 @@ from jax.scipy import linalg as traced_linalg
 from scipy import linalg
 
 from cesjax.compiling.kernels import quick_jit
+from cesjax.solvers.svd import svd
 from cesjax.tracing.sealing import sealed
 from cesjax.tracing.types import AnyArray
 from cesjax.tracing.values import is_traced, namespace
@@ -172,7 +173,7 @@ class LowRankNoise(Noise):
         self.diagonal, self.observed = DiagonalNoise(sd, observed), observed
         xp = namespace(loadings, sd, observed)
         white = self.diagonal.whiten(loadings.T).T
-        axes, singular, _ = sealed(xp.linalg.svd)(white, full_matrices=False)
+        axes, singular, _ = sealed(svd)(white)
         self.axes, self.stretch = axes * observed[:, None], xp.hypot(1, singular)
 
     def _stretched(self, z: AnyArray, factors: AnyArray) -> AnyArray:

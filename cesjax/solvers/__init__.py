@@ -1,1 +1,1 @@
-"""Small optimisers and root finders that can be traced."""
+"""Small optimisers, root finders and a decomposition that can be traced."""
