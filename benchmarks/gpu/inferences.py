@@ -40,6 +40,7 @@ def inference(name: str, quick: bool) -> list[dict[str, object]]:
     budget = 100 if quick else catalogue.CATALOGUE[name].budget
 
     def record(device: jax.Device) -> dict[str, object]:
+        jax.clear_caches()  # the rounds are on the CPU in both records
         seconds = []
         for _ in range(2):  # the same key, so that the second call compiles nothing
             start = time.perf_counter()

@@ -30,6 +30,7 @@ from cesjax.stages.runs import Runs, require_survivors
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import RunDirectory
 from cesjax.storage.locks import locked
+from cesjax.tracing.placement import on_cpu
 from cesjax.tracing.values import refuse_tracing
 
 _MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
@@ -130,10 +131,14 @@ class Loop:
         """For the round, for the host's choices, for the simulator, and for the final draws."""
         return split(fold_in(self.key, history.batches), 4)
 
+    @on_cpu()
     def _advance(
         self, history: History, forgive: bool, report: Report, draws: np.ndarray | None = None
     ) -> tuple[Plan | Result, Memory]:
-        """If we `forgive` the latest failures, a stopped simulator gets another try."""
+        """If we `forgive` the latest failures, a stopped simulator gets another try.
+
+        For a GPU, a round takes longer to compile than a whole inference takes on a CPU.
+        """
         problem, method, keys, runs = self.problem, self.method, self._keys(history), history.runs
         schedule = Schedule.of(problem.prior.size, self.budget, self.batch_size, history.reused)
         left = self.budget - history.spent

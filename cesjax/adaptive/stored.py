@@ -24,6 +24,7 @@ from cesjax.rounds.plain import plain_round, prepared
 from cesjax.rounds.schedule import Schedule
 from cesjax.samplers import Sampler
 from cesjax.stages.runs import Runs, require_survivors
+from cesjax.tracing.placement import on_cpu
 from cesjax.tracing.precision import in_float64
 from cesjax.tracing.types import AnyArray, PyTree
 from cesjax.tracing.values import namespace, nan_unless, require, tracing
@@ -80,6 +81,7 @@ def _read(
 
 
 @in_float64
+@on_cpu()
 def _plain(key: Array, problem: Problem, given: tuple, method: CES) -> Result:
     (round_key, draw_key), (runs, sd) = split(key), _read(problem, *given)
     require_survivors(runs, len(runs), useless=patched(problem, runs)[0].failed)

@@ -34,6 +34,7 @@ from cesjax.rounds.synthetic import draw_runs
 from cesjax.rounds.verdict import LIMITS
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, run_afterwards
+from cesjax.tracing.placement import on_cpu
 from cesjax.tracing.precision import in_float64
 from cesjax.tracing.types import PyTree
 
@@ -80,10 +81,11 @@ class Result(Posterior):
 
     @functools.cached_property
     @in_float64
+    @on_cpu()
     def _fit(self) -> Emulation:
         if self.regressor is None:
             message = "The emulator was not one of cesjax's own, so the default stands in for it."
-            warnings.warn(message, stacklevel=6)
+            warnings.warn(message, stacklevel=7)
         runs = self.problem, self.history, self.regressor, self.outputs_sd
         return self.emulation or refitted(*runs)
 
@@ -96,6 +98,7 @@ class Result(Posterior):
 
     @functools.cached_property
     @in_float64
+    @on_cpu()
     def _forecaster(self) -> Forecaster:
         return fit_forecaster(self.problem, self.runs, self.outputs_sd, self._fit)
 

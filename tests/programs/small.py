@@ -32,12 +32,13 @@ def quickly(function):
 
 
 def in_new_process(code, devices=1):
-    """With JAX's defaults. One that hangs is stopped, and fails."""
+    """With JAX's defaults. One that hangs is stopped, and fails. Several devices are the CPU's."""
+    several = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"} if devices > 1 else {}
     start = "from tests.programs.small import *\nimport jax.numpy as jnp\nkey = jax.random.key(0)\n"
     subprocess.run(
         [sys.executable, "-c", start + textwrap.dedent(code)],
         cwd=Path(__file__).parents[2],
-        env=os.environ | {"JAX_ENABLE_X64": "0", "JAX_NUM_CPU_DEVICES": str(devices)},
+        env=os.environ | {"JAX_ENABLE_X64": "0"} | several,
         timeout=600,
         check=True,
     )

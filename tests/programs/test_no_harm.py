@@ -243,6 +243,27 @@ def test_our_work_is_kept_off_a_gpu_and_an_external_simulator_is_not(callers, ke
     assert ours == [jax.devices("cpu")[0]] and set(theirs) == {callers}
 
 
+def test_a_plain_round_is_kept_off_a_gpu_and_a_jax_simulator_is_not(key, monkeypatch):
+    theirs = []
+
+    def simulator(p):
+        theirs.append(jax.config.jax_default_device)
+        return 2 * p
+
+    def watched_round(*_):
+        raise InterruptedError(jax.config.jax_default_device.platform)
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("cesjax.adaptive.loop.plain_round", watched_round)
+    monkeypatch.setattr("cesjax.adaptive.stored.plain_round", watched_round)
+    problem, x = problem_of(Y, simulator), np.random.default_rng(0).standard_normal((20, 2))
+    with pytest.raises(InterruptedError, match="cpu"):
+        cesjax.run(key, problem)
+    with pytest.raises(InterruptedError, match="cpu"):
+        cesjax.from_runs(key, problem, x, 2 * x)
+    assert set(theirs) == {None}
+
+
 @pytest.mark.slow
 def test_a_small_inference_makes_few_transfers_to_the_host(key, monkeypatch):
     transfers, fetch = [], jax.device_get

@@ -90,7 +90,7 @@ def test_diagnostics_see_correlation_separation_and_stuck_chains(random):
 def test_mixing_agrees_with_arviz(random, memory):
     """With ties, and with one parameter whose chains differ only in their spread."""
     with warnings.catch_warnings(action="ignore"):
-        import arviz
+        arviz = pytest.importorskip("arviz")
     chains = signal.lfilter([1], [1, -memory], random.standard_normal((8, 600, 3)), axis=1)
     chains[..., 1] = chains[..., 1].round()
     chains[:4, :, 2] *= 2
