@@ -18,8 +18,9 @@ from scipy import stats
 import cesjax
 from benchmarks import cases
 from benchmarks.resuming import parse_and_resume, rows_of
-from benchmarks.scoring import crps, draws_of
+from benchmarks.scoring import draws_of
 from benchmarks.tables import print_table
+from cesjax.results.measurements import crps
 
 saved = rows_of("ensembles")
 

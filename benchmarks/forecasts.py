@@ -1,24 +1,22 @@
-"""Forecasts from `run` of the end of two real records: python -m benchmarks.forecasts
+"""The scorecard's forecasts: of the end of two real records, and of hard shapes.
 
 The reference is MCMC on the true model with the shorter record, pushed through that model.
 """
 
-import argparse
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
 import cesjax
 from benchmarks import cases, published
-from benchmarks.resuming import parse_and_resume, rows_of
-from benchmarks.scoring import Score, draws_of, score
-from benchmarks.tables import print_table
+from benchmarks.resuming import kept_reference
+from benchmarks.scoring import Score, score
 
-saved = rows_of("forecasts")
 DRAWS = 8000
 _LEAST_SHARE = 1e-4  # of the variance: a principal axis with less is not scored
 
@@ -46,45 +44,37 @@ def climate() -> Record:
     return Record(problem, simulator, ensemble, 500)
 
 
+def _made_up(forecast: Callable) -> Record:
+    """A decay with five data, and a third parameter that none of them depends on."""
+
+    def simulator(x: jax.Array) -> jax.Array:
+        return jnp.append(jnp.exp(0.3 * x[0] - jnp.exp(0.4 * x[1]) * np.arange(5) / 2), forecast(x))
+
+    y = [1.19, 0.68, 0.50, 0.22, 0.19, np.nan]
+    problem = cesjax.Problem(simulator, cesjax.Normal(np.zeros(3), 1), y, noise_sd=0.05)
+    return Record(problem, simulator, np.random.default_rng(0).normal(0, 0.5, (64, 3)), 500)
+
+
+MADE_UP = {
+    "threshold": lambda x: jnp.maximum(x[0] - x[1] - 0.75, 0),
+    "exponential": lambda x: jnp.exp(12 * x[0] - 6 * x[1]),
+    "unconstrained": lambda x: x[0] + jnp.sin(2 * x[2]) + x[2] ** 2 / 2,
+}
 RECORDS = {"hymod": hymod, "climate": climate}
+RECORDS |= {name: functools.partial(_made_up, x) for name, x in MADE_UP.items()}
 
 
 @functools.cache
 def with_reference(name: str) -> tuple[Record, np.ndarray, np.ndarray]:
     problem, simulator, ensemble, _ = record = RECORDS[name]()
-    draws = cases.gold_standard(problem, ensemble, thin=30)
+    draws = np.array(kept_reference(f"{name} forecast", cases.gold_standard, problem, ensemble, 30))
     parameters = problem.prior.unflatten(draws[:, : problem.prior.size])
     return record, draws, np.asarray(jax.jit(jax.vmap(simulator))(parameters))[:, ~problem.measured]
 
 
-def _row(name: str, seed: int) -> list[object]:
-    (record, parameters, outputs), key = with_reference(name), jax.random.key(seed)
-    result, later = cesjax.run(key, record.problem, record.budget), ~record.problem.measured
-    draws = result.forecast(key, DRAWS)[:, later]
-    scores = [
-        score(draws_of(result), parameters),
-        score(draws, outputs, least_share=1),
-        score(draws, outputs, _LEAST_SHARE),
-    ]
-    return [result.n_runs, result.check.grade, scores, result.emulator_share[later].max()]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=RECORDS, nargs="+", default=list(RECORDS))
-    parser.add_argument("--seeds", type=int, default=2)
-    options = parse_and_resume(parser)
-    if not cases.available():
-        return print(cases.MISSING)
-    jax.config.update("jax_enable_x64", True)
-    table = []
-    for name in options.only:
-        for seed in range(options.seeds):
-            runs, grade, scores, share = saved(f"{name}, seed {seed}", _row, name, seed)
-            table.append([name, seed, runs, grade, *(Score(*x) for x in scores), f"{share:.1%}"])
-    header = ["record", "seed", "runs", "grade", "parameters", "each forecast", "with their axes"]
-    print_table("forecasts", [*header, "greatest share of the emulator"], table)
-
-
-if __name__ == "__main__":
-    main()
+def error_of(name: str, draws: np.ndarray, reference: np.ndarray) -> Score:
+    if name != "threshold":
+        return score(draws, reference, _LEAST_SHARE)
+    # Normal scores cannot rank the draws that are exactly zero.
+    ratio = draws.std() / reference.std()
+    return Score(abs(draws.mean() - reference.mean()) / reference.std(), ratio, ratio)

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -177,16 +178,13 @@ def zheng() -> Case:
     return _petab_case("petab_zheng", simulator, 0.003)
 
 
-def well(noise_sd: float) -> tuple[cesjax.Problem, float]:
-    """Heads that follow the recharge through a Gamma response; and the least chi-square.
-
-    The model's own error is about 0.11 m.
-    """
+def well_model(end: str) -> tuple[Callable, dict, dict[str, float]]:
+    """Heads that follow the recharge through a Gamma response, and those measured before a date."""
     rain, evaporation, heads = (
         {row["date"]: float(row[name]) for row in _rows(f"pastas_well/{name}_nb1.csv", ",")}
         for name in ("rain", "evap", "head")
     )
-    days = np.arange("1980-01-01", "2005-01-01", dtype="datetime64[D]").astype(str)
+    days = np.arange("1980-01-01", end, dtype="datetime64[D]").astype(str)
     weather = 1000 * np.array([[series[day] for day in days] for series in (rain, evaporation)])
     measured = np.flatnonzero(np.isin(days, list(heads)))
 
@@ -200,9 +198,13 @@ def well(noise_sd: float) -> tuple[cesjax.Problem, float]:
         "response": cesjax.LogNormal(np.log([0.5, 1, 100]), [0.7, 0.4, 0.8]),
         "levels": cesjax.Normal([-1, 28], [0.4, 0.7]),
     }
-    problem = cesjax.Problem(
-        simulator, prior, [heads[x] for x in days[measured]], noise_sd=noise_sd
-    )
+    return simulator, prior, {day: heads[day] for day in days[measured].tolist()}
+
+
+def well(noise_sd: float) -> tuple[cesjax.Problem, float]:
+    """With the least chi-square. The model's own error is about 0.11 m."""
+    simulator, prior, heads = well_model("2005-01-01")
+    problem = cesjax.Problem(simulator, prior, list(heads.values()), noise_sd=noise_sd)
     residuals = jax.jit(lambda u: problem.residuals(simulator(problem.prior.to_physical(u))))
     return problem, 2 * optimize.least_squares(residuals, np.zeros(5)).cost
 

@@ -51,12 +51,6 @@ def covers(draws: np.ndarray, reference: np.ndarray) -> float:
     return float(np.mean((low <= reference) & (reference <= high), axis=0).min())
 
 
-def crps(draws: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """The continuous ranked probability score of each column: E|x − truth| − E|x − x′|/2."""
-    weights = (2 * np.arange(len(draws)) + 1 - len(draws)) / len(draws) ** 2
-    return np.abs(draws - truth).mean(axis=0) - weights @ np.sort(draws, axis=0)
-
-
 def draws_of(posterior: object) -> np.ndarray:
     """A cesjax posterior's draws in physical units: (draws, unknowns)."""
     unknowns = posterior.unknowns

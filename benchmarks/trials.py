@@ -139,12 +139,13 @@ def _field(name: str, budget: int, run: Run, seed: int) -> Outcome:
 
 
 def _forecast(name: str, run: Run, seed: int) -> Outcome:
-    """The error is that of the worst forecast."""
+    """The error and the grade are those of the forecasts."""
     record, _, outputs = forecasts.with_reference(name)
     result = run(seed, record.problem, record.budget)
     draws = result.forecast(jax.random.key(seed), forecasts.DRAWS)[:, ~record.problem.measured]
-    error = score(draws, outputs, least_share=1)
-    return _outcome(result, error, error.matches)
+    error, holds = forecasts.error_of(name, draws, outputs), covers(draws, outputs) >= 0.75
+    outcome = _outcome(result, error, error.matches, holds, error.grossly_wrong)
+    return outcome._replace(grade=result.forecast_check.grade)
 
 
 def _finished(name: str, run: Run, seed: int) -> Outcome:
@@ -200,7 +201,8 @@ def _trials() -> dict[str, Trial]:
             attempt = partial(_field, name, budget)
             trials[f"{name}_{budget}"] = Trial(f"{name}, {budget}", None, attempt, 2, False)
     for name in forecasts.RECORDS:
-        trials[f"{name}_forecast"] = Trial(name, None, partial(_forecast, name), 2)
+        attempt, is_public = partial(_forecast, name), name not in forecasts.MADE_UP
+        trials[f"{name}_forecast"] = Trial(name, "forecasts", attempt, 5, is_public)
     for name in ensembles.ENSEMBLES:
         trials[name] = Trial(name, None, partial(_finished, name), 30)
     trials["hazards"] = Trial("hazards", None, _hazard, 200, False)

@@ -27,6 +27,8 @@ LONG_FILES = (
     "cli/test_commands.py",
     "programs/*.py",
     "results/test_forecast.py",
+    "results/test_measurements.py",
+    "results/test_information.py",
     "adaptive/test_method.py",
     "test_conformance.py",
 )

@@ -59,7 +59,7 @@ def concluded(
     )
     columns, misfit, intrinsic = problem.without_forecasts()[1], last.misfit, fit.error.intrinsic
     outputs, residuals = (widened(x, columns) for x in (misfit.outputs, misfit.residuals))
-    misfit, law = misfit._replace(residuals=residuals), law_test(fit, last.found)
+    misfit, law = misfit._replace(outputs=outputs, residuals=residuals), law_test(fit, last.found)
     return Result(
         **vars(posterior),
         problem=problem.observing(history.runs.outputs),

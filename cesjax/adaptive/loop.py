@@ -18,6 +18,7 @@ from cesjax.emulators import GaussianProcess
 from cesjax.problem.errors import SimulatorError
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import fold_in, generator, split, typed_key
+from cesjax.results.forecast_check import runs_may_help
 from cesjax.results.result import Result
 from cesjax.results.saved import as_arrays
 from cesjax.rounds.design import error_variance, prior_design
@@ -172,6 +173,8 @@ class Loop:
                 return plan, memory
             if search.has_begun and not search.is_settled:
                 last = last._replace(measures=measures._replace(search=1.0))
+        if not count and left > 0 and (noted := runs_may_help(problem, runs, last, memory)):
+            count, memory = int(schedule.next_batch(len(runs), len(last.fit.cost), True)), noted
         if count:
             points = last.fit.subspace.lifted(generator(keys[1]), last.points[:count], runs.latent)
             return Plan.of(points, Role.DESIGN), memory

@@ -183,6 +183,16 @@ def _as_instants(label: str) -> str:
     return _DATE.sub(spelt, label)
 
 
+def dates_in(labels: Labels) -> list[datetime.datetime] | None:
+    """The date in each label, if all have one and no two the same."""
+    found = [_DATE.search(_as_instants(label)) for label in labels or ()]
+    try:
+        dates = [datetime.datetime.fromisoformat(x[0]) for x in found if x]
+    except ValueError:
+        return None
+    return dates if 0 < len(set(dates)) == len(found) else None
+
+
 def _in_float32(label: str) -> str:
     """The coordinates rounded to float32, in which files often hold those of a grid."""
     is_number = re.fullmatch(r"-?\d{1,6}(\.\d+)?(e-\d+)?", label)

@@ -52,9 +52,12 @@ def _control_file(options: Namespace) -> Path:
 def _write_forecasts(result: Result, path: Path) -> None:
     if not len(columns := np.flatnonzero(~result.problem.measured)):
         raise ValueError("There are no forecasts: every output has data. Put NaN in y for those.")
-    draws, names = result.forecast(jax.random.key(0)), result.problem.names
-    rows = ([index, *row[columns].tolist()] for index, row in enumerate(draws))
-    write_table(path, ["draw", *(names[column] for column in columns)], rows)
+    key, names = jax.random.key(0), result.problem.names
+    draws, header = result.forecast(key)[:, columns], [names[column] for column in columns]
+    if len(known := columns[result.problem.has_noise_level[columns]]):
+        draws = np.hstack([draws, result.predictive(key)[:, known]])
+        header += [f"measurement of {names[column]}" for column in known]
+    write_table(path, ["draw", *header], ([i, *row.tolist()] for i, row in enumerate(draws)))
 
 
 def _settings(config: Config) -> dict:
@@ -126,7 +129,7 @@ def report(options: Namespace) -> int:
     directory = directory_of(options.place)
     result, path = _stored(options.place), options.output or directory / "report.html"
     write_atomically(path, page(result, directory.absolute().name).encode())
-    print(f"Wrote {path}\n{result.check.headline}\n{result.check}")
+    print(f"Wrote {path}\n{result.headline}\n{result.check}")
     return 0 if result.check.passed else CHECK_FAILED
 
 

@@ -32,9 +32,10 @@ figure { margin: 1.5rem 0 } img { max-width: 100% } figcaption { color: #555 }
 
 def page(result: Result, title: str) -> str:
     check = result.check
-    verdict = tagged("h1", check.headline)
-    if not check.passed:
-        verdict += f"<ul>{tagged('li', *check.reasons)}</ul>"
+    verdict = tagged("h1", *result.headline.splitlines())
+    if reasons := [*check.reasons, *result.notes]:
+        verdict += f"<ul>{tagged('li', *reasons)}</ul>"
+    colour = "cautious" if check.passed and result.contradicts else check.grade
     predictive = residuals = None
     with contextlib.suppress(TypeError):  # a Custom likelihood has neither, and an old result one
         predictive = plots.predictive(result)
@@ -44,7 +45,8 @@ def page(result: Result, title: str) -> str:
         "The posterior beside the prior.": plots.corner(result),
         "Each parameter on the scale of its prior.": plots.forest(result),
         "The data, and the intervals expected of a new observation.": predictive,
-        "The forecasts, without the data's noise.": forecasts and plots.forecast(result),
+        "The forecasts of the model's value, and outside them those of a measurement.": forecasts
+        and plots.forecast(result),
         "The residuals, which are independent N(0, 1) if the likelihood is right.": residuals,
         "The runs, batch by batch.": plots.ensemble(result.problem, result.runs),
         "Each run against the emulator's prediction from the others.": plots.held_out(
@@ -57,11 +59,11 @@ def page(result: Result, title: str) -> str:
             '<!doctype html><html lang="en"><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width">',
             f"{tagged('title', title)}<style>{_STYLE}</style>",
-            f'<header class="{check.grade}">{verdict}</header>',
+            f'<header class="{colour}">{verdict}</header>',
             tagged("h2", f"The posterior of {title}"),
             *(f'<div class="wide">{as_html(table)}</div>' for table in result.tables()),
             f'<h2>Forecasts</h2><div class="wide">{as_html(forecasts)}</div>' * bool(forecasts),
-            tagged("p", *result.remarks()),
+            tagged("p", *result.forecast_remarks(), *result.remarks()),
             tagged("h2", "Plots"),
             *(_embedded(figure, caption) for caption, figure in figures.items() if figure),
             tagged("h2", "Cost") + tagged("p", *result.cost()),

@@ -7,6 +7,14 @@ import numpy as np
 
 Columns = dict[str, list[str]]
 
+_MOST_NAMED = 10
+
+
+def listed(noun: str, names: list[str]) -> str:
+    """Such as "outputs [a, b]"."""
+    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+    return f"{noun}{'s' * (len(names) > 1)} [{', '.join(names[:_MOST_NAMED])}]{more}"
+
 
 def moment_columns(draws: np.ndarray, truth: np.ndarray | None) -> Columns:
     """The moments of (draws, parameters), with enough digits for a narrow posterior."""

@@ -149,6 +149,10 @@ class Correlated(_Normal):
         self.length = checked_argument("length", length, POSITIVE, True)
         self.white_sd = checked_argument("white_sd", white_sd, POSITIVE)
 
+    @property
+    def is_correlated(self) -> bool:
+        return True
+
     def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
         if len(self.coordinates) != observed.size:
             raise ValueError(

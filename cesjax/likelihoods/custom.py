@@ -84,6 +84,9 @@ class Custom(ErrorModel):
     def needed(self, observed: np.ndarray) -> np.ndarray:
         return np.ones_like(observed)
 
+    def has_level(self, size: int) -> np.ndarray:
+        return np.zeros(size, bool)
+
     def of_outputs(self, kept: np.ndarray) -> Self:
         return self
 

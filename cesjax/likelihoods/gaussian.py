@@ -51,7 +51,7 @@ class GaussianLikelihood(Likelihood):
         self.nuisance = (
             Prior({level_name: noise_sd}) if isinstance(noise_sd, Distribution) else None
         )
-        self.membership = _membership(noise_groups, self.nuisance, size)
+        self.membership = _membership(noise_groups, self.nuisance, observed)
         if noise_cov is not None:
             self.noise = _correlated_noise(noise_cov, observed, measured, repeats)
         else:
@@ -157,8 +157,9 @@ def _median_levels(prior: Prior) -> AnyArray:
     return nan_unless(positive, median)
 
 
-def _membership(groups: ArrayLike | None, prior: Prior | None, size: int) -> AnyArray:
-    levels = 1 if prior is None else prior.size
+def _membership(groups: ArrayLike | None, prior: Prior | None, observed: AnyArray) -> AnyArray:
+    """An output that is not observed may have the group −1, which is none."""
+    size, levels = observed.size, 1 if prior is None else prior.size
     if groups is None:
         if levels > 1:
             raise ValueError(
@@ -170,6 +171,9 @@ def _membership(groups: ArrayLike | None, prior: Prior | None, size: int) -> Any
     labels = namespace(groups).asarray(groups)
     if labels.dtype.kind not in "iu":
         raise TypeError(f"noise_groups must hold integers, not {labels.dtype}.")
+    if labels.shape == (size,):
+        is_blank = (labels == -1) & (is_traced(observed) and not is_traced(labels) or ~observed)
+        labels = namespace(labels).where(is_blank, 0, labels)
     if is_traced(labels) and labels.shape == (size,):
         return jax.nn.one_hot(labels, levels)
     if labels.shape != (size,) or set(labels.tolist()) != set(range(levels)):

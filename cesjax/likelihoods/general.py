@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from cesjax.compiling.kernels import over_rows, quick_jit
-from cesjax.likelihoods.continuous import Gaussian
+from cesjax.likelihoods.continuous import Correlated, Gaussian
 from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.likelihood import Likelihood
@@ -93,6 +93,9 @@ class GeneralLikelihood(Likelihood):
     def local_noise(self, outputs: AnyArray, nuisance: AnyArray) -> Noise:
         return _local_noise(self, self.typical_outputs(outputs), nuisance)
 
+    def noise_at(self, outputs: Array, nuisance: Array) -> Noise:
+        return self._model_at(nuisance).noise(outputs, self.observations[0], self.observed, 1)
+
     def information(self, outputs: Array, nuisance: Array, direction: Array) -> Array:
         parts = jax.tree.leaves(self.model, is_leaf=lambda x: isinstance(x, Custom))
         if any(isinstance(x, Custom) for x in parts):  # whose noise takes a search for each output
@@ -102,6 +105,9 @@ class GeneralLikelihood(Likelihood):
     def draw(
         self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
     ) -> np.ndarray:
+        if isinstance(self.model, Correlated):  # whose rows would each be a call of JAX
+            white = random.standard_normal(outputs.shape)
+            return outputs + over_rows(_coloured, self, nuisance, white)
         usable = np.isfinite(outputs) & ~self.outside(outputs)
         rows = zip(self._models_at(nuisance), np.where(usable, outputs, _HARMLESS_OUTPUT))
         return np.where(usable, [model.draw(random, row) for model, row in rows], np.nan)
@@ -113,6 +119,10 @@ class GeneralLikelihood(Likelihood):
         model = self._model_at(nuisance) if tracing() else self._models_at(nuisance[None])[0]
         scores = [model.normal_scores(random, outputs, y, self.observed) for y in observations]
         return namespace(scores).stack(scores).clip(-_MOST_SCORE, _MOST_SCORE)
+
+
+def _coloured(likelihood: GeneralLikelihood, nuisance: Array, white: Array) -> Array:
+    return likelihood.noise_at(0 * white, nuisance).colour(white)
 
 
 def _residuals(shared: tuple[GeneralLikelihood, Array], outputs: Array) -> Array:

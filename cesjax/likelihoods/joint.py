@@ -12,6 +12,7 @@ from jax import Array
 from cesjax.arguments.axes import Labels, places
 from cesjax.arguments.labels import in_order, labelled
 from cesjax.arguments.validation import check_instance
+from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.likelihoods.noise import Noise
 from cesjax.likelihoods.serial import JointNoise, gathered
@@ -106,6 +107,14 @@ class Joint(ErrorModel):
             return model.needed(part if part.any() else np.arange(part.size) == 0)
 
         return self._joined(of_part, observed)
+
+    @property
+    def is_correlated(self) -> bool:
+        return any(model.is_correlated for model in self.models)
+
+    def has_level(self, size: int) -> np.ndarray:
+        known = self._joined(lambda model, x: model.has_level(x.size), np.arange(size))
+        return known & (not any(isinstance(model, Custom) for model in self.models))
 
     def of_outputs(self, kept: np.ndarray) -> Self:
         indices = [(np.cumsum(kept) - 1)[places[kept[places]]] for places in self._places]

@@ -104,6 +104,10 @@ class Likelihood(eqx.Module):
         An emulator's errors are measured against it.
         """
 
+    def noise_at(self, outputs: Array, nuisance: Array) -> Noise:
+        """The same at these very outputs, however far they are from the data."""
+        return self.local_noise(outputs, nuisance)
+
     def information(self, outputs: Array, nuisance: Array, direction: Array) -> Array:
         """The squared length of a `direction` in the local noise, given that it is one at a fit."""
         if self.nuisance is None:

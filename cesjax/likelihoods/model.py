@@ -79,9 +79,18 @@ class ErrorModel(eqx.Module):
         """The outputs without which the law of the `observed` ones would change."""
         if any(law.shape for law in self.unknowns().values()):
             return np.ones_like(observed)
-        if hasattr(self, "autocorrelation") and not is_zero(self.autocorrelation):
+        if hasattr(self, "autocorrelation") and self.is_correlated:
             return np.maximum.accumulate(observed) & np.maximum.accumulate(observed[::-1])[::-1]
         return observed
+
+    @property
+    def is_correlated(self) -> bool:
+        return hasattr(self, "autocorrelation") and not is_zero(self.autocorrelation)
+
+    def has_level(self, size: int) -> np.ndarray:
+        """For each output, whether the arguments say enough to draw its noise."""
+        blanks = [np.isnan(x).reshape(size, -1).any(axis=1) for x in self._arrays().values()]
+        return ~np.any([np.zeros(size, bool), *blanks], axis=0)
 
     def of_outputs(self, kept: np.ndarray) -> Self:
         return self.given({name: x[kept] for name, x in self._arrays().items()})

@@ -59,7 +59,7 @@ def data_of(file: ControlFile, options: Options, covariances: Mapping[str, Path]
 def _datum(row: Record, has_covariance: bool) -> tuple[float, ...]:
     """The value, its sd, and the interval that fits it perfectly."""
     if not row.has("obsval") or (row.number("weight") == 0 and not has_covariance):
-        return np.nan, 1.0, np.nan, np.nan
+        return np.nan, row.number(SD) if _has_sd(row) else np.nan, np.nan, np.nan
     if (weight := row.number("weight")) < 0:
         raise row.error("needs a weight of zero or more")
     y, group = row.number("obsval"), group_of(row)

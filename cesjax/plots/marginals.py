@@ -3,7 +3,6 @@
 import textwrap
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtri
@@ -12,12 +11,12 @@ from cesjax.arguments.validation import check_instance
 from cesjax.display.tables import moment_columns
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure, Names, Units
+from cesjax.results.information import prior_draws
 from cesjax.results.result import Result
 from cesjax.stages.posterior import Posterior
 from cesjax.tracing.types import PyTree
 
 _BINS = 40
-_MOST_VALUES = 20_000_000  # in all the draws from the prior
 
 
 def corner(
@@ -105,15 +104,8 @@ def forest(
 
 
 def _prior_draws(posterior: Posterior, shown: list[int]) -> np.ndarray:
-    """A Latin hypercube, so that independent parameters' histograms are smooth."""
-    prior = posterior.unknowns
-    count = np.clip(_MOST_VALUES // prior.size, 500, 20_000)
-    normal = np.tile(ndtri((np.arange(count) + 0.5) / count)[:, None], prior.size)
-    normal = np.random.default_rng(0).permuted(normal, axis=0)
     region = posterior.problem.region if isinstance(posterior, Result) else None
-    if region is not None and region.allows is not None:
-        normal = np.asarray(region.redrawn(jax.random.key(0), normal))
-    return prior.physical_values(normal)[:, shown]
+    return posterior.unknowns.physical_values(prior_draws(posterior.unknowns, region))[:, shown]
 
 
 def _edges(values: np.ndarray, truth: float) -> np.ndarray:

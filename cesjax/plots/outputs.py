@@ -1,22 +1,24 @@
 """The emulator against runs, and predictions against the data."""
 
+import datetime
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Real
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from cesjax.arguments.labels import in_order
+from cesjax.arguments.axes import dates_in
+from cesjax.arguments.labels import Labelled, in_order, labelled
 from cesjax.arguments.validation import check_instance, finite_array
 from cesjax.emulators import Emulator
+from cesjax.extras import optional
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure
+from cesjax.results import measurements
 from cesjax.results.result import Result
 from cesjax.stages.runs import Runs
 from cesjax.tracing.precision import in_float64
-from cesjax.tracing.types import AnyArray
 
 _LEAST_IN_BAND = 20  # outputs
 _MOST_POINTS = 5000
@@ -64,7 +66,7 @@ def held_out(emulator: Emulator, runs: Runs | None = None) -> Figure:
 
 def predictive(
     result: Result,
-    x: Real[AnyArray, " d"] | None = None,
+    x: ArrayLike | None = None,
     *,
     xlabel: str = "output",
     ylabel: str = "value",
@@ -73,16 +75,17 @@ def predictive(
 
     Args:
         result: from `run` or `from_runs`.
-        x: where to place each output, such as its time.
+        x: where to place each output, such as its time or date. By default, dates that label y.
         xlabel, ylabel: for the axes.
 
     Returns:
         The matplotlib figure.
     """
     check_instance("result", result, Result)
-    y, places = np.atleast_2d(result.problem.y), _places(result, x)
+    y, places = np.atleast_2d(result.problem.y), _places(result, x)[0]
     draws = result.predictive(jax.random.key(0), int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
-    order = np.argsort(places)[:: -(-len(places) // _MOST_POINTS)]
+    order = np.flatnonzero(result.problem.measured)
+    order = order[np.argsort(places[order])][:: -(-len(order) // _MOST_POINTS)]
     places, y, draws = places[order], y[:, order], draws[:, order]
     quantiles = np.quantile(draws, [0.025, 0.25, 0.75, 0.975], axis=0)
 
@@ -104,47 +107,58 @@ def predictive(
 
 def forecast(
     result: Result,
-    x: Real[AnyArray, " d"] | None = None,
+    x: ArrayLike | None = None,
     *,
+    y_new: Any = None,
     xlabel: str = "output",
     ylabel: str = "value",
 ) -> Figure:
-    """The data, and the posterior intervals of all the outputs, with those without data apart.
+    """The data, the intervals of the model's values, and outside them that of a measurement.
 
-    The intervals hold the emulator's error, and not the data's noise. Twenty or more outputs along
-    a rising `x` make a band, which changes colour beyond the data. Others get a bar each.
+    Twenty or more outputs along a rising `x` make a band, which changes colour beyond the data.
+    Others get a bar each.
 
     Args:
         result, x, xlabel, ylabel: as for `predictive`.
+        y_new: measurements that were held out, as for `result.score`.
 
     Returns:
         The matplotlib figure.
     """
     check_instance("result", result, Result)
-    y, places = np.atleast_2d(result.problem.y), _places(result, x)
-    draws = result.forecast(jax.random.key(0), int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
-    figure, axes = layout.subplots(1, 1, 7, 3.6)
-    panel, measured = axes[0, 0], result.problem.measured
-    if x is not None and len(places) >= _LEAST_IN_BAND and (np.diff(places) > 0).all():
+    problem, (places, are_dates), key = result.problem, _places(result, x), jax.random.key(0)
+    y, measured, known = np.atleast_2d(problem.y), problem.measured, problem.has_noise_level
+    draws = result.forecast(key, count := int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
+    noisy = result.predictive(key, count) if known.any() else draws
+    figure, axes = layout.subplots(1, 1, 7, 4)
+    panel, is_series = axes[0, 0], (x is not None or are_dates) and (np.diff(places) > 0).all()
+    parts = {"fitted": measured, "forecast": ~measured}
+    if as_band := bool(is_series and len(places) >= _LEAST_IN_BAND):
         first, last = places[measured][[0, -1]]
-        _intervals(panel, "fitted", places, draws, (first <= places) & (places <= last), True)
-        ahead = (places <= first) & ~measured[0] | (places >= last) & ~measured[-1]
-        _intervals(panel, "forecast", places, draws, ahead, True)
-    else:
-        _intervals(panel, "fitted", places, draws, measured, False)
-        _intervals(panel, "forecast", places, draws, ~measured, False)
-    data = np.tile(places, len(y)), y.ravel()
-    size = np.clip(200 / measured.sum(), 1, 3)
-    panel.plot(*data, "o", color="black", markersize=size, label="data")
+        parts["fitted"] = (first <= places) & (places <= last)
+        parts["forecast"] = (places <= first) & ~measured[0] | (places >= last) & ~measured[-1]
+    for name, mask in parts.items():
+        # A new observation and a gap in y have other noises, and one band cannot have both.
+        is_alike = measured == (2 * np.sum(mask & measured) > mask.sum())
+        bands = [("a measurement", 0.95, 0.25, noisy, known & is_alike)]
+        bands += [("the model", *style, draws, mask | True) for style in [(0.95, 0.55), (0.5, 1.0)]]
+        for what, level, strength, values, drawn in bands:
+            # Tints, since translucent bars that overlap would all turn dark.
+            colour = layout.tint(POSTERIOR if name == "fitted" else TRUTH, strength)
+            style = {"color": colour, "label": f"{name}: {what}, {level:.0%}"}
+            _intervals(panel, places[drawn], values[:, drawn], mask[drawn], level, as_band, style)
+    size = np.clip(200 / measured.sum(), 1.5, 3)
+    panel.plot(np.tile(places, len(y)), y.ravel(), "o", color="k", markersize=size, label="data")
+    if y_new is not None:
+        new = measurements.held_out(problem, y_new)
+        panel.plot(places, new, "x", color="k", markersize=size + 1.5, mew=0.7, label="held out")
     panel.set(xlabel=xlabel, ylabel=ylabel)
     _mark_outputs(panel, result, x)
-    layout.legend(figure, panel, columns=5)
+    layout.legend(figure, panel, columns=3)
     return figure
 
 
-def residuals(
-    result: Result, x: Real[AnyArray, " d"] | None = None, *, xlabel: str = "output"
-) -> Figure:
+def residuals(result: Result, x: ArrayLike | None = None, *, xlabel: str = "output") -> Figure:
     """The standardised residuals in order, against the fitted outputs, and against N(0, 1).
 
     If the likelihood is right, the first two show no pattern and the third a straight line.
@@ -156,7 +170,7 @@ def residuals(
         The matplotlib figure.
     """
     check_instance("result", result, Result)
-    scores, places = result.residuals, _places(result, x)
+    scores, places = result.residuals, _places(result, x)[0]
     if scores is None or result.fitted is None or np.isnan(scores).all():
         raise TypeError("This result has no residuals: its likelihood is Custom, or it is too old.")
     figure, (along, against, quantiles) = layout.panels(3)
@@ -175,37 +189,50 @@ def residuals(
 
 
 def _intervals(
-    panel: Any, name: str, places: np.ndarray, draws: np.ndarray, mask: np.ndarray, as_band: bool
+    panel: Any,
+    places: np.ndarray,
+    draws: np.ndarray,
+    mask: np.ndarray,
+    level: float,
+    as_band: bool,
+    style: dict[str, str],
 ) -> None:
-    """Draw the 95% and 50% intervals of the outputs in this mask, as a band or as bars."""
+    """Draw the central intervals of the outputs in this mask, as a band or as bars."""
     if not len(shown := np.flatnonzero(mask)[:: 1 + mask.sum() // _MOST_POINTS]):
         return
-    spacing = np.ptp(places[shown]) / len(shown) / (np.ptp(places) or 1)
-    width = np.clip(200 * (spacing or 1 / len(places)), 1, 8)
-    for level, strength in (0.95, 0.35), (0.5, 0.85):
-        # Tints, since translucent bars that overlap would all turn dark.
-        colour = layout.tint(POSTERIOR if name == "fitted" else TRUTH, strength)
-        style = {"color": colour, "label": f"{name}, {level:.0%}"}
-        chosen, levels = slice(None) if as_band else shown, [0.5 - level / 2, 0.5 + level / 2]
-        low, high = np.quantile(draws[:, chosen], levels, axis=0)
-        if as_band:
-            panel.fill_between(places, low, high, where=mask, linewidth=0, **style)
-        else:
-            panel.vlines(places[shown], low, high, linewidth=width, **style)
+    levels = [0.5 - level / 2, 0.5 + level / 2]
+    low, high = np.quantile(draws if as_band else draws[:, shown], levels, axis=0)
+    if as_band:
+        panel.fill_between(places, low, high, where=mask, linewidth=0, **style)
+    else:
+        panel.vlines(places[shown], low, high, linewidth=np.clip(200 / len(places), 1, 8), **style)
 
 
-def _places(result: Result, x: ArrayLike | None) -> np.ndarray:
-    size = result.problem.likelihood.size
-    places = np.arange(size) if x is None else in_order("x", x, result.problem.labels)
-    places = finite_array("x", places)
+def _places(result: Result, x: ArrayLike | None) -> tuple[np.ndarray, bool]:
+    """Where each output goes; and whether those numbers are matplotlib's for dates."""
+    size, labels = result.problem.likelihood.size, result.problem.labels
+    own, values = labelled(dates_in(labels) if x is None else x)
+    if values is None:
+        return np.arange(size), False
+    values = np.asarray(x if hasattr(x, "dtype") else values).reshape(np.shape(values))
+    if values.dtype.kind in "OU" and all(isinstance(v, str) for v in values.flat):
+        values = dates_in(tuple(values.flat)) if dates_in(tuple(values.flat)) else values
+    if are_dates := all(isinstance(v, np.datetime64 | datetime.date) for v in np.ravel(values)):
+        values = optional("matplotlib.dates", "plots").date2num(values)
+    places = finite_array("x", in_order("x", Labelled(values, own) if own else values, labels))
     if places.shape != (size,):
         raise ValueError(f"x must have shape {(size,)}, not {places.shape}.")
-    return places
+    return places, are_dates
 
 
 def _mark_outputs(panel: Any, result: Result, x: ArrayLike | None) -> None:
     labels = result.problem.labels
-    if x is None and labels is not None:
+    if _places(result, x)[1]:
+        dates = optional("matplotlib.dates", "plots")
+        panel.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=8))
+        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        panel.set_xlabel("date" if panel.get_xlabel() == "output" else panel.get_xlabel())
+    elif x is None and labels is not None:
         shown = range(0, len(labels), -(-len(labels) // _MOST_TICKS))
         panel.set_xticks(shown, [layout.literal(labels[i]) for i in shown], rotation=45, ha="right")
     else:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from cesjax.arguments.axes import Labels, places
 from cesjax.arguments.labels import covariance_in_order, in_order, labelled, labelled_rows
 from cesjax.arguments.validation import check_instance, real_array
+from cesjax.display.tables import listed
 from cesjax.likelihoods.covariances import Structured
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.general import bind
@@ -110,7 +111,7 @@ class Problem(Jittable):
             likelihood = likelihood.in_order(self.labels)
         observations, measured = _observations(self.y)
         if noise_groups is not None:
-            noise_groups = _for_each_output("noise_groups", noise_groups, self.labels, measured, 0)
+            noise_groups = _for_each_output("noise_groups", noise_groups, self.labels, measured, -1)
         if noise_cov is not None:
             noise_cov = _covariance(noise_cov, self.labels, measured)
         if noise_sd is not None:
@@ -161,6 +162,32 @@ class Problem(Jittable):
             return bind(model, observations, observed)
         return GaussianLikelihood(observations, observed, **arguments, measured=self.measured)
 
+    def likelihood_of(self, y: np.ndarray) -> Likelihood:
+        """That of one other observation, which is NaN where it has no value."""
+        return self._likelihood_of(np.nan_to_num(y)[None], ~np.isnan(y))
+
+    @property
+    def has_noise_level(self) -> np.ndarray:
+        """For each output, whether the noise of a measurement can be drawn."""
+        given, size = self.noise_arguments, self.likelihood.size
+        if isinstance(model := given["likelihood"], ErrorModel):
+            return model.has_level(size)
+        if (cov := given["noise_cov"]) is not None:
+            if isinstance(cov, Structured):
+                return self.measured | (cov.size == size)
+            if np.shape(cov) != (size, size):
+                return self.measured
+            return self.measured | (cov.diagonal() > 0) & ~np.isnan(cov).any(axis=0)
+        if given["noise_groups"] is not None:
+            return given["noise_groups"] >= 0
+        sd = given["noise_sd"] if isinstance(given["noise_sd"], np.ndarray) else 1.0
+        return np.ones(size, bool) & (sd > 0) & (sd < np.inf)
+
+    @property
+    def has_correlated_noise(self) -> bool:
+        model, cov = self.noise_arguments["likelihood"], self.noise_arguments["noise_cov"]
+        return model.is_correlated if isinstance(model, ErrorModel) else cov is not None
+
     @property
     def is_synthetic(self) -> bool:
         return isinstance(self.noise_arguments["likelihood"], Synthetic)
@@ -200,7 +227,7 @@ class Problem(Jittable):
         if isinstance(model := arguments["likelihood"], ErrorModel):
             kept = model.needed(kept)
         if (groups := arguments["noise_groups"]) is not None:  # each level keeps an output
-            levels, first = np.unique(groups, return_index=True)
+            levels, first = np.unique(groups := groups.clip(0), return_index=True)
             kept[first[~np.isin(levels, groups[kept])]] = True
         if kept.all():
             return self, kept
@@ -216,6 +243,10 @@ class Problem(Jittable):
     def names(self) -> list[str]:
         """The outputs' names, for people: their labels, or else their indices."""
         return list(self.labels or map(str, range(self.likelihood.size)))
+
+    def listed(self, outputs: Iterable[int]) -> str:
+        names = self.names
+        return listed("output", [names[output] for output in outputs])
 
     @property
     def is_external(self) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cesjax.compiling.kernels import fetched, over_rows
 from cesjax.densities.emulated import ConstantErrorPosterior
-from cesjax.emulators import Emulator
+from cesjax.emulators import Emulator, Regressor
 from cesjax.emulators.transforms import Transform
 from cesjax.likelihoods.noise import DiagonalNoise
 from cesjax.priors.prior import Prior
@@ -31,6 +31,7 @@ _RESOLUTION = 0.1  # of what a linear fit leaves of an output: it stands for the
 _SMOOTH = 0.3  # of an output's spread: a linear fit leaves less of a smooth one
 _LEAST_SHARE = 1e-4  # of a size: what is smaller is taken for rounding
 _MOSTLY = 0.9  # of the runs: an output that so many have is emulated, however few they are
+_FOLDS = 4
 _RIDGES = 10.0 ** np.arange(8)  # in noise variances, to choose among
 _RIDGES_IF_EXACT = 10.0 ** np.arange(-4, 4)  # for data that are a run's own outputs
 
@@ -67,11 +68,11 @@ class Forecaster(NamedTuple):
         return np.split(components, ends[:-1], axis=1)
 
     def draw(
-        self, random: np.random.Generator, latent: np.ndarray, wanted: np.ndarray
+        self, random: np.random.Generator | None, latent: np.ndarray, wanted: np.ndarray
     ) -> np.ndarray:
-        """The `wanted` outputs, a mask, at each latent vector."""
+        """The `wanted` outputs, a mask, at each latent vector; without `random`, with no error."""
         means, root = self._given_data(latent)
-        drawn = self._split(means + random.standard_normal(means.shape) @ root)
+        drawn = self._split(means + random.standard_normal(means.shape) @ root if random else means)
         outputs = np.full((len(latent), wanted.sum()), np.nan)
         for (columns, emulator, slopes, transform), own in zip(self.parts, drawn):
             kept = wanted[columns]
@@ -112,7 +113,7 @@ def fit_forecaster(
 
     own = {"rows": np.arange(len(rows)), "latent": runs.latent[rows], "outputs_sd": None}
     training = fit.training._replace(**own, cost=error.cost, is_ranked=np.array(True))
-    near = _Near(problem.prior, training, np.flatnonzero(error.near))
+    near = _Near(problem.prior, training, np.flatnonzero(error.nearest))
     values, transform = _whole_outputs(near, *(x[rows][:, columns] for x in (runs.outputs, sound)))
     sd = None if outputs_sd is None else np.nan_to_num(outputs_sd[rows][:, columns])
     if transform is not None:
@@ -128,12 +129,17 @@ def fit_forecaster(
         errors = [error._replace(weights=0 * error.weights)]
     residual, spread = near.about_a_plane(values)
     # The outputs of one emulator share a kernel, so many rough ones would spoil the smooth ones.
-    for kind in filter(np.any, [residual <= _SMOOTH * spread, residual > _SMOOTH * spread]):
+    for kind in filter(np.any, [is_smooth := residual <= _SMOOTH * spread, ~is_smooth]):
         target, others = near.as_training(values[:, kind], residual[kind])
         others = others._replace(outputs_sd=None if sd is None else sd[:, kind])
         whole, unlearnt = regress(target, fit.regressor, others, len(rows))
         subspace, reduced = Subspace.of(whole, None)
-        errors.append(_error(target.likelihood, subspace.runs(others), reduced, unlearnt))
+        error = fetched(_error(target.likelihood, subspace.runs(others), reduced, unlearnt))
+        total = np.var(np.asarray(whole.scores)[near.rows], axis=0).sum()
+        if fit.regressor.is_local and error.covariance.trace() < total:  # or nothing was learnt
+            kept = np.divide(error.errors, error.residuals + (error.residuals == 0))
+            error = error._replace(errors=kept * _unseen(target, fit.regressor, others, whole))
+        errors.append(error)
         mask = np.isin(np.arange(len(enough)), columns[kind])
         scales = jax.tree.map(lambda x: x[kind], transform)  # noqa: B023
         parts.append(Part(mask, fetched(whole), slopes[:, kind], scales))
@@ -141,6 +147,23 @@ def fit_forecaster(
 
 
 _error = step(estimate_error)
+
+
+def _unseen(problem: Problem, method: Regressor, runs: Training, whole: Emulator) -> np.ndarray:
+    """Each run's residual from a fit that never saw it, in the components of the `whole` fit.
+
+    A LOO residual keeps the kernel that the run helped to choose, which a few runs beyond a
+    threshold can rule.
+    """
+    folds, predicted = np.arange(len(runs.works)) % _FOLDS, np.zeros_like(runs.outputs)
+    for fold in range(_FOLDS):
+        others = runs._replace(works=runs.works & (folds != fold))
+        emulator, rows = fetched(regress(problem, method, others, len(folds))[0]), folds == fold
+        predicted[rows] = emulator.outputs(
+            over_rows(Emulator.components, emulator, runs.latent[rows])[0]
+        )
+    whole = fetched(whole)
+    return (whole.scores - _components(whole, runs, predicted)) * runs.works[:, None]
 
 
 class _Near(NamedTuple):
@@ -185,6 +208,8 @@ def _whole_outputs(
     values = from_neighbours(near.training.latent, np.where(sound, outputs, 0), ~sound)
     residual = near.about_a_plane(values)[0]
     values = filled(lambda x: near.as_training(x, residual), values, ~sound)
+    # A positive forecast has no noise below which its detail is lost.
+    residual = np.where((least := values.min(axis=0)) > 0, np.minimum(residual, least), residual)
     return values, output_scales(*near.as_training(values, residual), near.inputs(slice(None)))
 
 
@@ -218,14 +243,15 @@ def _joint_error(errors: list[ErrorModel], optimism: float) -> np.ndarray:
     """The covariance of all the errors. The first are the posterior's own.
 
     The others are not shrunk, since that would spread one output's error over its neighbours. Nor
-    are they inflated, since the posterior does not gather where they happen to be small.
+    are they inflated, since the posterior does not gather where they happen to be small. Nor are
+    they trimmed: beside a kink, a few large errors are the rule.
     """
     first = errors[0]
-    roots = [np.sqrt(x.weights)[:, None] * x.errors for x in errors]
-    roots[0] *= first.unshrunk
+    roots = [np.sqrt(first.weights)[:, None] * first.errors * first.unshrunk]
+    roots += [x.errors * (first.nearest / first.nearest.sum() ** 0.5)[:, None] for x in errors[1:]]
     error, count = np.hstack(roots).T @ np.hstack(roots), len(first.covariance)
     variances = [x.covariance.diagonal() / x.inflation for x in errors]
-    np.fill_diagonal(error, np.concatenate(variances))
+    np.fill_diagonal(error, np.maximum(error.diagonal(), np.concatenate(variances)))
     error[:count, :count] = first.covariance
     error[count:, count:] *= optimism
     return error

@@ -38,48 +38,40 @@ def patterns(residuals: np.ndarray, outputs: np.ndarray) -> Patterns | None:
     if known.sum() < _LEAST_VALUES or not np.ptp(residuals[known]):
         return None
     values = residuals[known]
-    z = np.where(known, (residuals - values.mean()) / values.std(), 0)
+    z = (values - values.mean()) / values.std()  # neighbours may have forecasts between them
     sizes = np.broadcast_to(np.abs(outputs), residuals.shape)[known]
     # Equal outputs share a rank, or their order would pass for their size.
     ranks = [np.searchsorted(np.sort(x), x) for x in (np.abs(values), sizes)]
     return Patterns(
         values=len(values),
         rms=float(np.sqrt(np.mean(values**2))),
-        autocorrelation=float(np.sum(z[:, 1:] * z[:, :-1]) / len(values)),
-        kurtosis=float(np.mean(z[known] ** 4) - 3),
+        autocorrelation=float(z[1:] @ z[:-1] / len(values)),
+        kurtosis=float(np.mean(z**4) - 3),
         growth=float(np.corrcoef(ranks)[0, 1]) if np.ptp(ranks[1]) else 0.0,
     )
 
 
-def advice(found: Patterns | None, counts: bool, robust: bool) -> list[str]:
-    """At most one note, which names the likelihood to try. A `robust` one allows heavy tails."""
+class Symptoms(NamedTuple):
+    serial: bool = False
+    heavy: bool = False
+    growing: bool = False
+
+    def __str__(self) -> str:
+        words = "are autocorrelated", "have heavy tails", "grow with the output"
+        return " and ".join(text for text, is_shown in zip(words, self) if is_shown)
+
+
+def symptoms(found: Patterns | None, robust: bool) -> Symptoms:
+    """The patterns that are beyond chance. A `robust` likelihood allows heavy tails."""
     if found is None:
-        return []
+        return Symptoms()
     chance = float(-ndtri(_FALSE_ALARM) / found.values**0.5)  # the correlation that chance reaches
-    # Its standard error is √(24/n), but it is so skewed that its tail reaches half as far again.
-    heavy = found.kurtosis > max(_LEAST_KURTOSIS, 1.5 * 24**0.5 * chance)
-    serial = found.autocorrelation > max(_LEAST_CORRELATION, chance)
-    growing = found.growth > max(_LEAST_GROWTH, chance)
-    seen = {
-        "are autocorrelated": serial,
-        "have heavy tails": heavy and not robust,
-        "grow with the output": growing,
-    }
-    if not any(seen.values()):
-        return []
-    heavy |= robust
-    level = "scale" if heavy else "sd"
-    arguments = [level, *["df"] * heavy, *[f"relative_{level}=..."] * growing]
-    arguments += ["autocorrelation=..."] * serial
-    call = f"{'StudentT' if heavy else 'Gaussian'}({', '.join(arguments)})"
-    if counts and not serial:
-        call = "NegativeBinomial(dispersion)"
-    return [
-        f"The residuals {' and '.join(text for text, shown in seen.items() if shown)}, which the "
-        f"likelihood does not allow for, so the intervals are probably too narrow. Try "
-        f"cesjax.likelihoods.{call}, with distributions for what you do not know. "
-        "cesjax.run(..., start_from=result) reuses these runs."
-    ]
+    return Symptoms(
+        found.autocorrelation > max(_LEAST_CORRELATION, chance),
+        # Its standard error is √(24/n), but it is so skewed that its tail is half as long again.
+        found.kurtosis > max(_LEAST_KURTOSIS, 1.5 * 24**0.5 * chance) and not robust,
+        found.growth > max(_LEAST_GROWTH, chance),
+    )
 
 
 def excess_scatter(problem: Problem, variances: np.ndarray) -> list[str]:

@@ -13,16 +13,19 @@ from cesjax.arguments.axes import places
 from cesjax.arguments.validation import check_count
 from cesjax.compiling.padding import widened
 from cesjax.display.arviz import DRAWS, Variable
-from cesjax.display.tables import Columns, as_html, as_text, moment_columns, tagged
+from cesjax.display.tables import Columns, as_html, as_text, listed, moment_columns, tagged
 from cesjax.emulators import Emulator, Regressor
-from cesjax.likelihoods import Poisson
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.problem.failures import absurd
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import generator, typed_key
+from cesjax.results.advice import advice
 from cesjax.results.arviz import data_groups, predictions
+from cesjax.results.forecast_check import forecast_check, relative_errors
 from cesjax.results.forecaster import Forecaster, fit_forecaster
-from cesjax.results.residuals import Patterns, advice, excess_scatter, patterns
+from cesjax.results.information import MOST_VALUES, Identified, Worth, identified, worth
+from cesjax.results.measurements import NO_LEVEL, Score, draw_measurements, held_out, scored
+from cesjax.results.residuals import Patterns, excess_scatter, patterns
 from cesjax.rounds.check import identical_share
 from cesjax.rounds.emulation import Emulation
 from cesjax.rounds.faults import Check
@@ -38,7 +41,7 @@ from cesjax.tracing.placement import on_cpu
 from cesjax.tracing.precision import in_float64
 from cesjax.tracing.types import PyTree
 
-_SUMMARISED = 2000  # draws
+_SUMMARISED, _SCORED, _LEAST_DRAWS = 2000, 8000, 200  # draws
 _MOST_PRINTED = 20  # outputs
 
 
@@ -50,6 +53,8 @@ class Result(Posterior):
         samples: in physical units, with the prior's structure and leading axes (chains, draws).
         check: the verdict: its `grade`, whether it `passed`, the `reasons` if not, and the same as
             typed `faults`.
+        contradicts: those of "likelihood" and "prior" that the data contradict; `notes` says how.
+        forecast_check: the verdict on the forecasts, like `check`; None if there are none.
         rhat, ess, acceptance_rate: of the final chains.
         log_evidence: the log probability of the data, if the sampler estimates it; or else None.
         runs, n_runs, n_batches, n_failed: every run, and the cost.
@@ -106,36 +111,84 @@ class Result(Posterior):
     def emulator_share(self) -> Float[np.ndarray, " d"]:
         return in_float64(self._forecaster.emulator_share)(self._some_draws)
 
+    @functools.cached_property
+    @in_float64
+    def forecast_check(self) -> Check | None:
+        if self.problem.measured.all():
+            return None
+        errors = relative_errors(self._forecaster, self.runs, self.spaced(None))
+        return forecast_check(self.problem, self.check, errors)
+
     @property
     def _some_draws(self) -> np.ndarray:
         return self.spaced(min(_SUMMARISED, self.latent[..., 0].size))
+
+    def _drawn(self, draws: int) -> np.ndarray:
+        """As `spaced`, but some are repeated if the chains have too few."""
+        check_count("draws", draws)
+        latent = self.spaced(None)
+        return latent[np.arange(draws) * len(latent) // draws]
+
+    def _affordable(self, draws: int, width: int) -> int:
+        return min(max(MOST_VALUES // width, _LEAST_DRAWS), draws, self.latent[..., 0].size)
 
     @property
     def _patterns(self) -> Patterns | None:
         known = self.residuals is not None and self.fitted is not None
         return patterns(self.residuals, self.fitted) if known else None  # type: ignore[arg-type]
 
+    @functools.cached_property
+    def _conflicts(self) -> dict[str, list[str]]:
+        """Notes on how the data contradict the likelihood, and the prior."""
+        notes: dict[str, list[str]] = {"likelihood": [], "prior": []}
+        if self.residuals is not None and self.fitted is not None:
+            notes["likelihood"] += advice(self.problem, self.residuals, self.fitted)
+        if self.scatter is not None and self.outputs_sd is None:
+            notes["likelihood"] += excess_scatter(self.problem, self.scatter)
+        if far := self._identified.far_out:
+            most = max(abs(self._identified.shift[label]) for label in far)
+            notes["prior"].append(
+                f"The data put {listed('parameter', far)} up to {most:.1f} sd from the centre of "
+                "the prior, which may be holding the fit back. Check the units, or widen the prior."
+            )
+        return notes
+
+    @property
+    def _is_fit_tested(self) -> bool:
+        observed = self.problem.likelihood.observed
+        return self.residuals is not None and not np.isnan(self.residuals[:, observed]).any()
+
     @property
     def notes(self) -> list[str]:
-        model = self.problem.noise_arguments["likelihood"]
-        notes = advice(
-            self._patterns, isinstance(model, Poisson), bool(self.problem.likelihood.robust.any())
-        )
-        if (
-            self.residuals is not None
-            and not self.problem.is_synthetic
-            and np.isnan(self.residuals[:, self.problem.likelihood.observed]).any()
-        ):
+        notes = [note for some in self._conflicts.values() for note in some]
+        if self.residuals is not None and not (self.problem.is_synthetic or self._is_fit_tested):
             notes.append(
                 "A Custom likelihood has no residuals, so its fit to the data is untested."
             )
-        if self.scatter is not None and self.outputs_sd is None:
-            notes += excess_scatter(self.problem, self.scatter)
         is_a_fault = any(fault.kind == "identical" for fault in self.check.faults)
         if not is_a_fault and not self.problem.is_synthetic:
             share = identical_share(self.runs.latent, self.runs.outputs, ~self.runs.failed)
             notes += [MESSAGES["identical"].format(share)] * bool(share > LIMITS.identical)
         return notes
+
+    @property
+    def contradicts(self) -> list[str]:
+        kinds = {fault.kind for fault in self.check.faults}
+        misfits = "misfit" in kinds and "search" not in kinds
+        return [x for x, notes in self._conflicts.items() if notes or misfits and x == "likelihood"]
+
+    @property
+    def headline(self) -> str:
+        """Whether the posterior was computed well, and whether the data agree with its problem."""
+        if self.contradicts:
+            opening = "But the" if self.check.grade != "unreliable" else "The"
+            agreement = f"{opening} data contradict the {' and the '.join(self.contradicts)}."
+        elif self.check.grade == "unreliable":
+            agreement = "Whether the data agree with the likelihood and the prior is not yet known."
+        else:
+            tested = "the likelihood or " * self._is_fit_tested
+            agreement = f"Nothing in the data contradicts {tested}the prior."
+        return f"{self.check.headline}\n{agreement}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds plain, versioned data, so that it opens in every later release."""
@@ -174,7 +227,10 @@ class Result(Posterior):
     def predictive(
         self, key: Array, draws: int = 1000, *, simulator: bool = False
     ) -> Float[np.ndarray, "draws d"]:
-        """Posterior predictive draws of one new observation, noise included.
+        """Draws of a measurement of each output, with data or without: `forecast` plus noise.
+
+        An output with data gets a new observation. For one without, correlated noise is drawn
+        given the residuals of the data. Row i is at the same draw as that of `forecast` and `push`.
 
         Args:
             key: a JAX random key.
@@ -183,17 +239,88 @@ class Result(Posterior):
                 not added to this result.
 
         Returns:
-            Shape (draws, d).
+            Shape (draws, d). An output is NaN if its noise has no known level.
         """
-        key, latent, size = typed_key(key), self.spaced(draws), self.problem.prior.size
-        random, observed = generator(key), self.problem.likelihood.observed
-        if simulator:
-            outputs = run_afterwards(key, self.problem, latent).outputs
-        elif self.problem.is_synthetic:
-            outputs = self._emulated_runs(random, latent)
+        key, latent = typed_key(key), self._drawn(draws)
+        if not simulator:
+            return self._measured(generator(key), latent)[1]
+        outputs = run_afterwards(key, self.problem, latent).outputs
+        nuisance = latent[:, self.problem.prior.size :]
+        return draw_measurements(generator(key), self.problem, outputs, nuisance)
+
+    @in_float64
+    @on_cpu()
+    def _measured(
+        self, random: np.random.Generator, latent: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of all the outputs, and of their measurements."""
+        problem = self.problem
+        outputs = self._forecast(random, latent, np.ones(problem.likelihood.size, bool))
+        if problem.is_synthetic:
+            return outputs, np.where(problem.measured, self._emulated_runs(random, latent), outputs)
+        return outputs, draw_measurements(random, problem, outputs, latent[:, problem.prior.size :])
+
+    @in_float64
+    def score(self, y_new: Any) -> Score:
+        """Test the forecasts against measurements that were held out.
+
+        Args:
+            y_new: labelled as y is, for any of the outputs without data. Without labels, a value
+                or NaN for every output, or for each one without data.
+
+        Returns:
+            The `coverage` and `width` of the 90% intervals, the `crps`, and the `log_density`.
+        """
+        new, size = held_out(self.problem, y_new), self.problem.prior.size
+        latent = self.spaced(self._affordable(_SCORED, len(new)))
+        outputs, measurements = self._measured(np.random.default_rng(0), latent)
+        return scored(self.problem, new, outputs, latent[:, size:], measurements)
+
+    def identified(self) -> Identified:
+        """How far the data have narrowed each parameter, and which combinations they fix.
+
+        Returns:
+            For each label, the `ratio` of its sd to the prior's and the `shift` of its mean; those
+            that are `far_out`; and the `combinations`, each with its `combination_ratio`.
+        """
+        return self._identified
+
+    @functools.cached_property
+    @in_float64
+    def _identified(self) -> Identified:
+        return identified(self.problem, self.spaced(self._affordable(_SCORED, self.unknowns.size)))
+
+    @in_float64
+    def worth(self, of: str | int | None = None) -> Worth:
+        """Rank the outputs without data by what one measurement would tell. It makes no runs.
+
+        The estimate is that of a linear update, which is exact for a linear, Gaussian problem.
+
+        Args:
+            of: the name or label of a parameter, or the label or index of an output. By default,
+                it is the mean over the simulator's parameters.
+
+        Returns:
+            A dict, best first, of the share of that variance which each measurement would remove.
+            An output without a noise level is left out.
+        """
+        problem, names = self.problem, self.problem.names
+        if not len(free := np.flatnonzero(~problem.measured & ~self._never_given)):
+            raise ValueError("Every output has data. Put NaN in y for those to be ranked.")
+        if not problem.has_noise_level[free].any():
+            raise ValueError(NO_LEVEL.format(problem.listed(free)))
+        latent = self.spaced(self._affordable(_SCORED, len(names) + self.unknowns.size))
+        outputs, measurements = self._measured(np.random.default_rng(0), latent)
+        labels = self.unknowns.labels
+        own = [i for i, x in enumerate(labels) if x == of or x.startswith((f"{of}[", f"{of}."))]
+        if own or of is None:
+            targets = self.unknowns.physical_values(latent)[:, own or slice(problem.prior.size)]
+        elif str(of) in names or isinstance(of, int | np.integer) and abs(of) < len(names):
+            targets = outputs[:, [names.index(of) if isinstance(of, str) else of]]
         else:
-            outputs = widened(self._forecast(random, latent, observed), observed)
-        return self.problem.likelihood.draw(random, outputs, latent[:, size:])
+            raise ValueError(f"{of!r} is neither a parameter nor an output.")
+        free = free[np.isfinite(measurements[:, free]).all(axis=0)]
+        return worth([names[i] for i in free], measurements[:, free], targets)
 
     @in_float64
     def _emulated_runs(self, random: np.random.Generator, latent: np.ndarray) -> np.ndarray:
@@ -214,10 +341,8 @@ class Result(Posterior):
         Returns:
             Shape (draws, d). An output that is NaN in every run is NaN.
         """
-        check_count("draws", draws)
-        latent, everything = self.spaced(None), np.ones(self.problem.likelihood.size, bool)
-        rows = np.arange(draws) * len(latent) // draws
-        return self._forecast(generator(typed_key(key)), latent[rows], everything)
+        everything = np.ones(self.problem.likelihood.size, bool)
+        return self._forecast(generator(typed_key(key)), self._drawn(draws), everything)
 
     @in_float64
     def _forecast(
@@ -244,14 +369,34 @@ class Result(Posterior):
         names = self.problem.names
         if len(featured := [x for x in unmeasured if names[x] in self.problem.featured]):
             shown, count = np.array(featured), len(featured)
-        wanted = np.isin(np.arange(self.problem.likelihood.size), shown)
-        draws = self._forecast(np.random.default_rng(0), self._some_draws, wanted)
+        random, wanted = np.random.default_rng(0), np.isin(np.arange(len(names)), shown)
+        model = moment_columns(self._forecast(random, self._some_draws, wanted), None)
+        intervals = ["–"] * count
+        if self.problem.has_noise_level[shown].any():
+            latent = self.spaced(self._affordable(_SUMMARISED, len(names)))
+            measured = moment_columns(self._measured(random, latent)[1][:, shown], None)
+            intervals = _intervals(measured)
         title = "forecast" + f" ({count} of {len(unmeasured)})" * (count < len(unmeasured))
         return {
             title: [names[column] for column in shown],
-            **moment_columns(draws, None),
+            "model's mean": model["mean"],
+            "its sd": model["sd"],
+            "95% of the model's value": _intervals(model),
+            "95% of a measurement": intervals,
             "emulator's share": [f"{share:.0%}" for share in self.emulator_share[shown]],
         }
+
+    def forecast_remarks(self) -> list[str]:
+        """The forecasts' own grade, and any that lack a noise level."""
+        unmeasured = ~self.problem.measured & ~self._never_given
+        if not unmeasured.any() or (check := self.forecast_check) is None:
+            return []
+        own = [fault.message for fault in check.faults if fault.kind == "forecast"]
+        grade = f"The forecasts are {check.grade}"
+        grade += ", as the posterior is." if not own else "."
+        grade += " Their intervals allow for the emulator's error." * (check.grade == "cautious")
+        blank = np.flatnonzero(unmeasured & ~self.problem.has_noise_level)
+        return [grade, *own] + [NO_LEVEL.format(self.problem.listed(blank))] * bool(len(blank))
 
     @property
     def _never_given(self) -> np.ndarray:
@@ -259,9 +404,10 @@ class Result(Posterior):
 
     def table(self, truth: PyTree = None) -> str:
         """The grade, the parameters, any forecasts, the cost and the verdict's reasons."""
-        parts = [self.check.headline, super().table(truth)]
-        parts += [as_text(forecasts)] if (forecasts := self.forecast_columns()) else []
-        return "\n\n".join([*parts, "\n".join([*self.cost(), *self.remarks(), str(self.check)])])
+        parts = ["\n".join([self.headline, *self.noted()]), super().table(truth)]
+        if forecasts := self.forecast_columns():
+            parts.append("\n".join([as_text(forecasts), *self.forecast_remarks()]))
+        return "\n\n".join([*parts, "\n".join([*self.remarks(), *self.cost(), str(self.check)])])
 
     @in_float64
     def cost(self) -> list[str]:
@@ -277,18 +423,22 @@ class Result(Posterior):
         if count := absurd(self.runs.outputs[:, ~self.problem.measured])[~self.runs.failed].sum():
             lines.append(f"Of the runs' forecasts, {count} were absurdly large, and were left out.")
         if unused := np.array(self.problem.names)[self._never_given].tolist():
-            listed = ", ".join(unused[:_MOST_PRINTED] + ["..."] * (len(unused) > _MOST_PRINTED))
-            lines.append(f"Outputs [{listed}] were left out: they are NaN in every run.")
+            some = ", ".join(unused[:_MOST_PRINTED] + ["..."] * (len(unused) > _MOST_PRINTED))
+            lines.append(f"Outputs [{some}] were left out: they are NaN in every run.")
         return lines
 
     def remarks(self) -> list[str]:
-        """Remarks on the residuals, if there are enough to show a pattern; and the notes."""
-        return [str(self._patterns)] * bool(self._patterns) + [f"Note: {x}" for x in self.notes]
+        """Remarks on the residuals, if there are enough to show a pattern; and on what is free."""
+        return [str(self._patterns)] * bool(self._patterns) + self._identified.remarks()
+
+    def noted(self) -> list[str]:
+        return [f"Note: {note}" for note in self.notes]
 
     def _repr_html_(self) -> str:
         tables = super()._repr_html_() + (as_html(x) if (x := self.forecast_columns()) else "")
-        lines = *self.cost(), *self.remarks(), *str(self.check).splitlines()
-        return tagged("p", self.check.headline) + tables + tagged("p", *lines)
+        lines = *self.forecast_remarks(), *self.remarks(), *self.cost()
+        opening = tagged("p", *self.headline.splitlines(), *self.noted())
+        return opening + tables + tagged("p", *lines, *str(self.check).splitlines())
 
     def _groups(self) -> dict[str, dict[str, Variable]]:
         groups = super()._groups() | data_groups(
@@ -307,3 +457,7 @@ class Result(Posterior):
     def _attributes(self) -> dict[str, Any]:
         check = {"check": str(self.check), "grade": self.check.grade}
         return super()._attributes() | check | {"simulator_runs": self.n_runs}
+
+
+def _intervals(moments: Columns) -> list[str]:
+    return ["–" if x == "nan" else f"{x} to {y}" for x, y in zip(moments["2.5%"], moments["97.5%"])]

@@ -15,7 +15,7 @@ from cesjax.rounds.history import History, Memory
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
 from cesjax.storage.descriptions import describe, rebuild, rebuild_prior
-from cesjax.storage.directory import differences
+from cesjax.storage.directory import differences, without_placeholders
 from cesjax.storage.pickles import Record, described_prior, described_problem
 from cesjax.storage.recipes import method_of, recipe_of_call
 
@@ -58,7 +58,7 @@ def _prior(prior: Record) -> Prior:
 def _problem(description: dict[str, Any], given: Problem | None) -> Problem:
     """The stored problem; or the `given` one, as far as it can be shown to be the same."""
     if given is None:
-        return rebuild(description)
+        return rebuild(without_placeholders(description))
     new, stored = describe(given), None
     with contextlib.suppress(ValueError):  # it holds code of the user's own
         stored = describe(rebuild(description))

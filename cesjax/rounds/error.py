@@ -36,6 +36,7 @@ class ErrorModel(NamedTuple):
     replicates: Float[AnyArray, ""]  # how many pairs of runs that rests on
     cost: Float[AnyArray, " n"]  # each run's, by the emulator's mean; infinite for padding
     near: Bool[AnyArray, " n"]  # the runs that measure the error
+    nearest: Bool[AnyArray, " n"]  # those of them that are in the posterior
     residuals: Float[AnyArray, "n k"]
     errors: Float[AnyArray, "n k"]  # those, less the intrinsic noise's share
     weights: Float[AnyArray, " n"]  # of their products, in the sample's covariance
@@ -82,8 +83,8 @@ def estimate_error(
     least = _variance_between(emulator, latent, nearest & ~is_replicate) * live
     covariance += jnp.diag(jnp.maximum(least - covariance.diagonal(), 0))
     ratio = jnp.mean(lengths**2 / (variances.sum(axis=1) + TINY), where=nearest)
-    each = residuals, errors, weights, unlearnt * jnp.mean(share, where=live)
-    return ErrorModel(covariance, intrinsic, pairs, cost, near, *each, kept, inflation, ratio**0.5)
+    each = near, nearest, residuals, errors, weights, unlearnt * jnp.mean(share, where=live)
+    return ErrorModel(covariance, intrinsic, pairs, cost, *each, kept, inflation, ratio**0.5)
 
 
 def _fitted_cost(

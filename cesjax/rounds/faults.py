@@ -21,6 +21,7 @@ Kind = Literal[
     "mixing",
     "sampler",
     "weights",
+    "forecast",
     "budget",
 ]
 

@@ -37,6 +37,7 @@ class Memory(NamedTuple):
     lead: float = 0.0  # of the network over the kernel method, when both were last fitted
     runs_then: int = 0  # how many runs there were at that time
     is_noisy: bool = False  # whether the runs have been found to scatter
+    forecast_errors: tuple[float, ...] = (0.0, 0.0)  # their sum when last noted, and the runs then
 
     def as_arrays(self) -> dict[str, np.ndarray]:
         """The contents of surrogate.npz, whose names are part of the stored format."""
@@ -44,13 +45,15 @@ class Memory(NamedTuple):
         return arrays | {
             "contest": np.array([self.lead, self.runs_then]),
             "noisy": np.array(self.is_noisy),
+            "forecast_errors": np.array(self.forecast_errors),
         }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Memory":
         layers = tuple(arrays[name] for name in sorted(arrays) if name.startswith("layer_"))
         lead, runs = arrays.get("contest", (0, 0))
-        return cls(layers, float(lead), int(runs), bool(arrays.get("noisy", False)))
+        errors = tuple(map(float, arrays.get("forecast_errors", (0, 0))))
+        return cls(layers, float(lead), int(runs), bool(arrays.get("noisy", False)), errors)
 
 
 class History(NamedTuple):

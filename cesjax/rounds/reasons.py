@@ -16,7 +16,6 @@ from cesjax.rounds.verdict import LIMITS, Measures, Verdict
 from cesjax.stages.misfit import best_fit
 from cesjax.stages.posterior import Posterior
 
-_MOST_NAMED = 10  # outputs
 _INACCURATE = "The emulator is not yet accurate: "
 MESSAGES = {
     "identical": "{:.0%} of the runs gave outputs identical to those of a run at other parameters. "
@@ -42,7 +41,8 @@ MESSAGES = {
     "emulator extrapolates. Check that the data lie within the runs' outputs. {cure}",
     "understated": "The emulator's error is larger than the draws allow for: it could move the "
     "posterior by {:.2g} sd, though that is already widened. {cure}",
-    "mixing": "The chains have not mixed: R-hat is {rhat:.3f}, with {ess:.0f} effective draws. "
+    "mixing": "The chains have not mixed: R-hat is {rhat:.3f} for {slowest}, with {ess:.0f} "
+    "effective draws. "
     "Deal first with any other reason. Then leave out the argument sampler, if you gave it; or ask "
     "for fewer effective_draws, or use parameters that are less entangled.",
     "sampler": "The final draws are not of the posterior that was checked. The chains may have "
@@ -79,7 +79,7 @@ def explained(
             not problem.is_synthetic
         )
         cure += "If more runs can be made, cesjax.run(..., start_from=result) places them."
-    blame = f" Check the model, the data, the noise and the prior, or {_laxer(problem)}."
+    blame = f" Check the model, the data, the noise and the prior, or {_laxer(problem, misfit)}."
     words = {
         "misfit": misfit,
         "unfitted": _unfitted(problem, history, misfit) if misfits else "",
@@ -87,6 +87,7 @@ def explained(
         "cure": cure,
         "spent": history.spent,
         "rhat": posterior.unknowns.flatten(posterior.rhat).max(),
+        "slowest": posterior.unknowns.labels[posterior.unknowns.flatten(posterior.rhat).argmax()],
         "ess": posterior.unknowns.flatten(posterior.ess).min(),
     }
     faults = [
@@ -97,7 +98,7 @@ def explained(
     holds = not Verdict.of(measures).unreliable
     if law is not None and len(law.outputs):
         columns = np.flatnonzero(problem.without_forecasts()[1])
-        message = _LAW.format(_listed(problem, columns[law.outputs]))
+        message = _LAW.format(problem.listed(columns[law.outputs]))
         message += "" if law.coverage is None else _LAW_COVERAGE.format(law.coverage)
         faults, holds = (
             [Fault("law", law.divergence, law.limit, message), *faults],
@@ -106,13 +107,15 @@ def explained(
     return Check(tuple(faults), bool(faults) and holds)
 
 
-def _laxer(problem: Problem) -> str:
+def _laxer(problem: Problem, misfit: Misfit) -> str:
     if problem.is_synthetic:
         return "leave out an output by setting its datum to NaN"
     if problem.likelihood.nuisance is not None:
         return "widen the prior of the noise"
     if problem.noise_arguments["likelihood"] is None:
-        return "let noise_sd be a distribution, such as cesjax.HalfCauchy(scale)"
+        errors = np.nan_to_num(problem.y[..., problem.measured] - misfit.outputs[problem.measured])
+        scale = np.sqrt(np.mean(errors**2))
+        return f"let the noise be unknown, with noise_sd=cesjax.HalfCauchy({scale:.2g})"
     return "take a likelihood with an unknown scale or dispersion"
 
 
@@ -142,10 +145,4 @@ def _unfitted(whole: Problem, history: History, misfit: Misfit) -> str:
     others[beyond] = 0
     sentences = " The data of {} lie beyond every run.", " No run fits {} together with the rest."
     named = (np.flatnonzero(columns)[x] for x in (beyond, worst(others)))
-    return "".join(x.format(_listed(whole, y)) for x, y in zip(sentences, named) if len(y))
-
-
-def _listed(problem: Problem, outputs: np.ndarray) -> str:
-    names = [problem.names[output] for output in outputs[:_MOST_NAMED]]
-    more = f" and {len(outputs) - _MOST_NAMED} more" * (len(outputs) > _MOST_NAMED)
-    return f"output{'s' * (len(outputs) > 1)} [{', '.join(names)}]{more}"
+    return "".join(x.format(whole.listed(y)) for x, y in zip(sentences, named) if len(y))

@@ -4,6 +4,7 @@ import base64
 import json
 import os
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ Arrays = dict[str, np.ndarray]
 
 _ROUNDING = 1e-11  # relative: what a prior's arguments can differ by between machines
 _FACTORING = 1e-8  # of the largest entry: the same for a decomposition
+_NOISE = "noise_sd", "noise_groups", "likelihood"
 _WORDS = {
     "names": "the parameters' names",
     "structure": "the parameters' structure",
@@ -49,17 +51,20 @@ class RunDirectory:
                 f"{path} has format {version}; this cesjax reads up to {FORMAT}. Upgrade it."
             )
         # Later formats need nothing of a batch that format 1 lacks, so its files stay as they are.
-        return {"fixed": {}, "labels": None, "axes": None, "likelihood": None} | settings
+        settings = {"fixed": {}, "labels": None, "axes": None, "likelihood": None} | settings
+        return without_placeholders(settings) if version < 3 else settings
 
     def claim(self, settings: dict[str, Any]) -> None:
         """Start the directory with these settings, or insist that it has them."""
         if (self.path / "cesjax.json").exists():
             self.require(settings)
+            stored = self.settings()  # the noise of a forecast may change, since no run needs it
+            if all(_same(stored.get(name), settings.get(name)) for name in _NOISE):
+                return
         elif any(self.path.glob("iteration_*")) or (self.path / "runs").exists():
             raise ValueError(f"{self.path} holds runs but no cesjax.json. Use another directory.")
-        else:
-            text = json.dumps({"format": FORMAT} | settings, allow_nan=False)
-            write_atomically(self.path / "cesjax.json", text.encode())
+        text = json.dumps({"format": FORMAT} | settings, allow_nan=False)
+        write_atomically(self.path / "cesjax.json", text.encode())
 
     def require(self, settings: dict[str, Any]) -> None:
         if changed := differences(self.settings(), settings):
@@ -93,8 +98,31 @@ def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
     new = new | {name: None for name in ("labels", "axes") if stored[name] is None}
     new.setdefault("constraint", None)
     new.pop("featured", None)  # which only chooses what is printed
+    stored, new = (_with_forecasts_noise(x, lambda _, blank: blank) for x in (stored, new))
     changed = (name for name, value in new.items() if not _same(stored.get(name), value))
     return list(dict.fromkeys(_WORDS.get(name, name) for name in changed))
+
+
+def without_placeholders(description: dict[str, Any]) -> dict[str, Any]:
+    """Before format 3, PEST's forecasts had an sd of one, and others the noise group zero."""
+    return _with_forecasts_noise(
+        description, lambda x, blank: blank if set(x) == {int(blank != -1)} else x
+    )
+
+
+def _with_forecasts_noise(description: dict[str, Any], change: Callable) -> dict[str, Any]:
+    """Apply `change(values, blank)` to the noise's arguments at the outputs without data."""
+    is_forecast = np.isnan(np.atleast_2d(np.array(description.get("y", []), float))[0])
+    changed = dict(description)
+    for name, blank in ("noise_sd", "nan"), ("noise_groups", -1), ("sd", "nan"):
+        if isinstance(values := description.get(name), list) and len(values) == len(is_forecast):
+            array = np.array(values, object)
+            array[is_forecast] = change(array[is_forecast], blank)
+            changed[name] = array.tolist()
+    if isinstance(model := description.get("likelihood"), dict) and "sd" in model:
+        inner = _with_forecasts_noise({"y": description["y"], "sd": model["sd"]}, change)
+        changed["likelihood"] = model | {"sd": inner["sd"]}
+    return changed
 
 
 def packed(array: np.ndarray) -> dict[str, Any]:

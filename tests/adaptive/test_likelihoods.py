@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal, stats
+from scipy import stats
 from scipy.special import softmax
 
 import cesjax
 from benchmarks.scoring import draws_of, score
 from cesjax import likelihoods
-from cesjax.results.residuals import advice, patterns
 
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")
 
@@ -120,29 +119,3 @@ def test_the_stages_are_traced_with_counts_and_an_unknown_dispersion(key):
     reference = exact(lambda g: stats.nbinom.logpmf(COUNTS, 1 / 0.3, 1 / (1 + 0.3 * g)))
     assert score(np.asarray(samples["theta"][0]), reference).matches
     assert np.isnan(samples["theta"][1]).all() and "dispersion" in samples
-
-
-@pytest.mark.parametrize("size", [20, 50, 300, 3000])
-def test_residuals_that_obey_the_likelihood_seldom_get_a_note(size, random):
-    outputs = np.linspace(1, 9, size)
-    notes = [
-        advice(patterns(random.standard_normal((1, size)), outputs), False, False)
-        for _ in range(600)
-    ]
-    assert np.mean([bool(note) for note in notes]) < 0.03
-
-
-@pytest.mark.parametrize(
-    ("spoil", "call"),
-    [
-        (lambda z, g: signal.lfilter([1], [1, -0.6], z), "Gaussian(sd, autocorrelation=...)"),
-        (lambda z, g: z * np.where(np.arange(200) % 20 == 7, 6, 1), "StudentT(scale, df)"),
-        (lambda z, g: np.clip(z, -1.5, 1.5) * g, "Gaussian(sd, relative_sd=...)"),
-    ],
-)
-def test_each_pattern_names_its_likelihood(spoil, call, random):
-    outputs = np.linspace(2, 9, 200)
-    (note,) = advice(
-        patterns(spoil(random.standard_normal(200), outputs)[None], outputs), False, False
-    )
-    assert call in note and "too narrow" in note

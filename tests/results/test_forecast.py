@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import cesjax
+from benchmarks.scoring import draws_of, score
 from cesjax import likelihoods, plots
 from tests.problems import DATA, MATRIX, assert_gaussian, standard, standard_posterior
 
@@ -55,7 +57,7 @@ def test_forecasts_appear_with_their_labels(result):
     predictions = result.to_arviz()["predictions"]["y"]
     assert predictions.sel(output="late").mean() == pytest.approx(float(row[1]), abs=0.02)
     panel = plots.forecast(result, np.arange(6) / 2).axes[0]
-    (bars,) = [x for x in panel.collections if x.get_label() == "forecast, 50%"]
+    (bars,) = [x for x in panel.collections if x.get_label() == "forecast: the model, 50%"]
     np.testing.assert_allclose(bars.get_segments()[1].mean(axis=0), [2, float(row[1])], atol=0.03)
 
 
@@ -76,7 +78,9 @@ def test_many_rough_forecasts_harm_neither_the_posterior_nor_a_smooth_one(key):
 
     result = cesjax.run(key, standard(wide, np.append(DATA, np.full(6001, np.nan))))
     plain = cesjax.run(key, standard(lambda theta: MATRIX @ theta, DATA))
-    np.testing.assert_allclose(result.samples, plain.samples, atol=1e-6)
+    assert score(draws_of(result), draws_of(plain)).matches and result.n_runs < 500
+    assert result.check.passed and result.forecast_check.grade == "cautious"
+    assert "The forecasts are cautious" in str(result)
     draws = result.forecast(key, 500)
     np.testing.assert_allclose(draws[:, 3], np.exp(result.spaced(500)[:, 0]), atol=0.02)
     assert np.median(draws[:, 4:].std(axis=0)) == pytest.approx(0.5**0.5, rel=0.25)
@@ -150,12 +154,15 @@ def test_a_covariance_of_the_observed_outputs_works_under_jit():
     np.testing.assert_allclose(residuals, [[1, 0, 1, 1, 0]])
 
 
-def test_new_observations_hold_the_noise_and_only_outputs_with_data(result, key):
+def test_new_observations_hold_the_noise_where_its_level_is_known(result, key):
     draws, (_, cov) = result.predictive(key, 8000), standard_posterior(DATA)
     np.testing.assert_allclose(
         draws[:, :3].var(axis=0), np.diag(MATRIX @ cov @ MATRIX.T) + 0.01, 0.06
     )
     assert np.isnan(draws[:, 3:]).all()
+    assert "No noise level is known for outputs [soon, late]" in str(result)
+    with pytest.raises(ValueError, match="No noise level"):
+        result.worth()
 
 
 @pytest.mark.slow
@@ -166,7 +173,9 @@ def test_a_series_is_drawn_as_a_band_that_changes_colour_at_the_last_datum(key):
     slopes = np.linspace(-3, 3, 30)
     result = cesjax.from_runs(key, problem, slopes, np.outer(slopes, x / 10))
     bands = {x.get_label(): x for x in plots.forecast(result, x).axes[0].collections}
-    fitted, ahead = (bands[f"{x}, 95%"].get_paths()[0].vertices for x in ("fitted", "forecast"))
+    fitted, ahead = (
+        bands[f"{x}: the model, 95%"].get_paths()[0].vertices for x in ("fitted", "forecast")
+    )
     assert [*np.unique(fitted[:, 0]), *np.unique(ahead[:, 0])] == [*range(10), *range(9, 25)]
     sd = (1 + np.nansum(y**2) / 0.01) ** -0.5
     exact = 2.4 * (1 - sd**2 + 1.96 * sd * np.array([-1, 1]))
@@ -187,7 +196,7 @@ def test_outputs_that_are_often_zero_keep_their_other_values(key):
         return np.array([100 * np.maximum(a - 1, 0), np.maximum(a - 1, 1e-12), rounded])
 
     simulator = cesjax.external(lambda x: np.append(x, spills(x[0])))
-    result = cesjax.run(key, standard(simulator, [1, -1, np.nan, np.nan, np.nan]), batch_size=24)
+    result = cesjax.run(key, standard(simulator, [1, -1, np.nan, np.nan, np.nan]))
     draws = result.forecast(key, 4000)[:, 2:]
     assert draws[:, 0].min() == 0
     for i, column in enumerate(draws.T):
@@ -208,3 +217,23 @@ def test_codes_among_the_forecasts_are_left_out_and_counted(key, random):
     expected = result.push(lambda x: LATER @ x, 100)
     np.testing.assert_allclose(result.forecast(key, 100)[:, 3:], expected, atol=0.01)
     assert "7 were absurdly large" in str(result)
+
+
+def test_a_forecast_that_needs_more_runs_gets_them_or_is_not_accurate(key):
+    def wiggle(theta):  # of a parameter that no datum constrains
+        return jnp.array([theta[0], theta[0], jnp.sin(5 * theta[1])])
+
+    problem = standard(wiggle, [0.5, 0.5, np.nan])
+    few, enough = cesjax.run(key, problem, budget=24), cesjax.run(key, problem)
+    assert few.check.passed and [x.kind for x in few.forecast_check.faults] == ["forecast"]
+    assert enough.forecast_check.passed
+    for result in few, enough:
+        errors = result.forecast(key, 500)[:, 2] - np.sin(5 * result.spaced(500)[:, 1])
+        assert (errors.std() < 0.25 * 0.5**0.5) == result.forecast_check.passed
+
+
+def test_a_threshold_that_few_runs_would_have_crossed_is_not_ruled_out(key):
+    theta = stats.qmc.Halton(2, scramble=False).random(30) * 4.8 - 2.4
+    outputs = np.column_stack([theta[:, 0], theta[:, 0], np.maximum(theta[:, 1] - 2.5, 0)])
+    result = cesjax.from_runs(key, standard(None, [0, 0, np.nan], noise_sd=1), theta, outputs)
+    assert not outputs[:, 2].any() and result.check.passed and not result.forecast_check.passed
