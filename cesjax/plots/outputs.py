@@ -138,8 +138,9 @@ def forecast(
         parts["fitted"] = (first <= places) & (places <= last)
         parts["forecast"] = (places <= first) & ~measured[0] | (places >= last) & ~measured[-1]
     for name, mask in parts.items():
-        # A new observation and a gap in y have other noises, and one band cannot have both.
+        # Correlated noise is narrower in a gap than in a new observation, so a band has only one.
         is_alike = measured == (2 * np.sum(mask & measured) > mask.sum())
+        is_alike |= not problem.has_correlated_noise
         bands = [("a measurement", 0.95, 0.25, noisy, known & is_alike)]
         bands += [("the model", *style, draws, mask | True) for style in [(0.95, 0.55), (0.5, 1.0)]]
         for what, level, strength, values, drawn in bands:
@@ -149,7 +150,9 @@ def forecast(
             _intervals(panel, places[drawn], values[:, drawn], mask[drawn], level, as_band, style)
     size = np.clip(200 / measured.sum(), 1.5, 3)
     panel.plot(np.tile(places, len(y)), y.ravel(), "o", color="k", markersize=size, label="data")
-    if y_new is not None:
+    if y_new is None:
+        panel.plot([], [], " ", label=" ")  # keeps each colour in its own column of the legend
+    else:
         new = measurements.held_out(problem, y_new)
         panel.plot(places, new, "x", color="k", markersize=size + 1.5, mew=0.7, label="held out")
     panel.set(xlabel=xlabel, ylabel=ylabel)
