@@ -79,20 +79,17 @@ def _coverage(name: str, truths: int) -> list[float]:
         y = _data(name, random, random.standard_normal(2))
         simulator = _share if name == "`Binomial`" else _curve
         problem = cesjax.Problem(simulator, PRIOR, np.where(IS_HELD_OUT, np.nan, y), **NOISES[name])
-        result = cesjax.run(jax.random.key(seed), problem)
-        verdicts = result.forecast_check.passed, bool(result.contradicts)
-        rows.append([result.score(y).coverage, *verdicts])
-    holds, passed, contradicted = np.transpose(rows)
-    return [holds.mean(), holds.std() / truths**0.5, passed.sum(), contradicted.sum()]
+        result = cesjax.run(key := jax.random.key(seed), problem)
+        draws, new = result.predictive(key)[:, IS_HELD_OUT], y[IS_HELD_OUT]
+        ranks = np.mean((draws < new) + random.random(len(new)) * (draws == new), axis=0)
+        rows.append(np.mean(abs(ranks - 0.5) < 0.45))
+    return [np.mean(rows), np.std(rows) / truths**0.5]
 
 
 def made_up(truths: int = 100) -> None:
-    table = []
-    for name in NOISES:
-        holds, error, *counts = saved(f"{name}, {truths} truths", _coverage, name, truths)
-        table.append([name, f"{holds:.1%} ± {error:.1%}", *map(int, counts)])
-    header = ["noise", "90% intervals hold", "forecasts accurate", "said to contradict"]
-    print_table("measurements", header, table)
+    found = {name: saved(f"{name}, {truths} truths", _coverage, name, truths) for name in NOISES}
+    table = [[name, "{:.1%} ± {:.1%}".format(*holds)] for name, holds in found.items()]
+    print_table("measurements", ["noise", "90% intervals hold"], table)
 
 
 def _well(is_correlated: bool, seed: int) -> list[object]:

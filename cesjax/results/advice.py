@@ -88,8 +88,9 @@ def _revised(model: Any, path: str, errors: np.ndarray, fitted: np.ndarray, seen
     if seen.serial or isinstance(model, Correlated):
         kept["autocorrelation"] = _ANY_CORRELATION
     words = [kept["sd"], *[f"df={kept.get('df', 4)}"] * is_robust]
-    words += [f"{x}={kept[x]}" for x in ("relative_sd", "autocorrelation") if x in kept]
-    return f"cesjax.likelihoods.{kind}({', '.join(words)})".replace("ve_sd=", f"ve_{level}=")
+    keywords = {"relative_sd": f"relative_{level}", "autocorrelation": "autocorrelation"}
+    words += [f"{keyword}={kept[name]}" for name, keyword in keywords.items() if name in kept]
+    return f"cesjax.likelihoods.{kind}({', '.join(words)})"
 
 
 def _about(value: float) -> str:

@@ -112,7 +112,7 @@ def identified(problem: Problem, latent: Float[np.ndarray, "n unknowns"]) -> Ide
     mean, sd = before.mean(axis=0), before.std(axis=0) + np.finfo(float).tiny
     each = after.std(axis=0) / sd, (after.mean(axis=0) - mean) / sd
     variances, rows = np.zeros(0), np.zeros((0, size))
-    if size <= _MOST_COMBINED:
+    if size <= _MOST_COMBINED and np.isfinite(latent).all():
         covariances = (np.atleast_2d(np.cov(u[:, :size].T)) for u in (latent, prior))
         variances, axes = linalg.eigh(*covariances)
         rows = np.linalg.lstsq(((before - mean) / sd)[:, :size], prior[:, :size] @ axes)[0].T

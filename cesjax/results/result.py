@@ -143,8 +143,6 @@ class Result(Posterior):
         notes: dict[str, list[str]] = {"likelihood": [], "prior": []}
         if self.residuals is not None and self.fitted is not None:
             notes["likelihood"] += advice(self.problem, self.residuals, self.fitted)
-        if self.scatter is not None and self.outputs_sd is None:
-            notes["likelihood"] += excess_scatter(self.problem, self.scatter)
         if far := self._identified.far_out:
             most = max(abs(self._identified.shift[label]) for label in far)
             notes["prior"].append(
@@ -165,6 +163,8 @@ class Result(Posterior):
             notes.append(
                 "A Custom likelihood has no residuals, so its fit to the data is untested."
             )
+        if self.scatter is not None and self.outputs_sd is None:
+            notes += excess_scatter(self.problem, self.scatter)
         is_a_fault = any(fault.kind == "identical" for fault in self.check.faults)
         if not is_a_fault and not self.problem.is_synthetic:
             share = identical_share(self.runs.latent, self.runs.outputs, ~self.runs.failed)
@@ -175,6 +175,8 @@ class Result(Posterior):
     def contradicts(self) -> list[str]:
         kinds = {fault.kind for fault in self.check.faults}
         misfits = "misfit" in kinds and "search" not in kinds
+        if self.check.grade == "unreliable" and not misfits:  # its residuals may be our own fault
+            return []
         return [x for x, notes in self._conflicts.items() if notes or misfits and x == "likelihood"]
 
     @property
@@ -319,6 +321,8 @@ class Result(Posterior):
             targets = outputs[:, [names.index(of) if isinstance(of, str) else of]]
         else:
             raise ValueError(f"{of!r} is neither a parameter nor an output.")
+        if np.isnan(targets).any():
+            raise ValueError(f"There are no draws of {of!r}: too few runs gave it.")
         free = free[np.isfinite(measurements[:, free]).all(axis=0)]
         return worth([names[i] for i in free], measurements[:, free], targets)
 

@@ -141,13 +141,14 @@ def test_a_simulator_that_teaches_nothing_is_unreliable(value, kind):
 def test_a_misfit_ends_the_call_and_the_budget_is_not_blamed():
     result = solved(problem_of(curved, offset=np.array([0, 0, 3])), curved)
     assert kinds(result) == {"misfit"} and result.n_runs < CAPACITY
-    assert "budget" not in str(result.check)
+    assert "budget" not in str(result.check) and result.contradicts == ["likelihood"]
 
 
 def test_a_misfit_is_not_blamed_on_the_model_after_few_runs():
     result = solved(problem_of(curved, offset=np.array([0, 0, 3])), curved, 48)
     assert {"misfit", "search", "budget"} <= kinds(result)
     assert "Check the model" not in str(result.check)
+    assert not result.contradicts and "not yet known" in result.headline
 
 
 def test_a_plain_run_goes_on_from_a_budget_that_was_too_small(key):

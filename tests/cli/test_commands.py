@@ -251,6 +251,8 @@ def test_forecasts_are_printed_and_written(starter, tmp_path, capsys, random):
     assert main(["from-runs", starter, str(tmp_path / "runs.csv"), "--forecasts", str(file)]) == 0
     assert "emulator's share" in capsys.readouterr().out
     draws = np.loadtxt(file, delimiter=",", skiprows=1)
-    assert draws.shape == (1000, 2) and draws[:, 1].mean() == pytest.approx(
+    assert file.read_text().splitlines()[0] == "draw,2,measurement of 2"
+    assert np.std(draws[:, 2] - draws[:, 1]) == pytest.approx(0.05, rel=0.1)
+    assert draws.shape == (1000, 3) and draws[:, 1].mean() == pytest.approx(
         0.86**2 / 1.52, abs=0.03
     )
