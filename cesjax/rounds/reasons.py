@@ -113,7 +113,7 @@ def _laxer(problem: Problem, misfit: Misfit) -> str:
     if problem.likelihood.nuisance is not None:
         return "widen the prior of the noise"
     if problem.noise_arguments["likelihood"] is None:
-        errors = np.nan_to_num(problem.y[..., problem.measured] - misfit.outputs[problem.measured])
+        errors = (np.atleast_2d(problem.y) - misfit.outputs)[:, problem.likelihood.observed]
         scale = np.sqrt(np.mean(errors**2))
         return f"let the noise be unknown, with noise_sd=cesjax.HalfCauchy({scale:.2g})"
     return "take a likelihood with an unknown scale or dispersion"
