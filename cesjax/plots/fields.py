@@ -20,7 +20,6 @@ if TYPE_CHECKING:  # the models load diffrax, which `import cesjax` does without
     from cesjax.models.darcy import Darcy
 
 _DRAWS = 3
-_MOST_DRAWS = 2000  # for the mean and the sd
 
 
 def field(
@@ -49,7 +48,7 @@ def field(
     unknowns = posterior.unknowns
     columns, shape, own, logged = _located(unknowns, name)
     draws = unknowns.flatten(posterior.samples).reshape(-1, unknowns.size)
-    draws = np.asarray(draws[:: -(-len(draws) // _MOST_DRAWS), columns], float)
+    draws = np.asarray(draws[:, columns], float)
     true = np.full(len(columns), np.nan) if truth is None else np.ravel(truth)
     if len(true) != len(columns):
         raise ValueError(f"truth has {len(true)} values, but {name} has {len(columns)}.")
