@@ -25,6 +25,9 @@ def before_termination(stop: Callable[[], None]) -> Iterator[None]:
 
     def handler(number: int, frame: object) -> None:
         try:
+            # A second signal would end the process between removing a marker and killing its group.
+            for other in taken:
+                signal.signal(other, signal.SIG_IGN)
             for each in _STOPS:
                 each()
         finally:
