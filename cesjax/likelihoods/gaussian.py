@@ -46,7 +46,7 @@ class GaussianLikelihood(Likelihood):
     ) -> None:
         """`noise_cov` may be of the `measured` outputs alone, which hold the `observed` ones."""
         self.observations, self.observed = observations, observed
-        repeats, size = observations.shape
+        repeats = len(observations)
         self.y = observations.mean(axis=0)
         self.nuisance = (
             Prior({level_name: noise_sd}) if isinstance(noise_sd, Distribution) else None

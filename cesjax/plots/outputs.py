@@ -16,6 +16,7 @@ from cesjax.extras import optional
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure
 from cesjax.results import measurements
+from cesjax.results.information import MOST_VALUES
 from cesjax.results.result import Result
 from cesjax.stages.runs import Runs
 from cesjax.tracing.precision import in_float64
@@ -23,7 +24,6 @@ from cesjax.tracing.precision import in_float64
 _LEAST_IN_BAND = 20  # outputs
 _MOST_POINTS = 5000
 _MOST_TICKS = 12
-_MOST_PREDICTED = 20_000_000  # draws times outputs
 
 
 @in_float64
@@ -83,7 +83,7 @@ def predictive(
     """
     check_instance("result", result, Result)
     y, places = np.atleast_2d(result.problem.y), _places(result, x)[0]
-    draws = result.predictive(jax.random.key(0), int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
+    draws = result.predictive(jax.random.key(0), int(np.clip(MOST_VALUES // y.size, 100, 2000)))
     order = np.flatnonzero(result.problem.measured)
     order = order[np.argsort(places[order])][:: -(-len(order) // _MOST_POINTS)]
     places, y, draws = places[order], y[:, order], draws[:, order]
@@ -128,7 +128,7 @@ def forecast(
     check_instance("result", result, Result)
     problem, (places, are_dates), key = result.problem, _places(result, x), jax.random.key(0)
     y, measured, known = np.atleast_2d(problem.y), problem.measured, problem.has_noise_level
-    draws = result.forecast(key, count := int(np.clip(_MOST_PREDICTED // y.size, 100, 2000)))
+    draws = result.forecast(key, count := int(np.clip(MOST_VALUES // y.size, 100, 2000)))
     noisy = result.predictive(key, count) if known.any() else draws
     figure, axes = layout.subplots(1, 1, 7, 4)
     panel, is_series = axes[0, 0], (x is not None or are_dates) and (np.diff(places) > 0).all()
@@ -219,7 +219,7 @@ def _places(result: Result, x: ArrayLike | None) -> tuple[np.ndarray, bool]:
         return np.arange(size), False
     values = np.asarray(x if hasattr(x, "dtype") else values).reshape(np.shape(values))
     if values.dtype.kind in "OU" and all(isinstance(v, str) for v in values.flat):
-        values = dates_in(tuple(values.flat)) if dates_in(tuple(values.flat)) else values
+        values = dates_in(tuple(values.flat)) or values
     if are_dates := all(isinstance(v, np.datetime64 | datetime.date) for v in np.ravel(values)):
         values = optional("matplotlib.dates", "plots").date2num(values)
     places = finite_array("x", in_order("x", Labelled(values, own) if own else values, labels))

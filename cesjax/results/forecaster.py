@@ -135,14 +135,15 @@ def fit_forecaster(
         whole, unlearnt = regress(target, fit.regressor, others, len(rows))
         subspace, reduced = Subspace.of(whole, None)
         error = fetched(_error(target.likelihood, subspace.runs(others), reduced, unlearnt))
-        total = np.var(np.asarray(whole.scores)[near.rows], axis=0).sum()
+        whole = fetched(whole)
+        total = whole.scores[near.rows].var(axis=0).sum()
         if fit.regressor.is_local and error.covariance.trace() < total:  # or nothing was learnt
             kept = np.divide(error.errors, error.residuals + (error.residuals == 0))
             error = error._replace(errors=kept * _unseen(target, fit.regressor, others, whole))
         errors.append(error)
         mask = np.isin(np.arange(len(enough)), columns[kind])
         scales = jax.tree.map(lambda x: x[kind], transform)  # noqa: B023
-        parts.append(Part(mask, fetched(whole), slopes[:, kind], scales))
+        parts.append(Part(mask, whole, slopes[:, kind], scales))
     return Forecaster(fit, parts, _joint_error(fetched(errors), optimism))
 
 
@@ -162,7 +163,6 @@ def _unseen(problem: Problem, method: Regressor, runs: Training, whole: Emulator
         predicted[rows] = emulator.outputs(
             over_rows(Emulator.components, emulator, runs.latent[rows])[0]
         )
-    whole = fetched(whole)
     return (whole.scores - _components(whole, runs, predicted)) * runs.works[:, None]
 
 

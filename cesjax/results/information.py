@@ -80,13 +80,13 @@ class Identified(NamedTuple):
         return " ".join(terms[:_MOST_TERMS] + ["+ ..."] * (len(terms) > _MOST_TERMS))[2:]
 
     def __repr__(self) -> str:
-        shown = sorted(self.ratio, key=lambda x: (x not in self.far_out, self.ratio[x]))
-        shown = shown[:_MOST_COMBINED]
+        far = set(self.far_out)
+        shown = sorted(self.ratio, key=lambda x: (x not in far, self.ratio[x]))[:_MOST_COMBINED]
         parameters = {
             "parameter": shown,
             "sd over the prior's": [f"{self.ratio[x]:.2g}" for x in shown],
             "shift in prior sd": [f"{self.shift[x]:.1f}" for x in shown],
-            "": ["far out" if x in self.far_out else _word(self.ratio[x]) for x in shown],
+            "": ["far out" if x in far else _word(self.ratio[x]) for x in shown],
         }
         combinations = {
             "combination": list(map(self._written, self.combinations)),

@@ -121,7 +121,7 @@ class Result(Posterior):
 
     @property
     def _some_draws(self) -> np.ndarray:
-        return self.spaced(min(_SUMMARISED, self.latent[..., 0].size))
+        return self._affordable(_SUMMARISED, 1)
 
     def _drawn(self, draws: int) -> np.ndarray:
         """As `spaced`, but some are repeated if the chains have too few."""
@@ -129,8 +129,10 @@ class Result(Posterior):
         latent = self.spaced(None)
         return latent[np.arange(draws) * len(latent) // draws]
 
-    def _affordable(self, draws: int, width: int) -> int:
-        return min(max(MOST_VALUES // width, _LEAST_DRAWS), draws, self.latent[..., 0].size)
+    def _affordable(self, draws: int, width: int) -> np.ndarray:
+        """Up to so many latent draws; fewer, if each is to give a great `width` of values."""
+        most = max(MOST_VALUES // width, _LEAST_DRAWS)
+        return self.spaced(min(draws, most, self.latent[..., 0].size))
 
     @property
     def _patterns(self) -> Patterns | None:
@@ -274,7 +276,7 @@ class Result(Posterior):
             The `coverage` and `width` of the 90% intervals, the `crps`, and the `log_density`.
         """
         new, size = held_out(self.problem, y_new), self.problem.prior.size
-        latent = self.spaced(self._affordable(_SCORED, len(new)))
+        latent = self._affordable(_SCORED, len(new))
         outputs, measurements = self._measured(np.random.default_rng(0), latent)
         return scored(self.problem, new, outputs, latent[:, size:], measurements)
 
@@ -290,7 +292,7 @@ class Result(Posterior):
     @functools.cached_property
     @in_float64
     def _identified(self) -> Identified:
-        return identified(self.problem, self.spaced(self._affordable(_SCORED, self.unknowns.size)))
+        return identified(self.problem, self._affordable(_SCORED, self.unknowns.size))
 
     @in_float64
     def worth(self, of: str | int | None = None) -> Worth:
@@ -311,7 +313,7 @@ class Result(Posterior):
             raise ValueError("Every output has data. Put NaN in y for those to be ranked.")
         if not problem.has_noise_level[free].any():
             raise ValueError(NO_LEVEL.format(problem.listed(free)))
-        latent = self.spaced(self._affordable(_SCORED, len(names) + self.unknowns.size))
+        latent = self._affordable(_SCORED, len(names) + self.unknowns.size)
         outputs, measurements = self._measured(np.random.default_rng(0), latent)
         labels = self.unknowns.labels
         own = [i for i, x in enumerate(labels) if x == of or x.startswith((f"{of}[", f"{of}."))]
@@ -377,7 +379,7 @@ class Result(Posterior):
         model = moment_columns(self._forecast(random, self._some_draws, wanted), None)
         intervals = ["–"] * count
         if self.problem.has_noise_level[shown].any():
-            latent = self.spaced(self._affordable(_SUMMARISED, len(names)))
+            latent = self._affordable(_SUMMARISED, len(names))
             measured = moment_columns(self._measured(random, latent)[1][:, shown], None)
             intervals = _intervals(measured)
         title = "forecast" + f" ({count} of {len(unmeasured)})" * (count < len(unmeasured))

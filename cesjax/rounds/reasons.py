@@ -42,9 +42,8 @@ MESSAGES = {
     "understated": "The emulator's error is larger than the draws allow for: it could move the "
     "posterior by {:.2g} sd, though that is already widened. {cure}",
     "mixing": "The chains have not mixed: R-hat is {rhat:.3f} for {slowest}, with {ess:.0f} "
-    "effective draws. "
-    "Deal first with any other reason. Then leave out the argument sampler, if you gave it; or ask "
-    "for fewer effective_draws, or use parameters that are less entangled.",
+    "effective draws. Deal first with any other reason. Then leave out the argument sampler, if "
+    "you gave it; or ask for fewer effective_draws, or use parameters that are less entangled.",
     "sampler": "The final draws are not of the posterior that was checked. The chains may have "
     "missed a mode. Leave out the argument sampler, or try another key.",
     "budget": "The budget of {spent} runs is spent. To go on without repeating any, make the same "
@@ -72,18 +71,19 @@ def explained(
 ) -> Check:
     """The check of one posterior, on the host. The `misfit` has all the problem's outputs."""
     misfits, cure = not measures.misfit <= LIMITS.misfit, "A larger budget would mend this."
+    blame = ""
     if misfits and not measures.search:
-        cure = "Deal first with the misfit."
+        cure, laxer = "Deal first with the misfit.", _laxer(problem, misfit)
+        blame = f" Check the model, the data, the noise and the prior, or {laxer}."
     elif not can_run:
         cure = "If the runs have a statistical error of their own, state it as outputs_sd. " * (
             not problem.is_synthetic
         )
         cure += "If more runs can be made, cesjax.run(..., start_from=result) places them."
-    blame = f" Check the model, the data, the noise and the prior, or {_laxer(problem, misfit)}."
     words = {
         "misfit": misfit,
         "unfitted": _unfitted(problem, history, misfit) if misfits else "",
-        "blame": blame * (not measures.search),
+        "blame": blame,
         "cure": cure,
         "spent": history.spent,
         "rhat": posterior.unknowns.flatten(posterior.rhat).max(),
