@@ -6,14 +6,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
-from cesjax.solvers.svd import svd
+from cesjax.solvers.svd import principal_axes
 from cesjax.tracing.precision import by_precision
 from cesjax.tracing.types import AnyArray
 from cesjax.tracing.values import is_traced, namespace
 
 DECORRELATIONS = ("svd", "noise", "none")
-
-_FEW_AXES = 32  # a GPU's own SVD, which can take a whole batch at once, is exact enough for these
 
 # In noise sd. Smaller variation cannot move the posterior, so it has no say in a kernel's shape.
 _INFLUENTIAL = 0.003
@@ -48,8 +46,7 @@ def decorrelate_outputs(
         loadings, scores, level = xp.diag(1 / lengths), centred * lengths, offset * lengths
     else:
         if how == "svd":
-            weighted, usual = xp.sqrt(shares)[:, None] * white, min(white.shape) <= _FEW_AXES
-            axes = (xp.linalg.svd(weighted, full_matrices=False) if usual else svd(weighted))[2]
+            axes = principal_axes(xp.sqrt(shares)[:, None] * white)[1]
         elif isinstance(noise, DiagonalNoise | DenseNoise):
             axes = noise.principal_axes()
         else:

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cesjax.solvers.svd import principal_axes
 from cesjax.tracing.precision import least_scale
 from cesjax.tracing.types import AnyArray
 from cesjax.tracing.values import namespace, special_functions
@@ -28,7 +29,7 @@ def nearest(places: Points, points: Points, allowed: Bool[AnyArray, "*m n"]) -> 
 def whitening(cloud: Points) -> Float[AnyArray, "p p"]:
     """W such that `cloud @ W` are uncorrelated with unit variance, widest axis first."""
     xp, scale = namespace(cloud), cloud.std(axis=0) + least_scale(cloud)
-    _, spread, axes = xp.linalg.svd((cloud - cloud.mean(axis=0)) / scale, full_matrices=False)
+    spread, axes = principal_axes((cloud - cloud.mean(axis=0)) / scale)
     return axes.T * len(cloud) ** 0.5 / xp.maximum(spread, 1e-12) / scale[:, None]
 
 

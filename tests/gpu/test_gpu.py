@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import cesjax
+from cesjax.emulators.components import decorrelate_outputs
 from cesjax.execution import dispatch
+from cesjax.likelihoods.noise import DiagonalNoise
 from cesjax.models.darcy import Darcy
 from cesjax.models.lorenz63 import Lorenz63
 from cesjax.models.lorenz96 import Lorenz96
@@ -40,6 +42,23 @@ def test_short_chaotic_paths_are_those_of_the_cpu(kind, parameters, key):
     paths = jax.vmap(lambda key: model(parameters, model.initial_state(key)))
     for found in zip(*map(jax.tree.leaves, on_both(paths, jax.random.split(key, 5)))):
         np.testing.assert_allclose(*found, atol=1e-9, equal_nan=False)
+
+
+@pytest.mark.parametrize("shape", [(128, 8), (20, 300), (400, 60), (200, 600)])
+def test_components_in_float32_give_the_outputs_back(shape, random):
+    leading = 1e4 * np.outer(*(random.normal(size=size) for size in shape))
+    outputs = (leading + random.normal(size=shape)).astype("float32")
+    noise = DiagonalNoise(np.ones(shape[1], "float32"), np.ones(shape[1], bool))
+
+    def restored(outputs):
+        offset, loadings, scores, _ = decorrelate_outputs(
+            "svd", noise, outputs, 1 + 0 * outputs[:, 0]
+        )
+        return offset + scores @ loadings
+
+    with jax.enable_x64(False), jax.default_matmul_precision("highest"):
+        found = jax.jit(jax.vmap(restored))(np.stack([outputs] * 3))
+    assert np.std(found - outputs) < 0.03  # of the noise; the outputs are rounded to 0.001
 
 
 def test_an_external_simulator_has_the_gpu_and_our_kernels_are_kept_on_disk(tmp_path):
