@@ -178,7 +178,7 @@ def zheng() -> Case:
     return _petab_case("petab_zheng", simulator, 0.003)
 
 
-def well_model(end: str) -> tuple[Callable, dict, dict[str, float]]:
+def well_model(end: str, step: int = 1) -> tuple[Callable, dict, dict[str, float]]:
     """Heads that follow the recharge through a Gamma response, and those measured before a date."""
     rain, evaporation, heads = (
         {row["date"]: float(row[name]) for row in _rows(f"pastas_well/{name}_nb1.csv", ",")}
@@ -187,12 +187,16 @@ def well_model(end: str) -> tuple[Callable, dict, dict[str, float]]:
     days = np.arange("1980-01-01", end, dtype="datetime64[D]").astype(str)
     weather = 1000 * np.array([[series[day] for day in days] for series in (rain, evaporation)])
     measured = np.flatnonzero(np.isin(days, list(heads)))
+    starts = np.arange(0, len(days), step)  # of the model's steps, of so many days
+    ends = np.append(starts[1:], len(days))
+    weather = np.add.reduceat(weather, starts, axis=1) / (ends - starts)
 
     def simulator(p: dict[str, jax.Array]) -> jax.Array:
         gain, shape, time = p["response"]
-        response = gain * jnp.diff(gammainc(shape, np.arange(3001) / time))
+        response = gain * jnp.diff(gammainc(shape, np.arange(0, 3001, step) / time))
         recharge = weather[0] + p["levels"][0] * weather[1]
-        return p["levels"][1] + fftconvolve(recharge, response)[measured]
+        rises = fftconvolve(recharge, response)[: len(ends)]
+        return p["levels"][1] + jnp.interp(measured + 1, ends, rises)
 
     prior = {
         "response": cesjax.LogNormal(np.log([0.5, 1, 100]), [0.7, 0.4, 0.8]),

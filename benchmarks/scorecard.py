@@ -112,13 +112,14 @@ def _summary(name: str, outcomes: list[Outcome]) -> list[object]:
         f"{sum(x.solved for x in outcomes)} of {len(outcomes)}",
         " / ".join(map(str, grades)) if any(grades) else "–",
         _error(Score.worst(errors) if len(errors[0]) == 3 else max(errors)),
+        *([f"{np.mean([x.waited for x in outcomes]):.0f}"] if outcomes[0].waited else []),
     ]
 
 
 def _print_summaries(found: dict[str, list[Outcome]]) -> None:
     for table in filter(None, dict.fromkeys(TRIALS[name].table for name in found)):
         rows = [_summary(*row) for row in found.items() if TRIALS[row[0]].table == table]
-        print_table(table, _HEADER, rows)
+        print_table(table, [*_HEADER, "mean time"][: len(rows[0])], rows)
 
 
 def _print_hazards(table: str, outcomes: list[Outcome]) -> None:

@@ -13,16 +13,20 @@ from benchmarks import (
     ensembles,
     fields,
     forecasts,
+    guides,
     hazards,
     high_dimension,
+    populations,
     published,
     random_simulators,
+    stragglers,
     wide,
 )
 from benchmarks.cases import Case
 from benchmarks.catalogue import CATALOGUE, TABLES
 from benchmarks.least_squares import laplace
 from benchmarks.scoring import Score, covers, draws_of, score
+from cesjax.rounds.training import base_batch_size
 from cesjax.stages.misfit import best_fit
 
 Run = Callable[..., cesjax.Result]  # as `cesjax.run`, with a seed in place of its key
@@ -39,6 +43,7 @@ class Outcome(NamedTuple):
     covers: bool = True
     grossly_wrong: bool = False
     seconds: float | None = None
+    waited: float | None = None  # on a simulated cluster, in the times of a usual run
 
     @property
     def passed(self) -> bool:
@@ -159,6 +164,25 @@ def _finished(name: str, run: Run, seed: int) -> Outcome:
     return _outcome(result, ours.sum() / priors.sum(), is_usable, holds.mean() >= 0.75)
 
 
+def _guided(name: str, way: str, run: Run, seed: int) -> Outcome:
+    """Only the fine model's runs are counted."""
+    (case, coarse), options = _built(guides.PAIRS[name]), {}
+    if way == "small":  # the batches that follow a guide's first
+        options = {"batch_size": base_batch_size(coarse.prior.size) // 2}
+    elif way != "alone":
+        model = coarse if way == "guided" else guides.unrelated(coarse, seed)
+        options = {"guide": run(100 + seed, model, 500)}
+    return _scored(run(seed, case.problem, 500, **options), case, Score.matches.fget)
+
+
+def _straggling(name: str, wait_for: float, one_sided: bool, run: Run, seed: int) -> Outcome:
+    case = _built(CATALOGUE[name].build)
+    with stragglers.Cluster() as cluster:
+        problem = stragglers.on_cluster(case, cluster, seed, one_sided)
+        result = run(seed, problem, 500, batch_size=stragglers.WORKERS, wait_for=wait_for)
+    return _scored(result, case, Score.matches.fget)._replace(waited=cluster.now)
+
+
 def _is_close(error: Score) -> bool:
     """A looser match, for references that are rough themselves."""
     return error.mean <= 0.25 and error.least_sd >= 0.8 and error.most_sd <= 1.25
@@ -205,6 +229,26 @@ def _trials() -> dict[str, Trial]:
         trials[f"{name}_forecast"] = Trial(name, "forecasts", attempt, 5, is_public)
     for name in ensembles.ENSEMBLES:
         trials[name] = Trial(name, None, partial(_finished, name), 30)
+    attempt = _against_reference(populations.theophylline, 600)
+    trials["theophylline"] = Trial("theophylline, 12 simulators", "populations", attempt)
+    for count, budget, seeds in (12, 200, 5), (120, 400, 2):
+        attempt = _against_reference(partial(populations.one_simulator, count), budget)
+        title = f"{count} members, one simulator"
+        trials[f"members_{count}"] = Trial(title, "populations", attempt, seeds, False)
+    for name, title in guides.TITLES.items():
+        for way, words in guides.WAYS.items():
+            attempt, is_public = partial(_guided, name, way), name != "darcy"
+            trials[f"{name}_{way}"] = Trial(f"{title}, {words}", "guides", attempt, 3, is_public)
+    for cause in guides.CAUSES:
+        name, title = f"mode_lost_by_{cause}", f"two modes, one lost by the guide's {cause}"
+        trials[name] = Trial(title, "guides", partial(_guided, name, "guided"), 10, False)
+    for name in ("lotka_volterra", "hymod", "darcy"):
+        title, _, _, is_public = CATALOGUE[name]
+        for way, (words, *settings) in stragglers.WAYS.items():
+            attempt = partial(_straggling, name, *settings)
+            trials[f"{name}_{way}"] = Trial(
+                f"{title}, {words}", "stragglers", attempt, 3, is_public
+            )
     trials["hazards"] = Trial("hazards", None, _hazard, 200, False)
     return trials
 
@@ -233,5 +277,8 @@ QUICK = {
     "mound_400": 1,
     "climate_forecast": 1,
     "al5083_flyer": 1,
+    "theophylline": 1,
+    "lotka_volterra_guided": 1,
+    "lotka_volterra_early": 1,
     "hazards": 5,
 }

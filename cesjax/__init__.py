@@ -42,8 +42,10 @@ if TYPE_CHECKING:
     )
     from cesjax.priors.fields import GaussianField
     from cesjax.problem.errors import SimulatorError
+    from cesjax.problem.population import Population
     from cesjax.problem.problem import Problem
     from cesjax.problem.simulators import stateful
+    from cesjax.results.population import PopulationResult
     from cesjax.results.result import Result
     from cesjax.results.reweighting import reweight
     from cesjax.rounds.faults import CheckWarning
@@ -77,7 +79,9 @@ _HOMES = {
     "priors.distributions": "Distribution Gamma HalfCauchy LogNormal MultivariateNormal Normal "
     "TruncatedNormal Uniform",
     "priors.fields": "GaussianField",
+    "problem.population": "Population",
     "problem.problem": "Problem",
+    "results.population": "PopulationResult",
     "problem.simulators": "stateful",
     "results.result": "Result",
     "results.reweighting": "reweight",
@@ -121,6 +125,8 @@ __all__ = [
     "NeuralEnsemble",
     "NeuralNetwork",
     "Normal",
+    "Population",
+    "PopulationResult",
     "Problem",
     "RandomFeatures",
     "RandomWalk",
@@ -156,7 +162,7 @@ __all__ = [
 
 def result_from_data(data: dict[str, Any]) -> "Result":
     """What a pickled result calls to be rebuilt. Its name is part of the stored format."""
-    return importlib.import_module("cesjax.results.saved").from_data(data)
+    return importlib.import_module("cesjax.results.population").from_data(data)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,11 +1,12 @@
 """`Campaign`: the loop of `run`, step by step."""
 
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from cesjax.adaptive.ledger import Ledger
+from cesjax.adaptive.ledger import Ledger, OpenBatch
 from cesjax.adaptive.loop import Loop
 from cesjax.adaptive.method import CES
 from cesjax.arguments.validation import check_count
@@ -16,8 +17,8 @@ from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import member_seeds
 from cesjax.results.result import Result
 from cesjax.rounds.faults import warn_if_failed
-from cesjax.rounds.history import Plan
 from cesjax.samplers import Sampler
+from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
 from cesjax.storage import batches
 from cesjax.tracing.precision import in_float64
@@ -41,7 +42,8 @@ class Campaign:
     """`run` for people who make the runs themselves: `ask`, run them, `tell`, and ask again.
 
     Args:
-        key, budget, batch_size, emulator, sampler, effective_draws, start_from: as for `run`.
+        key, budget, batch_size, emulator, sampler, effective_draws, start_from, guide: as for
+            `run`.
         problem: its simulator is not used, and may be None.
         directory: with one, a new `Campaign` in a later process goes on where this one stopped.
 
@@ -71,10 +73,11 @@ class Campaign:
         sampler: Sampler | None = None,
         effective_draws: int = 2000,
         start_from: Result | Runs | None = None,
+        guide: Posterior | None = None,
         directory: str | os.PathLike[str] | None = None,
     ) -> None:
         method = CES(emulator=emulator, sampler=sampler, effective_draws=effective_draws)
-        self._loop = Loop(key, problem, method, budget, batch_size, directory, start_from)
+        self._loop = Loop(key, problem, method, budget, batch_size, directory, start_from, guide)
         self._loop.is_quick_to_stop = True  # since the user can ask again
         self._warned_after = -1  # the batch whose failures `ask` last reported
 
@@ -83,34 +86,42 @@ class Campaign:
         return self._loop.result
 
     @in_float64
-    def ask(self) -> list[Request]:
-        """The runs of the current batch that have not been told; none when `result` is ready.
+    def ask(self, count: int | None = None) -> list[Request]:
+        """The runs that have not been told, or else the next batch; none when `result` is ready.
 
         If nearly all recent runs failed, it raises a `SimulatorError` once. Correct them with
         `tell`, or ask again to go on.
 
+        Args:
+            count: ask instead for up to so many new runs, which keep away from any that are
+                pending. There are none if it is better to wait for those.
+
         Returns:
             For each run: its `id`, its `parameters`, its `batch` and `member`, and a `seed`.
         """
+        if count is not None:
+            check_count("count", count)
         with self._loop.opened() as ledger:
-            if (plan := self._plan(ledger)) is None:
-                assert self.result is not None
-                warn_if_failed(self.result.check)
-                return []
-            prior, history = self._loop.problem.prior, ledger.history
-            members = prior.members(plan.latent)
-            seeds, requests = member_seeds(self._loop.simulator_key(ledger), len(members)), []
-            for member in ledger.pending:
-                id = len(history.runs) + member
-                requests.append(Request(id, members[member], history.batches, member))
-                requests[-1].seed = seeds[member]
-            return requests
+            wanted = [] if count else list(ledger.open)
+            if not wanted and self.result is None and (batch := self._extend(ledger, count)):
+                wanted = [batch]
+        if self.result is not None:
+            warn_if_failed(self.result.check)
+        return [request for batch in wanted for request in self._requests(batch)]
 
-    def _plan(self, ledger: Ledger) -> Plan | None:
-        store, last = self._loop.store, ledger.history.batches - 1
+    def _requests(self, batch: OpenBatch) -> Iterator[Request]:
+        members = self._loop.problem.prior.members(batch.plan.latent)
+        seeds = member_seeds(self._loop.simulator_key(batch.number), len(members))
+        for member in batch.pending:
+            request = Request(batch.first + member, members[member], batch.number, member)
+            request.seed = seeds[member]
+            yield request
+
+    def _extend(self, ledger: Ledger, count: int | None) -> OpenBatch | None:
+        store, last = self._loop.store, ledger.batches - 1
         warned = self._warned_after == last or bool(store and store.file("warned", last).exists())
         try:
-            return self._loop.plan(ledger, forgive=warned)
+            return self._loop.extend(ledger, warned, count)
         except SimulatorError as error:
             self._warned_after = last
             if store is not None:

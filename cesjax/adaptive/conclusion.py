@@ -13,13 +13,13 @@ from cesjax.densities.emulated import ConstantErrorPosterior, EmulatedPosterior
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import generator
 from cesjax.results.result import Result
-from cesjax.rounds.draws import LEAST_EFFECTIVE, Surrogate, compared, final_draws
+from cesjax.rounds.draws import LEAST_EFFECTIVE, Draws, Surrogate, compared, final_draws
 from cesjax.rounds.history import History
 from cesjax.rounds.law import law_test
 from cesjax.rounds.reasons import explained
 from cesjax.rounds.round import Round
 from cesjax.rounds.verdict import AIMS, LIMITS, Verdict
-from cesjax.samplers import HMC
+from cesjax.samplers import HMC, Sampler
 from cesjax.stages.posterior import Posterior
 from cesjax.storage.recipes import named
 
@@ -30,19 +30,29 @@ _LEAST_KEPT = 0.25  # of the effective draws, however many parameters there are
 def concluded(
     key: Array, problem: Problem, history: History, last: Round, method: CES, can_run: bool
 ) -> Result:
-    fit, wanted, unknowns, sampler = (
-        last.fit,
-        method.effective_draws,
-        problem.unknowns,
-        method.sampler,
-    )
-    density = _without_idle_penalty(last)
+    wanted, sampler, density = method.effective_draws, method.sampler, _without_idle_penalty(last)
     surrogate = Surrogate(density, last.found.particles, last.tempering, last.measures)
-    chains, rhat, ess, measures = final_draws(key, surrogate, sampler, wanted)
-    is_stuck = measures.mixing > LIMITS.mixing and not Verdict.of(last.measures).unreliable
+    found = final_draws(key, surrogate, sampler, wanted)
+    is_stuck = found.measures.mixing > LIMITS.mixing and not Verdict.of(last.measures).unreliable
     if is_stuck and sampler is None and last.tempering is not None:
-        chains, rhat, ess, measures = final_draws(key, surrogate, sampler := HMC(), wanted)
+        found = final_draws(key, surrogate, sampler := HMC(), wanted)
+    sampler = sampler or surrogate.sampler
+    return as_result(key, problem, history, last, found, density, sampler, wanted, can_run)
 
+
+def as_result(
+    key: Array,
+    problem: Problem,
+    history: History,
+    last: Round,
+    found: Draws,
+    density: ConstantErrorPosterior,
+    sampler: Sampler,
+    wanted: int,
+    can_run: bool = True,
+) -> Result:
+    """From the draws that this `sampler` has `found` of this `density`."""
+    (chains, rhat, ess, measures), fit, unknowns = found, last.fit, problem.unknowns
     count, length, width = chains.positions.shape
     room = max(_ROOM / unknowns.size, _LEAST_KEPT) * max(wanted, LEAST_EFFECTIVE)
     kept = min(math.ceil(room / count), length)
@@ -65,7 +75,7 @@ def concluded(
         problem=problem.observing(history.runs.outputs),
         check=explained(measures, problem, history, posterior, misfit, can_run, law),
         noisy=bool(intrinsic.any()),
-        methods={"emulator": named(fit.regressor), "sampler": named(sampler or surrogate.sampler)},
+        methods={"emulator": named(fit.regressor), "sampler": named(sampler)},
         fitted=outputs,
         residuals=residuals,
         history=history,

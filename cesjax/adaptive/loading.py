@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from cesjax.adaptive.ledger import Ledger
+from cesjax.adaptive.population import RESULT
 from cesjax.problem.problem import Problem
 from cesjax.results import saved
+from cesjax.results.population import PopulationResult
 from cesjax.results.result import Result
 from cesjax.results.unpickling import restored
 from cesjax.rounds.faults import warn_if_failed
@@ -32,11 +34,11 @@ def load(directory: str | os.PathLike[str], problem: Problem | None = None) -> R
         The `Result`. If its check failed, there is also a `CheckWarning`. A pickled list,
         tuple or dict of results comes back as such.
     """
-    if Path(directory).is_file():
-        result = _unpickled(Path(directory), problem)
+    if files := [x for x in (Path(directory), Path(directory, RESULT)) if x.is_file()]:
+        result = _unpickled(files[0], problem)
     else:
         result = _latest(RunDirectory(directory), problem)
-    if isinstance(result, Result):
+    if isinstance(result, Result | PopulationResult):
         warn_if_failed(result.check)
     return result
 

@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 
 from cesjax.adaptive.conclusion import concluded, wider_draws
-from cesjax.adaptive.ledger import Ledger
+from cesjax.adaptive.guide import guided_draws
+from cesjax.adaptive.ledger import Ledger, OpenBatch
 from cesjax.adaptive.method import CES
 from cesjax.adaptive.search import Search
 from cesjax.arguments.validation import check_count, check_instance
 from cesjax.compiling.kernels import fetched
+from cesjax.compiling.padding import doubled_up
 from cesjax.emulators import GaussianProcess
 from cesjax.problem.errors import SimulatorError
 from cesjax.problem.problem import Problem
@@ -21,12 +23,13 @@ from cesjax.randomness.keys import fold_in, generator, split, typed_key
 from cesjax.results.forecast_check import runs_may_help
 from cesjax.results.result import Result
 from cesjax.results.saved import as_arrays
-from cesjax.rounds.design import error_variance, prior_design
+from cesjax.rounds.design import apart_from, error_variance, prior_design
 from cesjax.rounds.gaps import patched
-from cesjax.rounds.history import History, Memory, Plan, Role
+from cesjax.rounds.history import Memory, Plan, Role
 from cesjax.rounds.plain import kernel_method, plain_round, prepared
 from cesjax.rounds.schedule import BATCHES_TO_BLAME, Schedule
 from cesjax.rounds.verdict import LIMITS
+from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, require_survivors
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import RunDirectory
@@ -36,6 +39,7 @@ from cesjax.tracing.values import refuse_tracing
 
 _MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
 _HOPELESS = 100  # the emulator's variance over the noise's: below it, rounds beat descents
+_GUIDED = 0.75  # of the base batch size: how many runs go about the posterior of a guide
 
 Report = Callable[[str], None]  # told what is happening
 
@@ -53,7 +57,8 @@ class Loop:
         budget: int,
         batch_size: int | None,
         directory: str | os.PathLike[str] | None,
-        start_from: Result | Runs | None,
+        start_from: Result | Runs | None = None,
+        guide: Posterior | None = None,
     ) -> None:
         refuse_tracing("Campaign")
         check_instance("problem", problem, Problem)
@@ -77,12 +82,8 @@ class Loop:
         self.ledger = Ledger.empty(problem)
         self.store = None if directory is None else RunDirectory(directory)
         self.result: Result | None = None
-        self._reused = None
-        if isinstance(start_from, Runs):
-            self._reused = start_from.under(problem)
-        elif start_from is not None:
-            check_instance("start_from", start_from, Result)
-            self._reused = start_from.runs_for(problem)
+        self._guide = None if guide is None else guided_draws(problem, guide)
+        self._reused = None if start_from is None else _reusable(start_from, problem)
 
     def settings(self) -> dict[str, object]:
         """What a directory must hold to be this one's."""
@@ -98,93 +99,136 @@ class Loop:
                 ledger = Ledger.read(self.problem, self.store)
             if self._reused:
                 ledger.adopt(self._reused)
+            if (begun := ledger.planned - ledger.history.reused) > self.budget:
+                raise ValueError(
+                    f"budget is the total, so it must be at least the {begun} runs already made or "
+                    "begun."
+                )
             yield ledger
 
-    def plan(
+    def extend(
         self,
         ledger: Ledger,
         forgive: bool,
+        count: int | None = None,
         report: Report = lambda _: None,
         before_result: Callable[[], None] = lambda: None,
-    ) -> Plan | None:
-        """The batch in progress, planning one if need be; None once there is a result."""
-        if (begun := ledger.spent + len(ledger.pending)) > self.budget:
-            raise ValueError(
-                f"budget is the total, so it must be at least the {begun} runs already made or "
-                "begun."
-            )
-        if ledger.plan is None and self.result is None:
-            step, memory = self._advance(ledger.history, forgive, report)
-            if isinstance(step, Plan):
-                ledger.begin(step, memory)
-                report("running")
-            else:
-                before_result()
-                if self.store is not None:
-                    self.store.write("result", as_arrays(step))
-                self.result = step
-        return ledger.plan
+    ) -> OpenBatch | None:
+        """Begin a batch, of up to `count` runs; or set `result`; or else wait for pending runs.
 
-    def simulator_key(self, ledger: Ledger) -> Array:
-        return self._keys(ledger.history)[2]
+        There is no result while any run is pending, since slow runs are often those of one region.
+        """
+        step, memory = self._advance(ledger, forgive, count, report)
+        if isinstance(step, Plan):
+            report("running")
+            return ledger.begin(step, memory)
+        if step is not None:
+            before_result()
+            if self.store is not None:
+                self.store.write("result", as_arrays(step))
+            self.result = step
+        return None
 
-    def _keys(self, history: History) -> list[Array]:
+    def simulator_key(self, batch: int) -> Array:
+        return self._keys(batch)[2]
+
+    def _keys(self, batch: int) -> list[Array]:
         """For the round, for the host's choices, for the simulator, and for the final draws."""
-        return split(fold_in(self.key, history.batches), 4)
+        return split(fold_in(self.key, batch), 4)
 
     @on_cpu()
     def _advance(
-        self, history: History, forgive: bool, report: Report, draws: np.ndarray | None = None
-    ) -> tuple[Plan | Result, Memory]:
+        self,
+        ledger: Ledger,
+        forgive: bool,
+        wanted: int | None,
+        report: Report,
+        draws: np.ndarray | None = None,
+    ) -> tuple[Plan | Result | None, Memory]:
         """If we `forgive` the latest failures, a stopped simulator gets another try.
 
         For a GPU, a round takes longer to compile than a whole inference takes on a CPU.
         """
-        problem, method, keys, runs = self.problem, self.method, self._keys(history), history.runs
-        schedule = Schedule.of(problem.prior.size, self.budget, self.batch_size, history.reused)
-        left = self.budget - history.spent
+        problem, method, keys = self.problem, self.method, self._keys(ledger.batches)
+        history, pending, size = ledger.told, ledger.pending, problem.prior.size
+        runs, memory, late = history.runs, history.memory, len(pending.latent)
+        schedule = Schedule.of(size, self.budget, wanted or self.batch_size, history.reused)
+        left = self.budget - history.spent - late
 
         def from_prior() -> Plan:
-            count, bare = min(schedule.least_batch, left), problem.but(simulator=None)
-            points = prior_design(keys[1], bare, schedule.least_batch, np.asarray(count))
-            return Plan.of(fetched(points)[:count], Role.PRIOR)
+            return self._drawn(
+                ledger.batches, schedule.least_batch, min(schedule.least_batch, left)
+            )
 
         def searching(share: float) -> Plan | None:
             plan = search and left > 0 and search.next_batch(share * self.budget, from_prior)
-            return Plan(*(x[: min(self.batch_size or left, left)] for x in plan)) if plan else None
+            return plan.of_rows(slice(min(schedule.batch_size or left, left))) if plan else None
 
-        if self._is_opening(runs, left, forgive):
-            return from_prior(), history.memory
+        # A step of a descent needs every run before it. And runs that fail are often quick.
+        if late and (left <= 0 or Role.SEARCH in pending.role or runs.failed.all() and len(runs)):
+            return None, memory
+        begun, is_guided = len(runs) + late - history.reused, self._guide is not None
+        if is_guided and left > 0 and len((first := self._guided_start()).latent) > begun:
+            return first.of_rows(
+                slice(begun, begun + min(schedule.batch_size or left, left))
+            ), memory
+        if self.is_opening(runs, left, forgive or late > 0):
+            return from_prior(), memory
         given = prepared(problem, runs)
         search = Search.of(given, history)
         if search and search.has_begun and (plan := searching(0.5)):
-            return plan, history.memory
+            return None if late else plan, memory
         report(f"emulating {len(runs)} runs")
-        kernels = method.calibrator, method.emulator
-        last, memory = plain_round(keys[0], given, history.memory, *kernels, schedule, draws)
-        count, measures = int(last.batch_size), last.measures
+        kernels, offering = (method.calibrator, method.emulator), schedule
+        if late or wanted:  # the round offers points to spare, in one of a few shapes
+            most = late + schedule.most_batch(len(given.log.told))
+            offering = Schedule.of(size, self.budget, doubled_up(128, most), history.reused)
+        last, memory = plain_round(keys[0], given, memory, *kernels, offering, draws)
+        count, measures, capacity = int(last.batch_size), last.measures, len(last.fit.cost)
         if search and not last.fit.error.noisy:  # under noise, differences are no guide to slopes
-            is_late = history.spent >= BATCHES_TO_BLAME * self.unit
+            is_overdue = history.spent >= BATCHES_TO_BLAME * self.unit
             error = error_variance(last.fit, last.found)
             is_blamed = measures.misfit > LIMITS.misfit and not count and left >= search.usual_cost
-            if count and is_late and error > _HOPELESS and (plan := searching(0.5)):
-                return plan, memory
+            if count and is_overdue and error > _HOPELESS and (plan := searching(0.5)):
+                return None if late else plan, memory
             if (is_blamed or not count and search.has_begun) and (plan := searching(1)):
-                return plan, memory
+                return None if late else plan, memory
             if search.has_begun and not search.is_settled:
                 last = last._replace(measures=measures._replace(search=1.0))
+        if late and not count:
+            return None, memory
+        is_hurried = last.fit.error.noisy
         if not count and left > 0 and (noted := runs_may_help(problem, runs, last, memory)):
-            count, memory = int(schedule.next_batch(len(runs), len(last.fit.cost), True)), noted
+            count, is_hurried, memory = 1, True, noted
         if count:
-            points = last.fit.subspace.lifted(generator(keys[1]), last.points[:count], runs.latent)
+            count = int(schedule.next_batch(len(runs) + late, capacity, is_hurried))
+            if is_guided and count == self.unit and not schedule.batch_size:
+                count //= 2  # the runs began near the posterior, and have little more to learn
+            seen = last.fit.subspace.projected(pending.latent)
+            points = apart_from(seen, last.points[: count + late], last.found.parameters)[:count]
+            points = last.fit.subspace.lifted(generator(keys[1]), points, runs.latent)
             return Plan.of(points, Role.DESIGN), memory
         report("sampling")
         result = concluded(keys[3], problem, history, last, method, can_run=True)
         if draws is None and (draws := wider_draws(result, last, method)) is not None:
-            return self._advance(history, forgive, report, draws)
+            return self._advance(ledger, forgive, wanted, report, draws)
         return result, memory
 
-    def _is_opening(self, runs: Runs, left: int, forgive: bool) -> bool:
+    def _drawn(self, batch: int, most: int, count: int) -> Plan:
+        bare = self.problem.but(simulator=None)
+        points = prior_design(self._keys(batch)[1], bare, most, np.asarray(count))
+        return Plan.of(fetched(points)[:count], Role.PRIOR)
+
+    def _guided_start(self) -> Plan:
+        """The usual draws of the prior come first: runs at one mode hold no sign of another."""
+        assert self._guide is not None
+        drawn, count = self._drawn(0, self.unit, self.unit), int(_GUIDED * self.unit)
+        count += -(self.unit + count) % (self.batch_size or 1)
+        points = np.resize(self._guide, (count, self.problem.prior.size))
+        guided = Plan.of(self.problem.held_back(points, drawn.latent), Role.GUIDED)
+        return Plan(*map(np.concatenate, zip(drawn, guided)))
+
+    def is_opening(self, runs: Runs, left: int, forgive: bool) -> bool:
         """Whether more draws from the prior are needed, before there are enough to learn from."""
         failed = patched(self.problem, runs)[0].failed
         has_all_failed = self.is_quick_to_stop and len(runs) >= self.unit and failed.all()
@@ -200,3 +244,16 @@ class Loop:
         # Another method may have more coefficients than one batch has runs.
         is_few = not isinstance(self.method.regressor, GaussianProcess) and left > 0
         return working < self._least_runs or is_few and len(runs) < 2 * self.unit
+
+
+def _reusable(start_from: Result | Runs, problem: Problem) -> Runs:
+    if isinstance(start_from, Runs):
+        return start_from.under(problem)
+    check_instance("start_from", start_from, Result)
+    try:
+        return start_from.runs_for(problem)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} So start_from cannot reuse them. Give that result as guide= instead, and its "
+            "posterior will show where new runs should go."
+        ) from None

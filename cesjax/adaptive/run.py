@@ -1,35 +1,39 @@
 """`run`: the loop of plan, run and record, in one call."""
 
-import functools
+import contextlib
+import numbers
 import os
+from typing import Any
 
 from jax import Array
 from tqdm import tqdm
 
-from cesjax.adaptive.ledger import Ledger
+from cesjax.adaptive.launcher import Launcher
 from cesjax.adaptive.loop import Loop
 from cesjax.adaptive.method import CES
+from cesjax.adaptive.population import PopulationLoop
 from cesjax.adaptive.traced import traced_run
 from cesjax.arguments.validation import check_instance
 from cesjax.emulators import Regressor
 from cesjax.execution import runner_for
-from cesjax.execution.runner import Runner
+from cesjax.problem.population import Population
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import typed_key
+from cesjax.results.population import PopulationResult
 from cesjax.results.result import Result
 from cesjax.rounds.faults import warn_if_failed
 from cesjax.samplers import Sampler
-from cesjax.stages.confirmation import Confirmation
+from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs, handing_back
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import differences
 from cesjax.tracing.precision import in_float64
-from cesjax.tracing.values import tracing
+from cesjax.tracing.values import refuse_tracing, tracing
 
 
 def run(
     key: Array,
-    problem: Problem,
+    problem: Problem | Population,
     budget: int = 500,
     *,
     batch_size: int | None = None,
@@ -38,6 +42,8 @@ def run(
     effective_draws: int = 2000,
     resume: Result | None = None,
     start_from: Result | Runs | None = None,
+    guide: Posterior | None = None,
+    wait_for: float = 1.0,
     directory: str | os.PathLike[str] | None = None,
     progress: bool = False,
     confirm: bool = True,
@@ -52,7 +58,7 @@ def run(
 
     Args:
         key: a JAX random key. The same key gives the same result.
-        problem: with its simulator.
+        problem: with its simulator; or a `Population` of them.
         budget: the most runs to make, counting any that are resumed. With over 40 parameters it may
             be far below their number.
         batch_size: runs in each round. By default it is 2p + 6, at least 12; it grows as the runs
@@ -66,13 +72,17 @@ def run(
         start_from: a result for the same simulator under another likelihood, y or prior. Its runs
             are reused at no cost in `budget`, and more are made only if the check needs them. It
             may also be the `runs` that an error or Ctrl-C handed back.
+        guide: the result of a coarser or an earlier model. Some first runs go about its posterior,
+            for the parameters that have the same names. Nothing else is taken from it.
+        wait_for: with an executor, the share of a batch that must be in before the next is planned.
+            The rest are taken as they come, so below one the result depends on their timing.
         directory: where each run is stored as it finishes. The same call resumes from it.
         progress: show a progress bar, which also says what is happening between batches.
         confirm: before any earlier runs are reused, repeat one of them outside the budget, and
             raise a `SimulatorError` if the simulator has changed.
 
     Returns:
-        A `Result`. If its check fails, there is also a `CheckWarning`.
+        A `Result`, or a `PopulationResult`. If its check fails, there is also a `CheckWarning`.
 
     Example:
         >>> import jax, cesjax
@@ -81,16 +91,47 @@ def run(
         >>> print(f"{result.samples.mean():.2f} ± {result.samples.std():.2f}.", result.check)
         0.50 ± 0.01. Check passed.
     """
-    check_instance("problem", problem, Problem)
     method = CES(emulator=emulator, sampler=sampler, effective_draws=effective_draws)
+    if (
+        isinstance(wait_for, bool)
+        or not isinstance(wait_for, numbers.Real)
+        or not 0 < wait_for <= 1
+    ):
+        raise ValueError(
+            f"wait_for is a share of a batch, above 0 and at most 1; not {wait_for!r}."
+        )
+    if resume is not None and directory is not None:
+        raise ValueError("A directory resumes by itself: give resume or directory, not both.")
+    if isinstance(problem, Population):
+        refuse_tracing("run, for a Population,")
+        if any(x is not None for x in (sampler, start_from, guide)) or wait_for < 1:
+            raise TypeError("sampler, start_from, guide and wait_for are not for a Population.")
+        whole = _population_run(
+            key, problem, (method, budget, batch_size, directory), resume, progress, confirm
+        )
+        warn_if_failed(whole.check, wrapped=False)
+        return whole  # type: ignore[return-value]
+    check_instance("problem", problem, Problem)
     if tracing():
-        if any(x is not None for x in (resume, start_from, directory)):
-            raise TypeError("resume, start_from and directory are for a call outside any trace.")
+        if any(x is not None for x in (resume, start_from, guide, directory)):
+            raise TypeError(
+                "resume, start_from, guide and directory are for a call outside any trace."
+            )
         return traced_run(typed_key(key), problem, method, budget, batch_size)  # type: ignore[return-value]
-    settings = method, budget, batch_size, directory, start_from
-    result = _plain_run(key, problem, settings, resume, progress, confirm)
+    settings = method, budget, batch_size, directory, start_from, guide
+    result = _plain_run(key, problem, settings, resume, wait_for, progress, confirm)
     warn_if_failed(result.check, wrapped=False)
     return result
+
+
+@in_float64
+def _population_run(
+    key: Array, population: Population, settings: tuple, resume: Any, progress: bool, confirm: bool
+) -> PopulationResult:
+    loop = PopulationLoop(key, population, *settings)
+    if resume is not None:
+        loop.resume(resume)
+    return loop.complete(progress, confirm)
 
 
 @in_float64
@@ -99,14 +140,13 @@ def _plain_run(
     problem: Problem,
     settings: tuple,
     resume: Result | None,
+    wait_for: float,
     progress: bool,
     confirm: bool,
 ) -> Result:
-    loop, (_, budget, _, directory, start_from) = Loop(key, problem, *settings), settings
+    loop, (_, budget, _, _, start_from, _) = Loop(key, problem, *settings), settings
     if resume is not None:
         check_instance("resume", resume, Result)
-        if directory is not None:
-            raise ValueError("A directory resumes by itself: give resume or directory, not both.")
         if start_from is not None:
             raise ValueError(
                 "resume already holds the reused runs: give it or start_from, not both."
@@ -121,39 +161,15 @@ def _plain_run(
         runner_for(problem)
     with (
         loop.opened() as ledger,
-        handing_back(lambda: ledger.runs),
+        handing_back(lambda: ledger.told.runs),
         tqdm(total=budget, initial=ledger.spent, unit="run", disable=not progress) as bar,
+        contextlib.closing(Launcher(loop, ledger, bar.update, confirm)) as launcher,
     ):
-        _complete(loop, ledger, bar, confirm)
-    assert loop.result is not None
+        # A simulator that had stopped working gets another try when the call is repeated.
+        earlier, batch = ledger.spent, None
+        while loop.result is None:
+            launcher.collect(wait_for if batch else 1.0)
+            forgive = ledger.spent == earlier
+            batch = loop.extend(ledger, forgive, None, bar.set_postfix_str, launcher.settle)
+        bar.set_postfix_str(f"the posterior is {loop.result.check.grade}")
     return loop.result
-
-
-def _complete(loop: Loop, ledger: Ledger, bar: tqdm, confirm: bool) -> None:
-    """Make every run with the problem's own simulator."""
-    store, earlier = loop.store, ledger.spent
-
-    @functools.cache
-    def runner() -> Runner:
-        made = runner_for(loop.problem, store.path if store else None, loop.unit)
-        if store is not None and ledger.history.batches:
-            made.carry(store.read("states", ledger.history.batches - 1))
-        return made
-
-    confirmation = Confirmation(loop.problem, ledger.runs if confirm else ledger.runs[:0])
-
-    def settle() -> None:
-        if confirmation.is_due:
-            confirmation.settle(runner(), loop.key)
-
-    # A simulator that had stopped working gets another try when the call is repeated.
-    while plan := loop.plan(ledger, ledger.spent == earlier, bar.set_postfix_str, settle):
-        key, batch = loop.simulator_key(ledger), ledger.history.batches
-        outcomes = confirmation.stream(runner(), key, plan.latent, batch, ledger.pending)
-        if store is not None and (states := runner().carried()):
-            store.write("states", states, batch)
-        for outcome in outcomes:
-            ledger.record(outcome)
-            bar.update()
-    assert loop.result is not None
-    bar.set_postfix_str(f"the posterior is {loop.result.check.grade}")

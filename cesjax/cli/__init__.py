@@ -36,6 +36,9 @@ def _parser() -> argparse.ArgumentParser:
     made["demo"].add_argument("name", nargs="?", default="darcy", choices=_DEMOS)
     made["demo"].add_argument("--paper", action="store_true", help="the paper's method and sizes")
     made["demo"].add_argument("--seed", type=int, default=0, help="for the data and the method")
+    made["ask"].add_argument(
+        "--count", type=int, help="up to so many new runs, even while others are awaited"
+    )
     made["init"].add_argument("folder", nargs="?", type=Path, default=Path())
     for name in ("run", "ask", "tell", "from-runs"):
         made[name].add_argument("problem", type=Path, help="a problem.toml, or a PEST control file")

@@ -31,7 +31,7 @@ def tell(options: Namespace) -> int:
     config = Config.read(options.problem)
     store = RunDirectory(config.directory)
     size, labels = _outputs(config, store)
-    if (last := batches.latest(store)) is None:
+    if batches.latest(store) is None:
         raise ValueError("No runs have been asked for.")
     if options.table is not None:
         ids, values = config.named_and_outputs(Table(options.table, ["id"]), ["id"], size, labels)
@@ -40,7 +40,7 @@ def tell(options: Namespace) -> int:
         runs = {id: Told(row) for id, row in zip(ids[:, 0].astype(int).tolist(), values)}
     else:
         named = [id for id in options.ids if id not in options.failed]
-        wanted = named if options.ids else _untold(store, last, config.output) + _changed(config)
+        wanted = named if options.ids else _untold(store, config.output) + _changed(config)
         runs = {
             id: _from_folder(store, id, config.output, size, labels)
             for id in wanted
@@ -54,7 +54,7 @@ def tell(options: Namespace) -> int:
                 f"cesjax: run {id} counts as failed until it is told again: {run.error}",
                 file=sys.stderr,
             )
-    waiting = len(batches.awaited(store, last))
+    waiting = len(batches.awaited(store))
     print(f"Told {len(runs)} runs; " + (f"{waiting} are awaited." if waiting else "ask for more."))
     return 0
 
@@ -93,11 +93,10 @@ def _output_file(store: RunDirectory, found: batches.Span, id: int, name: str) -
     return member_folder(store.path, found.batch, id - found.ids.start) / name
 
 
-def _untold(store: RunDirectory, last: batches.Span, name: str) -> list[int]:
+def _untold(store: RunDirectory, name: str) -> list[int]:
     """The ids of the runs that are awaited, and have an output file."""
-    return [
-        id for id in batches.awaited(store, last) if _output_file(store, last, id, name).exists()
-    ]
+    awaited = batches.awaited(store).items()
+    return [id for id, found in awaited if _output_file(store, found, id, name).exists()]
 
 
 def _from_folder(store: RunDirectory, id: int, name: str, size: int, labels: Labels) -> Told:
@@ -119,8 +118,8 @@ def status(options: Namespace) -> int:
         paths = list(store.file("plan", batch).parent.glob("member_*.npz"))
         outputs = np.array([store.read(path.stem, batch, ("output",))["output"] for path in paths])
         made, failed = made + len(paths), failed + _failures(outputs)
-    awaited = batches.awaited(store, last) if last else []
-    finished = last.batch + (not awaited) if last else 0
+    awaited = batches.awaited(store)
+    finished = last.batch + 1 - len(set(awaited.values())) if last else 0
     print(f"{made} runs made, {failed} failed; {finished} batches finished.")
     if awaited:
         print("Awaited:", *awaited)

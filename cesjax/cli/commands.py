@@ -63,8 +63,8 @@ def _write_forecasts(result: Result, path: Path) -> None:
 def _settings(config: Config) -> dict:
     """The arguments of `run` and `Campaign`, once the directory has the runs' final outputs."""
     read_again(config)
-    earlier = config.file("run", "start_from")
-    return config.settings | {"start_from": earlier and loading.load(directory_of(earlier))}
+    earlier = {name: config.file("run", name) for name in ("start_from", "guide")}
+    return config.settings | {k: x and loading.load(directory_of(x)) for k, x in earlier.items()}
 
 
 def run(options: Namespace) -> int:
@@ -72,6 +72,7 @@ def run(options: Namespace) -> int:
     config = config.overridden(budget=options.budget, workers=options.workers, seed=options.seed)
     problem = problem_of(config, None if config.is_pest else simulator_of(config))
     settings, confirm = _settings(config), not options.no_confirm
+    settings["wait_for"] = config.tables["run"].get("wait_for", 1.0)
     with doubting_y(config):
         result = run_problem(key_of(config), problem, progress=True, confirm=confirm, **settings)
     if not config.is_pest:
@@ -87,7 +88,7 @@ def ask(options: Namespace) -> int:
     digests = provenance.digests_of(config, program)
     provenance.require_unchanged(config, digests)
     campaign = Campaign(key_of(config), problem_of(config), **_settings(config))
-    requests = campaign.ask()
+    requests = campaign.ask(options.count)
     provenance.record(config, digests)
     if campaign.result is not None:
         print(f"Nothing more to run.\n{campaign.result}", file=sys.stderr)

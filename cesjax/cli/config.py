@@ -34,7 +34,15 @@ _KEYS: dict[str, dict[str, Any]] = {
         "retries": int,
         "workers": int,
     },
-    "run": {"directory": str, "budget": int, "batch_size": int, "seed": int, "start_from": str},
+    "run": {
+        "directory": str,
+        "budget": int,
+        "batch_size": int,
+        "seed": int,
+        "start_from": str,
+        "guide": str,
+        "wait_for": _NUMBER,
+    },
 }
 
 

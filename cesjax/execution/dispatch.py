@@ -6,6 +6,7 @@ import contextlib
 import errno
 import functools
 import os
+import queue
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures.process import BrokenProcessPool
@@ -76,6 +77,10 @@ def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> _Mad
     return _Made(values, "", None if is_matched else labelled(output)[0])
 
 
+def _has_result(future: Future) -> bool:
+    return future.done() and not future.cancelled() and not future.exception()
+
+
 def _described(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
@@ -91,6 +96,24 @@ class ExternalRunner(Runner):
         self.executor = simulator.executor
         self.has_worked = False
         self.first_labels: Labels = None
+        self._added: list[tuple[int, Place, np.ndarray]] = []  # that no stream has taken up yet
+        self._unread: set[Future] = set()
+
+    def add(
+        self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int], first: int
+    ) -> None:
+        """Have the stream in progress, or the next, make these too: as `first` plus each member."""
+        size, labels = self.problem.likelihood.size, self.problem.labels
+        values, seeds = self.problem.prior.physical_values(latent), member_seeds(key, len(latent))
+        for m in members:
+            self._added.append(
+                (first + m, Place(self.root, batch, m, seeds[m], size, labels), values[m])
+            )
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether runs are on the executor, and none of them has an outcome to give."""
+        return bool(self._unread) and not any(map(_has_result, self._unread))
 
     def stream(
         self,
@@ -128,13 +151,21 @@ class ExternalRunner(Runner):
         repeats: Sequence[Repeat],
     ) -> Generator[Outcome, None, None]:
         prior, size, labels = self.problem.prior, self.problem.likelihood.size, self.problem.labels
-        values = prior.physical_values(np.vstack([latent, *(x.latent for x in repeats[::-1])]))
-        seeds, shared = member_seeds(key, len(latent)), prior.has_fixed_arrays
         places = {
             -1 - i: Place(self.root, REPEATS, i, x.seed % 2**31, size, labels)
             for i, x in enumerate(repeats)
-        } | {m: Place(self.root, batch, m, seeds[m], size, labels) for m in members}
-        waiting = dict.fromkeys(places)
+        }
+        values = {-1 - i: prior.physical_values(x.latent) for i, x in enumerate(repeats)}
+        waiting, shared = dict.fromkeys(places), prior.has_fixed_arrays
+        later, self._added = self._added, []
+        self.add(key, latent, batch, members, 0)
+        self._added += later
+
+        def taken_up() -> list[int]:
+            added, self._added = self._added, []
+            for member, place, row in added:
+                places[member], values[member], waiting[member] = place, row, None
+            return [member for member, *_ in added]
 
         def call(member: int) -> Call:
             # Made only when it is needed, since thousands of names take far more room than values.
@@ -143,11 +174,13 @@ class ExternalRunner(Runner):
 
         kills: collections.Counter[int] = collections.Counter()
         pauses, suspects = iter(PAUSES), set()
-        while waiting:
+        while taken_up() or waiting:
             # Dask blames every run that was on a dead worker, so those go again one at a time.
-            group = [m for m in waiting if m not in suspects] or [next(iter(waiting))]
+            trusted = [m for m in waiting if m not in suspects]
+            group = trusted or [next(iter(waiting))]
             outage: Exception | None = None
-            for member, outcome in self._finished(((m, call(m)) for m in group), places):
+            unsent = collections.deque(group)
+            for member, outcome in self._finished(unsent, call, places):
                 if isinstance(outcome, Killed):
                     kills[member] += 1
                 elif is_lost_worker(outcome):
@@ -159,6 +192,8 @@ class ExternalRunner(Runner):
                     del waiting[member]
                     pauses = iter(PAUSES)
                     yield outcome._replace(seed=places[member].seed)
+                    group += (added := taken_up() if trusted else [])
+                    unsent += added
                 elif not isinstance(outage, _Shutdown):
                     outage = outcome
             if isinstance(outage, _Shutdown):
@@ -175,32 +210,35 @@ class ExternalRunner(Runner):
                 time.sleep(pause)
 
     def _finished(
-        self, calls: Iterator[tuple[int, Call]], places: dict[int, Place]
+        self, unsent: collections.deque[int], call: Callable[[int], Call], places: dict[int, Place]
     ) -> Iterator[tuple[int, Outcome | Exception]]:
-        """Yield each member as it ends.
+        """Yield each member as it ends. More may be put in `unsent` meanwhile.
 
         Whatever stops the call, those that have ended come first.
         """
         if self.executor is None:
-            for member, call in calls:
+            while unsent:
+                member = unsent.popleft()
                 with self._stoppable({concurrent.futures.Future(): member}, places):
-                    outcome = self._outcome(member, call)
+                    outcome = self._outcome(member, call(member))
                 yield member, outcome
             return
         futures: dict[Future, int] = {}
-        ends: list[Future] = []
+        ends: queue.SimpleQueue[Future] = queue.SimpleQueue()
         try:
             with self._stoppable(futures, places):
-                for member, call in calls:
-                    futures[future := self._submit(call)] = member
-                    # `as_completed` never hears of a run that a shutdown cancels; a callback does.
-                    ends.append(end := concurrent.futures.Future[Future]())
-                    future.add_done_callback(end.set_result)
-                for end in concurrent.futures.as_completed(ends):
-                    member = futures.pop(future := end.result())
+                while unsent or futures:
+                    while unsent:
+                        member = unsent.popleft()
+                        futures[future := self._submit(call(member))] = member
+                        self._unread.add(future)
+                        # `as_completed` misses a run that a shutdown cancels; a callback does not.
+                        future.add_done_callback(ends.put)
+                    member = futures.pop(future := ends.get())
+                    self._unread.remove(future)
                     yield member, self._outcome(member, future.result)
         except (KeyboardInterrupt, SimulatorError):
-            done = [x for x in futures if x.done() and not x.cancelled() and not x.exception()]
+            done = list(filter(_has_result, futures))
             self._abandon({x: m for x, m in futures.items() if x not in done}, places)
             outcomes, futures = [Outcome(futures[x], *x.result()[:2]) for x in done], {}
             yield from ((outcome.member, outcome) for outcome in outcomes)

@@ -12,11 +12,14 @@ from cesjax.display.tables import moment_columns
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure, Names, Units
 from cesjax.results.information import prior_draws
+from cesjax.results.population import PopulationResult
 from cesjax.results.result import Result
 from cesjax.stages.posterior import Posterior
 from cesjax.tracing.types import PyTree
 
 _BINS = 40
+
+_MARKS = 0.025, 0.25, 0.5, 0.75, 0.975
 
 
 def corner(
@@ -67,13 +70,18 @@ def forest(
 ) -> Figure:
     """50% and 95% intervals on the common scale of the priors, and physical values beside them.
 
+    For a population, each of the members' parameters has a panel, with a row for each member.
+
     Args:
-        posterior, truth, parameters, units: as for `corner`.
+        posterior, truth, parameters, units: as for `corner`. For a population, `truth` has the
+            values of each member, in a list or a dict.
 
     Returns:
         The matplotlib figure.
     """
     check_instance("posterior", posterior, Posterior)
+    if isinstance(posterior, PopulationResult):
+        return _members(posterior.named, truth, parameters, units)
     unknowns, latent = posterior.unknowns, posterior.spaced(None)
     shown = layout.choose(unknowns, parameters, latent.std(axis=0), 64)
     rows, names = np.arange(len(shown)), layout.titles(unknowns, units)
@@ -81,7 +89,7 @@ def forest(
     true = layout.true_values(unknowns, truth)[shown]
     # Normal scores under each parameter's own prior, which latent coordinates are only if the
     # parameters are independent.
-    marks = np.vstack([np.quantile(draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0), true])
+    marks = np.vstack([np.quantile(draws, _MARKS, axis=0), true])
     prior = np.sort(_prior_draws(posterior, shown), axis=0)
     normal = ndtri((np.arange(len(prior)) + 0.5) / len(prior))
     scores = np.array([np.interp(marks[:, i], prior[:, i], normal) for i in rows]).T
@@ -89,18 +97,41 @@ def forest(
     figure, axes = layout.subplots(1, 1, 7, 1.5 + 0.19 * len(shown))
     panel = axes[0, 0]
     panel.axvspan(-1.96, 1.96, color=PRIOR, alpha=0.15, linewidth=0, label="prior 95%")
-    panel.hlines(rows, scores[0], scores[4], POSTERIOR, linewidth=1, label="posterior 95%")
-    panel.hlines(rows, scores[1], scores[3], POSTERIOR, linewidth=4, label="posterior 50%")
-    panel.plot(scores[2], rows, "|", color=POSTERIOR)
-    if truth is not None:
-        panel.plot(scores[5], rows, "o", color=TRUTH, markersize=3, label="truth")
-    panel.set_yticks(rows, [names[i] for i in shown])
-    panel.set(ylim=(len(shown) - 0.3, -0.7), xlabel="normal score under the prior")
+    _intervals(panel, scores, [names[i] for i in shown])
+    panel.set(xlabel="normal score under the prior")
     moments, right = moment_columns(draws, None), panel.secondary_yaxis("right")
     right.set_yticks(rows, map(" ± ".join, zip(moments["mean"], moments["sd"])), fontsize=8)
     layout.legend(figure, panel)
     layout.note_choice(figure, unknowns, parameters, len(shown), "that the data narrow most")
     return figure
+
+
+def _members(members: dict[Any, Result], truth: PyTree, parameters: Names, units: Units) -> Figure:
+    unknowns = next(iter(members.values())).unknowns
+    shown, marks = layout.choose(unknowns, parameters, np.arange(unknowns.size), 6), []
+    for name, member in members.items():
+        true = layout.true_values(unknowns, None if truth is None else truth[name])
+        marks.append([*np.quantile(unknowns.flatten(member.samples), _MARKS, axis=(0, 1)), true])
+    figure, axes = layout.subplots(1, len(shown), 1 + 2.4 * len(shown), 1.5 + 0.19 * len(members))
+    for panel, column in zip(axes[0], shown):
+        _intervals(panel, np.transpose(marks)[column], [layout.literal(str(x)) for x in members])
+        panel.set(xlabel=layout.titles(unknowns, units)[column])
+        panel.label_outer()
+    layout.legend(figure, axes[0, 0])
+    layout.note_choice(figure, unknowns, parameters, len(shown), "that come first")
+    return figure
+
+
+def _intervals(panel: Any, marks: np.ndarray, names: list[str]) -> None:
+    """A row for each name. The `marks` are the quantiles, and then the truth."""
+    rows = np.arange(len(names))
+    panel.hlines(rows, marks[0], marks[4], POSTERIOR, linewidth=1, label="posterior 95%")
+    panel.hlines(rows, marks[1], marks[3], POSTERIOR, linewidth=4, label="posterior 50%")
+    panel.plot(marks[2], rows, "|", color=POSTERIOR)
+    if np.isfinite(marks[5]).any():
+        panel.plot(marks[5], rows, "o", color=TRUTH, markersize=3, label="truth")
+    panel.set_yticks(rows, names)
+    panel.set(ylim=(len(rows) - 0.3, -0.7))
 
 
 def _prior_draws(posterior: Posterior, shown: list[int]) -> np.ndarray:

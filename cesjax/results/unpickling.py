@@ -7,7 +7,7 @@ import numpy as np
 
 from cesjax.priors.prior import Prior
 from cesjax.problem.problem import Problem
-from cesjax.results import saved
+from cesjax.results import population, saved
 from cesjax.results.result import Result
 from cesjax.results.reweighting import Reweighted
 from cesjax.rounds.faults import Check, Fault
@@ -31,6 +31,10 @@ def restored(value: Any, problem: Problem | None) -> Any:
         is_list = type(value) in (list, tuple)
         return type(value)(restored(x, problem) for x in value) if is_list else value
     name = value.name if value.module.partition(".")[0] == "cesjax" else None
+    if name == "result_from_data" and "population" in value.arguments[0]:
+        if problem is not None:
+            raise ValueError("The result of a population is loaded without a problem.")
+        return population.from_data(restored(value.arguments[0], None))
     if name == "result_from_data":
         return saved.from_data(data := value.arguments[0], _problem(data["problem"], problem))
     if name == "Result":

@@ -111,6 +111,15 @@ def next_design(
     return problem.held_back(points, particles)
 
 
+def apart_from(pending: np.ndarray, points: np.ndarray, particles: AnyArray) -> np.ndarray:
+    """A batch that was planned without the `pending` runs, less the nearest point to each."""
+    is_kept = np.ones(len(points), bool)
+    places, runs = (standardised(x, particles) for x in (points, pending))
+    for run in runs[: len(points) - 1]:
+        is_kept[nearest(run[None], places, is_kept)] = False
+    return points[is_kept]
+
+
 def _dealt(key: Array, sources: list[_Source]) -> Float[Array, "all p"]:
     turns, starts = [], jax.random.uniform(key, (len(sources),))
     for (points, share, count), start in zip(sources, starts):

@@ -1,6 +1,6 @@
 """The final draws from a round's posterior."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from cesjax.compiling.kernels import fetched
-from cesjax.densities.emulated import ConstantErrorPosterior
 from cesjax.randomness.keys import fold_in
 from cesjax.rounds.exploration import MOST_FOR_SMC
 from cesjax.rounds.geometry import moment_statistics
@@ -32,7 +31,7 @@ _MOST_THINNING = 64, 16
 class Surrogate(NamedTuple):
     """What the draws need of a round."""
 
-    density: ConstantErrorPosterior
+    density: Any  # a log density; that of one problem is a `ConstantErrorPosterior`
     particles: AnyArray
     tempering: Tempering | None
     measures: Measures

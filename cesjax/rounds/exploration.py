@@ -66,7 +66,7 @@ def explore(
     """
     keys, unknowns, density = split(key, 3), fit.problem.unknowns.size, fit.density
     is_tempered = fit.regressor.is_local and unknowns <= _MOST_TEMPERED
-    modes, ensemble = _climb(keys[0], density, fit.training, is_tempered)
+    modes, ensemble = climb(keys[0], density, fit.training, is_tempered)
     with all_devices():
         tempering = SMC().temper(keys[1], density, ensemble) if is_tempered else None
         if tempering is None:
@@ -78,11 +78,11 @@ def explore(
             chains = _walk(keys[2], density, tempering.particles, (1.0,), _PARTICLES // _CHAINS)
         else:
             chains = None
-    return _examine(density, fit.training, fit.error, modes, tempering, chains)
+    return examine(density, fit.training, fit.error, modes, tempering, chains)
 
 
 @step
-def _climb(
+def climb(
     key: Array, density: ConstantErrorPosterior, training: Training, is_tempered: bool
 ) -> tuple[Modes, Float[Array, "guides unknowns"]]:
     """The modes, and draws from Laplace's approximation at the heavy ones."""
@@ -136,13 +136,13 @@ def _walk(
 
 
 @step
-def _examine(
+def examine(
     density: ConstantErrorPosterior,
     training: Training,
     error: ErrorModel,
     modes: Modes,
     tempering: Tempering | None,
-    chains: Array | None,
+    chains: AnyArray,
 ) -> tuple[Exploration, Tempering | None]:
     if tempering is None:
         assert chains is not None

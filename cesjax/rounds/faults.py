@@ -22,6 +22,7 @@ Kind = Literal[
     "sampler",
     "weights",
     "forecast",
+    "population",
     "budget",
 ]
 

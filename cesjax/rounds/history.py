@@ -16,6 +16,7 @@ class Role(enum.IntEnum):
     STORED = 6  # it was given to `from_runs`
     REUSED = 7  # from a result for another problem; it costs none of the budget
     SEARCH = 8  # a trial point of a descent to the best fit, or a neighbour of one
+    GUIDED = 9  # about the posterior of another model
 
 
 class Plan(NamedTuple):
@@ -28,6 +29,9 @@ class Plan(NamedTuple):
     @classmethod
     def of(cls, latent: np.ndarray, role: Role) -> "Plan":
         return cls(latent, np.full(len(latent), role), np.full(len(latent), -1))
+
+    def of_rows(self, rows: list[int] | slice) -> "Plan":
+        return Plan(*(x[rows] for x in self))
 
 
 class Memory(NamedTuple):

@@ -67,9 +67,23 @@ def one_round(
     measures, misfit = check(fit.density, fit.training, fit.error, found)
     if misfit is None:
         measures, misfit = synthetic.check_law(fit, found, measures)
+    last = planned(design_key, calibrator, schedule, fit, found, misfit, measures)
+    return last._replace(tempering=tempering, rival=rivals[0] if rivals else None)
+
+
+def planned(
+    key: Array,
+    calibrator: Calibrator,
+    schedule: Schedule,
+    fit: Emulation,
+    found: Exploration,
+    misfit: Misfit,
+    measures: Measures,
+) -> Round:
+    """The end of a round: the rest of its check, and its next batch."""
     known = fit._replace(regressor=None, subspace=None, law=None)  # type: ignore[arg-type]
-    plan = _plan(design_key, calibrator, schedule, known, found, misfit, measures)
-    return Round(fit, found, tempering, misfit, *plan, *rivals)
+    plan = _plan(key, calibrator, schedule, known, found, misfit, measures)
+    return Round(fit, found, None, misfit, *plan)
 
 
 def lead(challenger: Emulation, holder: Emulation) -> float:

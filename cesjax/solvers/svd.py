@@ -38,7 +38,8 @@ def principal_axes(
         return svd(matrix)[1:]
 
     def usual(x: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return linalg.svd(x, full_matrices=False)[1:]
+        _, values, axes = linalg.svd(x, full_matrices=False)
+        return values, axes
 
     return jax.lax.platform_dependent(
         matrix, cuda=lambda x: usual(linalg.qr(x, full_matrices=False)[1]), default=usual

@@ -1,7 +1,7 @@
 """Confirming the runs of an earlier call, by making one of them again."""
 
 import contextlib
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 
 import numpy as np
 from jax import Array
@@ -32,14 +32,14 @@ class Confirmation:
 
     def stream(
         self, runner: Runner, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
-    ) -> Iterator[Outcome]:
+    ) -> Generator[Outcome, None, None]:
         """`runner.stream`, with the repeat beside that batch if it is still due."""
         if not self.is_due:
             return runner.stream(key, latent, batch, members)
         test = _Test(self.problem, self.old)
         outcomes = runner.stream(key, latent, batch, members, test.repeats(np.zeros(1)))
 
-        def confirmed(outcomes: Generator[Outcome, None, None]) -> Iterator[Outcome]:
+        def confirmed(outcomes: Generator[Outcome, None, None]) -> Generator[Outcome, None, None]:
             held = []
             with contextlib.closing(outcomes):
                 while (outcome := next(outcomes)).member >= 0:
@@ -126,8 +126,8 @@ class _Test:
             f"{self.run.parameters!s:.300} it gave {listed(then)}, and now "
             + (f"it fails: {made[0].error}" if made[0].error else f"it gives {listed(now)}")
             + ".\nThose runs are kept, and none was added. Undo the change, or start afresh in "
-            "another directory. If the change does not matter, pass confirm=False, or --no-confirm "
-            "on the command line."
+            "another directory, where guide= can take the earlier result. If the change does not "
+            "matter, pass confirm=False, or --no-confirm on the command line."
         )
 
 

@@ -68,9 +68,14 @@ def locate(store: RunDirectory, id: int) -> Span:
     return found
 
 
-def awaited(store: RunDirectory, found: Span) -> list[int]:
-    names = set(os.listdir(store.file("plan", found.batch).parent))
-    return [id for member, id in enumerate(found.ids) if f"{member_name(member)}.npz" not in names]
+def awaited(store: RunDirectory) -> dict[int, Span]:
+    """The ids of the runs that are not yet told, each with its batch."""
+    ids: dict[int, Span] = {}
+    last = latest(store)
+    for found in filter(None, (span(store, b) for b in range(last.batch + 1 if last else 0))):
+        names = set(os.listdir(store.file("plan", found.batch).parent))
+        ids |= {id: found for m, id in enumerate(found.ids) if f"{member_name(m)}.npz" not in names}
+    return ids
 
 
 def tell(store: RunDirectory, runs: Mapping[int, Told], replace: bool = False) -> bool:

@@ -60,6 +60,19 @@ def test_ask_and_tell_on_the_command_line(starter, tmp_path, capsys):
     assert np.load(tmp_path / "results/runs/000/member_006.npz")["output"].tolist() == [1, 2, 3]
 
 
+def test_new_runs_are_asked_for_and_told_while_others_are_awaited(starter, tmp_path, capsys):
+    Path(starter).write_text(Path(starter).read_text().replace("[run]", "[run]\nwait_for = 0.75"))
+    capsys.readouterr()
+    assert main(["ask", starter, "--count", "3"]) == main(["ask", starter, "--count", "2"]) == 0
+    folders = dict(line.split(",", 1) for line in capsys.readouterr().out.splitlines())
+    assert list(folders) == list("01234")
+    for id in "134":
+        subprocess.run([sys.executable, tmp_path / "model.py"], cwd=folders[id], check=True)
+    assert main(["tell", starter]) == main(["status", starter]) == 0
+    assert "3 runs made, 0 failed; 1 batches finished.\nAwaited: 0 2\n" in capsys.readouterr().out
+    assert asked(starter, capsys) == [Path(folders[id]) for id in "02"]
+
+
 def test_from_runs_on_the_command_line(starter, tmp_path, capsys):
     amplitude, rate = np.random.default_rng(0).uniform([1, 0.3], [2, 1.2], (40, 2)).T
     rows = np.column_stack([rate, amplitude, decay(amplitude, rate)]).tolist()

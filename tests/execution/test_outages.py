@@ -7,12 +7,14 @@ import http.server
 import json
 import multiprocessing
 import os
+import queue
 import select
 import signal
 import subprocess
 import sys
 import threading
 import time
+import types
 
 import jax.numpy as jnp
 import numpy as np
@@ -162,7 +164,7 @@ def test_on_dask_the_neighbours_of_a_crash_are_not_blamed(key, tmp_path):
 
 @pytest.mark.slow
 def test_ctrl_c_stops_the_programs_on_dask(key, tmp_path, monkeypatch):
-    def interrupt(futures):
+    def interrupt(_):
         while len([x for x in tmp_path.glob("*/*/.running") if x.read_text()]) < 2:
             time.sleep(0.05)
         raise KeyboardInterrupt
@@ -170,7 +172,8 @@ def test_ctrl_c_stops_the_programs_on_dask(key, tmp_path, monkeypatch):
     with dask_client(
         tmp_path / "dask", threads_per_worker=2, processes=False, protocol="tcp"
     ) as client:
-        monkeypatch.setattr(concurrent.futures, "as_completed", interrupt)
+        ends = type("Ends", (queue.SimpleQueue,), {"get": interrupt})
+        monkeypatch.setattr(dispatch, "queue", types.SimpleNamespace(SimpleQueue=ends))
         with pytest.raises(KeyboardInterrupt):
             runs_of(key, shell("sleep 2; touch lived", executor=client, folder=tmp_path))
         monkeypatch.undo()
