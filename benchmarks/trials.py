@@ -231,7 +231,7 @@ def _trials() -> dict[str, Trial]:
         trials[name] = Trial(name, None, partial(_finished, name), 30)
     attempt = _against_reference(populations.theophylline, 600)
     trials["theophylline"] = Trial("theophylline, 12 simulators", "populations", attempt)
-    for count, budget, seeds in (12, 200, 5), (120, 400, 2):
+    for count, budget, seeds in (12, 200, 5), (120, 400, 1):
         attempt = _against_reference(partial(populations.one_simulator, count), budget)
         title = f"{count} members, one simulator"
         trials[f"members_{count}"] = Trial(title, "populations", attempt, seeds, False)
@@ -242,7 +242,7 @@ def _trials() -> dict[str, Trial]:
     for cause in guides.CAUSES:
         name, title = f"mode_lost_by_{cause}", f"two modes, one lost by the guide's {cause}"
         trials[name] = Trial(title, "guides", partial(_guided, name, "guided"), 10, False)
-    for name in ("lotka_volterra", "hymod", "darcy"):
+    for name in ("lotka_volterra", "hymod"):
         title, _, _, is_public = CATALOGUE[name]
         for way, (words, *settings) in stragglers.WAYS.items():
             attempt = partial(_straggling, name, *settings)

@@ -22,7 +22,8 @@ napoleon_use_ivar = True
 
 _CONTENTS = {
     "Start": "notebooks/1_start notebooks/0_rounds",
-    "Guide": "problems likelihoods check simulators forecasts populations random fields pest jax julia",
+    "Guide": "problems likelihoods check simulators forecasts populations random fields pest "
+    "jax julia",
     "Examples": "notebooks/[6-9]_* notebooks/10_* notebooks/[2-5]_*",
     "Reference": "methods figures speed files glossary api reference ./CHANGELOG",
     "Development": "contributing architecture",

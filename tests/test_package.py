@@ -124,7 +124,8 @@ def test_each_public_docstring_names_every_argument():
     missing = {}
     for name, found in public_objects():
         text = found.__doc__ or ""
-        if name in ("Result", "Runs", "Emulator", "CheckWarning"):  # only cesjax makes these
+        # Only cesjax makes these.
+        if name in ("Result", "PopulationResult", "Runs", "Emulator", "CheckWarning"):
             assert text
             continue
         sections = text.partition("Args:")[2] + text.partition("Attributes:")[2]

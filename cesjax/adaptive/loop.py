@@ -154,24 +154,21 @@ class Loop:
         runs, memory, late = history.runs, history.memory, len(pending.latent)
         schedule = Schedule.of(size, self.budget, wanted or self.batch_size, history.reused)
         left = self.budget - history.spent - late
+        most_at_once = min(schedule.batch_size or left, left)
 
         def from_prior() -> Plan:
-            return self._drawn(
-                ledger.batches, schedule.least_batch, min(schedule.least_batch, left)
-            )
+            return self._drawn(ledger.batches, schedule.least_batch, left)
 
         def searching(share: float) -> Plan | None:
             plan = search and left > 0 and search.next_batch(share * self.budget, from_prior)
-            return plan.of_rows(slice(min(schedule.batch_size or left, left))) if plan else None
+            return plan.of_rows(slice(most_at_once)) if plan else None
 
         # A step of a descent needs every run before it. And runs that fail are often quick.
         if late and (left <= 0 or Role.SEARCH in pending.role or runs.failed.all() and len(runs)):
             return None, memory
         begun, is_guided = len(runs) + late - history.reused, self._guide is not None
         if is_guided and left > 0 and len((first := self._guided_start()).latent) > begun:
-            return first.of_rows(
-                slice(begun, begun + min(schedule.batch_size or left, left))
-            ), memory
+            return first.of_rows(slice(begun, begun + most_at_once)), memory
         if self.is_opening(runs, left, forgive or late > 0):
             return from_prior(), memory
         given = prepared(problem, runs)
@@ -214,8 +211,8 @@ class Loop:
             return self._advance(ledger, forgive, wanted, report, draws)
         return result, memory
 
-    def _drawn(self, batch: int, most: int, count: int) -> Plan:
-        bare = self.problem.but(simulator=None)
+    def _drawn(self, batch: int, most: int, left: int) -> Plan:
+        count, bare = min(most, left), self.problem.but(simulator=None)
         points = prior_design(self._keys(batch)[1], bare, most, np.asarray(count))
         return Plan.of(fetched(points)[:count], Role.PRIOR)
 

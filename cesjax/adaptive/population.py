@@ -5,14 +5,13 @@ import dataclasses
 import itertools
 import os
 import pickle
-from collections.abc import Iterable
 
 import numpy as np
 from jax import Array
-from scipy.special import ndtr
 from tqdm import tqdm
 
 from cesjax.adaptive.conclusion import as_result
+from cesjax.adaptive.coordinates import Coordinates
 from cesjax.adaptive.launcher import Launcher
 from cesjax.adaptive.ledger import Ledger
 from cesjax.adaptive.loop import Loop
@@ -23,10 +22,7 @@ from cesjax.densities.pooled import PooledPosterior
 from cesjax.emulators import GaussianProcess
 from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL
 from cesjax.formats.files import write_atomically
-from cesjax.priors.distributions import LogNormal, Normal
-from cesjax.priors.prior import Prior
-from cesjax.priors.product import Product
-from cesjax.problem.population import Hierarchy, Population, covering
+from cesjax.problem.population import Population, covering
 from cesjax.problem.problem import Problem
 from cesjax.randomness.keys import fold_in, split, typed_key
 from cesjax.results.population import PopulationResult, pooled_check
@@ -34,14 +30,16 @@ from cesjax.results.result import Result
 from cesjax.rounds.design import prior_design
 from cesjax.rounds.draws import Draws, Surrogate, final_draws
 from cesjax.rounds.faults import Check, Fault
-from cesjax.rounds.history import Memory, Plan, Role
+from cesjax.rounds.history import History, Memory, Plan, Role
 from cesjax.rounds.pooled import Group, PooledRound, pooled_round
 from cesjax.rounds.reasons import MESSAGES
 from cesjax.rounds.round import Round
 from cesjax.rounds.schedule import Schedule
 from cesjax.rounds.verdict import Measures
 from cesjax.samplers import HMC
+from cesjax.samplers.chains import Chains
 from cesjax.samplers.diagnostics import mixing
+from cesjax.stages.runs import handing_back
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import RunDirectory, differences
 from cesjax.storage.locks import locked
@@ -49,68 +47,7 @@ from cesjax.tracing.placement import on_cpu
 
 RESULT = "population.pkl"
 
-_DRAWS = 2048
-_FAR = 3.0  # times the sd of latent draws that show where a population can reach
-_POOLED = Fault(
-    "population", 1.0, 0.0, "It is pooled with other members, whose check did not pass."
-)
-
-
-class _Coordinates:
-    """The members' parameters, or their logarithms, less a centre and over a scale.
-
-    They reach wherever the population can, as a member's own prior need not. The ledgers keep runs
-    without the centre and the scale, which follow the population from round to round.
-    """
-
-    def __init__(self, population: Population, model: Hierarchy) -> None:
-        self.model, self.first = model, population.first
-        priors = [problem.prior for problem in population.problems.values()]
-        hyper = np.random.default_rng(1).standard_normal((_DRAWS, model.hyperprior.size))
-        far = self.drawn(_FAR * hyper, _FAR)
-        self.bounds = np.fmin.reduce(far), np.fmax.reduce(far)
-        least = np.min([self.bounds[0], *(prior.extremes()[0] for prior in priors)], axis=0)
-        edges = priors[0].product.edges
-        self.is_log = np.repeat(np.minimum.reduceat(least, edges[:-1]) >= 0, np.diff(edges))
-        self.follow_priors(priors)
-
-    def drawn(self, hyper: np.ndarray, sd: float = 1.0) -> np.ndarray:
-        """The parameters of a new member at each of these latent hyperparameters."""
-        scores = np.random.default_rng(0).normal(0, sd, (len(hyper), self.model.unknowns.size))
-        return over_rows(_new_member, self.model, hyper, scores)[:, : self.first.prior.size]
-
-    def plain(self, values: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(self.is_log, np.log(values), values)
-
-    def follow(self, values: np.ndarray) -> None:
-        low, self.centre, high = np.nanquantile(self.plain(values), ndtr([-1, 0, 1]), axis=0)
-        self.scale = np.where(high > low, (high - low) / 2, 1.0)
-
-    def follow_priors(self, priors: Iterable[Prior]) -> None:
-        latent = np.random.default_rng(0).standard_normal((128, len(self.is_log)))
-        self.follow(np.vstack([prior.physical_values(latent) for prior in priors]))
-
-    def problem(self, problem: Problem, is_scaled: bool = True) -> Problem:
-        """The problem with a prior that is N(0, I) in these coordinates."""
-        prior, moments = problem.prior, (self.centre, self.scale) if is_scaled else (0.0, 1.0)
-        parts = (
-            np.split(x, prior.product.edges[1:-1])
-            for x in np.broadcast_arrays(self.is_log, *moments)
-        )
-        laws = [
-            (LogNormal if is_log.all() else Normal)(centre.reshape(shape), scale.reshape(shape))
-            for shape, is_log, centre, scale in zip(prior.product.shapes, *parts)
-        ]
-        return problem.but(prior=prior.but(product=Product.of(laws)))
-
-    def allowed(self, latent: np.ndarray) -> np.ndarray:
-        """Points of a round as the ledgers keep them, and no farther out than a member can be."""
-        return np.clip(self.centre + self.scale * latent, *map(self.plain, self.bounds))
-
-
-def _new_member(model: Hierarchy, hyper: Array, scores: Array) -> Array:
-    return model.values(hyper, model.unknowns, scores)
+_POOLED = Fault("population", 1.0, 0.0, "It is pooled with members whose check did not pass.")
 
 
 class PopulationLoop:
@@ -126,23 +63,17 @@ class PopulationLoop:
         directory: str | os.PathLike[str] | None,
     ) -> None:
         check_count("budget", budget)
-        self.key, self.population, self.method, self.budget = (
-            typed_key(key),
-            population,
-            method,
-            budget,
-        )
-        self.regressor, self.size = (
-            method.emulator or GaussianProcess(),
-            population.first.prior.size,
-        )
+        self.key, self.population, self.method = typed_key(key), population, method
+        self.budget, self.size = budget, population.first.prior.size
+        self.regressor = method.emulator or GaussianProcess()
         if self.size > MOST_IN_KERNEL or not self.regressor.is_traceable:
-            raise ValueError(f"A member may have at most {MOST_IN_KERNEL} parameters.")
-        for problem in population.problems.values():
-            if problem.simulator is None:
-                raise ValueError("Every member of a population needs its simulator.")
+            raise ValueError(
+                f"Members need a traceable emulator, and at most {MOST_IN_KERNEL} parameters."
+            )
+        if any(problem.simulator is None for problem in population.problems.values()):
+            raise ValueError("Every member of a population needs its simulator.")
         self.model, self.groups = population.hierarchy(), population.groups()
-        self.coordinates = _Coordinates(population, self.model)
+        self.coordinates = Coordinates(population, self.model)
         self.store = None if directory is None else RunDirectory(directory)
         self.members = [[population.problems[name] for name in group] for group in self.groups]
         self.loops = [
@@ -181,10 +112,15 @@ class PopulationLoop:
                 if (self.store.path / "cesjax.json").exists():
                     raise ValueError(f"{self.store.path} holds the runs of a single problem.")
                 stack.enter_context(locked(self.store.path))
-                vars(self.coordinates).update(self.store.read("coordinates"))
+                if saved := self.store.read("coordinates"):
+                    self.coordinates.centre = saved["centre"]
+                    self.coordinates.scale = saved["scale"]
             ledgers = [stack.enter_context(loop.opened()) for loop in self.loops]
             if (begun := sum(ledger.planned for ledger in ledgers)) > self.budget:
                 raise ValueError(f"budget must be at least the {begun} runs already made or begun.")
+            stack.enter_context(
+                handing_back(lambda: {x[0]: y.told.runs for x, y in zip(self.groups, ledgers)})
+            )
             earlier = [ledger.spent for ledger in ledgers]
             bar = tqdm(total=self.budget, initial=sum(earlier), unit="run", disable=not progress)
             stack.enter_context(bar)
@@ -225,9 +161,8 @@ class PopulationLoop:
             role, hyper = Role.DESIGN, last.particles[:, : self.model.hyperprior.size]
             coordinates.follow(coordinates.drawn(hyper))
             if self.store is not None:
-                self.store.write(
-                    "coordinates", {"centre": coordinates.centre, "scale": coordinates.scale}
-                )
+                saved = {"centre": coordinates.centre, "scale": coordinates.scale}
+                self.store.write("coordinates", saved)
         turns = sorted((row, index) for index, x in enumerate(batches) for row in range(len(x)))
         counts = np.bincount([index for _, index in turns[:left]], minlength=len(ledgers))
         for ledger, points, count in zip(ledgers, batches, counts):
@@ -251,9 +186,8 @@ class PopulationLoop:
         )
         latent = (runs.latent - coordinates.centre) / coordinates.scale
         runs = dataclasses.replace(runs, prior=problem.prior, latent=latent)
-        return Group(
-            problem, members, runs, Schedule.of(self.size, len(runs) + left, loop.batch_size)
-        )
+        schedule = Schedule.of(self.size, len(runs) + left, loop.batch_size)
+        return Group(problem, members, runs, schedule)
 
     def _concluded(
         self, key: Array, ledgers: list[Ledger], groups: list[Group], last: PooledRound
@@ -262,37 +196,16 @@ class PopulationLoop:
         surrogate = Surrogate(last.density, last.particles, None, Measures())
         chains, rhat, ess, mixed = final_draws(key, surrogate, None, self.method.effective_draws)
         *shape, width = chains.positions.shape
-        latent = over_rows(
-            PooledPosterior.members, last.density, chains.positions.reshape(-1, width)
-        )
-        draws, members = iter(np.moveaxis(latent.reshape(*shape, len(problems), -1), 2, 0)), {}
+        vectors, members = chains.positions.reshape(-1, width), {}
+        latent = over_rows(PooledPosterior.members, last.density, vectors)
+        each = iter(np.moveaxis(latent.reshape(*shape, len(problems), -1), 2, 0))
         for names, ledger, group, rounds in zip(self.groups, ledgers, groups, last.rounds):
             history = ledger.history._replace(runs=group.runs)
             for name, own in zip(names, rounds):
-                problem, positions = self.coordinates.problem(problems[name]), next(draws)
-                measures = own.measures._replace(
-                    mixing=mixed.mixing, sampler=mixed.sampler, budget=0.0
-                )
-                found = Draws(
-                    chains._replace(positions=positions, log_evidence=None),
-                    *mixing(positions),
-                    measures,
-                )
-                columns, misfit = problem.without_forecasts()[1], own.misfit
-                misfit = misfit._replace(
-                    outputs=misfit.outputs[columns], residuals=misfit.residuals[:, columns]
-                )
-                result = as_result(
-                    key,
-                    problem,
-                    history,
-                    own._replace(misfit=misfit),
-                    found,
-                    own.fit.density,
-                    HMC(),
-                    self.method.effective_draws,
-                )
-                members[name] = dataclasses.replace(result, emulation=None)
+                measures = own.measures._replace(mixing=mixed.mixing, sampler=mixed.sampler)
+                draws = Chains(positions := next(each), chains.acceptance_rate)
+                found = Draws(draws, *mixing(positions), measures._replace(budget=0.0))
+                members[name] = self._member(key, problems[name], history, own, found)
         check = pooled_check({name: members[name].check for name in problems})
         spent = sum(ledger.spent for ledger in ledgers)
         if any(own.measures.budget for rounds in last.rounds for own in rounds):
@@ -312,6 +225,16 @@ class PopulationLoop:
             n_batches=max(ledger.batches for ledger in ledgers),
             n_failed=sum(int(ledger.history.runs.failed.sum()) for ledger in ledgers),
         )
+
+    def _member(
+        self, key: Array, problem: Problem, history: History, last: Round, found: Draws
+    ) -> Result:
+        """A `Result` expects a round without the forecasts, so it fits its own emulator."""
+        problem, columns = self.coordinates.problem(problem), problem.without_forecasts()[1]
+        outputs, residuals = (x[..., columns] for x in last.misfit[:2])
+        last = last._replace(misfit=last.misfit._replace(outputs=outputs, residuals=residuals))
+        sampled = found, last.fit.density, HMC(), self.method.effective_draws
+        return dataclasses.replace(as_result(key, problem, history, last, *sampled), emulation=None)
 
 
 def _batch(group: Group, rounds: list[Round]) -> np.ndarray:

@@ -112,12 +112,16 @@ class PooledPosterior(Jittable):
         """Each member's latent vector."""
         return self._each(vector)[0]
 
-    def vector(self, hyper: Array, latent: Float[Array, "members p"]) -> Float[Array, " all"]:
-        """Invert `members`."""
+    def start(self, hyper: Array, choices: Float[Array, "members n p"]) -> Float[Array, " all"]:
+        """A vector in which each member is at the one of its `choices` that `hyper` favours.
 
-        def one(member: Member, latent: Array) -> Array:
+        Members that have several modes then agree on them, as they must in the posterior.
+        """
+
+        def one(member: Member, choices: Array) -> Array:
             centre, spread = self._conditional(hyper, member)
-            gap = self._scores(hyper, member, latent) - centre
+            scores = jax.vmap(lambda latent: self._scores(hyper, member, latent))(choices)
+            gap = scores[jnp.sum(scores**2, axis=1).argmin()] - centre
             return sealed(solve_triangular)(spread.T, gap)
 
-        return jnp.append(hyper, self._over_members(one, latent))
+        return jnp.append(hyper, self._over_members(one, choices))

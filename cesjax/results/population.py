@@ -27,6 +27,7 @@ class PopulationResult(Posterior):
         members: a `Result` for each member, in a list or a dict as the problems were. Their draws
             go with those of `samples`. Their prior is about the population's, as it was inferred.
         check: the verdict on the whole. Its reasons name the members that they concern.
+        rhat, ess, acceptance_rate: of the final chains, for the hyperparameters.
         n_runs, n_batches, n_failed: the cost, in single runs of the members' simulators.
     """
 

@@ -34,7 +34,8 @@ from cesjax.stages.runs import Runs
 
 _LEAST_CAPACITY = 128
 _CHAINS, _DRAWS, _WARMUP = 16, 32, 100
-_FRINGE = 1.5  # times the particles' spread: such points stand in for tempered ones
+_CHOICES = 32  # of a start for each member: as many as there are climbs to its modes
+_FRINGE = 1.5  # times the usual spread: of the chains' starts, and of points for the design
 
 
 class Group(NamedTuple):
@@ -71,8 +72,9 @@ def pooled_round(
         )
     )
     density = PooledPosterior.of(model, list(map(_member, fits, modes)), is_common)
-    hyper = generator(keys[1]).standard_normal((len(guides[0]), size)) / 2
-    starts = over_rows(PooledPosterior.vector, density, hyper, np.stack(guides, axis=1))
+    hyper = generator(keys[1]).normal(0, _FRINGE, (count := len(guides[0]), size))
+    choices = np.stack(guides)[:, np.add.outer(range(count), range(_CHOICES)) % count]
+    starts = over_rows(PooledPosterior.start, density, hyper, choices.swapaxes(0, 1))
     chains = HMC(_WARMUP).run(keys[2], density, starts, chains=_CHAINS, draws=_DRAWS)
     particles = fetched(chains.positions).swapaxes(0, 1).reshape(-1, starts.shape[1])
     latent = over_rows(PooledPosterior.members, density, particles).swapaxes(0, 1)

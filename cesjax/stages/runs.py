@@ -220,14 +220,16 @@ def _with_reasons(problem: Problem, runs: Runs, residuals: np.ndarray) -> np.nda
 
 
 @contextlib.contextmanager
-def handing_back(runs: Callable[[], Runs]) -> Iterator[None]:
+def handing_back(runs: Callable[[], Runs | dict[Any, Runs]]) -> Iterator[None]:
     """Whatever stops this block, even Ctrl-C, takes the runs made so far with it."""
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
-        if getattr(error, "runs", None) is None and len(made := runs()):
+        made = runs()
+        count = sum(map(len, made.values())) if isinstance(made, dict) else len(made)
+        if getattr(error, "runs", None) is None and count:
             error.runs = made  # type: ignore[union-attr]
-            error.add_note(f"The {len(made)} runs made so far are in this error's `runs`.")
+            error.add_note(f"The {count} runs made so far are in this error's `runs`.")
         raise
 
 

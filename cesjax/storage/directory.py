@@ -61,7 +61,7 @@ class RunDirectory:
             stored = self.settings()  # the noise of a forecast may change, since no run needs it
             if all(_same(stored.get(name), settings.get(name)) for name in _NOISE):
                 return
-        elif any(self.path.glob("iteration_*")) or (self.path / "runs").exists():
+        elif any(any(self.path.glob(name)) for name in ("iteration_*", "group_000", "runs")):
             raise ValueError(f"{self.path} holds runs but no cesjax.json. Use another directory.")
         text = json.dumps({"format": FORMAT} | settings, allow_nan=False)
         write_atomically(self.path / "cesjax.json", text.encode())

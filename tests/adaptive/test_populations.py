@@ -155,6 +155,23 @@ def test_members_of_their_own_shapes_with_a_common_unknown_noise(key, random):
     assert result.n_runs == sum(member.n_runs for member in result.members)
 
 
+@pytest.mark.slow
+def test_members_whose_signs_are_unknown_change_them_together(random):
+    def square(x):
+        return x[None] ** 2
+
+    data = random.normal(4, 0.8, (6, 1))
+    population = cesjax.Population(
+        [cesjax.Problem(square, cesjax.Normal(0, 2), y, noise_sd=0.2) for y in data],
+        {"mu": cesjax.Normal(0, 2)},
+        lambda h: cesjax.Normal(h["mu"], 0.2),
+    )
+    for key in jax.random.split(jax.random.key(0), 3):
+        result = cesjax.run(key, population)
+        signs = np.sign(result.samples["mu"])
+        assert abs(signs.mean()) < 0.1 and (np.sign(result.members[3].samples) == signs).all()
+
+
 def test_only_members_with_one_simulator_and_the_same_fixed_values_share_runs():
     def member(simulator, dose):
         return cesjax.Problem(simulator, OWN | {"dose": dose}, TIMES, noise_sd=1)
