@@ -39,6 +39,7 @@ from cesjax.rounds.verdict import Measures
 from cesjax.samplers import HMC
 from cesjax.samplers.chains import Chains
 from cesjax.samplers.diagnostics import mixing
+from cesjax.samplers.hmc import StandardisedHMC
 from cesjax.stages.runs import handing_back
 from cesjax.storage.descriptions import describe
 from cesjax.storage.directory import RunDirectory, differences
@@ -194,7 +195,8 @@ class PopulationLoop:
     ) -> PopulationResult:
         hyperprior, problems = self.model.hyperprior, self.population.problems
         surrogate = Surrogate(last.density, last.particles, None, Measures())
-        chains, rhat, ess, mixed = final_draws(key, surrogate, None, self.method.effective_draws)
+        sampler = StandardisedHMC(leading=hyperprior.size)
+        chains, rhat, ess, mixed = final_draws(key, surrogate, sampler, self.method.effective_draws)
         *shape, width = chains.positions.shape
         vectors, members = chains.positions.reshape(-1, width), {}
         latent = over_rows(PooledPosterior.members, last.density, vectors)

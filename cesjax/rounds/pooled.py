@@ -28,7 +28,7 @@ from cesjax.rounds.log import RunLog
 from cesjax.rounds.round import Round, planned
 from cesjax.rounds.schedule import Schedule
 from cesjax.rounds.training import Training, select_runs, step, training_size
-from cesjax.samplers import HMC
+from cesjax.samplers.hmc import StandardisedHMC
 from cesjax.stages.emulation import UNFITTED
 from cesjax.stages.runs import Runs
 
@@ -75,7 +75,9 @@ def pooled_round(
     hyper = generator(keys[1]).normal(0, _FRINGE, (count := len(guides[0]), size))
     choices = np.stack(guides)[:, np.add.outer(range(count), range(_CHOICES)) % count]
     starts = over_rows(PooledPosterior.start, density, hyper, choices.swapaxes(0, 1))
-    chains = HMC(_WARMUP).run(keys[2], density, starts, chains=_CHAINS, draws=_DRAWS)
+    chains = StandardisedHMC(_WARMUP, size).run(
+        keys[2], density, starts, chains=_CHAINS, draws=_DRAWS
+    )
     particles = fetched(chains.positions).swapaxes(0, 1).reshape(-1, starts.shape[1])
     latent = over_rows(PooledPosterior.members, density, particles).swapaxes(0, 1)
     if not np.isfinite(latent).all():

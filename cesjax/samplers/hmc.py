@@ -106,13 +106,32 @@ class HMC(Sampler):
             (states, tuner), path = jax.lax.scan(move, (states, begin(step / 4)), keys[1:])
             recent = jax.tree.map(lambda x: x[steps // 2 :].reshape(-1, *x.shape[2:]), path)
             states = replace_stragglers(keys[0], states, states.logdensity, size)
-            return (states, _fisher_factor(recent), final(tuner)), (factor, recent.position)
+            return (states, self._factor(recent), final(tuner)), (factor, recent.position)
 
-        first = states, _fisher_factor(members), jnp.asarray(size**-0.25)
+        first = states, self._factor(members), jnp.asarray(size**-0.25)
         (states, _, step), (factors, visited) = jax.lax.scan(
             window, first, jax.random.split(key, WINDOWS)
         )
         return states, factors[-1], step, visited[-1]
+
+    def _factor(self, states: PyTree) -> Float[Array, "p p"]:
+        return _fisher_factor(states)
+
+
+class StandardisedHMC(HMC):
+    """For a density whose coordinates are about N(0, I), but for the `leading` ones.
+
+    From fewer states than twice the coordinates, an estimate of their mass would do harm.
+    """
+
+    leading: int = eqx.field(static=True, default=1)
+
+    def _factor(self, states: PyTree) -> Float[Array, "p p"]:
+        (count, size), first = states.position.shape, slice(self.leading)
+        if count >= 2 * size:
+            return _fisher_factor(states)
+        some = jax.tree.map(lambda x: x[:, first] if x.ndim == 2 else x, states)
+        return jnp.eye(size).at[first, first].set(_fisher_factor(some))
 
 
 def _moves(
