@@ -75,9 +75,8 @@ def pooled_round(
     hyper = generator(keys[1]).normal(0, _FRINGE, (count := len(guides[0]), size))
     choices = np.stack(guides)[:, np.add.outer(range(count), range(_CHOICES)) % count]
     starts = over_rows(PooledPosterior.start, density, hyper, choices.swapaxes(0, 1))
-    chains = StandardisedHMC(_WARMUP, size).run(
-        keys[2], density, starts, chains=_CHAINS, draws=_DRAWS
-    )
+    sampler = StandardisedHMC(_WARMUP, size)
+    chains = sampler.run(keys[2], density, starts, chains=_CHAINS, draws=_DRAWS)
     particles = fetched(chains.positions).swapaxes(0, 1).reshape(-1, starts.shape[1])
     latent = over_rows(PooledPosterior.members, density, particles).swapaxes(0, 1)
     if not np.isfinite(latent).all():
