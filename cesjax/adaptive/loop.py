@@ -1,6 +1,7 @@
 """What `run` and `Campaign` share: a ledger, the rounds that extend it, and perhaps a directory."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
 
@@ -167,8 +168,8 @@ class Loop:
         if late and (left <= 0 or Role.SEARCH in pending.role or runs.failed.all() and len(runs)):
             return None, memory
         begun, is_guided = len(runs) + late - history.reused, self._guide is not None
-        if is_guided and left > 0 and len((first := self._guided_start()).latent) > begun:
-            return first.of_rows(slice(begun, begun + most_at_once)), memory
+        if is_guided and left > 0 and begun < len(self._guided_start.latent):
+            return self._guided_start.of_rows(slice(begun, begun + most_at_once)), memory
         if self.is_opening(runs, left, forgive or late > 0):
             return from_prior(), memory
         given = prepared(problem, runs)
@@ -216,6 +217,7 @@ class Loop:
         points = prior_design(self._keys(batch)[1], bare, most, np.asarray(count))
         return Plan.of(fetched(points)[:count], Role.PRIOR)
 
+    @functools.cached_property
     def _guided_start(self) -> Plan:
         """The usual draws of the prior come first: runs at one mode hold no sign of another."""
         assert self._guide is not None

@@ -110,24 +110,22 @@ class Population:
 
     def hierarchy(self) -> Hierarchy:
         """For one call: it shares compiled code with earlier ones only if it computes the same."""
-        fixed = (
-            self.hyperprior,
-            as_pytree(self.prior),
-            self.first.unknowns,
-            self.first.prior.is_dict,
-        )
-        model, zeros = Hierarchy(*fixed), np.zeros(self.first.unknowns.size)
+        model, zeros = self._hierarchy(), np.zeros(self.first.unknowns.size)
         trace = version(
             lambda hyper: model.values(hyper, model.unknowns, zeros), np.zeros(self.hyperprior.size)
         )
-        return Hierarchy(self.hyperprior, as_pytree(self.prior, trace), *fixed[2:])
+        return self._hierarchy(trace)
+
+    def _hierarchy(self, trace: Hashable = None) -> Hierarchy:
+        prior, first = as_pytree(self.prior, trace), self.first
+        return Hierarchy(self.hyperprior, prior, first.unknowns, first.prior.is_dict)
 
     def _common_columns(self) -> np.ndarray:
         """Which of a member's unknowns are common. It refuses a `prior` that does not fit them."""
         own, unknowns, is_common = self.first.prior, self.first.unknowns, {}
 
         def examine(hyper: Array) -> None:
-            given = self.hierarchy().given(hyper)
+            given = self._hierarchy().given(hyper)
             if not set(own.names) <= given.keys() <= set(unknowns.names):
                 raise ValueError(
                     f"prior gives {list(given)}, but a member's parameters are {list(own.names)}."

@@ -113,6 +113,8 @@ def next_design(
 
 def apart_from(pending: np.ndarray, points: np.ndarray, particles: AnyArray) -> np.ndarray:
     """A batch that was planned without the `pending` runs, less the nearest point to each."""
+    if not len(pending):
+        return points
     is_kept = np.ones(len(points), bool)
     places, runs = (standardised(x, particles) for x in (points, pending))
     for run in runs[: len(points) - 1]:
