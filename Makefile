@@ -25,7 +25,7 @@ test-gpu: $(if $(filter $(BIN)/python,$(GPU_PYTHON)),.venv/installed-dev)
 	@$(GPU_PYTHON) -c 'import jax, sys; sys.exit(jax.default_backend() != "gpu" and "JAX finds no GPU. Install jax[cuda13].")'
 	XLA_PYTHON_CLIENT_PREALLOCATE=false OPENBLAS_NUM_THREADS=1 $(GPU_PYTHON) -m pytest -n auto --maxprocesses 12 \
 		tests/gpu tests/programs tests/kalman tests/models tests/emulators tests/samplers tests/stages \
-		tests/densities tests/rounds tests/adaptive/test_run.py
+		tests/adaptive tests/drivers/test_run.py
 
 # What depends most on JAX's version. tests/programs runs with x64 off.
 test-newest: $(NEWEST)/installed

@@ -10,12 +10,12 @@ import cesjax
 from benchmarks.catalogue import DATA_KEY
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.tables import print_table
-from cesjax.execution import runner_for
+from cesjax.io.descriptions import named
 from cesjax.kalman import Calibrator
 from cesjax.models import darcy, lorenz63, lorenz96
 from cesjax.models.linear import Linear
 from cesjax.stages.calibration import kalman_step
-from cesjax.storage.recipes import named
+from cesjax.stages.runners import runner_for
 
 saved = rows_of("calibrators")
 SEEDS, ITERATIONS = range(3), 20

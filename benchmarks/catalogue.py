@@ -16,7 +16,7 @@ import cesjax
 from benchmarks import cases, error_models, families, published
 from benchmarks.cases import Case, gold_standard
 from cesjax.models import Example, darcy, lorenz63, lorenz96
-from cesjax.models.chaotic import AveragedModel
+from cesjax.models.averaging import AveragedModel
 
 DATA_KEY, KEY = jax.random.split(jax.random.key(0))
 

@@ -13,7 +13,7 @@ from benchmarks import decay
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.scoring import draws_of
 from benchmarks.tables import print_table
-from cesjax.tracing.precision import precision
+from cesjax._base.precision import precision
 
 saved = rows_of("coverage")
 

@@ -20,7 +20,7 @@ from benchmarks import cases
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.scoring import draws_of
 from benchmarks.tables import print_table
-from cesjax.results.measurements import crps
+from cesjax.adaptive.measurements import crps
 
 saved = rows_of("ensembles")
 

@@ -24,8 +24,8 @@ import cesjax
 from benchmarks import cases
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.tables import print_table
-from cesjax.pest.parameters import Bounded
-from cesjax.pest.sections import ControlFile
+from cesjax.io.pest_parameters import Bounded
+from cesjax.io.pest_sections import ControlFile
 
 saved = rows_of("freyberg")
 BUDGET, SEEDS = 400, range(2)

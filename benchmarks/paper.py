@@ -21,9 +21,9 @@ from benchmarks.catalogue import DATA_KEY, KEY
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.scoring import Score, draws_of, score
 from benchmarks.tables import print_table
-from cesjax.cli.recipes import RECIPES
+from cesjax.cli.demo import RECIPES
 from cesjax.models import Example, darcy, linear, lorenz63, lorenz96
-from cesjax.models.chaotic import averaged_example
+from cesjax.models.averaging import averaged_example
 
 saved = rows_of("paper")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import cesjax
 from benchmarks.cases import Case, table
-from cesjax.samplers.diagnostics import mixing
+from cesjax.samplers.chains import mixing
 
 CENTRE, NOISE_SD = np.log([1.5, 0.04, 0.5]), 0.7
 TIMES = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])

@@ -26,8 +26,8 @@ from benchmarks.cases import Case
 from benchmarks.catalogue import CATALOGUE, TABLES
 from benchmarks.least_squares import laplace
 from benchmarks.scoring import Score, covers, draws_of, score
-from cesjax.rounds.training import base_batch_size
-from cesjax.stages.misfit import best_fit
+from cesjax.adaptive.training import base_batch_size
+from cesjax.stages.runs import best_fit
 
 Run = Callable[..., cesjax.Result]  # as `cesjax.run`, with a seed in place of its key
 

@@ -19,16 +19,16 @@ settings.load_profile("seeded")
 
 # These files compile whole inversions, or every method in turn. Their tests are short, but many.
 LONG_FILES = (
-    "adaptive/test_constraints.py",
-    "adaptive/test_search.py",
-    "adaptive/test_stored.py",
-    "adaptive/test_synthetic.py",
-    "rounds/test_verdict.py",
+    "drivers/test_constraints.py",
+    "drivers/test_search.py",
+    "drivers/test_stored.py",
+    "drivers/test_synthetic.py",
+    "adaptive/test_verdict.py",
     "cli/test_commands.py",
     "programs/*.py",
-    "results/test_forecast.py",
-    "results/test_measurements.py",
-    "results/test_information.py",
+    "adaptive/test_forecast.py",
+    "adaptive/test_measurements.py",
+    "adaptive/test_information.py",
     "adaptive/test_method.py",
     "test_conformance.py",
 )

@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax
 import pytest
-from hypothesis import HealthCheck, settings
-from hypothesis import strategies as st
+from hypothesis import HealthCheck, settings, strategies as st
 
 import cesjax
-from cesjax.formats.tables import Table, columns_of
+from cesjax.io.tables import Table, columns_of
 
 fuzz = settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
 

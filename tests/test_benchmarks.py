@@ -13,7 +13,7 @@ from benchmarks.gpu import job
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.tables import publish
 from benchmarks.trials import TRIALS, Outcome
-from cesjax.tracing.precision import precision
+from cesjax._base.precision import precision
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
 
 

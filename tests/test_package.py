@@ -1,6 +1,6 @@
 import ast
 import doctest
-import importlib
+import importlib.metadata
 import inspect
 import re
 import subprocess
@@ -15,22 +15,15 @@ from cesjax.cli import main
 
 PACKAGE = Path(cesjax.__file__).parent
 LAYERS = [
-    {"tracing", "extras"},
-    {"compiling", "solvers", "arguments"},
-    {"randomness", "display"},
+    {"_base"},
     {"priors"},
     {"likelihoods"},
-    {"problem"},
     {"kalman", "emulators", "samplers", "models"},
-    {"densities"},
-    {"formats"},
-    {"storage"},
-    {"execution"},
+    {"io"},
     {"stages"},
-    {"rounds"},
-    {"results"},
     {"adaptive"},
-    {"plots", "pest"},
+    {"drivers"},
+    {"plots"},
     {"cli"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
@@ -97,11 +90,8 @@ def test_importing_and_the_bookkeeping_commands_load_no_jax():
     subprocess.run([sys.executable, "-c", code], check=True, cwd=PACKAGE.parent)
 
 
-def test_the_names_that_type_checkers_see_are_those_that_are_imported():
-    for node in ast.walk(ast.parse((PACKAGE / "__init__.py").read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("cesjax."):
-            home = importlib.import_module(node.module)
-            assert all(getattr(cesjax, x.name) is getattr(home, x.name) for x in node.names)
+def test_the_version_is_that_of_the_installed_package():
+    assert cesjax.__version__ == importlib.metadata.version("cesjax")
 
 
 def public_objects():

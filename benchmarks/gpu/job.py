@@ -15,7 +15,7 @@ from benchmarks.gpu.inferences import inference
 from benchmarks.gpu.timing import Side, Timing, Work, measure
 from benchmarks.resuming import parse_and_resume, rows_of
 from benchmarks.tables import print_table
-from cesjax.tracing.precision import precision
+from cesjax._base.precision import precision
 
 saved = rows_of("gpu")
 INFERENCES = {"run_darcy": "Darcy", "run_lorenz96": "Lorenz '96"}

@@ -16,8 +16,8 @@ from jax.sharding import Mesh, PartitionSpec
 import cesjax
 from benchmarks import decay
 from benchmarks.gpu.timing import Work, same_means, within
+from cesjax._base.precision import precision
 from cesjax.models import darcy
-from cesjax.tracing.precision import precision
 
 PARAMETERS = 10
 _SEARCH_RUNS, _SEARCH_STEPS = 256, 30  # the peer's hyperparameters come from as few runs as ours

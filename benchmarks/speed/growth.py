@@ -15,12 +15,12 @@ import cesjax
 from benchmarks.resuming import rows_of
 from benchmarks.speed.timing import in_precision, measure
 from benchmarks.tables import print_table
+from cesjax._base.precision import in_float64
+from cesjax.adaptive.design import Schedule
+from cesjax.adaptive.log import Memory
+from cesjax.adaptive.plain import kernel_method, plain_round, prepared
 from cesjax.kalman import Calibrator
 from cesjax.models.lorenz96 import Lorenz96
-from cesjax.rounds.history import Memory
-from cesjax.rounds.plain import kernel_method, plain_round, prepared
-from cesjax.rounds.schedule import Schedule
-from cesjax.tracing.precision import in_float64
 
 saved = rows_of("speed")
 Work = Callable[[], object]

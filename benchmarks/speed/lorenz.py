@@ -14,7 +14,7 @@ import numpy as np
 from scipy.integrate import odeint, solve_ivp
 
 from benchmarks.speed.timing import Comparison, Timing, measure, require
-from cesjax.models.chaotic import AveragedModel
+from cesjax.models.averaging import AveragedModel
 from cesjax.models.lorenz63 import Lorenz63
 from cesjax.models.lorenz96 import Lorenz96
 

@@ -17,8 +17,8 @@ from benchmarks.scoring import score
 from benchmarks.speed.emulation import darcy_runs
 from benchmarks.speed.growth import smooth_runs
 from benchmarks.speed.timing import Comparison, Timing, in_turn, require
-from cesjax.randomness.splitmix import normal, quick_key
-from cesjax.samplers.diagnostics import mixing
+from cesjax._base.random import normal, quick_key
+from cesjax.samplers.chains import mixing
 from cesjax.samplers.mixture import fit_mixture
 from cesjax.samplers.smc import mixed_moves
 
@@ -163,7 +163,7 @@ def own_random(dtype: str) -> Comparison:
 
     lowered = [(jax.jit(walk).lower(KEY), KEY)]
     theirs = {"quick_key": lambda key: key, "normal": jax.random.normal}
-    with mock.patch.multiple("cesjax.samplers.random_walk", **theirs):
+    with mock.patch.multiple("cesjax.samplers.metropolis", **theirs):
         jax.clear_caches()
         for kind in ("threefry2x32", "rbg", "unsafe_rbg"):
             lowered.append((jax.jit(walk).lower(key := jax.random.key(0, impl=kind)), key))

@@ -15,9 +15,8 @@ import numpy as np
 
 from benchmarks.speed.timing import Comparison, Timing, in_turn, measure, require
 from cesjax import cli
-from cesjax.storage import batches
-from cesjax.storage.directory import RunDirectory
-from cesjax.storage.folders import member_folder
+from cesjax.io import directory as batches
+from cesjax.io.directory import RunDirectory, member_folder
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "c1464de"  # version 0.1.0, which is taken from git's history

@@ -10,8 +10,8 @@ import jax
 import cesjax
 from benchmarks import published
 from benchmarks.scoring import draws_of, score
-from cesjax.adaptive import loop
-from cesjax.rounds import round
+from cesjax.adaptive import round
+from cesjax.drivers import loop
 
 PARTS = {
     "fitting": (round, "emulate"),

@@ -1,1 +1,1 @@
-"""The loop of `run`: history → surrogate → diagnostics → faults → next batch, or result."""
+"""The round of `CES`, with a file for each of its steps; and the result that it ends in."""

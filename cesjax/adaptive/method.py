@@ -11,33 +11,37 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from cesjax._base.arguments import check_count, check_instance, real_array
+from cesjax._base.compiling import quick_jit
+from cesjax._base.labels import in_order
+from cesjax._base.precision import (
+    in_float64,
+    narrowed,
+    packed,
+    precision,
+    short_floats,
+    widened,
+    x64_is_on,
+)
+from cesjax._base.random import typed_key
+from cesjax._base.sealing import no_derivative
+from cesjax._base.sharding import to_host
+from cesjax._base.tracing import AnyArray, Jittable, PyTree, is_traced, nan_unless, tracing
+from cesjax.adaptive.check import Misfit
+from cesjax.adaptive.design import Schedule, prior_design
+from cesjax.adaptive.draws import Surrogate, final_draws
+from cesjax.adaptive.exploration import MOST_FOR_SMC
+from cesjax.adaptive.log import RunLog
+from cesjax.adaptive.round import one_round
 from cesjax.adaptive.traced_result import TracedResult
-from cesjax.arguments.labels import in_order
-from cesjax.arguments.validation import check_count, check_instance, real_array
-from cesjax.compiling.kernels import quick_jit
+from cesjax.adaptive.verdict import Verdict, warn_if_failed
 from cesjax.emulators import GaussianProcess, Regressor
 from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL
+from cesjax.io.descriptions import named
 from cesjax.kalman import EKS, Calibrator
-from cesjax.problem.problem import Problem
-from cesjax.randomness.keys import typed_key
-from cesjax.rounds.check import Misfit
-from cesjax.rounds.design import prior_design
-from cesjax.rounds.draws import Surrogate, final_draws
-from cesjax.rounds.exploration import MOST_FOR_SMC
-from cesjax.rounds.faults import warn_if_failed
-from cesjax.rounds.log import RunLog
-from cesjax.rounds.round import one_round
-from cesjax.rounds.schedule import Schedule
-from cesjax.rounds.verdict import Verdict
+from cesjax.likelihoods.problem import Problem
 from cesjax.samplers import Sampler
 from cesjax.stages.rounding import resolves_data, resolves_parameters
-from cesjax.storage.recipes import named
-from cesjax.tracing.devices import to_host
-from cesjax.tracing.precision import in_float64, precision, short_floats, x64_is_on
-from cesjax.tracing.sealing import no_derivative
-from cesjax.tracing.types import AnyArray, Jittable, PyTree
-from cesjax.tracing.values import is_traced, nan_unless, tracing
-from cesjax.tracing.widening import narrowed, packed, widened
 
 
 class Batch(NamedTuple):

@@ -1,257 +1,113 @@
-"""`run` for a population: a ledger for each group that shares its runs, and pooled rounds."""
+"""The result of `run` for a population."""
 
-import contextlib
 import dataclasses
-import itertools
-import os
-import pickle
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
-from jax import Array
-from tqdm import tqdm
 
-from cesjax.adaptive.conclusion import as_result
-from cesjax.adaptive.coordinates import Coordinates
-from cesjax.adaptive.launcher import Launcher
-from cesjax.adaptive.ledger import Ledger
-from cesjax.adaptive.loop import Loop
-from cesjax.adaptive.method import CES
-from cesjax.arguments.validation import check_count, check_instance
-from cesjax.compiling.kernels import fetched, over_rows
-from cesjax.densities.pooled import PooledPosterior
-from cesjax.emulators import GaussianProcess
-from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL
-from cesjax.formats.files import write_atomically
-from cesjax.problem.population import Population, covering
-from cesjax.problem.problem import Problem
-from cesjax.randomness.keys import fold_in, split, typed_key
-from cesjax.results.population import PopulationResult, pooled_check
-from cesjax.results.result import Result
-from cesjax.rounds.design import prior_design
-from cesjax.rounds.draws import Draws, Surrogate, final_draws
-from cesjax.rounds.faults import Check, Fault
-from cesjax.rounds.history import History, Memory, Plan, Role
-from cesjax.rounds.pooled import Group, PooledRound, pooled_round
-from cesjax.rounds.reasons import MESSAGES
-from cesjax.rounds.round import Round
-from cesjax.rounds.schedule import Schedule
-from cesjax.rounds.verdict import Measures
-from cesjax.samplers import HMC
-from cesjax.samplers.chains import Chains
-from cesjax.samplers.diagnostics import mixing
-from cesjax.samplers.hmc import StandardisedHMC
-from cesjax.stages.runs import handing_back
-from cesjax.storage.descriptions import describe
-from cesjax.storage.directory import RunDirectory, differences
-from cesjax.storage.locks import locked
-from cesjax.tracing.placement import on_cpu
-
-RESULT = "population.pkl"
-
-_POOLED = Fault("population", 1.0, 0.0, "It is pooled with members whose check did not pass.")
+from cesjax._base import display as arviz
+from cesjax._base.display import listed, tagged
+from cesjax._base.tracing import PyTree
+from cesjax.adaptive import saved
+from cesjax.adaptive.result import Result
+from cesjax.adaptive.verdict import Check, Fault
+from cesjax.io.descriptions import describe, rebuild
+from cesjax.io.directory import FORMAT
+from cesjax.likelihoods.problem import Problem
+from cesjax.stages.posterior import Posterior
 
 
-class PopulationLoop:
-    """The arguments are those of `run`."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PopulationResult(Posterior):
+    """What `run` gives for a `Population`. Print it for the hyperparameters and the verdict.
 
-    def __init__(
-        self,
-        key: Array,
-        population: Population,
-        method: CES,
-        budget: int,
-        batch_size: int | None,
-        directory: str | os.PathLike[str] | None,
-    ) -> None:
-        check_count("budget", budget)
-        self.key, self.population, self.method = typed_key(key), population, method
-        self.budget, self.size = budget, population.first.prior.size
-        self.regressor = method.emulator or GaussianProcess()
-        if self.size > MOST_IN_KERNEL or not self.regressor.is_traceable:
-            raise ValueError(
-                f"Members need a traceable emulator, and at most {MOST_IN_KERNEL} parameters."
+    Attributes:
+        samples: of the hyperparameters, with leading axes (chains, draws).
+        members: a `Result` for each member, in a list or a dict as the problems were. Their draws
+            go with those of `samples`. Their prior is about the population's, as it was inferred.
+        check: the verdict on the whole. Its reasons name the members that they concern.
+        rhat, ess, acceptance_rate: of the final chains, for the hyperparameters.
+        n_runs, n_batches, n_failed: the cost, in single runs of the members' simulators.
+    """
+
+    members: list[Result] | dict[Hashable, Result]
+    check: Check
+    n_runs: int
+    n_batches: int
+    n_failed: int
+
+    @property
+    def named(self) -> dict[Hashable, Result]:
+        return self.members if isinstance(self.members, dict) else dict(enumerate(self.members))
+
+    def _remarks(self) -> list[str]:
+        cost = f"{len(self.members)} members; {self.n_runs} runs in {self.n_batches} batches"
+        lines = [cost + f", of which {self.n_failed} failed" * (self.n_failed > 0) + "."]
+        if odd := [str(name) for name, x in self.named.items() if x.contradicts]:
+            lines.append(
+                f"The data of {listed('member', odd)} contradict the likelihood or the population. "
+                "Print a member to see how."
             )
-        if any(problem.simulator is None for problem in population.problems.values()):
-            raise ValueError("Every member of a population needs its simulator.")
-        self.model, self.groups = population.hierarchy(), population.groups()
-        self.coordinates = Coordinates(population, self.model)
-        self.store = None if directory is None else RunDirectory(directory)
-        self.members = [[population.problems[name] for name in group] for group in self.groups]
-        self.loops = [
-            Loop(
-                fold_in(self.key, 2 * index),
-                self.coordinates.problem(covering(members), is_scaled=False),
-                method,
-                budget,
-                batch_size,
-                None if directory is None else os.path.join(directory, f"group_{index:03d}"),
-            )
-            for index, members in enumerate(self.members)
-        ]
-        if budget < (least := len(self.loops) * self.regressor.least_runs(self.size)):
-            raise ValueError(
-                f"A budget of {budget} is too small to start: {len(self.loops)} simulators need at "
-                f"least {least} runs, and usually {4 * len(self.loops) * self.loops[0].unit}."
-            )
+        return [*lines, *str(self.check).splitlines()]
 
-    def resume(self, earlier: PopulationResult) -> None:
-        check_instance("resume", earlier, PopulationResult)
-        if list(earlier.named) != list(self.population.problems):
-            raise ValueError("resume is the result of a population with other members.")
-        for name, problem in self.population.problems.items():
-            old = earlier.named[name].problem
-            if differences(describe(old), describe(problem.but(prior=old.prior))):
-                raise ValueError(f"resume has another y or noise for member {name!r}.")
-        for loop, group in zip(self.loops, self.groups):
-            history = earlier.named[group[0]].history
-            loop.ledger.history = history._replace(runs=history.runs.under(loop.problem))
-        self.coordinates.follow_priors([old.prior])
+    def table(self, truth: PyTree = None) -> str:
+        """The grade, the hyperparameters, the cost and the verdict's reasons."""
+        return "\n\n".join([self.check.headline, super().table(truth), "\n".join(self._remarks())])
 
-    def complete(self, progress: bool, confirm: bool) -> PopulationResult:
-        with contextlib.ExitStack() as stack:
-            if self.store is not None:
-                if (self.store.path / "cesjax.json").exists():
-                    raise ValueError(f"{self.store.path} holds the runs of a single problem.")
-                stack.enter_context(locked(self.store.path))
-                if saved := self.store.read("coordinates"):
-                    self.coordinates.centre = saved["centre"]
-                    self.coordinates.scale = saved["scale"]
-            ledgers = [stack.enter_context(loop.opened()) for loop in self.loops]
-            if (begun := sum(ledger.planned for ledger in ledgers)) > self.budget:
-                raise ValueError(f"budget must be at least the {begun} runs already made or begun.")
-            stack.enter_context(
-                handing_back(lambda: {x[0]: y.told.runs for x, y in zip(self.groups, ledgers)})
-            )
-            earlier = [ledger.spent for ledger in ledgers]
-            bar = tqdm(total=self.budget, initial=sum(earlier), unit="run", disable=not progress)
-            stack.enter_context(bar)
-            launchers = [
-                stack.enter_context(contextlib.closing(Launcher(*pair, bar.update, confirm)))
-                for pair in zip(self.loops, ledgers)
-            ]
-            while True:
-                for launcher in launchers:
-                    launcher.collect()
-                if (result := self._advance(ledgers, earlier)) is not None:
-                    break
-            for launcher in launchers:
-                launcher.settle()
-            if self.store is not None:
-                write_atomically(self.store.path / RESULT, pickle.dumps(result))
-            return result
-
-    @on_cpu()
-    def _advance(self, ledgers: list[Ledger], earlier: list[int]) -> PopulationResult | None:
-        """Begin a batch for the groups that need one, or conclude."""
-        spent, coordinates = sum(ledger.spent for ledger in ledgers), self.coordinates
-        keys, left = split(fold_in(self.key, 2 * spent + 1), 3), self.budget - spent
-        batches = [
-            self._first_runs(fold_in(keys[0], index), index)
-            if loop.is_opening(ledger.history.runs, left, ledger.spent == before)
-            else np.zeros((0, self.size))
-            for index, (loop, ledger, before) in enumerate(zip(self.loops, ledgers, earlier))
-        ]
-        role = Role.PRIOR
-        if not any(map(len, batches)):
-            groups = [self._group(*x, left) for x in zip(self.loops, self.members, ledgers)]
-            methods = self.method.calibrator, self.regressor
-            last = pooled_round(keys[1], self.model, self.population.is_common, groups, *methods)
-            batches = [coordinates.allowed(_batch(*x)) for x in zip(groups, last.rounds)]
-            if not any(map(len, batches)):
-                return self._concluded(keys[2], ledgers, groups, last)
-            role, hyper = Role.DESIGN, last.particles[:, : self.model.hyperprior.size]
-            coordinates.follow(coordinates.drawn(hyper))
-            if self.store is not None:
-                saved = {"centre": coordinates.centre, "scale": coordinates.scale}
-                self.store.write("coordinates", saved)
-        turns = sorted((row, index) for index, x in enumerate(batches) for row in range(len(x)))
-        counts = np.bincount([index for _, index in turns[:left]], minlength=len(ledgers))
-        for ledger, points, count in zip(ledgers, batches, counts):
-            if count:
-                ledger.begin(Plan.of(points[:count], role), Memory())
-        return None
-
-    def _first_runs(self, key: Array, index: int) -> np.ndarray:
-        """Draws from the own prior of each of a group's members in turn."""
-        loop, members = self.loops[index], self.members[index]
-        count, bare = loop.batch_size or loop.unit, loop.problem.but(simulator=None)
-        latent = fetched(prior_design(key, bare, count, np.asarray(count)))
-        values = [x.prior.physical_values(u) for u, x in zip(latent, itertools.cycle(members))]
-        return self.coordinates.plain(np.array(values))
-
-    def _group(self, loop: Loop, members: list[Problem], ledger: Ledger, left: int) -> Group:
-        coordinates, runs = self.coordinates, ledger.history.runs
-        problem, *members = (
-            coordinates.problem(x.observing(runs.outputs)).but(simulator=None, labels=None)
-            for x in (loop.problem, *members)
-        )
-        latent = (runs.latent - coordinates.centre) / coordinates.scale
-        runs = dataclasses.replace(runs, prior=problem.prior, latent=latent)
-        schedule = Schedule.of(self.size, len(runs) + left, loop.batch_size)
-        return Group(problem, members, runs, schedule)
-
-    def _concluded(
-        self, key: Array, ledgers: list[Ledger], groups: list[Group], last: PooledRound
-    ) -> PopulationResult:
-        hyperprior, problems = self.model.hyperprior, self.population.problems
-        surrogate = Surrogate(last.density, last.particles, None, Measures())
-        sampler = StandardisedHMC(leading=hyperprior.size)
-        chains, rhat, ess, mixed = final_draws(key, surrogate, sampler, self.method.effective_draws)
-        *shape, width = chains.positions.shape
-        vectors, members = chains.positions.reshape(-1, width), {}
-        latent = over_rows(PooledPosterior.members, last.density, vectors)
-        each = iter(np.moveaxis(latent.reshape(*shape, len(problems), -1), 2, 0))
-        for names, ledger, group, rounds in zip(self.groups, ledgers, groups, last.rounds):
-            history = ledger.history._replace(runs=group.runs)
-            for name, own in zip(names, rounds):
-                measures = own.measures._replace(mixing=mixed.mixing, sampler=mixed.sampler)
-                draws = Chains(positions := next(each), chains.acceptance_rate)
-                found = Draws(draws, *mixing(positions), measures._replace(budget=0.0))
-                members[name] = self._member(key, problems[name], history, own, found)
-        check = pooled_check({name: members[name].check for name in problems})
-        spent = sum(ledger.spent for ledger in ledgers)
-        if any(own.measures.budget for rounds in last.rounds for own in rounds):
-            fault = Fault("budget", 1.0, 0.0, MESSAGES["budget"].format(spent=spent))
-            check = dataclasses.replace(check, faults=(*check.faults, fault))
-        members = {name: _within(members[name], check) for name in problems}
-        return PopulationResult(
-            unknowns=hyperprior,
-            latent=chains.positions[..., : hyperprior.size],
-            rhat=hyperprior.unflatten(rhat[: hyperprior.size]),
-            ess=hyperprior.unflatten(1.0 * ess[: hyperprior.size]),
-            acceptance_rate=float(chains.acceptance_rate),
-            log_evidence=None,
-            members=members if self.population.is_named else list(members.values()),
-            check=check,
-            n_runs=spent,
-            n_batches=max(ledger.batches for ledger in ledgers),
-            n_failed=sum(int(ledger.history.runs.failed.sum()) for ledger in ledgers),
+    def _repr_html_(self) -> str:
+        return (
+            tagged("p", self.check.headline) + super()._repr_html_() + tagged("p", *self._remarks())
         )
 
-    def _member(
-        self, key: Array, problem: Problem, history: History, last: Round, found: Draws
-    ) -> Result:
-        """A `Result` expects a round without the forecasts, so it fits its own emulator."""
-        problem, columns = self.coordinates.problem(problem), problem.without_forecasts()[1]
-        outputs, residuals = (x[..., columns] for x in last.misfit[:2])
-        last = last._replace(misfit=last.misfit._replace(outputs=outputs, residuals=residuals))
-        sampled = found, last.fit.density, HMC(), self.method.effective_draws
-        return dataclasses.replace(as_result(key, problem, history, last, *sampled), emulation=None)
+    def _groups(self) -> dict[str, dict[str, arviz.Variable]]:
+        posterior = super()._groups()["posterior"]
+        each = [Posterior._groups(member)["posterior"] for member in self.named.values()]
+        for name, (dimensions, *_) in each[0].items():
+            values = np.stack([own[name].values for own in each], axis=-1)
+            while name in posterior or name == "member":
+                name += "_of_member"
+            posterior[name] = arviz.Variable((*dimensions, "member"), values, list(self.named))
+        return {"posterior": posterior}
+
+    def _attributes(self) -> dict[str, Any]:
+        check = {"check": str(self.check), "grade": self.check.grade}
+        return super()._attributes() | check | {"simulator_runs": self.n_runs}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds plain, versioned data, so that it opens in every later release."""
+        import cesjax
+
+        plain = "latent", "acceptance_rate", "members", "n_runs", "n_batches", "n_failed"
+        data = {
+            "format": FORMAT,
+            "population": {name: getattr(self, name) for name in plain},
+            "hyperprior": describe(Problem(None, self.unknowns, [0.0], noise_sd=1.0)),
+            "mixing": [self.unknowns.flatten(x) for x in (self.rhat, self.ess)],
+            "check": (list(map(tuple, self.check.faults)), self.check.intervals_hold),
+        }
+        return cesjax.result_from_data, (data,)
 
 
-def _batch(group: Group, rounds: list[Round]) -> np.ndarray:
-    """The first choices of the members that need runs. If all do, it grows as for one problem."""
-    wanted = [own.points[: own.batch_size] for own in rounds if own.batch_size]
-    turns = [x for row in itertools.zip_longest(*wanted) for x in row if x is not None]
-    grown = max(map(len, wanted), default=0) * len(wanted) // len(rounds)
-    count = max(2 * min(len(wanted), len(group.runs)), grown, group.schedule.unit)
-    return np.reshape(turns[: group.schedule.batch_size or count], (-1, group.problem.prior.size))
-
-
-def _within(member: Result, whole: Check) -> Result:
-    """A member's grade is no better than that of the posterior of which it is a part."""
-    if member.check.grade == whole.grade:
-        return member
-    return dataclasses.replace(
-        member, check=Check((*member.check.faults, _POOLED), whole.intervals_hold)
+def from_data(data: dict[str, Any]) -> Result | PopulationResult:
+    """A pickled result of either kind. A population's members have been rebuilt already."""
+    if "population" not in data or data["format"] > FORMAT:
+        return saved.from_data(data)
+    hyperprior, (faults, hold) = rebuild(data["hyperprior"]).prior, data["check"]
+    rhat, ess = map(hyperprior.unflatten, data["mixing"])
+    check = Check(tuple(Fault(*fault) for fault in faults), hold)
+    return PopulationResult(
+        hyperprior, rhat=rhat, ess=ess, log_evidence=None, check=check, **data["population"]
     )
+
+
+def pooled_check(checks: dict[Hashable, Check]) -> Check:
+    """Each kind of fault once, in the words of the member that has it worst."""
+    faults = []
+    for kind in dict.fromkeys(x.kind for check in checks.values() for x in check.faults):
+        found = {str(name): x for name, y in checks.items() for x in y.faults if x.kind == kind}
+        worst = max(found.values(), key=lambda fault: fault.value)
+        who = f"For {listed('member', list(found))}: " * (len(found) < len(checks))
+        faults.append(worst._replace(message=who + worst.message))
+    holds = all(check.grade != "unreliable" for check in checks.values())
+    return Check(tuple(faults), bool(faults) and holds)

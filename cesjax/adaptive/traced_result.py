@@ -8,23 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cesjax._base.precision import in_float64, widened
+from cesjax._base.sharding import to_host
+from cesjax._base.tracing import AnyArray, PyTree, has_values, is_traced
+from cesjax.adaptive.check import Misfit
+from cesjax.adaptive.log import History, RunLog
+from cesjax.adaptive.reasons import explained
+from cesjax.adaptive.result import Result
+from cesjax.adaptive.verdict import LIMITS, Check, Fault, Verdict
 from cesjax.emulators import Regressor
-from cesjax.problem.problem import Problem
-from cesjax.results.result import Result
-from cesjax.rounds.check import Misfit
-from cesjax.rounds.faults import Check, Fault
-from cesjax.rounds.history import History
-from cesjax.rounds.log import RunLog
-from cesjax.rounds.reasons import explained
-from cesjax.rounds.verdict import LIMITS, Verdict
+from cesjax.io.descriptions import named
+from cesjax.likelihoods.problem import Problem
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
-from cesjax.storage.recipes import named
-from cesjax.tracing.devices import to_host
-from cesjax.tracing.precision import in_float64
-from cesjax.tracing.types import AnyArray, PyTree
-from cesjax.tracing.values import has_values, is_traced
-from cesjax.tracing.widening import widened
 
 _MOST_LISTED = 20  # results, when many are printed
 _NOTHING_LEARNT = (

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from cesjax.problem.errors import SimulatorError
+from cesjax._base.errors import SimulatorError
 
 _DEMOS = ("linear", "darcy", "lorenz63", "lorenz96")
 

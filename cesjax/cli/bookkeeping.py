@@ -6,15 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from cesjax.arguments.axes import Labels, headed
+from cesjax._base.axes import Labels, headed
+from cesjax._base.errors import as_output
 from cesjax.cli.config import Config, directory_of
-from cesjax.formats.numbers import read_numbers
-from cesjax.formats.tables import Table
-from cesjax.problem.outputs import as_output
-from cesjax.storage import batches
-from cesjax.storage.batches import Told
-from cesjax.storage.directory import RunDirectory
-from cesjax.storage.folders import member_folder, member_name
+from cesjax.io import directory as batches
+from cesjax.io.directory import RunDirectory, Told, member_folder, member_name
+from cesjax.io.numbers import read_numbers
+from cesjax.io.tables import Table
 
 _UNREADABLE = "its output could not be read"
 

@@ -9,23 +9,28 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cesjax.adaptive import loading, stored
-from cesjax.adaptive.campaign import Campaign
-from cesjax.adaptive.run import run as run_problem
+from cesjax._base.errors import optional
+from cesjax.adaptive.result import Result
 from cesjax.cli import provenance
 from cesjax.cli.bookkeeping import read_again
 from cesjax.cli.config import Config, directory_of
-from cesjax.cli.data import doubting_y, fixed_values
-from cesjax.cli.problems import key_of, problem_of, program_of, simulator_of
+from cesjax.cli.problems import (
+    doubting_y,
+    fixed_values,
+    key_of,
+    problem_of,
+    program_of,
+    simulator_of,
+)
 from cesjax.cli.report import page
-from cesjax.extras import optional
-from cesjax.formats.files import write_atomically
-from cesjax.formats.tables import Table, write_table
-from cesjax.pest.export import write_ensembles
-from cesjax.results.result import Result
-from cesjax.storage.descriptions import describe
-from cesjax.storage.directory import RunDirectory, differences
-from cesjax.storage.folders import member_folder
+from cesjax.drivers import loading, run as stored
+from cesjax.drivers.campaign import Campaign
+from cesjax.drivers.pest import write_ensembles
+from cesjax.drivers.run import run as run_problem
+from cesjax.io.descriptions import describe
+from cesjax.io.directory import RunDirectory, differences, member_folder
+from cesjax.io.files import write_atomically
+from cesjax.io.tables import Table, write_table
 
 CHECK_FAILED = 3
 _DIGITS = 1e-5  # relative: a table often has six

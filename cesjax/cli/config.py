@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from cesjax.arguments.axes import plain
-from cesjax.formats.files import read_toml
-from cesjax.formats.tables import Table, columns_of, numbered_columns
-from cesjax.storage.folders import inner_name
+from cesjax._base.axes import plain
+from cesjax.io.directory import inner_name
+from cesjax.io.files import read_toml
+from cesjax.io.tables import Table, columns_of, numbered_columns
 
 _NUMBER = (int, float)
 _KEYS: dict[str, dict[str, Any]] = {

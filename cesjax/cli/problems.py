@@ -1,28 +1,35 @@
-"""The problem, the simulator and the key that a problem file states."""
+"""The data, the problem, the simulator and the key that a problem file states."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import inspect
+import math
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from cesjax import likelihoods
-from cesjax.arguments.labels import Labelled
-from cesjax.arguments.validation import check_count
+from cesjax._base.arguments import check_count, real_array
+from cesjax._base.axes import Labels, headed, indexed, places
+from cesjax._base.devices import on_cpu
+from cesjax._base.errors import SimulatorError
+from cesjax._base.labels import Labelled
 from cesjax.cli.config import Config
-from cesjax.cli.data import covariance_of, data_of, numbers_of
-from cesjax.execution.programs import NumberFiles, Program, located
-from cesjax.formats.expressions import Call, parse
-from cesjax.formats.priors import read_prior
+from cesjax.drivers.dispatch import ExternalSimulator
+from cesjax.drivers.pest import read_pest
+from cesjax.drivers.programs import NumberFiles, Program, located
+from cesjax.io.files import read_toml
+from cesjax.io.members import InputFolder, ParameterFiles
+from cesjax.io.numbers import read_sheet
+from cesjax.io.priors import Call, parse, read_prior
 from cesjax.likelihoods.model import ErrorModel
-from cesjax.pest.problem import read_pest
+from cesjax.likelihoods.problem import Problem
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import constrained_gaussian
-from cesjax.problem.problem import Problem
-from cesjax.problem.simulators import External
-from cesjax.storage.members import InputFolder, ParameterFiles
-from cesjax.tracing.placement import on_cpu
 
 _LAWS: dict[str, Any] = {"constrained_gaussian": constrained_gaussian} | {
     name: getattr(laws, name)
@@ -31,12 +38,81 @@ _LAWS: dict[str, Any] = {"constrained_gaussian": constrained_gaussian} | {
 _KINDS = [name for name in likelihoods.__all__ if name not in ("Custom", "Joint")]
 
 
+def data_of(config: Config) -> tuple[Any, Labels]:
+    """y, in the order of the `outputs` if those are listed, and its labels."""
+    y, labels = config.tables["problem"]["y"], None
+    listed = tuple(map(str, config.tables["problem"].get("outputs", [])))
+    if isinstance(y, str):
+        sheet = read_sheet(path := config.path.parent / y)
+        if listed and len(listed) != sheet.values.size:  # a spreadsheet's empty cell, perhaps
+            sheet = min(sheet, read_sheet(path, True), key=lambda x: x.values.size != len(listed))
+        y, labels = sheet.values, sheet.labels
+    if not listed:
+        return y, labels
+    config.output_names(np.atleast_1d(real_array("y", y)).shape[-1])
+    order = places(str(config.tables["problem"]["y"]), labels, listed, "outputs")
+    return np.asarray(y)[..., order], listed
+
+
+@contextlib.contextmanager
+def doubting_y(config: Config) -> Iterator[None]:
+    """Explain a count that disagrees with y, which may come from lines skipped in its file."""
+    try:
+        yield
+    except (ValueError, SimulatorError) as error:
+        name = config.tables["problem"].get("y")
+        if not isinstance(name, str) or not re.search("data have|more columns", str(error)):
+            raise
+        sheet, whole = (read_sheet(config.path.parent / name, x) for x in (False, True))
+        blanks = " Its blank lines were skipped: write NaN for a value that was not observed."
+        raise ValueError(
+            f"{error}\n{name} has {sheet.values.size} values.{sheet.title}"
+            + blanks * (whole.values.size != sheet.values.size)
+        ) from None
+
+
+def numbers_of(config: Config, value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    sheet = read_sheet(config.path.parent / value)
+    return sheet.values if sheet.labels is None else Labelled(sheet.values, sheet.labels)
+
+
+def covariance_of(config: Config, value: Any, labels: Labels) -> Any:
+    if not isinstance(value, str):
+        return value
+    sheet = read_sheet(config.path.parent / value)
+    if (size := math.isqrt(sheet.values.size)) ** 2 != sheet.values.size:
+        return sheet.values
+    rows, columns = (headed(x) if len(x) == size else None for x in (sheet.rows, sheet.columns))
+    matrix = sheet.values.reshape(size, size)[places(value, rows, columns, "its columns")]
+    order = places(value, columns or rows, labels)
+    return matrix[order][:, order]
+
+
+def fixed_values(config: Config, problem: Problem) -> dict[str, float]:
+    """The numbers that the problem fixes, under the names that a table would give them."""
+    values = dict(problem.prior.fixed)
+    if not config.is_pest:
+        for name, table in read_toml(
+            config.path.parent / config.tables["problem"]["prior"]
+        ).items():
+            if isinstance(table, dict) and "value" in table and name not in problem.prior.names:
+                with contextlib.suppress(TypeError, ValueError):  # words, or a ragged list
+                    values[name] = np.asarray(table["value"], float)
+    return {
+        label: float(x)
+        for name, value in values.items()
+        for label, x in zip(indexed(name, np.shape(value)), np.ravel(value))
+    }
+
+
 def key_of(config: Config) -> jax.Array:
     with on_cpu():  # a GPU is left to the simulator
         return jax.random.key(config.tables["run"].get("seed", 0) % 2**31)
 
 
-def problem_of(config: Config, simulator: External | None = None) -> Problem:
+def problem_of(config: Config, simulator: ExternalSimulator | None = None) -> Problem:
     """The problem that a file states. A PEST control file states its own simulator."""
     if config.is_pest:
         return read_pest(config.path, _executor(config))
@@ -114,9 +190,9 @@ def program_of(config: Config) -> Program:
     )
 
 
-def simulator_of(config: Config) -> External:
+def simulator_of(config: Config) -> ExternalSimulator:
     if not (program := program_of(config)).command:
         raise ValueError(f"{config.path}: [simulator] needs command, a list of strings.")
-    return External(
+    return ExternalSimulator(
         dataclasses.replace(program, command=located(program.command)), _executor(config)
     )

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from cesjax.cli.config import Config
-from cesjax.execution.programs import NumberFiles, Program
-from cesjax.formats.files import read_arrays, write_atomically
+from cesjax.drivers.programs import NumberFiles, Program
+from cesjax.io.files import read_arrays, write_atomically
 
 # For each kind of thing, such as "the template", the digest of each one by its name.
 Provenance = dict[str, dict[str, str]]

@@ -8,10 +8,10 @@ import io
 import numpy as np
 
 from cesjax import plots
-from cesjax.display.tables import as_html, tagged
-from cesjax.extras import optional
+from cesjax._base.display import as_html, tagged
+from cesjax._base.errors import optional
+from cesjax.adaptive.result import Result
 from cesjax.plots.layout import Figure
-from cesjax.results.result import Result
 from cesjax.stages.runs import Runs
 
 _MOST_FAILURES, _MOST_COLUMNS = 200, 100

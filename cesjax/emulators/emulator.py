@@ -13,16 +13,14 @@ from jax import Array
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
-from cesjax.arguments.validation import check_count
-from cesjax.compiling.kernels import quick_jit
-from cesjax.compiling.padding import widened
+from cesjax._base.arguments import check_count
+from cesjax._base.compiling import quick_jit, widened
+from cesjax._base.precision import full_products, in_float64, x64_is_on
+from cesjax._base.tracing import AnyArray, Jittable, PyTree, is_traced, namespace, tracing
+from cesjax.emulators.components import Transform
 from cesjax.emulators.kriging import FittedGaussianProcess
 from cesjax.emulators.regression import Regression
-from cesjax.emulators.transforms import Transform
 from cesjax.priors.prior import Prior
-from cesjax.tracing.precision import full_products, in_float64, x64_is_on
-from cesjax.tracing.types import AnyArray, Jittable, PyTree
-from cesjax.tracing.values import is_traced, namespace, tracing
 
 
 class Prediction(NamedTuple):

@@ -10,28 +10,28 @@ import optax
 import tinygp
 from jax import Array
 
-from cesjax.arguments.validation import check_choice
+from cesjax._base.arguments import check_choice
+from cesjax._base.precision import by_precision
+from cesjax._base.solvers import descend, minimise
+from cesjax._base.tracing import PyTree
 from cesjax.emulators.kernels import (
+    LENGTH_PRIORS,
     as_kernel,
     hyperparameters,
     normalised,
     rescaled,
     static_if_named,
 )
-from cesjax.emulators.kriging import FittedGaussianProcess, Kriging
-from cesjax.emulators.length_priors import LENGTH_PRIORS
+from cesjax.emulators.kriging import FittedGaussianProcess, Kriging, negative_log_evidence
 from cesjax.emulators.regression import (
+    MEANS,
     Regressor,
     TrainingSet,
     check_optimizer,
     fitting,
+    mean_basis,
     sweep_levels,
 )
-from cesjax.emulators.spectral import negative_log_evidence
-from cesjax.emulators.trend import MEANS, mean_basis
-from cesjax.solvers.minimise import descend, minimise
-from cesjax.tracing.precision import by_precision
-from cesjax.tracing.types import PyTree
 
 _EVALUATIONS = 80  # of the evidence, in one search
 _OPTIMIZER_STEPS = 300  # of the user's, which may be of first order

@@ -1,5 +1,7 @@
-"""tinygp's kernels, as correlation functions with hyperparameters to fit."""
+"""tinygp's kernels as correlation functions to fit, and the priors on their length scales."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,17 +9,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammainc
 from tinygp import kernels
 
-from cesjax.arguments.validation import check_choice
-from cesjax.tracing.types import PyTree
-from cesjax.tracing.values import is_traced
+from cesjax._base.arguments import check_choice
+from cesjax._base.solvers import bisect
+from cesjax._base.tracing import PyTree, is_traced
+from cesjax.emulators.regression import TrainingSet
 
 NAMED = {"squared_exponential": kernels.ExpSquared, "matern52": kernels.Matern52}
 
 # tinygp gives these the L1 distance, with which they are not positive definite from 2-D on.
 _NEED_EUCLID = (kernels.Matern32, kernels.Matern52, kernels.RationalQuadratic)
 _SETTINGS = ("order", "axis")  # numbers in a kernel that are not hyperparameters
+
+Penalty = Callable[[Array], Array]
+
+_LENGTH = 1.5  # times √p, which is about the distance between two standardised runs
+_LOG_LENGTH_SD = 1.5  # a factor of twenty either way is within two sd
 
 
 class _Euclidean(kernels.L2Distance):
@@ -86,3 +95,48 @@ def rescaled(kernel: kernels.Kernel, logs: PyTree) -> kernels.Kernel:
 def normalised(kernel: kernels.Kernel, points: Array, rows: Array) -> kernels.Kernel:
     """With an average variance of one at these points: each component has its own amplitude."""
     return kernel * (1 / jnp.mean(kernel(points), where=rows))
+
+
+def broad(training: TrainingSet) -> tuple[Array, Penalty]:
+    """A first guess and a wide log-normal prior about it, for inputs of unit variance."""
+    size = training.inputs.shape[1]
+    guess = jnp.full(size, jnp.log(_LENGTH * size**0.5))
+    return guess, lambda log_lengths: jnp.sum((log_lengths - guess) ** 2) / (2 * _LOG_LENGTH_SD**2)
+
+
+def gamma(training: TrainingSet) -> tuple[Array, Penalty]:
+    """The paper's Gamma priors, from the last batch's pairwise distances along each input."""
+    shape, rate = jax.vmap(elicit_gamma, (1, None))(training.inputs, training.latest)
+
+    def penalty(log_lengths: Array) -> Array:
+        return jnp.sum(rate * jnp.exp(log_lengths) - shape * log_lengths)
+
+    return broad(training)[0], penalty
+
+
+def elicit_gamma(values: Array, chosen: Array) -> tuple[Array, Array]:
+    """The shape and rate of a Gamma law, from the distances between the chosen values.
+
+    Its central 95% runs from a tenth of the least distance to a third of the greatest.
+    """
+    ordered = jnp.sort(jnp.where(chosen, values, jnp.nan))
+    gaps = jnp.diff(ordered)
+    low = jnp.where(gaps > 0, gaps, jnp.inf).min() / 10
+    high = (jnp.nanmax(ordered) - ordered[0]) / 3
+
+    def unit_quantile(shape: Array, level: float) -> Array:
+        return _bisect_log(lambda x: gammainc(shape, x) - level, 1e-100, 1e3)
+
+    def missing_mass(shape: Array) -> Array:
+        return 0.025 - gammainc(shape, unit_quantile(shape, 0.975) * low / high)
+
+    shape = _bisect_log(missing_mass, 0.05, 100)
+    return shape, unit_quantile(shape, 0.975) / high
+
+
+def _bisect_log(increasing: Callable[[Array], Array], low: float, high: float) -> Array:
+    root = bisect(lambda t: increasing(jnp.exp(t)), math.log(low), math.log(high), 40)
+    return jnp.exp(root.position)
+
+
+LENGTH_PRIORS = {"broad": broad, "gamma": gamma}

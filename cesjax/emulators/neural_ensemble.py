@@ -9,18 +9,20 @@ import optax
 from jax import Array
 from jaxtyping import Float
 
-from cesjax.arguments.validation import check_count
+from cesjax._base.arguments import check_count
+from cesjax._base.precision import least_scale
+from cesjax._base.solvers import optimizer_step
+from cesjax._base.tracing import PyTree
 from cesjax.emulators.regression import (
     CrossValidated,
     Regressor,
     TrainingSet,
     check_optimizer,
     fitting,
+    least_squares,
+    linear_weights,
+    mean_basis,
 )
-from cesjax.emulators.trend import least_squares, linear_weights, mean_basis
-from cesjax.solvers.minimise import optimizer_step
-from cesjax.tracing.precision import least_scale
-from cesjax.tracing.types import PyTree
 
 _BATCH = 128
 _RATE = 0.01  # at first; it falls to zero

@@ -7,18 +7,19 @@ import optax
 from jax import Array
 from jaxtyping import Float
 
-from cesjax.arguments.validation import check_count
+from cesjax._base.arguments import check_count
+from cesjax._base.precision import by_precision
 from cesjax.emulators.gp import GaussianProcess
+from cesjax.emulators.kriging import best_ratio, rounding_squares
 from cesjax.emulators.regression import (
     CrossValidated,
     Regressor,
     TrainingSet,
     check_optimizer,
     fitting,
+    least_squares,
+    mean_basis,
 )
-from cesjax.emulators.spectral import best_ratio, rounding_squares
-from cesjax.emulators.trend import least_squares, mean_basis
-from cesjax.tracing.precision import by_precision
 
 _LEAST_RATIO = 1e-7  # clear of rounding in the features' Gram matrix
 _RESOLVED = 1e-13, 1e-6  # of its largest eigenvalue, in float64 and in float32

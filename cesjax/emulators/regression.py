@@ -1,4 +1,4 @@
-"""The interface between an emulator and the regression method inside it."""
+"""The interface of a regression method, and the linear trend that most of them fit first."""
 
 import abc
 from typing import ClassVar, NamedTuple
@@ -9,16 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
+from cesjax._base.sealing import no_derivative
+from cesjax._base.tracing import AnyArray, namespace
 from cesjax.priors.prior import Prior
-from cesjax.tracing.sealing import no_derivative
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace
 
 fitting = no_derivative(
     "Fitting an emulator has no derivative: its search stops by discrete tests."
 )
+
+MEANS = ("zero", "linear")
+_LEAST_LOG_WEIGHT = -12  # remote runs still fix the directions that near ones do not span
 
 
 def check_optimizer(optimizer: object) -> None:
@@ -166,3 +169,38 @@ class Regressor(eqx.Module):
     @abc.abstractmethod
     def fit(self, key: Array, training: TrainingSet) -> Regression:
         """A pure function of a JAX key and a `TrainingSet`, which gives the fitted `Regression`."""
+
+
+def mean_basis(mean: str, x: Array) -> Array:
+    """A constant and the inputs for a "linear" mean; nothing for a "zero" one."""
+    if mean == "zero":
+        return x[..., :0]
+    return jnp.concatenate([jnp.ones_like(x[..., :1]), x], axis=-1)
+
+
+class LeastSquares(NamedTuple):
+    """W H = Q R, where H holds a constant and the inputs, and W the runs' weights."""
+
+    weights: Array
+    orthogonal: Array  # Q
+    inverse: Array  # R⁻¹
+
+    def coefficients(self, targets: Float[Array, "n k"]) -> Float[Array, "terms k"]:
+        """The coefficients (1 + p, k) of the constant, and then of each input."""
+        return self.inverse @ (self.orthogonal.T @ (self.weights[:, None] * targets))
+
+    @property
+    def leverage(self) -> Array:
+        return jnp.sum(self.orthogonal**2, axis=1, keepdims=True)
+
+
+def least_squares(inputs: Float[Array, "n p"], weights: Float[Array, " n"]) -> LeastSquares:
+    orthogonal, triangle = jnp.linalg.qr(weights[:, None] * mean_basis("linear", inputs))
+    return LeastSquares(weights, orthogonal, solve_triangular(triangle, jnp.eye(len(triangle))))
+
+
+def linear_weights(training: TrainingSet) -> Array:
+    """The runs' weights in a linear fit, whose error grows as the distance squared."""
+    if training.remoteness is None:
+        return training.rows.astype(float)
+    return training.rows * jnp.exp(jnp.maximum(-2 * training.remoteness, _LEAST_LOG_WEIGHT))

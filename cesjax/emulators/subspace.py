@@ -6,11 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cesjax.arguments.validation import check_count, check_instance
+from cesjax._base.arguments import check_count, check_instance
+from cesjax._base.tracing import PyTree
 from cesjax.emulators.random_features import RandomFeatures
-from cesjax.emulators.regression import CrossValidated, Regression, Regressor, TrainingSet, fitting
-from cesjax.emulators.trend import least_squares, linear_weights, mean_basis
-from cesjax.tracing.types import PyTree
+from cesjax.emulators.regression import (
+    CrossValidated,
+    Regression,
+    Regressor,
+    TrainingSet,
+    fitting,
+    least_squares,
+    linear_weights,
+    mean_basis,
+)
 
 _PASSES = 2
 

@@ -4,14 +4,11 @@ A kernel sees an ensemble of latent vectors, whose prior is N(0, I), and the whi
 Γ^(−1/2) (G − y) of its members. It never calls the simulator.
 """
 
-from cesjax.kalman.eki import EKI
+from cesjax.kalman.eki import EKI, ETKI, LocalisedEKI
 from cesjax.kalman.eks import EKS
 from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState
-from cesjax.kalman.etki import ETKI
 from cesjax.kalman.gnki import GNKI
-from cesjax.kalman.inflated import Inflated
-from cesjax.kalman.localised import LocalisedEKI
-from cesjax.kalman.nesterov import Nesterov
+from cesjax.kalman.modifiers import Inflated, Nesterov
 from cesjax.kalman.uki import UKI
 
 __all__ = [

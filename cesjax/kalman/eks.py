@@ -6,19 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from cesjax.compiling.kernels import quick_jit
+from cesjax._base.compiling import quick_jit
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
     KalmanState,
     advance,
     anomalies,
+    compress,
+    coupling_step,
     gaussian_like,
     masked_mean,
 )
-from cesjax.kalman.residuals import compress
-from cesjax.kalman.time_steps import coupling_step
-from cesjax.problem.failures import usable
+from cesjax.likelihoods.simulators import usable
 
 
 class EKS(Calibrator):

@@ -7,9 +7,9 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
-from cesjax.compiling.kernels import quick_jit
+from cesjax._base.compiling import quick_jit
 from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState, advance, anomalies, masked
-from cesjax.problem.failures import usable
+from cesjax.likelihoods.simulators import usable
 
 
 class GNKI(Calibrator):

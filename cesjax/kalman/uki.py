@@ -5,7 +5,9 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from cesjax.compiling.kernels import quick_jit
+from cesjax._base.compiling import quick_jit
+from cesjax._base.sealing import sealed
+from cesjax._base.tracing import AnyArray
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -14,9 +16,7 @@ from cesjax.kalman.ensemble import (
     masked,
     masked_mean,
 )
-from cesjax.problem.failures import usable
-from cesjax.tracing.sealing import sealed
-from cesjax.tracing.types import AnyArray
+from cesjax.likelihoods.simulators import usable
 
 
 class UKI(Calibrator):

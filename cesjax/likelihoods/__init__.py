@@ -3,8 +3,8 @@
 from cesjax.likelihoods.continuous import Correlated, Gaussian, LogNormal, StudentT
 from cesjax.likelihoods.counts import Binomial, NegativeBinomial, Poisson
 from cesjax.likelihoods.custom import Custom
+from cesjax.likelihoods.gaussian import Synthetic
 from cesjax.likelihoods.joint import Joint
-from cesjax.likelihoods.synthetic import Synthetic
 
 __all__ = [
     "Binomial",

@@ -9,6 +9,7 @@ from jax import Array
 from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
 from numpy.typing import ArrayLike
 
+from cesjax._base.tracing import AnyArray, namespace, require, special_functions
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.model import (
     NOT_NEGATIVE,
@@ -20,8 +21,6 @@ from cesjax.likelihoods.model import (
 )
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace, require, special_functions
 
 _LEAST_COUNT = 0.01  # an expected count below this hardly moves the likelihood of a zero
 _LEAST_DISPERSION = 1e-12  # it is then Poisson's to rounding

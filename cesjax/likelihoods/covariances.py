@@ -7,12 +7,11 @@ import numpy as np
 from jaxtyping import Real
 from numpy.typing import ArrayLike
 
-from cesjax.arguments.axes import Labels, flat_axis, places
-from cesjax.arguments.labels import Labelled, by_first_axis, covariance, in_order, labelled
-from cesjax.arguments.validation import cholesky_factor, finite_array, positive_array
+from cesjax._base.arguments import cholesky_factor, finite_array, positive_array
+from cesjax._base.axes import Labels, flat_axis, places
+from cesjax._base.labels import Labelled, by_first_axis, covariance, in_order, labelled
+from cesjax._base.tracing import AnyArray, namespace
 from cesjax.likelihoods.noise import BlockNoise, LowRankNoise
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace
 
 
 class BlockDiagonal(eqx.Module):

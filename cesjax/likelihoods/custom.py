@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cesjax._base.jaxprs import version
+from cesjax._base.precision import least_scale
+from cesjax._base.solvers import bisect
+from cesjax._base.tracing import AnyArray, PyTree, as_pytree
 from cesjax.likelihoods.model import ErrorModel
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.prior import ROOT, Prior
-from cesjax.solvers.roots import bisect
-from cesjax.tracing.fingerprints import version
-from cesjax.tracing.precision import least_scale
-from cesjax.tracing.types import AnyArray, PyTree
-from cesjax.tracing.values import as_pytree
 
 _LOG_WIDTHS = (-25.0, 12.0)  # relative to the data's size: the range in which a width is sought
 _HALVINGS = 10  # a width within a few percent is enough

@@ -1,23 +1,24 @@
-"""Additive Gaussian noise, known up to a level for each group of outputs."""
+"""Gaussian noise that is known up to a level for each group of outputs, or learnt from runs."""
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax.arguments.validation import cholesky_factor, positive_array, real_array
-from cesjax.compiling.kernels import over_rows
+from cesjax._base.arguments import cholesky_factor, positive_array, real_array
+from cesjax._base.compiling import over_rows
+from cesjax._base.tracing import AnyArray, is_traced, namespace, nan_unless, require
 from cesjax.likelihoods.covariances import Structured
 from cesjax.likelihoods.likelihood import Likelihood
-from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
-from cesjax.likelihoods.serial import JointNoise
+from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, JointNoise, Noise
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.prior import Prior
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import is_traced, namespace, nan_unless, require
+
+MOST_OUTPUTS = 200  # their covariance takes many runs for each, and time that grows as the cube
 
 
 class GaussianLikelihood(Likelihood):
@@ -182,3 +183,35 @@ def _membership(groups: ArrayLike | None, prior: Prior | None, observed: AnyArra
             f"each level of noise_sd; it has shape {labels.shape} and uses {np.unique(labels)}."
         )
     return np.eye(levels)[labels]
+
+
+class Synthetic(eqx.Module):
+    """y is one more run of a random simulator, or several. No noise is stated.
+
+    The law of a run is learnt from the runs, as a function of the parameters: its mean, its
+    covariance, and the skew and the tails of each output. This is the synthetic likelihood of Wood
+    (2010), without repeated runs, and the misfit Φ_GP of Cleary et al. (2021) with a full
+    covariance. It is for `run`, `Campaign` and `from_runs`, and usually needs over 1,000 runs.
+
+    Give it up to 200 summaries, such as means and autocovariances, and not raw series.
+    """
+
+
+class SyntheticLikelihood(GaussianLikelihood):
+    """The data of a `Synthetic` problem.
+
+    Its noise is only a unit, by which to tell an absurd run.
+    """
+
+    def __init__(self, observations: AnyArray, observed: AnyArray) -> None:
+        size = abs(observations).max(axis=0)
+        super().__init__(observations, observed, size + (size == 0))
+
+    @property
+    def has_pointwise(self) -> bool:
+        return False
+
+    def draw(
+        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
+    ) -> np.ndarray:
+        return np.where(self.observed, outputs, np.nan)  # a run is an observation already

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax.compiling.kernels import over_rows, quick_jit
+from cesjax._base.compiling import over_rows, quick_jit
+from cesjax._base.tracing import AnyArray, namespace, nan_unless, tracing
 from cesjax.likelihoods.continuous import Correlated, Gaussian
 from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.gaussian import GaussianLikelihood
@@ -13,8 +14,6 @@ from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.likelihoods.model import ErrorModel, is_zero
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.prior import Prior
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace, nan_unless, tracing
 
 # In every model's domain, for an output and a datum: they stand in where nothing is observed.
 _HARMLESS_OUTPUT, _HARMLESS_DATUM = 0.5, 1.0

@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax.arguments.axes import Labels, places
-from cesjax.arguments.labels import in_order, labelled
-from cesjax.arguments.validation import check_instance
+from cesjax._base.arguments import check_instance
+from cesjax._base.axes import Labels, places
+from cesjax._base.labels import in_order, labelled
+from cesjax._base.tracing import AnyArray, namespace
 from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.model import ErrorModel
-from cesjax.likelihoods.noise import Noise
-from cesjax.likelihoods.serial import JointNoise, gathered
+from cesjax.likelihoods.noise import JointNoise, Noise, gathered
 from cesjax.priors.distributions import Distribution
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace
 
 
 class Joint(ErrorModel):

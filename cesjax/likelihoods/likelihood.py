@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from cesjax.compiling.kernels import over_rows, quick_jit
+from cesjax._base.compiling import over_rows, quick_jit
+from cesjax._base.solvers import minimise
+from cesjax._base.tracing import AnyArray, namespace
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.prior import Prior
-from cesjax.solvers.minimise import minimise
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace
 
 _NUISANCE_TOLERANCE = 1e-3  # in log density: far below what sampling could resolve
 _NUISANCE_EVALUATIONS = 60

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from cesjax.arguments.axes import Labels, places
-from cesjax.arguments.labels import Labelled, labelled
-from cesjax.arguments.validation import finite_array, real_array
+from cesjax._base.arguments import finite_array, real_array
+from cesjax._base.axes import Labels, places
+from cesjax._base.labels import Labelled, labelled
+from cesjax._base.tracing import AnyArray, namespace, nan_unless, require
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.noise import Noise
-from cesjax.priors.distributions import Distribution, reordered
+from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution
 from cesjax.priors.prior import Prior
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import namespace, nan_unless, require
+from cesjax.priors.product import reordered
 
 # The values that an argument may take: the bounds, whether the lower is allowed, and in words.
 POSITIVE = 0.0, np.inf, False, "positive"

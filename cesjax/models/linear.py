@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from cesjax.models.example import Example
+from cesjax._base.precision import in_float64
+from cesjax._base.tracing import AnyArray, Jittable
+from cesjax.likelihoods.problem import Problem
+from cesjax.models.base import Example
 from cesjax.priors.distributions import Normal
-from cesjax.problem.problem import Problem
-from cesjax.tracing.precision import in_float64
-from cesjax.tracing.types import AnyArray, Jittable
 
 __all__ = ["Linear", "example"]
 

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cesjax.models.chaotic import AveragedModel, averaged_example
-from cesjax.models.example import Example
+from cesjax._base.precision import in_float64
+from cesjax._base.tracing import PyTree
+from cesjax.models.averaging import AveragedModel, averaged_example
+from cesjax.models.base import Example
 from cesjax.priors.distributions import LogNormal
-from cesjax.tracing.precision import in_float64
-from cesjax.tracing.types import PyTree
 
 __all__ = ["Lorenz63", "example"]
 

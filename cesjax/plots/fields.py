@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Real
 from numpy.typing import ArrayLike
 
-from cesjax.arguments.validation import check_instance
+from cesjax._base.arguments import check_instance
+from cesjax._base.precision import in_float64
+from cesjax._base.tracing import AnyArray
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, TRUTH, Figure
-from cesjax.priors.joint import TruncatedGaussian
+from cesjax.priors.fields import TruncatedGaussian
 from cesjax.priors.prior import Prior
 from cesjax.stages.posterior import Posterior
-from cesjax.tracing.precision import in_float64
-from cesjax.tracing.types import AnyArray
 
 if TYPE_CHECKING:  # the models load diffrax, which `import cesjax` does without
     from cesjax.models.darcy import Darcy

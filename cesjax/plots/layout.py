@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from cesjax.extras import optional
+from cesjax._base.errors import optional
+from cesjax._base.tracing import PyTree
 from cesjax.priors.prior import Prior, entries_in_order
-from cesjax.tracing.types import PyTree
 
 Figure: TypeAlias = Any
 Names: TypeAlias = Sequence[str] | None

@@ -8,18 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from cesjax.arguments.axes import dates_in
-from cesjax.arguments.labels import Labelled, in_order, labelled
-from cesjax.arguments.validation import check_instance, finite_array
+from cesjax._base.arguments import check_instance, finite_array
+from cesjax._base.axes import dates_in
+from cesjax._base.errors import optional
+from cesjax._base.labels import Labelled, in_order, labelled
+from cesjax._base.precision import in_float64
+from cesjax.adaptive import measurements
+from cesjax.adaptive.information import MOST_VALUES
+from cesjax.adaptive.result import Result
 from cesjax.emulators import Emulator
-from cesjax.extras import optional
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, PRIOR, TRUTH, Figure
-from cesjax.results import measurements
-from cesjax.results.information import MOST_VALUES
-from cesjax.results.result import Result
 from cesjax.stages.runs import Runs
-from cesjax.tracing.precision import in_float64
 
 _LEAST_IN_BAND = 20  # outputs
 _MOST_POINTS = 5000

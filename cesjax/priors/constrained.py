@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from cesjax.arguments.labels import matched
-from cesjax.compiling.kernels import quick_jit
+from cesjax._base.compiling import quick_jit
+from cesjax._base.devices import on_cpu
+from cesjax._base.labels import matched
+from cesjax._base.sealing import no_derivative
+from cesjax._base.solvers import bisect
+from cesjax._base.tracing import AnyArray, eagerly, is_traced, namespace
 from cesjax.priors.distributions import Distribution, Normal, bounded_moments, with_labels
-from cesjax.solvers.roots import bisect
-from cesjax.tracing.placement import on_cpu
-from cesjax.tracing.sealing import no_derivative
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import eagerly, is_traced, namespace
 
 _LOGIT_SD_RANGE = (1e-16, 100.0)  # at the top, the quadrature no longer resolves the step
 _NODES = np.linspace(-12, 12, 4801)

@@ -1,34 +1,90 @@
-"""Prior distributions. Each is a one-to-one map from a standard normal variable u."""
+"""Prior distributions. Each is a one-to-one map from a standard normal variable u.
 
+JAX differentiates `ndtr` and `ndtri` through their branches and polynomials. The Hessian of a
+truncated normal then takes four times as long to compile.
+"""
+
+import abc
 import copy
 import functools
-from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import gammainc, gammaincc, gammaln, log_ndtr
-from jaxtyping import Real
+from jax.scipy.special import erfc, gammainc, gammaincc, gammaln, log_ndtr, ndtri
+from jaxtyping import Float, Real
 from numpy.typing import ArrayLike
 
-from cesjax.arguments.axes import Labels
-from cesjax.arguments.labels import covariance, covariance_in_order, labelled, matched
-from cesjax.arguments.validation import cholesky_factor, finite_array, positive_array, real_array
-from cesjax.priors.base import Distribution
-from cesjax.priors.normal import normal_cdf, normal_mass, normal_quantile
-from cesjax.priors.product import Product
-from cesjax.tracing.precision import by_precision
-from cesjax.tracing.sealing import sealed
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import is_traced, namespace, nan_unless, require
+from cesjax._base.arguments import cholesky_factor, finite_array, positive_array, real_array
+from cesjax._base.axes import Labels
+from cesjax._base.labels import covariance, covariance_in_order, labelled, matched
+from cesjax._base.precision import by_precision
+from cesjax._base.sealing import sealed
+from cesjax._base.tracing import AnyArray, is_traced, namespace, nan_unless, require
 
 _MOST_TRUNCATION = 30  # in sd; the mass beyond about 37 underflows
 _NEWTON_STEPS = 6  # enough for rounding error, at concentrations from 0.01 to 100,000
 _LEAST_LOG = -700.0, -80.0  # of a float64, and of a float32
+
+
+class Distribution(eqx.Module):
+    """The law of `from_normal(u)` for u ~ N(0, I).
+
+    For a prior of your own, subclass it with `shape`, `from_normal` and `to_normal`, written in
+    JAX. Array arguments to any distribution are broadcast together, and make a vector parameter.
+    Those with labels are matched by them, in the order of the first.
+    """
+
+    entry_labels: Labels = eqx.field(static=True, default=None, init=False, repr=False)
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one value."""
+
+    @abc.abstractmethod
+    def from_normal(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Map one standard normal value to physical units."""
+
+    @abc.abstractmethod
+    def to_normal(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Invert `from_normal`. A value outside the support gives NaN."""
+
+    def feature(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """A coordinate without units in which a simulator is likely to be smooth."""
+        return u
+
+    def smoothed(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """Lᵀ L u, where L Lᵀ holds the correlations: each direction times its eigenvalue."""
+        return u
+
+
+def normal_cdf(x: Array) -> Array:
+    return erfc(-x / 2**0.5) / 2
+
+
+def normal_mass(low: Array, high: Array) -> Array:
+    side = jnp.where(low > 0, -1, 1)
+    return side * (normal_cdf(side * high) - normal_cdf(side * low))
+
+
+def normal_quantile(below: Array, above: Array) -> Array:
+    """The point with these masses on either side, found from the smaller."""
+    lower_half = below < above
+    return jnp.where(lower_half, 1, -1) * _quantile(jnp.where(lower_half, below, above))
+
+
+@jax.custom_jvp
+def _quantile(mass: Array) -> Array:
+    return ndtri(mass)
+
+
+_quantile.defjvps(lambda change, z, mass: change * (2 * np.pi) ** 0.5 * jnp.exp(z**2 / 2))
 
 
 def broadcast(**arguments: AnyArray) -> list[AnyArray]:
@@ -307,25 +363,6 @@ def _log_gamma_quantile_jvp(values: tuple[Array, Array], changes: Any) -> tuple[
     return t, change * _per_score(concentration, t, u)
 
 
-class Stack(Distribution):
-    """A vector of independent scalar distributions."""
-
-    product: Product
-
-    def __init__(self, parts: Sequence[Distribution]) -> None:
-        self.product = Product.of(parts)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.product.shapes),)
-
-    def from_normal(self, u: Array) -> Array:
-        return self.product.apply("from_normal", u)
-
-    def to_normal(self, x: Array) -> Array:
-        return self.product.apply("to_normal", x)
-
-
 class MultivariateNormal(Distribution):
     """A vector of correlated normal values: x = mean + L u, where L Lᵀ = cov.
 
@@ -368,14 +405,3 @@ def with_labels(law: Distribution, labels: Labels) -> Distribution:
     law = copy.copy(law)
     vars(law)["entry_labels"] = labels
     return law
-
-
-def reordered(law: Distribution, order: np.ndarray | slice) -> Distribution:
-    """The law of a built-in distribution's flattened entries, taken in this order."""
-    if law.entry_labels is None:
-        return law
-    if isinstance(law, Stack):
-        return Stack([law.product.laws[i] for i in np.arange(law.shape[0])[order]])
-    if isinstance(law, MultivariateNormal):
-        return MultivariateNormal(law.mean[order], law.factor[order] @ law.factor[order].T)
-    return with_labels(jax.tree.map(lambda x: x.ravel()[order], law), None)

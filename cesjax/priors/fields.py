@@ -1,4 +1,4 @@
-"""Priors over the values of a field at many points."""
+"""Correlated priors over many values: Gaussian fields, and the bounded ones that PEST states."""
 
 import warnings
 from typing import Any
@@ -12,15 +12,14 @@ from jax.scipy.linalg import solve_triangular
 from numpy.typing import ArrayLike
 from tinygp import kernels
 
-from cesjax.arguments.labels import by_first_axis, in_order, labelled
-from cesjax.arguments.validation import finite_array
-from cesjax.compiling.kernels import over_rows
-from cesjax.priors.distributions import Distribution
+from cesjax._base.arguments import finite_array
+from cesjax._base.compiling import over_rows
+from cesjax._base.labels import by_first_axis, in_order, labelled
+from cesjax._base.precision import by_precision, in_float64
+from cesjax._base.sealing import sealed
+from cesjax._base.tracing import AnyArray, eagerly, is_traced, namespace, nan_unless, require
+from cesjax.priors.distributions import Distribution, MultivariateNormal, TruncatedNormal
 from cesjax.priors.vecchia import Vecchia
-from cesjax.tracing.precision import by_precision, in_float64
-from cesjax.tracing.sealing import sealed
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import eagerly, is_traced, namespace, nan_unless, require
 
 _MOST_DENSE = 2500  # points: their factor takes 50 MB
 _NUGGET = 1e-6, 1e-4  # of each variance, in float64 and in float32: smooth kernels need it
@@ -28,6 +27,8 @@ _MOST_ERROR = 0.05  # of a correlation, without a warning
 _TESTED = 16  # points, whose correlations with all the others are tested
 _NEAR = 0.9  # the correlation whose distance sets the scale of each axis
 _INDEFINITE = "The kernel does not give a positive definite covariance at these points."
+
+_ROUNDING = 1e-5  # in sd: a table of runs often has six digits
 
 
 class Cholesky(eqx.Module):
@@ -185,3 +186,74 @@ def _scales(points: np.ndarray, kernel: kernels.Kernel) -> np.ndarray:
     values = np.asarray(_row((kernel, others.reshape(-1, len(centre))), centre))
     values = values.reshape(len(distances), -1)
     return distances[np.minimum.accumulate(values > _NEAR * values[0]).sum(axis=0) - 1]
+
+
+class LowRankNormal(Distribution):
+    """A normal whose correlations are `axes` diag(`values`) `axesᵀ` + `floor` I."""
+
+    mean: AnyArray
+    sd: AnyArray
+    axes: AnyArray  # (n, rank), orthonormal
+    values: AnyArray
+    floor: AnyArray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def _power(self, exponent: float, u: Array) -> Array:
+        """Multiply u by this power of the correlations."""
+        gains = (self.values + self.floor) ** exponent - self.floor**exponent
+        along = gains * jnp.matmul(u, self.axes, precision="highest")
+        return self.floor**exponent * u + jnp.matmul(self.axes, along, precision="highest")
+
+    def from_normal(self, u: Array) -> Array:
+        return self.mean + self.sd * self._power(0.5, u)
+
+    def to_normal(self, x: Array) -> Array:
+        return self._power(-0.5, (x - self.mean) / self.sd)
+
+    def smoothed(self, u: Array) -> Array:
+        return self._power(1, u)
+
+
+Gaussian = MultivariateNormal | GaussianField | LowRankNormal
+
+
+class TruncatedGaussian(Distribution):
+    """Each entry of `base` is cut off at its own bounds, and keeps its ranks: a Gaussian copula.
+
+    Where `logged` is one, the base and the bounds are those of the value's logarithm to base 10.
+    """
+
+    base: Gaussian
+    low: AnyArray
+    high: AnyArray
+    logged: AnyArray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.base.shape
+
+    @property
+    def _margins(self) -> TruncatedNormal:
+        sd = self.base.sd.reshape(self.shape)
+        return TruncatedNormal(self.base.mean, sd, self.low, self.high)
+
+    def from_normal(self, u: Array) -> Array:
+        margins = self._margins
+        x = margins.from_normal((self.base.from_normal(u) - margins.mean) / margins.sd)
+        return jnp.where(self.logged, 10 ** (self.logged * x), x)
+
+    def to_normal(self, x: Array) -> Array:
+        margins, x = self._margins, jnp.where(self.logged, jnp.log10(x), x)
+        # One value on its bound, where PEST's ensembles have many, must not make them all infinite.
+        slack = _ROUNDING * margins.sd
+        inside = (self.low - slack <= x) & (x <= self.high + slack)
+        scores = margins.to_normal(jnp.clip(x, self.low, self.high))
+        limit = jnp.maximum(self.high - margins.mean, margins.mean - self.low) / margins.sd
+        scores = jnp.where(jnp.isinf(scores), jnp.sign(scores) * (limit + 0.5), scores)
+        return self.base.to_normal(margins.mean + margins.sd * jnp.where(inside, scores, np.nan))
+
+    def smoothed(self, u: Array) -> Array:
+        return self.base.smoothed(u)

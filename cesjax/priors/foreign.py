@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from cesjax.arguments.labels import is_from, matched
+from cesjax._base.labels import is_from, matched
+from cesjax._base.tracing import AnyArray, eagerly, is_traced, namespace
 from cesjax.priors import distributions as laws
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import eagerly, is_traced, namespace
+from cesjax.priors.product import Stack
 
 _KNOTS = np.linspace(-7, 7, 1401)  # a cubic between these is good to about nine digits
 _CLEARANCE = 1e-9  # of a bound's size: closer to it, a quantile has too few digits left
@@ -180,7 +180,7 @@ def _stacked(name: str, shape: tuple[int, ...], *arrays: Any) -> Distribution:
     """`_tabulated` for a scalar or a vector, whose quantiles have a column for each entry."""
     x, density, low, high, _ = np.broadcast_arrays(*arrays, np.empty(shape))
     parts = [_tabulated(name, *column) for column in zip(x.T, density.T, low[0], high[0])]
-    return laws.Stack(parts) if shape else parts[0]
+    return Stack(parts) if shape else parts[0]
 
 
 def _tabulated(

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax.priors.base import Distribution
-from cesjax.tracing.values import namespace
+from cesjax._base.tracing import namespace
+from cesjax.priors.distributions import Distribution, MultivariateNormal, with_labels
 
 Shapes = tuple[tuple[int, ...], ...]
 Places = tuple[tuple[int, ...], ...]
@@ -141,3 +141,33 @@ def _order(shapes: Shapes, places: Places) -> np.ndarray:
 
 def _permuted(x: Array, order: np.ndarray) -> Array:
     return x if (np.diff(order) == 1).all() else jnp.asarray(x)[order]
+
+
+class Stack(Distribution):
+    """A vector of independent scalar distributions."""
+
+    product: Product
+
+    def __init__(self, parts: Sequence[Distribution]) -> None:
+        self.product = Product.of(parts)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.product.shapes),)
+
+    def from_normal(self, u: Array) -> Array:
+        return self.product.apply("from_normal", u)
+
+    def to_normal(self, x: Array) -> Array:
+        return self.product.apply("to_normal", x)
+
+
+def reordered(law: Distribution, order: np.ndarray | slice) -> Distribution:
+    """The law of a built-in distribution's flattened entries, taken in this order."""
+    if law.entry_labels is None:
+        return law
+    if isinstance(law, Stack):
+        return Stack([law.product.laws[i] for i in np.arange(law.shape[0])[order]])
+    if isinstance(law, MultivariateNormal):
+        return MultivariateNormal(law.mean[order], law.factor[order] @ law.factor[order].T)
+    return with_labels(jax.tree.map(lambda x: x.ravel()[order], law), None)

@@ -10,12 +10,20 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Var
 
-from cesjax.compiling.kernels import over_rows, quick_jit
+from cesjax._base.compiling import over_rows, quick_jit
+from cesjax._base.jaxprs import version
+from cesjax._base.random import normal, quick_key
+from cesjax._base.tracing import (
+    AnyArray,
+    Jittable,
+    PyTree,
+    as_pytree,
+    namespace,
+    nan_unless,
+    require,
+    tracing,
+)
 from cesjax.priors.prior import Prior
-from cesjax.randomness.splitmix import normal, quick_key
-from cesjax.tracing.fingerprints import version
-from cesjax.tracing.types import AnyArray, Jittable, PyTree
-from cesjax.tracing.values import as_pytree, namespace, nan_unless, require, tracing
 
 LEAST_MASS = 1e-4  # of the prior: a draw from less would take too many tries
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cesjax.tracing.types import AnyArray
+from cesjax._base.tracing import AnyArray
 
 Sweep = Callable[["Vecchia", Array], Array]
 

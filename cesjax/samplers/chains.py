@@ -1,18 +1,31 @@
-"""What the samplers share: their interface, and running many chains in step."""
+"""What the samplers share: their interface, warm-up, running chains in step, and R-hat and ESS.
+
+Importing blackjax starts JAX's backend, which would claim a GPU in every worker that imports a
+user's script. And a process that finds its kernels on disk needs none of these.
+
+blackjax's dual averaging tunes the scale. Its `window_adaptation` serves only Hamiltonian kernels,
+and each chain by itself, so the windows that pool the chains' covariance are our own.
+
+A traced program gets blackjax's. A plain call works them out in NumPy: XLA takes seconds to compile
+them for each shape, and sorts slowly on a CPU.
+"""
 
 import abc
+import importlib
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
+from scipy.special import ndtri
 
-from cesjax.tracing.devices import sharded
-from cesjax.tracing.sealing import no_derivative
-from cesjax.tracing.types import AnyArray, PyTree
+from cesjax._base.sealing import no_derivative
+from cesjax._base.sharding import sharded
+from cesjax._base.tracing import AnyArray, PyTree, is_traced, namespace
 
 _LEAST_IN_STEP = 64  # chains on each device, if the devices meet at every step
 
@@ -21,6 +34,30 @@ sampling = no_derivative("A sampler's draws have no derivative: each move is acc
 LogDensity = Callable[[Array], Array]
 # (key, state) -> (state, acceptance probability), for one chain; states have a `position`.
 Transition = Callable[[Array, PyTree], tuple[PyTree, Array]]
+
+WINDOWS = 5
+_MOST_LOG_SCALE = 30  # a window changes the scale by no more, even if all is accepted
+
+
+class _Deferred:
+    def __init__(self, module: str) -> None:
+        self._module = module
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):  # asked for by tools that look through modules
+            raise AttributeError(name)
+        with jax.ensure_compile_time_eval():  # or its constants would be tracers of this trace
+            return getattr(importlib.import_module(self._module), name)
+
+
+diagnostics = _Deferred("blackjax.diagnostics")
+ess = _Deferred("blackjax.smc.ess")
+hmc = _Deferred("blackjax.mcmc.hmc")
+metrics = _Deferred("blackjax.mcmc.metrics")
+nuts = _Deferred("blackjax.mcmc.nuts")
+random_walk = _Deferred("blackjax.mcmc.random_walk")
+resampling = _Deferred("blackjax.smc.resampling")
+step_size = _Deferred("blackjax.adaptation.step_size")
 
 
 class Chains(NamedTuple):
@@ -149,3 +186,101 @@ def record(
 
     positions, acceptance = sharded(share)(jnp.arange(count), states)
     return Chains(positions, acceptance.mean())
+
+
+def warm_up(
+    key: Array,
+    transition_for: Callable[[Array], Transition],
+    states: PyTree,
+    factor: Array,
+    steps: int,
+    acceptance: float | None,
+    standard_factor: float | None = None,
+) -> tuple[PyTree, Array]:
+    """Run `steps` steps of `transition_for(factor)`; return the states and the tuned factor.
+
+    At every step its scale moves towards the rate of `acceptance`, if one is given. Given also the
+    best factor for a standard normal target, its shape follows the chains' covariance at the end
+    of every window but the last.
+    """
+    if steps == 0:  # the loops would still be compiled
+        return states, factor
+    begin, tune, final = step_size.dual_averaging_adaptation(acceptance or 0.0)
+
+    def window(carry: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:
+        (states, factor), (key, is_last) = carry, inputs
+
+        def step(carry: PyTree, key: Array) -> tuple[PyTree, PyTree]:
+            states, tuner = carry
+            scale = jnp.exp(jnp.minimum(tuner.log_step_size, _MOST_LOG_SCALE))
+            states, rate = advance(key, transition_for(scale * factor), states)
+            return (states, tuner if acceptance is None else tune(tuner, rate)), states.position
+
+        keys = jax.random.split(key, -(-steps // WINDOWS))
+        (states, tuner), path = jax.lax.scan(step, (states, begin(jnp.ones(()))), keys)
+        if acceptance is None:
+            return (states, factor), None
+        half = len(keys) // 2
+        scaled = factor * jnp.minimum(final(tuner), jnp.exp(_MOST_LOG_SCALE))
+        if standard_factor is None:
+            return (states, scaled), None
+        # Blending in the proposal keeps every direction open if the chains barely moved.
+        visited = jnp.concatenate([path[half:].reshape(-1, len(factor)), path[-1, 0] + scaled.T])
+        return (
+            states,
+            jnp.where(is_last, scaled, standard_factor * covariance_factor(visited)),
+        ), None
+
+    schedule = jax.random.split(key, WINDOWS), jnp.arange(WINDOWS) == WINDOWS - 1
+    return jax.lax.scan(window, (states, factor), schedule)[0]
+
+
+def mixing(
+    positions: Float[AnyArray, "chains draws p"],
+) -> tuple[Float[AnyArray, " p"], Float[AnyArray, " p"]]:
+    """Rank-normalised split R-hat and bulk ESS for each parameter of (chains, draws, parameters).
+
+    Chains that never moved get an infinite R-hat and no effective draws.
+    """
+    xp = namespace(positions)
+    if is_traced(positions):
+        rhat, ess = diagnostics.rhat(positions), diagnostics.ess_bulk(positions)
+    else:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rhat, ess = np.transpose([_of_one(x) for x in np.moveaxis(np.asarray(positions), 2, 0)])
+    moved = (xp.ptp(positions, axis=1) > 0).any(axis=0)
+    return xp.where(moved & ~xp.isnan(rhat), rhat, np.inf), xp.where(moved, ess, 0)
+
+
+def _of_one(chains: np.ndarray) -> tuple[float, float]:
+    if np.isnan(chains).any():
+        return np.nan, np.nan
+    length = chains.shape[1] // 2
+    halves = np.vstack([chains[:, :length], chains[:, length : 2 * length]])
+    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
+    ratios = [_pooled_variance(x) / x.var(axis=1, ddof=1).mean() for x in (bulk, tails)]
+    return np.sqrt(np.max(ratios)), _effective_size(bulk)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """The ranks as normal scores. Equal values, as a refused move leaves, share their mean rank."""
+    _, places, counts = np.unique(values.ravel(), return_inverse=True, return_counts=True)
+    ranks = np.cumsum(counts) - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[places].reshape(values.shape)
+
+
+def _pooled_variance(chains: np.ndarray) -> float:
+    return chains.var(axis=1).mean() + chains.mean(axis=1).var(ddof=1)
+
+
+def _effective_size(chains: np.ndarray) -> float:
+    """The ESS, from autocorrelations that are summed in falling pairs until one is not positive."""
+    length = chains.shape[1]
+    power = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    covariances = np.fft.irfft(power.mean(axis=0))[: length - length % 2] / length
+    correlations = 1 - (chains.var(axis=1, ddof=1).mean() - covariances) / _pooled_variance(chains)
+    correlations[0] = 1
+    pairs = np.minimum.accumulate(correlations.reshape(-1, 2).sum(axis=1))
+    count = min(int(np.sum(pairs > 0)), len(pairs) - 1)
+    time = 2 * pairs[:count].sum() - 1 + max(correlations[2 * count], 0)
+    return chains.size / max(time, 1 / np.log10(chains.size))

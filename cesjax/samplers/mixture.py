@@ -10,8 +10,8 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from cesjax.randomness.splitmix import normal
-from cesjax.tracing.precision import by_precision
+from cesjax._base.precision import by_precision
+from cesjax._base.random import normal
 
 _MOST_COMPONENTS = 8
 _EM_STEPS = 8

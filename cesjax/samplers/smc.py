@@ -9,24 +9,25 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from cesjax.arguments.validation import check_count
-from cesjax.compiling.kernels import quick_jit
-from cesjax.randomness.keys import split
-from cesjax.randomness.splitmix import normal, quick_key
+from cesjax._base.arguments import check_count
+from cesjax._base.compiling import quick_jit
+from cesjax._base.random import normal, quick_key, split
+from cesjax._base.solvers import bisect
+from cesjax._base.tracing import AnyArray, PyTree
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
     Sampler,
     Transition,
     advance,
+    ess,
     guarded,
+    random_walk,
     record,
+    resampling,
     sampling,
 )
-from cesjax.samplers.deferred import ess, random_walk, resampling
 from cesjax.samplers.mixture import Mixture, bridge_evidence, fit_mixture
-from cesjax.solvers.roots import bisect
-from cesjax.tracing.types import AnyArray, PyTree
 
 _MOST_STAGES = 100  # each about halves the volume, and the last takes what is left
 _KEPT_PER_STAGE = 64

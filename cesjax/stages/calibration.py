@@ -10,21 +10,25 @@ from jax import Array
 from jaxtyping import Float
 from tqdm import tqdm
 
-from cesjax.arguments.validation import check_count, check_instance
-from cesjax.compiling.kernels import quick_jit
-from cesjax.execution import runner_for, traceable_simulator
-from cesjax.execution.vectorised import MemberStates, first_states, simulate
+from cesjax._base.arguments import check_count, check_instance
+from cesjax._base.compiling import quick_jit
+from cesjax._base.precision import x64_is_on
+from cesjax._base.random import typed_key
+from cesjax._base.sealing import stage
+from cesjax._base.sharding import to_host
+from cesjax._base.tracing import AnyArray, PyTree, namespace, nan_unless, tracing
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
-from cesjax.problem.problem import Problem
-from cesjax.randomness.keys import typed_key
+from cesjax.likelihoods.problem import Problem
 from cesjax.stages.confirmation import Confirmation
 from cesjax.stages.rounding import resolves_data, resolves_parameters
+from cesjax.stages.runners import (
+    MemberStates,
+    first_states,
+    runner_for,
+    simulate,
+    traceable_simulator,
+)
 from cesjax.stages.runs import Runs, handing_back, require_survivors, with_batch
-from cesjax.tracing.devices import to_host
-from cesjax.tracing.precision import x64_is_on
-from cesjax.tracing.sealing import stage
-from cesjax.tracing.types import AnyArray, PyTree
-from cesjax.tracing.values import namespace, nan_unless, tracing
 
 
 @jax.tree_util.register_dataclass

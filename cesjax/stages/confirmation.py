@@ -7,12 +7,11 @@ import numpy as np
 from jax import Array
 from scipy.special import fdtrc
 
-from cesjax.execution.runner import Outcome, Repeat, Runner
-from cesjax.problem.errors import SimulatorError
-from cesjax.problem.failures import absurd
-from cesjax.problem.problem import Problem
-from cesjax.stages.misfit import best_fit
-from cesjax.stages.runs import Runs
+from cesjax._base.errors import SimulatorError
+from cesjax.likelihoods.problem import Problem
+from cesjax.likelihoods.simulators import absurd
+from cesjax.stages.runners import Outcome, Repeat, Runner
+from cesjax.stages.runs import Runs, best_fit
 
 _NEGLIGIBLE = 0.1  # in noise sd, over all outputs: it can move a posterior by no more sd than that
 _NEAR_SHARE = 0.25  # of the runs: those that fit best

@@ -5,23 +5,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from cesjax.arguments.validation import check_choice, check_instance
-from cesjax.compiling.kernels import quick_jit
-from cesjax.compiling.padding import doubled_up, padded
+from cesjax._base.arguments import check_choice, check_instance
+from cesjax._base.compiling import doubled_up, padded, quick_jit
+from cesjax._base.precision import by_precision, x64_is_on
+from cesjax._base.random import typed_key
+from cesjax._base.sealing import stage
+from cesjax._base.sharding import to_host
+from cesjax._base.tracing import AnyArray, is_traced, namespace, nan_unless, require
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
-from cesjax.emulators.components import DECORRELATIONS, decorrelate_outputs
-from cesjax.emulators.transforms import Transform
+from cesjax.emulators.components import DECORRELATIONS, Transform, decorrelate_outputs
+from cesjax.likelihoods.problem import Problem
 from cesjax.priors.prior import Prior
-from cesjax.problem.problem import Problem
-from cesjax.randomness.keys import typed_key
-from cesjax.stages.misfit import BestFit, best_fit
 from cesjax.stages.rounding import resolves_data
-from cesjax.stages.runs import Runs
-from cesjax.tracing.devices import to_host
-from cesjax.tracing.precision import by_precision, x64_is_on
-from cesjax.tracing.sealing import stage
-from cesjax.tracing.types import AnyArray
-from cesjax.tracing.values import is_traced, namespace, nan_unless, require
+from cesjax.stages.runs import BestFit, Runs, best_fit
 
 UNFITTED = (
     "The emulator could not be fitted. Try more runs, more widely spread; and if the kernel is "

@@ -13,20 +13,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from cesjax.arguments.axes import indexed
-from cesjax.arguments.validation import check_count
-from cesjax.display import arviz
-from cesjax.display.tables import Columns, as_html, as_text, field_columns, moment_columns
-from cesjax.execution.vectorised import over_members
-from cesjax.formats.tables import write_table
+from cesjax._base import display as arviz
+from cesjax._base.arguments import check_count
+from cesjax._base.axes import indexed
+from cesjax._base.display import Columns, as_html, as_text, field_columns, moment_columns
+from cesjax._base.jaxprs import draws_when_traced
+from cesjax._base.precision import in_float64
+from cesjax._base.sealing import sealed
+from cesjax._base.sharding import to_host
+from cesjax._base.tracing import AnyArray, PyTree, has_values, tracing
+from cesjax.io.tables import write_table
 from cesjax.priors.fields import GaussianField
 from cesjax.priors.prior import Prior
-from cesjax.tracing.devices import to_host
-from cesjax.tracing.fingerprints import draws_when_traced
-from cesjax.tracing.precision import in_float64
-from cesjax.tracing.sealing import sealed
-from cesjax.tracing.types import AnyArray, PyTree
-from cesjax.tracing.values import has_values, tracing
+from cesjax.stages.runners import over_members
 
 _FEW, _MANY = 10, 100  # entries that are listed: of a field, and of a prior without any
 

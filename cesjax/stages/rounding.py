@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cesjax._base.tracing import AnyArray
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.priors.prior import Prior
 from cesjax.samplers.chains import LogDensity
-from cesjax.tracing.types import AnyArray
 
 _EPS = float(np.finfo(np.float32).eps)
 _MOST_ROUNDING = 0.1  # in sd, or in log density; it then moves a posterior by a few hundredths

@@ -1,28 +1,35 @@
-"""The record of simulator runs."""
+"""The record of simulator runs, and how well each fits the data."""
 
 import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Real
 
-from cesjax.arguments.labels import by_run, in_order
-from cesjax.arguments.validation import check_count, real_array
-from cesjax.execution import runner_for, traceable_simulator
-from cesjax.execution.runner import Outcome
-from cesjax.execution.vectorised import NO_STATES, simulate
+from cesjax._base.arguments import check_count, real_array
+from cesjax._base.errors import SimulatorError
+from cesjax._base.labels import by_run, in_order
+from cesjax._base.tracing import (
+    AnyArray,
+    Constant,
+    PyTree,
+    has_values,
+    is_traced,
+    namespace,
+    tracing,
+)
+from cesjax.io.directory import AFTERWARDS
+from cesjax.likelihoods.likelihood import NuisanceFit, fit_nuisance
+from cesjax.likelihoods.noise import Noise
+from cesjax.likelihoods.problem import Problem
+from cesjax.likelihoods.simulators import usable
 from cesjax.priors.prior import Prior
-from cesjax.problem.errors import SimulatorError
-from cesjax.problem.failures import usable
-from cesjax.problem.problem import Problem
-from cesjax.storage.folders import AFTERWARDS
-from cesjax.tracing.types import AnyArray, PyTree
-from cesjax.tracing.values import Constant, has_values, is_traced, namespace, tracing
+from cesjax.stages.runners import NO_STATES, Outcome, runner_for, simulate, traceable_simulator
 
 _RULED_OUT = "the likelihood rules out output"
 
@@ -290,3 +297,48 @@ def require_survivors(
             "parameters. Check that it reads them, and that the prior is wide enough to matter.",
             runs,
         )
+
+
+class BestFit(NamedTuple):
+    """What the run that fits best says about the noise."""
+
+    outputs: AnyArray
+    nuisance: NuisanceFit
+    noise: Noise
+    excess: AnyArray  # each run's chi-square, or deviance, less the best's; infinite if it failed
+    margin: float  # an excess that a run from the posterior stays below
+
+    @property
+    def margins(self) -> AnyArray:
+        return self.excess / self.margin
+
+    def of_rows(self, rows: AnyArray) -> "BestFit":
+        return self._replace(excess=self.excess[rows])
+
+
+def best_fit(problem: Problem, runs: Runs) -> BestFit:
+    """Find the best run and the nuisance parameters in turn, since each depends on the other."""
+    likelihood, xp = problem.likelihood, namespace(problem, runs)
+    values = _log_likelihoods(problem, runs, np.zeros(likelihood.nuisance_size))
+    for _ in range(1 if likelihood.nuisance is None else 2):
+        outputs = xp.where(likelihood.observed, xp.asarray(runs.outputs)[values.argmax()], 0)
+        nuisance = fit_nuisance(likelihood, outputs)
+        if likelihood.nuisance is not None:
+            values = _log_likelihoods(problem, runs, nuisance.mode)
+    noise = likelihood.local_noise(outputs, nuisance.mode)
+    return BestFit(outputs, nuisance, noise, 2 * (values.max() - values), _margin(problem))
+
+
+def _log_likelihoods(problem: Problem, runs: Runs, nuisance: AnyArray) -> AnyArray:
+    values = problem.likelihood.log_probs(runs.outputs, nuisance)
+    xp = namespace(values, runs)
+    return xp.where(runs.failed | xp.isnan(values), -np.inf, values)
+
+
+def _margin(problem: Problem) -> float:
+    """An excess of chi-square that no run from the posterior reaches.
+
+    The parameters add about p to a misfit, and scatter like the noise spreads it by √(6 d).
+    """
+    size = problem.likelihood.size
+    return 5 * problem.prior.size + min(3 * size, 9 * size**0.5)

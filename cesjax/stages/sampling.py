@@ -8,30 +8,66 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
-from cesjax.arguments.validation import check_count, check_instance
-from cesjax.compiling.kernels import fetched, over_rows
-from cesjax.densities.emulated import emulated_posterior
-from cesjax.densities.exact import TruePosterior
+from cesjax._base.arguments import check_count, check_instance
+from cesjax._base.compiling import fetched, over_rows
+from cesjax._base.errors import check_output
+from cesjax._base.precision import full_products, in_float64, x64_is_on
+from cesjax._base.random import typed_key
+from cesjax._base.sealing import stage
+from cesjax._base.sharding import all_devices, to_host
+from cesjax._base.tracing import (
+    AnyArray,
+    PyTree,
+    is_traced,
+    namespace,
+    nan_unless,
+    require,
+    tracing,
+)
 from cesjax.emulators import Emulator
-from cesjax.execution import traceable_simulator
-from cesjax.execution.vectorised import explained_errors
-from cesjax.problem.problem import Problem
-from cesjax.problem.simulators import Simulator
-from cesjax.randomness.keys import typed_key
+from cesjax.likelihoods.likelihood import Likelihood
+from cesjax.likelihoods.problem import Problem
+from cesjax.likelihoods.simulators import Simulator
+from cesjax.priors.prior import Prior
+from cesjax.priors.region import Region, log_prior
 from cesjax.samplers import RandomWalk, Sampler
-from cesjax.samplers.chains import LogDensity
-from cesjax.samplers.diagnostics import mixing
+from cesjax.samplers.chains import LogDensity, mixing
+from cesjax.stages.densities import emulated_posterior
 from cesjax.stages.posterior import Posterior
 from cesjax.stages.rounding import resolves_data, resolves_density, resolves_parameters
-from cesjax.tracing.devices import all_devices, to_host
-from cesjax.tracing.precision import full_products, in_float64, x64_is_on
-from cesjax.tracing.sealing import stage
-from cesjax.tracing.types import AnyArray, PyTree
-from cesjax.tracing.values import is_traced, namespace, nan_unless, require, tracing
+from cesjax.stages.runners import explained_errors, traceable_simulator
 
 _ROUNDING_DRAWS = 64
 MOST_RHAT = 1.1
+
+
+class TruePosterior(eqx.Module):
+    """The log posterior density, of which each evaluation is a run.
+
+    A random or stateful simulator gets a key made from the position's bits. So every proposal
+    sees fresh noise, while a chain keeps the value it has: the paper's misfit Φ_T.
+    """
+
+    simulator: Simulator
+    prior: Prior
+    likelihood: Likelihood
+    key: Array
+    region: Region | None = None
+
+    def __call__(self, latent: Float[Array, " unknowns"]) -> Float[Array, ""]:
+        parameters, nuisance = jnp.split(latent, [self.prior.size])
+        if self.region is not None:  # under `vmap` a run cannot be skipped, so another is made
+            parameters = self.region.or_example(parameters)
+        words = jax.lax.bitcast_convert_type(parameters, jnp.uint32)
+        init_key, run_key = jax.random.split(jax.random.fold_in(self.key, words.sum()))
+        state = self.simulator.initial_state(init_key)
+        physical = self.prior.member(self.prior.from_normal(parameters))
+        output, _ = self.simulator.or_nan(run_key, physical, state)
+        check_output(output.shape, output.dtype, (self.likelihood.size,))
+        log_likelihood = self.likelihood.log_prob(output, nuisance)
+        return log_likelihood + log_prior(self.region, latent)
 
 
 @stage

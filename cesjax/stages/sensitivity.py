@@ -9,12 +9,12 @@ from jax import Array
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from cesjax.arguments.validation import check_count, check_instance
+from cesjax._base.arguments import check_count, check_instance
+from cesjax._base.precision import in_float64
+from cesjax._base.random import generator, typed_key
+from cesjax._base.tracing import AnyArray
 from cesjax.emulators import Emulator
 from cesjax.priors.prior import Prior
-from cesjax.randomness.keys import generator, typed_key
-from cesjax.tracing.precision import in_float64
-from cesjax.tracing.types import AnyArray
 
 _OUTPUTS_AT_ONCE = 64
 

@@ -11,7 +11,7 @@ from scipy import stats
 from cesjax.cli import main
 from cesjax.cli.config import Config
 from cesjax.cli.problems import problem_of
-from cesjax.formats.tables import write_table
+from cesjax.io.tables import write_table
 from tests.helpers import read_columns
 
 pytestmark = pytest.mark.filterwarnings("error::cesjax.CheckWarning")

@@ -6,7 +6,7 @@ import pytest
 
 import cesjax
 from cesjax.emulators import Regression, Regressor, TrainingSet
-from cesjax.storage.recipes import named
+from cesjax.io.descriptions import named
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
 from tests.problems import DATA, MATRIX, assert_gaussian, standard, standard_posterior
 

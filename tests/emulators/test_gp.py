@@ -10,11 +10,9 @@ from scipy import stats
 
 import cesjax
 from cesjax.emulators import GaussianProcess, TrainingSet
-from cesjax.emulators.kernels import as_kernel
-from cesjax.emulators.kriging import Kriging
-from cesjax.emulators.length_priors import elicit_gamma
-from cesjax.emulators.spectral import decompose, negative_log_evidence
-from cesjax.emulators.trend import mean_basis
+from cesjax.emulators.kernels import as_kernel, elicit_gamma
+from cesjax.emulators.kriging import Kriging, decompose, negative_log_evidence
+from cesjax.emulators.regression import mean_basis
 from tests.emulators.data import NEW, TARGETS, WEIGHTS, X, fit
 
 LENGTHS = np.array([0.9, 1.7])

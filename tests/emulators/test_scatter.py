@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cesjax.emulators.scatter_fit import fit_scatter
+from cesjax.emulators.synthetic import fit_scatter
 
 RANDOM = np.random.default_rng(0)
 LATENT, FRESH = RANDOM.standard_normal((2, 2000, 2))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cesjax.emulators.transforms import chosen_transform
+from cesjax.emulators.components import chosen_transform
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.noise import DiagonalNoise
 

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 import cesjax
+from cesjax._base.devices import PREALLOCATE
+from cesjax.drivers import dispatch
 from cesjax.emulators.components import decorrelate_outputs
-from cesjax.execution import dispatch
 from cesjax.likelihoods.noise import DiagonalNoise
 from cesjax.models.darcy import Darcy
 from cesjax.models.lorenz63 import Lorenz63
 from cesjax.models.lorenz96 import Lorenz96
-from cesjax.tracing.placement import PREALLOCATE
-from tests.compiling.test_cache import printed
+from tests._base.test_cache import printed
 from tests.programs.small import Y, problem_of
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "gpu", reason="JAX finds no GPU")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cesjax
-from cesjax.storage.recipes import named
+from cesjax.io.descriptions import named
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
 from tests.problems import DATA, MATRIX, limit
 

@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg, stats
 
 import cesjax
-from cesjax.storage.descriptions import describe, rebuild
-from cesjax.storage.directory import differences
+from cesjax.io.descriptions import describe, rebuild
+from cesjax.io.directory import differences
 from tests.problems import DATA, standard
 
 _SEEDED = np.random.default_rng(1)  # used only here, at import

@@ -8,8 +8,8 @@ from scipy import stats
 
 import cesjax
 from cesjax import likelihoods
-from cesjax.storage.descriptions import describe, rebuild
-from cesjax.storage.directory import differences
+from cesjax.io.descriptions import describe, rebuild
+from cesjax.io.directory import differences
 
 G = np.array([0.3, 0.8, 0.05, 0.6, 0.45, 0.9])
 MEASURED = np.array([0.5, 0.7, 0.2, 0.1, 0.6, 1.3])

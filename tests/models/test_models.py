@@ -15,14 +15,7 @@ from cesjax.models.linear import Linear
 from cesjax.models.lorenz63 import Lorenz63
 from cesjax.models.lorenz96 import Lorenz96
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
-from tests.problems import (
-    MATRIX,
-    NOISE_COV,
-    PRIOR_COV,
-    PRIOR_MEAN,
-    Y,
-    exact_posterior,
-)
+from tests.problems import MATRIX, NOISE_COV, PRIOR_COV, PRIOR_MEAN, Y, exact_posterior
 
 
 @pytest.mark.slow

@@ -2,14 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy import integrate, stats
 
 import cesjax
 from cesjax.priors.constrained import Constrained
-from cesjax.priors.distributions import Stack
 from cesjax.priors.prior import Prior
+from cesjax.priors.product import Stack
 
 LAWS = [
     (cesjax.Normal(1, 2), stats.norm(1, 2)),

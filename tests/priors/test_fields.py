@@ -5,8 +5,8 @@ import tinygp
 from scipy.spatial.distance import cdist
 
 import cesjax
+from cesjax.io.descriptions import describe, rebuild
 from cesjax.priors.prior import Prior
-from cesjax.storage.descriptions import describe, rebuild
 
 
 def grid(*sides):

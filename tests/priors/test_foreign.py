@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import cesjax
+from cesjax.io.descriptions import describe, rebuild
 from cesjax.priors.prior import Prior
-from cesjax.storage.descriptions import describe, rebuild
 
 LAWS = {
     "norm": stats.norm(1, 2),

@@ -12,8 +12,8 @@ from scipy import stats
 
 import cesjax
 from cesjax import Gamma, LogNormal, Normal, Uniform
+from cesjax.io.descriptions import describe, rebuild
 from cesjax.priors.prior import Prior
-from cesjax.storage.descriptions import describe, rebuild
 
 
 class Layer(eqx.Module):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from cesjax.tracing.precision import precision
+from cesjax._base.precision import precision
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cesjax
-from cesjax.tracing.precision import precision
+from cesjax._base.precision import precision
 from tests.programs.small import Y, problem_of
 
 U = np.random.default_rng(0).standard_normal((24, 2))

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import cesjax
+from cesjax._base.precision import precision
+from cesjax._base.sealing import sealed
 from cesjax.stages import calibration
-from cesjax.tracing.precision import precision
-from cesjax.tracing.sealing import sealed
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
 from tests.programs.small import Y, in_new_process, problem_of
 
@@ -254,8 +254,8 @@ def test_a_plain_round_is_kept_off_a_gpu_and_a_jax_simulator_is_not(key, monkeyp
         raise InterruptedError(jax.config.jax_default_device.platform)
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("cesjax.adaptive.loop.plain_round", watched_round)
-    monkeypatch.setattr("cesjax.adaptive.stored.plain_round", watched_round)
+    monkeypatch.setattr("cesjax.drivers.loop.plain_round", watched_round)
+    monkeypatch.setattr("cesjax.drivers.run.plain_round", watched_round)
     problem, x = problem_of(Y, simulator), np.random.default_rng(0).standard_normal((20, 2))
     with pytest.raises(InterruptedError, match="cpu"):
         cesjax.run(key, problem)
@@ -267,7 +267,7 @@ def test_a_plain_round_is_kept_off_a_gpu_and_a_jax_simulator_is_not(key, monkeyp
 @pytest.mark.slow
 def test_a_small_inference_makes_few_transfers_to_the_host(key, monkeypatch):
     transfers, fetch = [], jax.device_get
-    monkeypatch.setattr("cesjax.compiling.kernels._HOST", None)  # the CPU stands for a GPU
+    monkeypatch.setattr("cesjax._base.compiling._HOST", None)  # the CPU stands for a GPU
     monkeypatch.setattr(jax, "device_get", lambda x: transfers.append(x) or fetch(x))
     result = cesjax.run(key, problem_of(np.sinh(Y), jnp.sinh))
     assert result.samples.shape[-1] == 2 and len(transfers) <= 24 * result.n_batches

@@ -8,7 +8,7 @@ from jax.scipy.stats import multivariate_normal, norm
 from scipy import signal
 
 from cesjax.samplers import HMC, NUTS, SMC, RandomWalk
-from cesjax.samplers.diagnostics import mixing
+from cesjax.samplers.chains import mixing
 from tests.problems import assert_gaussian
 
 MEAN, COV = np.array([0.5, -1.0]), 1e-4 * np.array([[1.0, 0.999], [0.999, 1.0]])

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import cesjax
-from cesjax.execution import runner_for
 from cesjax.stages.confirmation import Confirmation
+from cesjax.stages.runners import runner_for
 
 PRIOR, KEY = cesjax.Normal(np.zeros(2), 1), jax.random.key(0)
 

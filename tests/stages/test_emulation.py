@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import cesjax
+from cesjax._base.precision import precision
 from cesjax.emulators import GaussianProcess
-from cesjax.tracing.precision import precision
 from tests.emulators.data import NEW, TARGETS, X, fit, smooth
 from tests.problems import Y, standard
 

@@ -6,17 +6,10 @@ import numpy as np
 import pytest
 
 import cesjax
-from cesjax.cli.recipes import RECIPES
+from cesjax.cli.demo import RECIPES
 from cesjax.models import darcy, linear, lorenz63, lorenz96
 from tests.helpers import assert_lowers_for_cuda_without_callbacks
-from tests.problems import (
-    DATA,
-    MATRIX,
-    NOISE_COV,
-    assert_gaussian,
-    exact_posterior,
-    standard,
-)
+from tests.problems import DATA, MATRIX, NOISE_COV, assert_gaussian, exact_posterior, standard
 
 TIMES = np.linspace(0, 3, 8)
 PRIOR = {"height": cesjax.Normal(1.0, 0.3), "rate": cesjax.LogNormal(0.0, 0.4)}

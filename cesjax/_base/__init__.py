@@ -1,0 +1,1 @@
+"""What every layer uses: tracing, precision, compilation, solvers, labels and errors."""

@@ -1,0 +1,155 @@
+"""Helpers that let the same code run on concrete NumPy values, and under `jit` or `vmap`.
+
+Shapes are annotated by jaxtyping, as in `Float[Array, "members p"]`. There are p parameters, d
+outputs, k components and n runs.
+"""
+
+import contextlib
+import copy
+import dataclasses
+import inspect
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Self, TypeAlias, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import PyTree
+
+from cesjax._base.devices import without_mesh
+from cesjax._base.precision import precision
+
+__all__ = ["AnyArray", "Jittable", "PyTree"]
+
+# NumPy's or JAX's. Containers hold the first on the host, which keeps float64 whatever JAX's
+# setting is, and the second once they are inside a kernel.
+AnyArray: TypeAlias = Any
+
+T = TypeVar("T")
+
+# None; or inside a seal (see `sealing`), whether that has x64. It is part of `jit`'s cache key.
+IN_SEAL = jax.make_user_context()
+
+
+class Jittable(eqx.Module):
+    """A pytree that `jax.jit` accepts as a function, or as a method's owner, despite its arrays."""
+
+    def __hash__(self) -> int:
+        return id(self)
+
+    def but(self, **changes: Any) -> Self:
+        """A copy with other values of some fields, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+
+def tracing() -> bool:
+    """Whether the caller is inside a JAX transformation, even if it holds no traced value."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
+
+
+def is_traced(*trees: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def has_values(array: Any) -> bool:
+    """Whether it can be read: it is no tracer, nor a shape from `eval_shape`."""
+    return isinstance(array, np.ndarray | jax.Array) and not is_traced(array)
+
+
+def namespace(*trees: PyTree) -> Any:
+    """`jax.numpy` if any value is traced; or else NumPy, which compiles nothing for a new shape."""
+    return jnp if is_traced(*trees) else np
+
+
+def special_functions(*trees: PyTree) -> Any:
+    """The special functions that go with `namespace`."""
+    return jax.scipy.special if is_traced(*trees) else scipy.special
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """Compute at once and in float64, even inside a transformation. Nothing may be traced."""
+    with jax.core.eval_context(), precision(True), without_mesh(at_once=True), IN_SEAL(None):
+        yield
+
+
+def refuse_tracing(name: str) -> None:
+    if tracing():
+        raise TypeError(
+            f"{name} keeps its runs on the host, so it cannot be traced. "
+            "Under jit, vmap or scan, use cesjax.run or cesjax.CES."
+        )
+
+
+def require(condition: AnyArray, message: str) -> AnyArray:
+    """Raise a ValueError unless `condition` holds. A traced one is returned, for `nan_unless`."""
+    if not is_traced(condition) and not condition:
+        raise ValueError(message)
+    return condition
+
+
+def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
+    """A traced program cannot raise, so it spoils its result instead."""
+    if not is_traced(valid) and valid:
+        return tree
+
+    def spoil(x: Any) -> Any:
+        return jnp.where(valid, x, jnp.nan) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(spoil, tree)
+
+
+def as_pytree(function: Callable[..., T], version: Hashable = None) -> Callable[..., T]:
+    """A user's function as a pytree. To JAX it is the same as another of that `version`."""
+    function = function_in(function)
+    if isinstance(function, eqx.Module | jax.tree_util.Partial):
+        return function
+    return jax.tree_util.Partial(_Unique(function, version))
+
+
+def function_in(pytree: Callable[..., T]) -> Callable[..., T]:
+    """Undo `as_pytree`."""
+    inner = getattr(pytree, "func", None)
+    return inner.function if isinstance(inner, _Unique) else pytree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Unique:
+    """A callable that is compared by identity, even if it cannot be hashed."""
+
+    function: Callable[..., Any]
+    version: Hashable = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+    def _identity(self) -> Hashable:
+        # Python makes a method anew whenever it is looked up, and equates those of one object.
+        is_method = inspect.ismethod(self.function)
+        return self.function if is_method else id(self.function), self.version
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Unique) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+
+class Constant:
+    """An array that stays concrete when the pytree that holds it passes through `jit`."""
+
+    def __init__(self, value: np.ndarray) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and np.array_equal(self.value, other.value)
+
+    def __hash__(self) -> int:
+        return hash(self.value.shape)

@@ -1,1 +1,0 @@
-"""A user's arguments: checking them, and matching those that have labels."""

@@ -1,1 +1,0 @@
-"""Compiling our kernels quickly and seldom: options, fixed shapes, and a cache on disk."""

@@ -1,1 +1,0 @@
-"""Emulated and exact posterior densities, their modes and their sensitivities."""

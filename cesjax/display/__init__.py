@@ -1,1 +1,0 @@
-"""Posteriors as tables for people, and as objects for ArviZ."""

@@ -1,1 +1,0 @@
-"""The users' files that we read and write: tables, numbers, priors and templates."""

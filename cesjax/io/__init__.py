@@ -1,0 +1,1 @@
+"""Files: the users' tables, priors and PEST files, and our run directories."""

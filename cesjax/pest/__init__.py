@@ -1,1 +1,0 @@
-"""Models that are coupled by the files of PEST, the parameter estimation program."""

@@ -1,1 +1,0 @@
-"""The inverse problem, and the kinds of simulator that it takes."""

@@ -1,1 +1,0 @@
-"""Random keys, and the generator that the samplers draw from."""

@@ -1,1 +1,0 @@
-"""A checked posterior, and what can be done with it afterwards."""

@@ -1,1 +1,0 @@
-"""The pure round of `CES`: emulate, estimate the error, sample, check and calibrate."""

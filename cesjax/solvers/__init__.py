@@ -1,1 +1,0 @@
-"""Small optimisers, root finders and a decomposition that can be traced."""

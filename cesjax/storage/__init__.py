@@ -1,1 +1,0 @@
-"""Run directories: their batches, their locks, and their members' folders."""
