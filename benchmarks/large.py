@@ -1,6 +1,7 @@
 """Many parameters, many outputs and many runs: python -m benchmarks.large"""
 
 import argparse
+import functools
 import multiprocessing
 import os
 import resource
@@ -12,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
+import tinygp
 
 import cesjax
 from benchmarks import high_dimension, scorecard
@@ -124,7 +126,68 @@ def names() -> None:
     print_table("names", header, [saved(f"names, {work}", row, work) for work in works])
 
 
-PARTS = {x.__name__: x for x in (names, memory, runs, ishigami)}
+def _series(noise: str, outputs: int = 20_000) -> tuple[cesjax.Problem, np.ndarray]:
+    """A damped wave on a slope, with the noise that its likelihood states; and the truth."""
+    times, random = np.linspace(0, 3, outputs), np.random.default_rng(0)
+    prior = cesjax.Normal([1, 0.5, 3, 0, 0], [0.3, 0.15, 0.4, 0.5, 0.3])
+
+    def simulator(x: jax.Array) -> jax.Array:
+        return x[0] * jnp.exp(-x[1] * times) * jnp.sin(x[2] * times + x[3]) + x[4] * times
+
+    truth = random.normal(prior.mean, prior.sd)
+    y = simulator(truth) + 0.5 * random.standard_normal(outputs)
+    if noise == "white":
+        return cesjax.Problem(simulator, prior, y, noise_sd=0.5), truth
+    y += tinygp.GaussianProcess(0.1**2 * tinygp.kernels.quasisep.Matern32(0.02), times).sample(KEY)
+    sd, length = (cesjax.LogNormal(np.log(x), 1) if noise == "unknown" else x for x in (0.1, 0.02))
+    likelihood = cesjax.likelihoods.Correlated(times, sd, length, 0.5)
+    return cesjax.Problem(simulator, prior, y, likelihood=likelihood), truth
+
+
+def _field(rows: int = 400, columns: int = 250) -> tuple[cesjax.Problem, np.ndarray]:
+    """A rough field, whose outputs bend its averages over 40 blocks; and the truth."""
+    cells = np.stack(np.mgrid[:rows, :columns], axis=-1) / rows
+    field, random = cesjax.GaussianField(cells, tinygp.kernels.Exp(0.25)), np.random.default_rng(0)
+
+    def simulator(values: jax.Array) -> jax.Array:
+        averages = values.reshape(8, -1, 5, columns // 5).mean(axis=(1, 3)).ravel()
+        return averages + 0.1 * averages**2
+
+    truth = np.asarray(field.from_normal(random.standard_normal(field.shape)))
+    y = simulator(truth) + 0.1 * random.standard_normal(40)
+    return cesjax.Problem(simulator, field, y, noise_sd=0.1), truth
+
+
+WHOLE = {
+    "20,000 outputs, white noise": functools.partial(_series, "white"),
+    "the same, `Correlated`": functools.partial(_series, "known"),
+    "the same, with its sd and length unknown": functools.partial(_series, "unknown"),
+    "a field of 100,000 cells": _field,
+}
+
+
+def _whole(name: str) -> list[object]:
+    os.environ["CESJAX_CACHE"] = "off"
+    _settle()
+    (problem, truth), start = WHOLE[name](), time.perf_counter()
+    result = cesjax.run(KEY, problem, budget=400)
+    str(result)
+    seconds, draws = time.perf_counter() - start, result.samples
+    draws = draws if truth.ndim == 2 or not isinstance(draws, dict) else draws["theta"]
+    errors = (draws.mean(axis=(0, 1)) - truth) / draws.std(axis=(0, 1))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    figures = f"{seconds:.0f}", f"{peak:.1f}", f"{np.sqrt(np.mean(errors**2)):.2f}"
+    return [name, result.n_runs, result.check.grade, *figures]
+
+
+def whole() -> None:
+    """Whole inferences, each in a new process without a cache, up to the printed result."""
+    rows = [saved(f"whole, {name}", _in_new_process, _whole, name) for name in WHOLE]
+    header = ["problem", "runs", "grade", "seconds", "peak GB", "truth's rms distance, in sd"]
+    print_table("whole_large", header, rows)
+
+
+PARTS = {x.__name__: x for x in (names, memory, whole, runs, ishigami)}
 
 
 def _settle() -> None:

@@ -9,6 +9,7 @@ call that holds any is never kept.
 import contextlib
 import contextvars
 import functools
+import gc
 import hashlib
 import importlib.metadata
 import inspect
@@ -29,6 +30,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.config import config_states
 from jax.experimental import serialize_executable
 
 from cesjax._base.tracing import AnyArray, PyTree
@@ -277,7 +279,7 @@ def _compile(
 
     given = (x.__name__ for x in outline.others if inspect.isfunction(x))
     flat.__name__ = "_".join([function.__name__, *given])  # for JAX's logs and profiles
-    with in_earnest():
+    with in_earnest(), _quick_tracing():
         lowered = jax.jit(flat).lower(arrays)
     if not is_ahead():
         return _finished(finish(), results[0])
@@ -285,6 +287,19 @@ def _compile(
     kernel = Kernel(thread.submit(finish), results[0], lowered.out_info)
     thread.shutdown(wait=False)
     return kernel
+
+
+@contextlib.contextmanager
+def _quick_tracing() -> Iterator[None]:
+    """Trace without garbage collection or tracebacks, which would take a sixth of the time."""
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with config_states["jax_traceback_in_locations_limit"](0):
+            yield
+    finally:
+        if was_collecting:
+            gc.enable()
 
 
 def _finished(compiled: jax.stages.Compiled, result: Outline) -> Kernel:

@@ -31,7 +31,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _LARGE = 300_000  # elements; an argument of this size is worth optimising for, and threads
 _MOST_IN_FLIGHT = 2**20  # values in the blocks that are fetched together
-_ROWS_IN_BLOCK = 128
+_ROWS_IN_BLOCK = 128, 1024  # the second is for many short rows, whose calls would rule the time
 _HOST = "cpu"  # its arrays take no time to fetch, and joining them would cost a compilation
 _MOST_JOINED = 2**20  # elements; the time to fetch more is spent on their size
 
@@ -141,18 +141,19 @@ def _worked_on(tree: PyTree) -> list[Any]:
 def over_rows(function: Callable[..., PyTree], shared: PyTree, *arrays: PyTree) -> PyTree:
     """`function(shared, *row)` for each row of `arrays`.
 
-    On the host the rows go in blocks of one size, so that any number of them compiles only once.
+    On the host the rows go in blocks of a fixed size, so a new number of rows compiles nothing.
     """
     if is_traced(shared, arrays):
         return _vmapped(function, shared, *arrays)
     leaves, structure = jax.tree.flatten(arrays)
     count, width = len(leaves[0]), sum(math.prod(x.shape[1:]) for x in leaves)
-    starts = range(0, max(count, 1), _ROWS_IN_BLOCK)
-    together = max(_MOST_IN_FLIGHT // (_ROWS_IN_BLOCK * max(width, 1)), 1)
+    size = _ROWS_IN_BLOCK[count >= 4 * _ROWS_IN_BLOCK[1] and width <= 64]
+    starts = range(0, max(count, 1), size)
+    together = max(_MOST_IN_FLIGHT // (size * max(width, 1)), 1)
 
     def block(start: int) -> PyTree:
-        rows = (x[start : start + _ROWS_IN_BLOCK] for x in leaves)
-        rows = (np.resize(x, (_ROWS_IN_BLOCK, *x.shape[1:])) for x in rows)
+        rows = (x[start : start + size] for x in leaves)
+        rows = (np.resize(x, (size, *x.shape[1:])) for x in rows)
         return _vmapped(function, shared, *jax.tree.unflatten(structure, rows))
 
     results = None
@@ -164,7 +165,7 @@ def over_rows(function: Callable[..., PyTree], shared: PyTree, *arrays: PyTree) 
                 if results is None:
                     results = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), part)
                 for whole, x in zip(jax.tree.leaves(results), jax.tree.leaves(part)):
-                    whole[start : start + _ROWS_IN_BLOCK] = x[: count - start]
+                    whole[start : start + size] = x[: count - start]
     return results
 
 

@@ -47,6 +47,11 @@ class _Normal(ErrorModel):
     def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
         return self._noise(outputs, observed, repeats**-0.5)
 
+    def fixed_noise(self, observed: AnyArray, repeats: int) -> Noise | None:
+        if isinstance(self, Gaussian) and not is_zero(self.relative_sd):
+            return None
+        return self._noise(np.zeros(observed.shape), observed, repeats**-0.5)
+
     def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
         noise = self._noise(outputs, np.ones(outputs.size, bool))
         return outputs + noise.colour(random.standard_normal(outputs.size))

@@ -40,7 +40,7 @@ class GaussianLikelihood(Likelihood):
         observations: AnyArray,
         observed: AnyArray,
         noise_sd: ArrayLike | Distribution | None = None,
-        noise_cov: ArrayLike | Structured | None = None,
+        noise_cov: ArrayLike | Structured | Noise | None = None,
         noise_groups: ArrayLike | None = None,
         level_name: str = "noise_sd",
         measured: AnyArray = None,
@@ -53,7 +53,9 @@ class GaussianLikelihood(Likelihood):
             Prior({level_name: noise_sd}) if isinstance(noise_sd, Distribution) else None
         )
         self.membership = _membership(noise_groups, self.nuisance, observed)
-        if noise_cov is not None:
+        if isinstance(noise_cov, Noise):
+            self.noise = noise_cov
+        elif noise_cov is not None:
             self.noise = _correlated_noise(noise_cov, observed, measured, repeats)
         else:
             if self.nuisance is not None:

@@ -21,13 +21,15 @@ _MOST_SCORE = 40.0  # a tail probability underflows here
 
 
 def bind(model: ErrorModel, observations: AnyArray, observed: AnyArray) -> Likelihood:
-    """Join an error model to its data. Plain Gaussian noise gets a faster, exact treatment."""
+    """Join an error model to its data. Fixed Gaussian noise gets a faster, exact treatment."""
     model = model.bound_to(observed)
     observations = nan_unless(model.check_data(observations, observed), observations)
     unknowns = model.unknowns()
     if isinstance(model, Gaussian) and (not unknowns or model.sd.shape == ()):  # noqa: SIM102
         if is_zero(model.relative_sd) and is_zero(model.autocorrelation):
             return GaussianLikelihood(observations, observed, model.sd, level_name="sd")
+    if not unknowns and (noise := model.fixed_noise(observed, len(observations))) is not None:
+        return GaussianLikelihood(observations, observed, noise_cov=noise)
     return GeneralLikelihood(observations, observed, Prior(unknowns) if unknowns else None, model)
 
 

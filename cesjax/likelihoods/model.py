@@ -116,6 +116,10 @@ class ErrorModel(eqx.Module):
         """Where to take the noise, given a good run's outputs and the mean observation."""
         return outputs
 
+    def fixed_noise(self, observed: AnyArray, repeats: int) -> Noise | None:
+        """The noise of the mean observation, if it is Gaussian and the same at all outputs."""
+        return None
+
     @abc.abstractmethod
     def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
         """A term for each value. Their sum is the log likelihood."""

@@ -261,11 +261,13 @@ class ProcessNoise(Noise):
         process = tinygp.GaussianProcess(kernel, places[order], diag=white[order], **options)
         return process.solver, order
 
+    @eqx.filter_jit  # so that it is traced once, and not by each caller
     def _whiten(self, x: Array) -> Array:
         solver, order = self._solver()
         z = solver.solve_triangular(jnp.where(self.observed, x / self.sd, 0)[order])
         return jnp.where(self.observed, z[jnp.argsort(order)], 0)
 
+    @eqx.filter_jit
     def _colour(self, z: Array) -> Array:
         solver, order = self._solver()
         x = solver.dot_triangular(jnp.where(self.observed, z, 0)[order])
@@ -278,6 +280,7 @@ class ProcessNoise(Noise):
         return over_rows(ProcessNoise._colour, self, z.reshape(-1, z.shape[-1])).reshape(z.shape)
 
     @sealed
+    @eqx.filter_jit
     def log_determinant(self) -> Array:
         size, count = self.observed.size, jnp.sum(self.observed)
         whole = 2 * self._solver()[0].normalization() - size * np.log(2 * np.pi)
