@@ -117,7 +117,7 @@ def spectrum() -> Case:
         return peaks + p["background"][0] * jnp.exp(-p["background"][1] * channels)
 
     truth = {
-        name: law.from_normal(random.standard_normal(law.shape)) for name, law in prior.items()
+        name: dist.from_normal(random.standard_normal(dist.shape)) for name, dist in prior.items()
     }
     y = random.poisson(simulator(truth))
     problem = cesjax.Problem(simulator, prior, y, likelihood=likelihoods.Poisson())

@@ -112,17 +112,17 @@ def _counts(random: np.random.Generator, true: np.ndarray, sd: np.ndarray) -> La
     """Three likelihoods, their data, and the log likelihood for rows of outputs, by SciPy."""
     size, trials = 1 / sd**2, int(4 / sd**2)
 
-    def laws(g: np.ndarray) -> list:
+    def dists(g: np.ndarray) -> list:
         spread = stats.nbinom(size, size / (size + g[..., 3:6]))
         return [stats.poisson(g[..., :3]), spread, stats.binom(trials, g[..., 6:])]
 
-    y = [law.rvs(random_state=random) for law in laws(true)]
+    y = [dist.rvs(random_state=random) for dist in dists(true)]
     models = (
         likelihoods.Poisson(),
         likelihoods.NegativeBinomial(sd**2),
         likelihoods.Binomial(trials),
     )
-    return models, y, lambda g: sum(law.logpmf(x).sum(axis=1) for law, x in zip(laws(g), y))
+    return models, y, lambda g: sum(dist.logpmf(x).sum(axis=1) for dist, x in zip(dists(g), y))
 
 
 def _continuous(random: np.random.Generator, true: np.ndarray, sd: np.ndarray) -> Laws:

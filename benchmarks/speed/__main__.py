@@ -57,7 +57,6 @@ TABLES = {
         "own_nuts": Row("own", "`NUTS` with our warm-up", "blackjax's `window_adaptation`"),
         "own_hmc": Row("own", "`HMC` with our warm-up", "the same"),
         "own_mixing": Row("own", "R-hat and ESS, on a first call", "blackjax's"),
-        "own_random": Row("own", "a random walk on SplitMix", "JAX's fastest generator"),
         "own_cache": Row("start", "the small example, with a full cache", "JAX's cache"),
     },
 }

@@ -33,7 +33,7 @@ def _compiled(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
     return lowered.compile(options)
 
 
-def _walk(y: np.ndarray, steps: int) -> np.ndarray:
+def _run_hmc(y: np.ndarray, steps: int) -> np.ndarray:
     random, move = np.random.RandomState(0), emcee.moves.DEMove()
     sampler = emcee.EnsembleSampler(WALKERS, 2, log_density, moves=move, args=[y], vectorize=True)
     tried = random.standard_normal((1000, 2))
@@ -64,7 +64,7 @@ def many_posteriors(dtype: str) -> Comparison:
     wanted = matches(ours.value)
     with joblib.Parallel(-1) as pool:
         for steps in STEPS:
-            walks = [joblib.delayed(_walk)(y, steps) for y in data[:SCORED]]
+            walks = [joblib.delayed(_run_hmc)(y, steps) for y in data[:SCORED]]
             if (reached := matches(pool(walks))) >= wanted:
                 break
         peer = measure(lambda: pool(walks), compiles=False)

@@ -5,7 +5,6 @@ Both sides are compiled by `jax.jit` with its default options.
 
 import functools
 from collections.abc import Callable
-from unittest import mock
 
 import blackjax
 import jax
@@ -17,7 +16,7 @@ from benchmarks.scoring import score
 from benchmarks.speed.emulation import darcy_runs
 from benchmarks.speed.growth import smooth_runs
 from benchmarks.speed.timing import Comparison, Timing, in_turn, require
-from cesjax._base.random import normal, quick_key
+from cesjax._base.random import normal
 from cesjax.samplers.chains import mixing
 from cesjax.samplers.mixture import fit_mixture
 from cesjax.samplers.smc import mixed_moves
@@ -74,7 +73,7 @@ def _blackjax_smc(density: Callable, guides: np.ndarray, key: jax.Array) -> jax.
         )
         return key, loop.step(step_key, state)[0]
 
-    first_key, key, last_key = jax.random.split(quick_key(key), 3)
+    first_key, key, last_key = jax.random.split(key, 3)
     start = blackjax.smc.tempered.init(normal(first_key, (method.particles, guides.shape[1])))
     last = jax.lax.while_loop(lambda x: x[1].tempering_param < 1, stage, (key, start))[1]
     chosen = blackjax.smc.resampling.systematic(last_key, last.weights, method.particles)
@@ -150,26 +149,3 @@ def own_mixing(dtype: str) -> Comparison:
     ours, peer = in_turn([lambda: mixing(chains), lambda: theirs(chains)], 1)
     gap = np.abs(np.divide(ours.value, peer.value) - 1).max()
     return Comparison(ours, peer, require(gap < 0.05, f"they agree to {gap:.0e}"))
-
-
-def own_random(dtype: str) -> Comparison:
-    """Sixteen chains on the emulator of `own_smc`, against Threefry and both kinds of RBG."""
-    problem, runs = smooth_runs(200)
-    density = _emulated(problem, runs)
-
-    def walk(key: jax.Array) -> jax.Array:
-        method = cesjax.RandomWalk()
-        return method.run(key, density, runs.latent, chains=CHAINS, draws=4 * DRAWS).positions
-
-    lowered = [(jax.jit(walk).lower(KEY), KEY)]
-    theirs = {"quick_key": lambda key: key, "normal": jax.random.normal}
-    with mock.patch.multiple("cesjax.samplers.metropolis", **theirs):
-        jax.clear_caches()
-        for kind in ("threefry2x32", "rbg", "unsafe_rbg"):
-            lowered.append((jax.jit(walk).lower(key := jax.random.key(0, impl=kind)), key))
-    jax.clear_caches()
-    compiled = in_turn([program.compile for program, _ in lowered], 1)
-    calls = [functools.partial(x.value, key) for x, (_, key) in zip(compiled, lowered)]
-    ours, *peers = (x._replace(compilation=y.seconds) for x, y in zip(in_turn(calls, 9), compiled))
-    peer = min(peers, key=lambda timing: timing.seconds)
-    return _matching(ours, peer)

@@ -96,8 +96,8 @@ def first_run(dtype: str) -> Comparison:
 
 def gamma_prior(dtype: str) -> Comparison:
     """Both parameters get priors of either kind, with the same means and sds."""
-    laws = "cesjax.Gamma(9.0, 1 / 9)", "cesjax.Normal(1.0, 1 / 3)"
-    programs = (re.sub(r"cesjax\.(Log)?Normal\(.*?\)", law, _example()) for law in laws)
+    dists = "cesjax.Gamma(9.0, 1 / 9)", "cesjax.Normal(1.0, 1 / 3)"
+    programs = (re.sub(r"cesjax\.(Log)?Normal\(.*?\)", dist, _example()) for dist in dists)
     return _in_turn(*(_process(["-c", program]) for program in programs), "Check passed")
 
 

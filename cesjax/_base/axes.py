@@ -40,7 +40,7 @@ Layout = dict[str, Axes]  # of each array in a dict; a lone array has the name "
 
 
 class LaidOut(tuple):
-    """The labels of values side by side, which remember the arrays that they came from."""
+    """A tuple of flat labels that also records the shapes and axes of the arrays they name."""
 
     layout: Layout
 
@@ -65,7 +65,7 @@ def indexed(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def headed(headings: Sequence[str]) -> LaidOut:
-    """The labels that a file gives its values."""
+    """Labels for values that a file names by these column headings."""
     return laid_out({"": (Axis(len(headings), tuple(headings), "headings"),)})
 
 
@@ -77,7 +77,7 @@ def layout_of(labels: Ticks) -> Layout:
 
 
 def flat_axis(labels: Ticks) -> Axis:
-    """One axis that holds all these labels."""
+    """These labels as a single axis."""
     axes = layout_of(labels).get("", ())
     return axes[0] if len(axes) == 1 else Axis(len(labels), tuple(labels))
 
@@ -103,7 +103,7 @@ def places(what: str, own: Labels, labels: Labels, whose: str = "y") -> np.ndarr
 
 
 def arranged(what: str, values: Any, own: Axes, axes: Axes, whose: str) -> Any:
-    """`values` with these `axes` in place of its `own`. Those that it lacks get length one."""
+    """Transpose and reorder `values` from their `own` axes to `axes`, ready to broadcast."""
     ours, theirs = ([axis.dimension for axis in x] for x in (own, axes))
     targets = list(range(len(axes) - len(own), len(axes)))
     if None not in ours + theirs and set(ours) <= set(theirs):
@@ -133,7 +133,7 @@ def order_along(what: str, own: Axis, axis: Axis, whose: str) -> np.ndarray | sl
 
 
 def _comparable(own: Axis, axis: Axis) -> tuple[Ticks | None, Ticks | None]:
-    """The two indexes; or where one is missing, the other coordinates that the axes share."""
+    """The ticks by which to match two axes: their indexes, or else shared coordinates."""
     ours, theirs = dict(own.coordinates), dict(axis.coordinates)
     if None not in (own.ticks, axis.ticks):
         return own.ticks, axis.ticks
@@ -146,7 +146,7 @@ def _comparable(own: Axis, axis: Axis) -> tuple[Ticks | None, Ticks | None]:
 
 
 def _permutation(ours: Ticks, theirs: Ticks, are_headings: bool) -> np.ndarray | None:
-    """The order that matches the labels, under the strictest spelling that does."""
+    """The permutation that matches two sets of labels, trying the strictest spelling first."""
     spellings: list[Any] = [str, _as_instants, _in_float32, *[plain, stem] * are_headings]
     for spelt in spellings:
         found = {spelt(label): place for place, label in enumerate(ours)}

@@ -55,7 +55,8 @@ class _Stop(Exception):
 def compiling_ahead() -> Iterator[None]:
     """In this block a `quick_jit` kernel is not run. It starts to compile, and returns zeros.
 
-    The block ends at the first kernel for which that cannot be done.
+    Tracing holds Python's lock and compiling does not, so a second core compiles one kernel while
+    the first traces the next. The block ends at the first kernel for which that cannot be done.
     """
     with _set_ahead(True), contextlib.suppress(_Stop):
         yield
@@ -71,7 +72,7 @@ def stop_if_ahead() -> None:
 
 
 def in_earnest() -> contextlib.AbstractContextManager:
-    """Suspend `compiling_ahead`, as the kernels that a traced one calls need."""
+    """Suspend `compiling_ahead`, so that kernels really run."""
     return _set_ahead(False)
 
 
@@ -217,7 +218,7 @@ class _KnownCodeOnly(pickle.Pickler):
 
 
 def _name(*call: Any) -> str | None:
-    """A digest of everything that decides a call's program; None if that cannot be known."""
+    """A digest of everything that decides a call's program, or None if that cannot be known."""
     if jax.device_count("cpu") > 1 or any(jax.config.values[flag] for flag in _DEBUGGING):
         return None
     settings = [x for x in jax.config.values.items() if isinstance(x[1], str | int | float)]
@@ -241,10 +242,7 @@ _SOURCE = hashlib.sha256(b"\0".join(path.read_bytes() for path in _FILES)).diges
 
 @functools.cache
 def _surroundings() -> list[object]:
-    """The versions and the processor.
-
-    A cluster's nodes share a home, but not an instruction set.
-    """
+    """The library versions and the processor, which a cluster's nodes need not share."""
     processor = platform.node()
     with contextlib.suppress(OSError, IndexError):
         text = Path("/proc/cpuinfo").read_text()

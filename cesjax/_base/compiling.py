@@ -1,11 +1,4 @@
-"""Compiling kernels quickly and seldom. Most take longer to compile than to run.
-
-XLA takes its decompositions from SciPy's LAPACK, whose threads spin while they wait. Beside XLA's
-own threads that slows a fit by a third, and many times over if simulators keep the cores busy.
-
-Tracing holds Python's lock and compiling does not, so a second core can compile one kernel while
-the first traces the next.
-"""
+"""Compiling kernels quickly and seldom, since most take longer to compile than to run."""
 
 import contextlib
 import functools
@@ -37,7 +30,11 @@ _MOST_JOINED = 2**20  # elements; the time to fetch more is spent on their size
 
 
 class _SharedLimit:
-    """A limit on the whole process's BLAS threads, which the last thread to leave lifts."""
+    """Limits the process's BLAS threads to one, until the last thread leaves the context.
+
+    XLA takes its decompositions from SciPy's LAPACK, whose threads spin while they wait. Beside
+    XLA's own threads that slows a fit by a third, and far more if simulators keep the cores busy.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users, self._restore = threading.Lock(), 0, contextlib.ExitStack()
@@ -67,7 +64,7 @@ one_blas_thread = _SharedLimit()
 
 
 def doubled_up(least: int, count: int) -> int:
-    """The first power of two that holds `count`, and is not below `least`."""
+    """The least power of two that is at least `count`; or `least`, if that is greater."""
     return max(least, 2 ** (count - 1).bit_length())
 
 
@@ -78,7 +75,7 @@ def padded(array: AnyArray, *lengths: int) -> AnyArray:
 
 
 def widened(values: np.ndarray, columns: np.ndarray, blank: float = np.nan) -> np.ndarray:
-    """The values spread over the true places of a mask on their last axis, with `blank` between."""
+    """Scatter values into the true places of the mask `columns`, with `blank` in the others."""
     wide = np.full((*values.shape[:-1], len(columns)), blank, values.dtype)
     wide[..., columns] = values
     return wide
@@ -188,7 +185,7 @@ def fetched(tree: PyTree) -> PyTree:
 
 
 def _can_join(x: Any) -> bool:
-    """Whether it is on one device that is not the host, and is exact as a float64."""
+    """Whether this array is on one accelerator, and converts exactly to float64."""
     if not isinstance(x, jax.Array) or is_traced(x):
         return False
     devices: list[Any] = list(x.sharding.device_set)

@@ -19,6 +19,7 @@ _SET_ASIDE: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("de
 
 
 def set_aside() -> bool:
+    """Whether we are inside `without_mesh`, and the caller had a mesh."""
     return _CALLERS.value is not None
 
 
@@ -38,7 +39,7 @@ def without_mesh(at_once: bool) -> Iterator[None]:
 
 
 def with_mesh_if_needed(function: Callable[[], T]) -> T:
-    """Trace a user's function. Under a mesh that it does not use, it could not be shared out."""
+    """Trace a user's function without the caller's mesh; or with it, if that fails."""
     try:
         return function()
     except (ValueError, RuntimeError) as error:
@@ -54,7 +55,7 @@ def default_is_cpu() -> bool:
 
 
 def runs_on_cpu(arguments: Any) -> bool:
-    """Whether a jitted call would. Arrays that are committed to a device take it there."""
+    """Whether a jitted call on these arguments would run on the CPU."""
     held = (x for x in jax.tree.leaves(arguments) if isinstance(x, jax.Array) and x.committed)
     return default_is_cpu() and all(d.platform == "cpu" for x in held for d in x.devices())
 

@@ -10,15 +10,18 @@ from cesjax._base.errors import optional
 
 Columns = dict[str, list[str]]
 
-_MOST_NAMED = 10
 
 DRAWS = ("chain", "draw")
 
 
+def abridged(names: list[str], most: int = 10) -> str:
+    """The first few names, such as "a, b and 3 more"."""
+    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+
+
 def listed(noun: str, names: list[str]) -> str:
-    """Such as "outputs [a, b]"."""
-    more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-    return f"{noun}{'s' * (len(names) > 1)} [{', '.join(names[:_MOST_NAMED])}]{more}"
+    """A noun and the first few names, such as "outputs [a, b]"."""
+    return f"{noun}{'s' * (len(names) > 1)} [{abridged(names)}]"
 
 
 def moment_columns(draws: np.ndarray, truth: np.ndarray | None) -> Columns:

@@ -24,7 +24,7 @@ _STEADY: set[str] = set()  # the digests of programs that were found to draw not
 
 
 def raised_in_run(error: Exception) -> str:
-    """What a callback raised, in one line. Empty for any other error, such as a lack of memory."""
+    """The message of an error that a callback raised, or "" for any other error."""
     text = str(error)
     by_callback = isinstance(error, jax.errors.JaxRuntimeError | ValueError) and "Callback" in text
     if not (by_callback or isinstance(error, eqx.EquinoxRuntimeError)):
@@ -33,10 +33,10 @@ def raised_in_run(error: Exception) -> str:
 
 
 def flagged(function: Callable[[], PyTree]) -> tuple[PyTree, Array]:
-    """The result, and whether an `equinox.error_if` would have raised.
+    """Call `function`; return its result, and whether an `equinox.error_if` in it fired.
 
-    That would stop every member under the same `vmap`, and a traced program cannot catch it. Those
-    inside a `while_loop` or a `cond` are left to raise.
+    Raising would stop every member under the same `vmap`, and a traced program cannot catch it.
+    Errors inside a `while_loop` or a `cond` still raise.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     leaves, failed = _evaluate(closed, [])
@@ -102,17 +102,19 @@ def _scan(equation: Any, inputs: list[Any]) -> tuple[list[Any], Array]:
 
 
 class Version(NamedTuple):
-    """What a function computes just now, for the key of its compiled code."""
+    """What a function computes at present, as part of the key of its compiled code."""
 
     digest: str = ""  # of its program, if that could be examined
     salt: bytes = b""  # random, if the digest cannot tell all
 
 
 def unseen() -> Version:
+    """A version that equals no other, for a function that cannot be examined."""
     return Version(salt=os.urandom(8))
 
 
 def version(function: Callable[..., Any], *arguments: Any, x64: bool = True) -> Version:
+    """Trace the function, and return a digest of its program and constants."""
     try:
         with precision(x64):
             program = jax.make_jaxpr(lambda *x: function(*x))(*arguments)  # a new one is not cached
@@ -124,9 +126,9 @@ def version(function: Callable[..., Any], *arguments: Any, x64: bool = True) -> 
 
 
 def draws_when_traced(function: Callable[..., Any], *arguments: Any, digest: str = "") -> bool:
-    """Whether each trace holds other numbers, as when NumPy draws them. All runs would share those.
+    """Whether the function's constants differ between traces, as when NumPy draws them.
 
-    The `digest` of its `version` spares these traces the next time.
+    JAX traces once, so all runs would share one draw. A `digest` that has passed is not retested.
     """
     if digest in _STEADY:
         return False

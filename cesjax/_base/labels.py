@@ -181,7 +181,7 @@ def covariance_in_order(what: str, value: Any, labels: Labels, whose: str = "y")
 
 
 def matched(**arguments: Any) -> tuple[Labels, list[Any]]:
-    """Arguments that are to be broadcast together, on the axes of the first with the most."""
+    """Align labelled arguments for broadcasting; return their common labels, and their values."""
     found = {name: axes_of(value) for name, value in arguments.items()}
 
     def claim(name: str) -> tuple[int, bool]:
@@ -194,10 +194,10 @@ def matched(**arguments: Any) -> tuple[Labels, list[Any]]:
 
 
 def by_run(parameters: list[Any], outputs: Any, labels: Labels) -> tuple[list[Any], Any]:
-    """Each parameter's values and the outputs, with the runs first and in one order.
+    """Align tables of parameters and outputs by their row index, with the runs on the first axis.
 
-    That is the order of the first labelled parameter. What is labelled stays so. The `labels` of
-    the data tell which of xarray's dimensions do not count the runs.
+    The order is that of the first labelled parameter. The data's `labels` tell which of xarray's
+    dimensions index outputs, and not runs.
     """
     entries = list(outputs.values()) if isinstance(outputs, Mapping) else [outputs]
     inner = {axis.dimension for axes in layout_of(labels or ()).values() for axis in axes}

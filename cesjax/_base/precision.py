@@ -1,7 +1,7 @@
 """Working in float64, whatever precision the caller has set.
 
-Such a program rounds every 64-bit array that passes through `jit` or a loop. So what must keep its
-digits from one of our calls to the next crosses over as pairs of 32-bit words.
+A program with x64 off rounds every 64-bit array that passes through `jit` or a loop. So what must
+keep its digits from one of our calls to the next crosses over as pairs of 32-bit words.
 """
 
 import contextlib
@@ -47,9 +47,10 @@ def precision(x64: bool) -> Iterator[None]:
 
 
 def _forget_numpy_arrays(at_any_cost: bool) -> None:
-    """Make JAX forget its conversions, by naming their type again.
+    """Clear JAX's cache of converted NumPy arrays.
 
-    The public way also drops compiled code.
+    Registering their type again does that. The public `jax.clear_caches` also drops compiled code,
+    so it is only a fallback.
     """
     try:
         from jax._src.literals import TypedNdArray
@@ -89,12 +90,12 @@ def full_products(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def by_precision(array: AnyArray, for_float64: float, for_float32: float) -> float:
-    """A limit that rounding sets, for work in this array's precision."""
+    """Choose between two tolerances by the array's precision."""
     return for_float64 if array.dtype == "float64" else for_float32
 
 
 def short_floats(value: Any) -> set[np.dtype]:
-    """The floats shorter than float64 that a value holds: an array, a labelled one, or several."""
+    """The float dtypes below 64 bits in an array, a labelled array, or a container of them."""
     if hasattr(value, "dtype"):
         kind = getattr(value.dtype, "numpy_dtype", value.dtype)  # pandas has types of its own
         is_float = isinstance(kind, np.dtype) and jax.dtypes.issubdtype(kind, np.floating)
@@ -104,7 +105,7 @@ def short_floats(value: Any) -> set[np.dtype]:
 
 
 def least_scale(array: AnyArray) -> float:
-    """What stands in for a length of zero in this array: it can be squared twice."""
+    """A positive floor for a length, whose fourth power does not underflow in this precision."""
     return float(np.finfo(array.dtype).tiny) ** 0.25
 
 
@@ -118,7 +119,7 @@ def _kind(leaf: Any) -> str:
 
 
 def packed(tree: PyTree) -> PyTree:
-    """The tree without 64-bit arrays, and with all their digits. `widened` undoes it."""
+    """Replace each 64-bit array by its bits, as 32-bit words. `widened` undoes it."""
 
     def pack(x: Any) -> Any:
         if _kind(x) not in _NARROW:
@@ -131,7 +132,7 @@ def packed(tree: PyTree) -> PyTree:
 
 
 def widened(tree: PyTree) -> PyTree:
-    """The tree in 64 bits. It needs x64."""
+    """Unpack the tree, and convert its 32-bit arrays to 64 bits. It needs x64."""
 
     def widen(x: Any) -> Any:
         if isinstance(x, _Words):
@@ -143,4 +144,5 @@ def widened(tree: PyTree) -> PyTree:
 
 def narrowed(tree: PyTree) -> PyTree:
     """The tree rounded to 32 bits."""
-    return jax.tree.map(lambda x: x.astype(_NARROW[_kind(x)]) if _kind(x) in _NARROW else x, tree)
+    narrow = _NARROW | {"complex128": "complex64"}
+    return jax.tree.map(lambda x: x.astype(narrow[_kind(x)]) if _kind(x) in narrow else x, tree)

@@ -35,9 +35,10 @@ _SEAL.multiple_results = True
 
 
 def sealed(function: Callable[P, T], refusal: str | None = None) -> Callable[P, T]:
-    """Under a trace, `function` is one operation. With a `refusal`, it has no derivative.
+    """Wrap `function` so that under a trace it is one primitive of the caller's program.
 
-    Results that do not depend on traced values, and are not made by JAX, stay concrete.
+    With a `refusal`, differentiating it raises that message. Results that do not depend on traced
+    values stay concrete.
     """
 
     @functools.wraps(function)
@@ -167,21 +168,21 @@ def _batch(axis: Any, arrays: Sequence[Array], axes: Any, jaxpr: ClosedJaxpr, **
     return outputs, [0] * len(outputs)
 
 
-def _jvp(arrays: Sequence[Array], changes: Sequence[Any], jaxpr: ClosedJaxpr, **rest: Any) -> Any:
+def _jvp(arrays: Sequence[Array], tangents: Sequence[Any], jaxpr: ClosedJaxpr, **rest: Any) -> Any:
     """Differentiate a seal.
 
     The changes get a seal of their own, which reverse mode can transpose.
     """
-    moving = [not isinstance(x, ad.Zero) for x in changes]
-    given = list(itertools.compress(changes, moving))
+    moving = [not isinstance(x, ad.Zero) for x in tangents]
+    given = list(itertools.compress(tangents, moving))
     outputs = _SEAL.bind(*arrays, jaxpr=jaxpr, **rest)
 
-    def changes_out(*values: Array) -> list[Array]:
+    def output_tangents(*values: Array) -> list[Array]:
         chosen, function = _of_some(jaxpr, values[: len(arrays)], moving)
         return jax.jvp(function, chosen, list(values[len(arrays) :]))[1]
 
     if rest["refusal"] is None:
-        found = iter(_bind(changes_out, [*arrays, *given], **rest))
+        found = iter(_bind(output_tangents, [*arrays, *given], **rest))
     else:
         types = tuple(jax.typeof(x) for x in outputs if eqx.is_inexact_array(x))
         found = iter(_REFUSED.bind(*given, types=types, refusal=rest["refusal"]))
@@ -189,20 +190,22 @@ def _jvp(arrays: Sequence[Array], changes: Sequence[Any], jaxpr: ClosedJaxpr, **
     return outputs, [next(found) if eqx.is_inexact_array(x) else z for x, z in zip(outputs, zeros)]
 
 
-def _transpose(pulls: Sequence[Any], *arrays: Any, jaxpr: ClosedJaxpr, **rest: Any) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Any], *arrays: Any, jaxpr: ClosedJaxpr, **rest: Any
+) -> list[Any]:
     linear = list(map(ad.is_undefined_primal, arrays))
     point = [ad.zeros_like_aval(x.aval) if unknown else x for x, unknown in zip(arrays, linear)]
 
-    def pulls_in(*values: Array) -> list[Array]:
+    def transposed(*values: Array) -> list[Array]:
         chosen, function = _of_some(jaxpr, values[: len(arrays)], linear)
         return jax.vjp(function, *chosen)[1](list(values[len(arrays) :]))
 
-    found = iter(_bind(pulls_in, [*point, *map(ad.instantiate_zeros, pulls)], **rest))
+    found = iter(_bind(transposed, [*point, *map(ad.instantiate_zeros, cotangents)], **rest))
     return [next(found) if unknown else None for unknown in linear]
 
 
 def _of_some(jaxpr: ClosedJaxpr, arrays: Sequence[Array], some: list[bool]) -> tuple[Any, Any]:
-    """Those arrays, and the program's real results as a function of them alone."""
+    """The arrays in the mask `some`, and the program's float outputs as a function of them."""
 
     def function(*values: Array) -> list[Array]:
         new = iter(values)
@@ -231,15 +234,17 @@ def _refuse(*_: Any, types: Any, refusal: str) -> Any:
     raise TypeError(refusal)
 
 
-def _refuse_if_pulled(pulls: Sequence[Any], *changes: Any, types: Any, refusal: str) -> list[None]:
-    if not all(isinstance(x, ad.Zero) for x in pulls):
+def _refuse_if_pulled(
+    cotangents: Sequence[Any], *tangents: Any, types: Any, refusal: str
+) -> list[None]:
+    if not all(isinstance(x, ad.Zero) for x in cotangents):
         raise TypeError(refusal)
-    return [None] * len(changes)
+    return [None] * len(tangents)
 
 
-def _batch_refused(axis: Any, changes: Any, axes: Any, *, types: Any, refusal: str) -> Any:
+def _batch_refused(axis: Any, tangents: Any, axes: Any, *, types: Any, refusal: str) -> Any:
     types = tuple(unmapped_aval(axis.size, 0, x, axis.explicit_mesh_axis) for x in types)
-    return _REFUSED.bind(*changes, types=types, refusal=refusal), [0] * len(types)
+    return _REFUSED.bind(*tangents, types=types, refusal=refusal), [0] * len(types)
 
 
 _REFUSED.def_impl(_refuse)

@@ -36,14 +36,17 @@ def on_devices(devices: Sequence[Any] | None = None) -> contextlib.AbstractConte
 
 
 def all_devices() -> contextlib.AbstractContextManager:
-    """Every device, unless the caller has chosen devices or a mesh, or is tracing a program."""
+    """A context that shards over all devices, unless the caller chose some or is tracing."""
     chosen = _MESH.value is not None or jax.config.values["jax_default_device"] or set_aside()
     alone = chosen or jax.device_count() == 1 or tracing()
     return contextlib.nullcontext() if alone else on_devices()
 
 
 def sharded(batched: Callable[..., PyTree], least: int = 0) -> Callable[..., PyTree]:
-    """Under `on_devices`, give each device its own rows of the arguments, if it gets `least`."""
+    """Split a batched function's rows among the devices of `on_devices`.
+
+    It is left whole if a device would get fewer than `least` rows.
+    """
 
     def call(*arguments: PyTree) -> PyTree:
         mesh, count = _MESH.value, len(jax.tree.leaves(arguments)[0])

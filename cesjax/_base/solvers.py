@@ -1,8 +1,4 @@
-"""Small optimisers and a root finder that can be traced.
-
-optimistix's takes only sums of squares, and has a QR factorisation and a linearised operator in
-every step. On an emulator of 14 parameters it took 8 s for 48 starts, against 0.7 s for this one.
-"""
+"""Small optimisers and a root finder that can be traced."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -112,9 +108,9 @@ def descend(
     tolerance: Array | float,
     steps: int,
 ) -> Solution:
-    """Take so many steps of any of optax's methods, and keep the best point.
+    """Minimise by a fixed number of steps of an optax optimiser, and keep the best point.
 
-    It has converged if the last tenth of them gained less than `tolerance`.
+    It has converged if the last tenth of the steps gained less than `tolerance`.
     """
     flat, unflatten = ravel_pytree(start)
 
@@ -141,7 +137,8 @@ def levenberg_marquardt(
     """Find a local minimum of a cost, and the curvature JᵀJ there.
 
     `terms` gives the cost, and residuals whose squares sum to about it. Only their Jacobian J is
-    used, and it must have full column rank.
+    used, and it must have full column rank. optimistix's solver takes only sums of squares, and was
+    ten times slower on an emulator.
     """
     identity = jnp.eye(len(start))
 

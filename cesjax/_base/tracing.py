@@ -35,13 +35,13 @@ IN_SEAL = jax.make_user_context()
 
 
 class Jittable(eqx.Module):
-    """A pytree that `jax.jit` accepts as a function, or as a method's owner, despite its arrays."""
+    """An Equinox module hashed by identity, so that `jax.jit` accepts it or its methods."""
 
     def __hash__(self) -> int:
         return id(self)
 
     def but(self, **changes: Any) -> Self:
-        """A copy with other values of some fields, which are not checked."""
+        """A copy with some fields replaced. Unlike `dataclasses.replace`, it runs no checks."""
         other = copy.copy(self)
         vars(other).update(changes)
         return other
@@ -59,7 +59,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 
 def has_values(array: Any) -> bool:
-    """Whether it can be read: it is no tracer, nor a shape from `eval_shape`."""
+    """Whether this is a concrete array, and not a tracer or a shape from `eval_shape`."""
     return isinstance(array, np.ndarray | jax.Array) and not is_traced(array)
 
 
@@ -75,7 +75,7 @@ def special_functions(*trees: PyTree) -> Any:
 
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
-    """Compute at once and in float64, even inside a transformation. Nothing may be traced."""
+    """A context that computes at once and in float64, even inside a JAX transformation."""
     with jax.core.eval_context(), precision(True), without_mesh(at_once=True), IN_SEAL(None):
         yield
 
@@ -96,7 +96,7 @@ def require(condition: AnyArray, message: str) -> AnyArray:
 
 
 def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
-    """A traced program cannot raise, so it spoils its result instead."""
+    """The tree, with NaN in its float arrays unless `valid`. A traced program cannot raise."""
     if not is_traced(valid) and valid:
         return tree
 
@@ -107,7 +107,7 @@ def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
 
 
 def as_pytree(function: Callable[..., T], version: Hashable = None) -> Callable[..., T]:
-    """A user's function as a pytree. To JAX it is the same as another of that `version`."""
+    """Wrap a user's function as a pytree. JAX reuses compiled code only for an equal `version`."""
     function = function_in(function)
     if isinstance(function, eqx.Module | jax.tree_util.Partial):
         return function

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cesjax.likelihoods import Binomial, Correlated, Gaussian, Joint, Poisson, StudentT
-from cesjax.likelihoods.model import is_zero
+from cesjax.likelihoods.likelihood import is_zero
 from cesjax.likelihoods.problem import Problem
 from cesjax.priors.distributions import Gamma, HalfCauchy, LogNormal, Normal, Uniform
 
@@ -19,7 +19,7 @@ _LEAST_KURTOSIS = 1.0
 _LEAST_GROWTH = 0.2
 # The runs' own variance over a stated noise's: on average, and in the worst of many components.
 # Ignoring the first leaves 90% intervals with 75%.
-_MOST_SCATTER = 2.0, 4.0
+_MOST_INTRINSIC = 2.0, 4.0
 
 _ARGUMENTS = "result.problem.noise_arguments"
 _ANY_CORRELATION = "cesjax.Uniform(0, 0.99)"
@@ -82,21 +82,21 @@ def symptoms(found: Patterns | None, robust: bool) -> Symptoms:
     )
 
 
-def excess_scatter(problem: Problem, variances: np.ndarray) -> list[str]:
-    """A note, if the runs scatter clearly more than a stated noise. Its variance is the unit."""
+def excess_noise(problem: Problem, variances: np.ndarray) -> list[str]:
+    """A note, if the runs' intrinsic noise clearly exceeds the stated noise."""
     if problem.is_synthetic or problem.likelihood.nuisance is not None or not len(variances):
         return []
-    if variances.mean() <= _MOST_SCATTER[0] and variances.max() <= _MOST_SCATTER[1]:
+    if variances.mean() <= _MOST_INTRINSIC[0] and variances.max() <= _MOST_INTRINSIC[1]:
         return []
     return [
-        f"Near the posterior the runs scatter by up to {variances.max() ** 0.5:.3g} times the "
+        f"Near the posterior the runs' own noise is up to {variances.max() ** 0.5:.3g} times the "
         "stated noise, and that was averaged out. If y is itself one such run, this posterior is "
         "too narrow: use likelihood=cesjax.likelihoods.Synthetic()."
     ]
 
 
 def advice(problem: Problem, residuals: np.ndarray, fitted: np.ndarray) -> list[str]:
-    """At most one note: what the residuals show that the likelihood does not allow for."""
+    """A note, or none, on patterns in the residuals and on the likelihood that would allow them."""
     seen = symptoms(patterns(residuals, fitted), bool(problem.likelihood.robust.any()))
     if not any(seen):
         return []
@@ -113,6 +113,7 @@ def advice(problem: Problem, residuals: np.ndarray, fitted: np.ndarray) -> list[
 
 
 def _call(problem: Problem, residuals: np.ndarray, fitted: np.ndarray, seen: Symptoms) -> str:
+    """Source code for a revised likelihood, or "" if there is none to suggest."""
     arguments, path = problem.noise_arguments, f'{_ARGUMENTS}["likelihood"]'
     model, groups = arguments["likelihood"], arguments["noise_groups"]
     errors = np.atleast_2d(problem.y) - fitted
@@ -142,7 +143,10 @@ def _call(problem: Problem, residuals: np.ndarray, fitted: np.ndarray, seen: Sym
 
 
 def _revised(model: Any, path: str, errors: np.ndarray, fitted: np.ndarray, seen: Symptoms) -> str:
-    """For one error model, which `path` names; or for the arguments of a `Gaussian`."""
+    """Source code for one observation model, revised for these symptoms.
+
+    `model` may also be a dict of a `Gaussian`'s arguments. `path` is an expression that gives it.
+    """
     if isinstance(model, Binomial):
         return ""
     if isinstance(model, Poisson) and not seen.serial:
@@ -173,12 +177,12 @@ def _revised(model: Any, path: str, errors: np.ndarray, fitted: np.ndarray, seen
 
 
 def _about(value: float) -> str:
-    """A prior that allows ten times more or less."""
+    """Source code for a prior within a factor of about ten of this value."""
     return f"cesjax.LogNormal({np.log(value or 1):.2g}, 1)"
 
 
 def _source(value: Any, path: str) -> str:
-    """A number or a simple prior as it would be typed; or else where to find it."""
+    """Source code for a number or a simple prior; for anything else, its `path`."""
     if value.shape != ():
         return path
     if isinstance(value, np.ndarray):

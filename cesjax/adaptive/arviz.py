@@ -8,6 +8,7 @@ import numpy as np
 
 from cesjax._base.compiling import over_rows
 from cesjax._base.display import DRAWS, Variable
+from cesjax.adaptive.verdict import Check
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.problem import Problem
 
@@ -71,6 +72,10 @@ def predictions(
         variable = Variable((*DRAWS, "output"), values, _labels(problem, wanted))
         return {"predictions": {"y": variable}}
     return {}
+
+
+def check_attributes(check: Check, runs: int) -> dict[str, object]:
+    return {"check": str(check), "grade": check.grade, "simulator_runs": runs}
 
 
 def _labels(problem: Problem, mask: np.ndarray) -> list:

@@ -49,12 +49,14 @@ def influence(
     values at `draws` for each statistic.
     """
     centred = statistics - statistics.mean(axis=1, keepdims=True)
-    weights = centred[..., None] * pulls(density, draws) / len(draws)
+    weights = centred[..., None] * likelihood_scores(density, draws) / len(draws)
     return spread_of_sums(density.emulator, draws[:, : density.emulator.prior.size], weights)
 
 
 @quick_jit(unoptimised_up_to=512, fetch=True)
-def pulls(density: EmulatedPosterior, draws: Float[AnyArray, "n unknowns"]) -> Float[Array, "n k"]:
+def likelihood_scores(
+    density: EmulatedPosterior, draws: Float[AnyArray, "n unknowns"]
+) -> Float[Array, "n k"]:
     """The gradient of the log likelihood in the components, at each draw."""
     return jax.vmap(lambda u: jax.grad(density.log_likelihood_of)(*density.split(u)))(draws)
 
@@ -70,7 +72,7 @@ def spread_of_sums(
 
 
 class Misfit(NamedTuple):
-    """How the best particle fits the data."""
+    """The residuals and chi-square of the particle that fits best."""
 
     outputs: Float[AnyArray, " d"]
     residuals: Float[AnyArray, "repeats d"]  # normal scores; NaN where there are none
@@ -83,7 +85,11 @@ class Misfit(NamedTuple):
 def check(
     density: ConstantErrorPosterior, training: Training, error: ErrorModel, found: Exploration
 ) -> tuple[Measures, Misfit | None]:
-    """Under a learnt law it gives only the measures that need no stated noise, and no misfit."""
+    """Measure each kind of fault, and the best particle's misfit.
+
+    Under a synthetic likelihood it gives only the measures that need no stated noise, and no
+    misfit.
+    """
     particles, size = found.particles, training.latent.shape[1]
     statistics = moment_statistics(particles, particles)
     uncertainty = influence(density, particles[::2], statistics[:, ::2])
@@ -96,7 +102,9 @@ def check(
         return measures, None
     uncertainty *= jnp.maximum(error.understatement, 1)
     # What would change without the allowance for error, and without its penalty alone.
-    weights = jax.nn.softmax(jnp.stack([found.sharpening, density.caution * found.variance / 2]))
+    weights = jax.nn.softmax(
+        jnp.stack([found.sharpening, density.variance_penalty * found.variance / 2])
+    )
     widening, penalised = (weights - 1 / len(particles)) @ statistics.T
     nuisance = jnp.median(particles[:, size:], axis=0)
     # An emulator passes through scarce runs, so it cannot tell which of them lie inside.
@@ -111,7 +119,7 @@ def check(
             shortage, 0, _loo_error(density, training, error, nuisance, inside)
         ),
         emulator_uncertainty=jnp.hypot(uncertainty, widening).max(),
-        roughness=_rough_share(training, error, found.parameters),
+        roughness=_outlier_share(training, error, found.parameters),
         understated=jnp.hypot(uncertainty, penalised).max(),
     )
     return measures, misfit
@@ -121,7 +129,7 @@ def check(
 def depth(
     density: ConstantErrorPosterior, training: Training, found: Exploration, nuisance: AnyArray
 ) -> Float[Array, " n"]:
-    """How far each run lies below nearly all the particles, in log density."""
+    """Each run's log posterior density below the particles' 2% quantile; negative if inside."""
     runs = jnp.hstack([training.latent, jnp.tile(nuisance, (len(training.works), 1))])
     heights = jax.vmap(density.log_likelihood)(runs) - jnp.sum(runs**2, axis=1) / 2
     bulk = jnp.sort(found.log_likelihood - jnp.sum(found.particles**2, axis=1) / 2)
@@ -135,7 +143,7 @@ def _loo_error(
     nuisance: Array,
     inside: Bool[Array, " n"],
 ) -> Float[Array, ""]:
-    """The standard error of the log likelihood, over runs that are left out in turn.
+    """The standard error of the mean LOO error in the log likelihood, over runs `inside`.
 
     Errors that are independent from run to run shift the posterior by as much. Unlike the
     emulator's variance, this needs no model of them to be right.
@@ -151,8 +159,8 @@ def _loo_error(
     return jnp.std(jnp.clip(errors, -most, most), where=inside) / jnp.sqrt(inside.sum())
 
 
-def _rough_share(training: Training, error: ErrorModel, particles: Array) -> Float[Array, ""]:
-    """A jump shows in the runs beside it, which the others predict far worse than is usual."""
+def _outlier_share(training: Training, error: ErrorModel, particles: Array) -> Float[Array, ""]:
+    """The share of particles whose nearest run has an outlying LOO residual, as at a jump."""
     places, runs = (standardised(x, particles) for x in (particles, training.latent))
     squares = jnp.sum(error.errors**2, axis=1)[nearest(places, runs, training.works)]
     usual = jnp.sort(squares)[len(squares) // 2]
@@ -160,7 +168,7 @@ def _rough_share(training: Training, error: ErrorModel, particles: Array) -> Flo
 
 
 def _uncovered_share(training: Training, particles: Array) -> Float[Array, ""]:
-    """The most mass beyond all the runs, along a parameter or a principal axis."""
+    """The greatest share of particles outside the runs' range along any one direction."""
     axes, works = directions(particles), training.works[:, None]
     runs, particles = training.latent @ axes, particles @ axes
     low, high = jnp.where(works, runs, jnp.inf).min(0), jnp.where(works, runs, -jnp.inf).max(0)
@@ -186,7 +194,7 @@ def _best_misfit(
     emulator, likelihood, covariance = density.emulator, density.likelihood, error.covariance
     best, random = found.log_likelihood.argmax(), np.random.default_rng(0)
     latent, mean = found.particles[best], found.components[best]
-    score, curvature = density.pull(latent), density.curvature(latent)
+    score, curvature = density.score(latent), density.curvature(latent)
 
     def normal_scores(components: Array) -> Array:
         outputs, nuisance = emulator.outputs(components), latent[emulator.prior.size :]

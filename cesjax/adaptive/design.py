@@ -1,7 +1,7 @@
-"""Calibrate: where to run the simulator next.
+"""Calibrate: how many runs the next batch has, and where they go.
 
-Several sources each offer points, best first, and have a share of the batch. They are dealt out in
-turn, so that a batch of any size has about those shares.
+Several sources each offer points, best first, and have a share of the batch. They are interleaved,
+so that a batch of any size has about those shares.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,6 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, Int
 
-from cesjax._base.random import quick_key
 from cesjax._base.tracing import AnyArray, namespace
 from cesjax.adaptive.check import Misfit
 from cesjax.adaptive.emulation import Emulation
@@ -35,7 +34,7 @@ _BATCHES_TO_FULL_GROWTH = 15  # of the base size: easy problems end sooner, and 
 _MOST_BATCH = 2048
 _LEAST_PROGRESS = 0.05  # of a misfit: if half the runs gained less, more will not mend it
 
-_LOST = 10  # the emulator's variance over the noise's, beyond which its error hides the data
+_DOMINANT = 10  # the emulator's variance over the noise's, beyond which its error hides the data
 _SHARE = 0.2  # of a batch, for each lesser source
 _POOL = 192, 128  # particles, and tempered ones, among which runs are chosen by their information
 _TEMPERED_WEIGHT = 0.3  # of the variance there, beside that in the posterior
@@ -44,32 +43,34 @@ _NOISE_TESTS = 2  # replicates, that must agree before a simulator is taken to h
 
 
 class Schedule(eqx.Module):
-    """How many runs there may be. A budget of zero is for runs that were made elsewhere."""
+    """The budget and the batch sizes. A budget of zero is for runs that were made elsewhere."""
 
     budget: Int[AnyArray, ""]
     reused: Int[AnyArray, ""]  # runs that cost none of it
-    unit: int = eqx.field(static=True)  # the base batch size
+    base_size: int = eqx.field(static=True)  # the base batch size
     batch_size: int | None = eqx.field(static=True)  # None lets batches grow
     can_run: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, size: int, budget: AnyArray, batch_size: int | None, reused: int = 0) -> "Schedule":
-        """For a `size` of many parameters, slopes are learnt in part, as the budget affords."""
-        unit, can_run = base_batch_size(size), not isinstance(budget, int) or budget > 0
+        """The schedule for `size` parameters. With very many, the budget limits the base batch."""
+        base_size, can_run = base_batch_size(size), not isinstance(budget, int) or budget > 0
         if size > MOST_IN_KERNEL:
-            unit = min(unit, max(budget // BATCHES_TO_BLAME, base_batch_size(0)))
+            base_size = min(base_size, max(budget // BATCHES_TO_BLAME, base_batch_size(0)))
         budget = namespace(budget).asarray(budget, np.int32)
-        return cls(budget, np.asarray(reused, np.int32), unit, batch_size, can_run)
+        return cls(budget, np.asarray(reused, np.int32), base_size, batch_size, can_run)
 
     @property
     def least_batch(self) -> int:
-        return self.batch_size or self.unit
+        return self.batch_size or self.base_size
 
     def most_batch(self, capacity: int) -> int:
-        return self.batch_size or max(min(int(capacity * _MOST_GROWTH), _MOST_BATCH), self.unit)
+        return self.batch_size or max(
+            min(int(capacity * _MOST_GROWTH), _MOST_BATCH), self.base_size
+        )
 
     def next_batch(self, runs: AnyArray, capacity: int, noisy: AnyArray = False) -> AnyArray:
-        """By default it grows with the runs so far, so that rounds stay few."""
+        """The next batch's size. By default it grows with the runs, so rounds stay few."""
         xp, least, spent = namespace(runs, self), self.least_batch, runs - self.reused
         growth = _MOST_GROWTH * xp.minimum(spent / least / _BATCHES_TO_FULL_GROWTH + noisy, 1)
         multiple = xp.clip(growth * spent // least, 1, self.most_batch(capacity) // least)
@@ -78,16 +79,17 @@ class Schedule(eqx.Module):
     def has_stalled(self, runs: Array, cost: Float[Array, " capacity"], misfit: Misfit) -> Array:
         """Whether the later half of many runs has hardly improved on the best of the earlier."""
         gain = jnp.where(jnp.arange(len(cost)) < runs // 2, cost, jnp.inf).min() - cost.min()
-        is_small = gain < _LEAST_PROGRESS * (misfit.chi_square - misfit.values) + self.unit / 2
-        return is_small & (runs >= BATCHES_TO_BLAME * self.unit)
+        is_small = gain < _LEAST_PROGRESS * (misfit.chi_square - misfit.values) + self.base_size / 2
+        return is_small & (runs >= BATCHES_TO_BLAME * self.base_size)
 
 
 def decide(
     measures: Measures, failures: Failures, has_stalled: Bool[Array, ""], room: Int[Array, ""]
 ) -> tuple[Measures, Int[Array, ""]]:
-    """The measures with those of the search and the budget; and how much of the `room` to use.
+    """Add the measures of the search and the budget; and return how many runs to make next.
 
-    No run mends a model that cannot fit, or a simulator that fails for certain.
+    That is `room` or zero. No run mends a model that cannot fit, or a simulator that fails for
+    certain.
     """
     misfits, is_failing = measures.misfit > LIMITS.misfit, failures.certain_share > LIMITS.failures
     measures = measures._replace(search=1.0 * (misfits & ~has_stalled))
@@ -107,22 +109,25 @@ class _Source(NamedTuple):
 def prior_design(
     key: Array, problem: Problem, most: int, count: AnyArray
 ) -> Float[Array, "most p"]:
-    """Its first `count` rows are a Latin hypercube sample of the prior."""
-    order, offset = jax.random.uniform(quick_key(key), (2, most, problem.prior.size))
+    """Points whose first `count` rows are a Latin hypercube sample of the prior."""
+    order, offset = jax.random.uniform(key, (2, most, problem.prior.size))
     cells = jnp.argsort(order + (np.arange(most) >= count)[:, None], axis=0) % count
     return problem.within(key, ndtri((cells + 0.01 + 0.98 * offset) / count))
 
 
 def error_variance(fit: Emulation, found: Exploration) -> Float[AnyArray, ""]:
-    """Over the noise's: the greater of what the emulator expects, and what was measured."""
+    """The emulator's error over the noise's, in variance: predicted or measured, if greater."""
     xp = namespace(found.variance, fit.error.covariance)
     typical = xp.sort(found.variance)[len(found.variance) // 2]
     return xp.maximum(typical, xp.trace(fit.error.covariance))
 
 
-def is_lost(fit: Emulation, found: Exploration) -> Bool[AnyArray, ""]:
-    """Directions that scarce runs have not learnt are an error that no design would remove."""
-    return (error_variance(fit, found) > _LOST) & (not fit.training.is_scarce)
+def error_dominates(fit: Emulation, found: Exploration) -> Bool[AnyArray, ""]:
+    """Whether the emulator's error is so large that it hides the data.
+
+    With scarce runs it never counts, since no design would remove that error.
+    """
+    return (error_variance(fit, found) > _DOMINANT) & (not fit.training.is_scarce)
 
 
 def next_design(
@@ -135,48 +140,59 @@ def next_design(
     count: Int[Array, ""],
     most: int,
 ) -> Float[Array, "most p"]:
-    """Its first `count` rows are the next batch. It `is_stuck` if the best fit is a misfit."""
+    """Points whose first `count` rows are the next batch.
+
+    `is_stuck` says that the best fit found is a misfit, so that the prior should be sampled again.
+    """
     problem, log, training, error = fit.problem, fit.log, fit.training, fit.error
-    keys, particles, lost = jax.random.split(key, 6), found.parameters, is_lost(fit, found)
+    keys, particles, dominates = (
+        jax.random.split(key, 6),
+        found.parameters,
+        error_dominates(fit, found),
+    )
     candidates, modes = jnp.vstack([found.drawn, found.tempered]), found.modes
     places, runs = jnp.vstack([modes.position, candidates]), log.latent
     closest = nearest(standardised(places, particles), standardised(runs, particles), log.told)
     mode_may_work, may_work = jnp.split(~failures.is_avoided[closest], [len(modes.cost)])
 
     # An error that hides the data has flattened the posterior, so these runs close in.
-    luck = jax.random.gumbel(keys[0], found.sharpening.shape)
-    sharpest = jnp.argsort(jnp.where(may_work[: len(luck)], -found.sharpening - luck, jnp.inf))
+    jitter = jax.random.gumbel(keys[0], found.sharpening.shape)
+    sharpest = jnp.argsort(jnp.where(may_work[: len(jitter)], -found.sharpening - jitter, jnp.inf))
     is_tempered = jnp.asarray(np.arange(len(candidates)) >= len(found.drawn))
-    is_taken = is_tempered.at[sharpest].set(np.arange(len(luck)) <= count // 2)
-    is_free = may_work & jnp.isfinite(candidates[:, 0]) & ~(lost & is_taken)
-    if problem.is_synthetic:  # a law's slopes and tails are learnt from runs beyond the posterior
+    is_taken = is_tempered.at[sharpest].set(np.arange(len(jitter)) <= count // 2)
+    is_free = may_work & jnp.isfinite(candidates[:, 0]) & ~(dominates & is_taken)
+    if (
+        problem.is_synthetic
+    ):  # a distribution's slopes and tails are learnt from runs beyond the posterior
         is_free &= is_tempered | ~(is_free & is_tempered).any()
     is_open = found.is_open & mode_may_work
-    # The first fits of a lost emulator often call its errors noise, so it must go on doing so.
+    # The first fits of a poor emulator often call its errors noise, so it must go on doing so.
     white, is_early = fit.emulator.regression.white_variance.sum(), log.batch.max() < _NOISE_TESTS
     looks_noisy = jnp.where(
-        lost, ~is_early & (white > error.covariance.trace() / 2), white > NOTICEABLE
+        dominates, ~is_early & (white > error.covariance.trace() / 2), white > NOTICEABLE
     )
     wanted = jnp.where(error.noisy, len(runs), looks_noisy * _NOISE_TESTS)
     repeated = jnp.argsort(jax.random.uniform(keys[1], error.near.shape) - error.near)[:most]
     failed = jnp.argsort(-failures.to_repeat)[:most]
     sources = [
-        _Source(_kalman_step(keys[2], problem, calibrator, training), lost * _SHARE, most),
-        _Source(particles[sharpest[:most]], lost * 0.5, most),
+        _Source(_kalman_step(keys[2], problem, calibrator, training), dominates * _SHARE, most),
+        _Source(particles[sharpest[:most]], dominates * 0.5, most),
         _Source(modes.position[jnp.lexsort((modes.cost, ~is_open))], _SHARE, is_open.sum()),
-        _Source(_beside(training.latent[repeated], particles), _SHARE, wanted - error.replicates),
-        _Source(_beside(runs[failed], particles), _SHARE, jnp.sum(failures.to_repeat > 0)),
+        _Source(
+            _replicates_of(training.latent[repeated], particles), _SHARE, wanted - error.replicates
+        ),
+        _Source(_replicates_of(runs[failed], particles), _SHARE, jnp.sum(failures.to_repeat > 0)),
         # Before the model is blamed, the rest of the prior gets another look.
         _Source(prior_design(keys[3], problem, most, count // 2 + 1), is_stuck * 0.5, most),
     ]
-    points = _filling(keys[4], fit, candidates, len(found.drawn), is_free, most)
+    points = _informative_points(keys[4], fit, candidates, len(found.drawn), is_free, most)
     left = jnp.maximum(1 - sum(x.share * (x.offered > 0) for x in sources), _SHARE)
-    points = _dealt(keys[5], [*sources, _Source(points, left, most)])[:most]
-    return problem.held_back(points, particles)
+    points = _interleaved(keys[5], [*sources, _Source(points, left, most)])[:most]
+    return problem.backtracked(points, particles)
 
 
 def apart_from(pending: np.ndarray, points: np.ndarray, particles: AnyArray) -> np.ndarray:
-    """A batch that was planned without the `pending` runs, less the nearest point to each."""
+    """Drop from `points` the one nearest to each `pending` run, which will serve in its place."""
     if not len(pending):
         return points
     is_kept = np.ones(len(points), bool)
@@ -186,7 +202,8 @@ def apart_from(pending: np.ndarray, points: np.ndarray, particles: AnyArray) -> 
     return points[is_kept]
 
 
-def _dealt(key: Array, sources: list[_Source]) -> Float[Array, "all p"]:
+def _interleaved(key: Array, sources: list[_Source]) -> Float[Array, "all p"]:
+    """Merge the sources' points, so that any first few have about the sources' shares."""
     turns, starts = [], jax.random.uniform(key, (len(sources),))
     for (points, share, count), start in zip(sources, starts):
         place = np.arange(len(points))
@@ -195,8 +212,10 @@ def _dealt(key: Array, sources: list[_Source]) -> Float[Array, "all p"]:
     return points[jnp.argsort(jnp.where(jnp.isfinite(points).all(axis=1), turn, jnp.inf))]
 
 
-def _beside(points: Float[Array, "n p"], particles: Float[Array, "m p"]) -> Float[Array, "n p"]:
-    """Replicates. They move too little for a smooth simulator, and enough for a chaotic one."""
+def _replicates_of(
+    points: Float[Array, "n p"], particles: Float[Array, "m p"]
+) -> Float[Array, "n p"]:
+    """Replicates, moved too little to matter to a smooth simulator but enough for a chaotic one."""
     steps = jnp.resize(particles - particles[::-1], points.shape)
     return points + REPLICATE_DISTANCE / 1000 * steps
 
@@ -204,7 +223,7 @@ def _beside(points: Float[Array, "n p"], particles: Float[Array, "m p"]) -> Floa
 def _kalman_step(
     key: Array, problem: Problem, calibrator: Calibrator, training: Training
 ) -> Float[Array, "members p"]:
-    """One step from the best runs, under a noise as large as their misfit. It needs no emulator."""
+    """One ensemble Kalman step from the best runs, with the noise inflated to their misfit."""
     if training.is_scarce:
         return training.latent[:0]
     rows = slice(base_batch_size(problem.prior.size))
@@ -215,12 +234,12 @@ def _kalman_step(
     return calibrator.step(key, state, residuals / jnp.sqrt(EKS().max_step * inflation))[0].ensemble
 
 
-def _filling(
+def _informative_points(
     key: Array, fit: Emulation, candidates: Array, drawn: int, is_free: Array, most: int
 ) -> Float[Array, "most p"]:
-    """The most informative candidates; and for a large batch the others, and points near them.
+    """The most informative candidates; then, for a large batch, the rest and points near them.
 
-    The first candidates were `drawn` from the posterior, and the others are tempered.
+    The first `drawn` candidates are from the posterior, and the others are tempered.
     """
     keys = jax.random.split(key, 3)
     rows = np.append(np.arange(_POOL[0]) * drawn // _POOL[0], drawn + np.arange(_POOL[1]))
@@ -244,10 +263,11 @@ def _most_informative(
     allowed: Bool[Array, " pool"],
     count: int,
 ) -> Int[Array, " count"]:
-    """Each is the one, of a few, that lowers the variance over the pool most, given those before.
+    """Greedily choose points of the pool that lower the emulator's variance over it most.
 
-    This is the active learning of Cohn (1996), by a pivoted Cholesky factorisation. If nothing is
-    left to learn, runs can only test the emulator, and so are plain draws from the posterior.
+    This is the active learning of Cohn (1996), by a pivoted Cholesky factorisation, with each point
+    the best of a random few. If nothing is left to learn, runs can only test the emulator, and so
+    are plain draws from the posterior.
     """
     regression, prior = fit.emulator.regression, fit.problem.prior
     covariance = regression.joint_covariance(jax.vmap(lambda x: regression.inputs(prior, x))(pool))
@@ -256,9 +276,9 @@ def _most_informative(
     weights = _TEMPERED_WEIGHT * jnp.minimum(fringe / variance, 1) * pool.any(axis=1)
     weights = jnp.where(is_tempered, weights, 1)
 
-    def pick(carry: tuple[Array, Array], luck: Array) -> tuple[tuple[Array, Array], Array]:
+    def pick(carry: tuple[Array, Array], jitter: Array) -> tuple[tuple[Array, Array], Array]:
         covariance, merit = carry
-        choices = jax.lax.top_k(merit + luck, _CHOICES)[1]
+        choices = jax.lax.top_k(merit + jitter, _CHOICES)[1]
         # If one run counted for too little, a whole batch would go to one side of the posterior.
         own = jnp.maximum(covariance[choices, choices], TINY)
         total = own + jnp.minimum(regression.white_variance.sum(), 2 * own)
@@ -269,5 +289,5 @@ def _most_informative(
         covariance -= jnp.outer(row, row / total[best])
         return (covariance, merit.at[choices[best]].set(-1)), choices[best]
 
-    luck = jax.random.uniform(key, (count, len(pool)), jnp.float32)
-    return jax.lax.scan(pick, (covariance, allowed.astype(jnp.float32)), luck)[1]
+    jitter = jax.random.uniform(key, (count, len(pool)), jnp.float32)
+    return jax.lax.scan(pick, (covariance, allowed.astype(jnp.float32)), jitter)[1]

@@ -27,7 +27,7 @@ _MOST_THINNING = 64, 16
 
 
 class Surrogate(NamedTuple):
-    """What the draws need of a round."""
+    """The part of a round from which the final draws are made."""
 
     density: Any  # a log density; that of one problem is a `ConstantErrorPosterior`
     particles: AnyArray
@@ -36,7 +36,7 @@ class Surrogate(NamedTuple):
 
     @property
     def sampler(self) -> Sampler:
-        """The default."""
+        """The default sampler: SMC if the round tempered, and otherwise HMC."""
         return HMC() if self.tempering is None else SMC()
 
 
@@ -48,7 +48,10 @@ class Draws(NamedTuple):
 
 
 def final_draws(key: Array, surrogate: Surrogate, chosen: Sampler | None, effective: int) -> Draws:
-    """Lengthen the chains until they mix. A posterior that is unreliable already gets one try."""
+    """Sample the surrogate, thinning more until the chains mix, and check the draws.
+
+    A posterior that is already unreliable gets only one try.
+    """
     (density, particles, tempering, measures), xp = surrogate, jnp if tracing() else np
     length = _DRAWS_PER_EFFECTIVE * max(effective, LEAST_EFFECTIVE) // _CHAINS
     sampler = chosen or surrogate.sampler
@@ -88,7 +91,10 @@ def _gap(chains: Chains, particles: AnyArray) -> AnyArray:
 
 
 def compared(positions: AnyArray, particles: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The shift between draws and particles; and for each, whether it lacks a part of the other."""
+    """Compare draws with particles: the greatest shift in a moment, and two flags.
+
+    The first says that the draws lack a region that the particles have, and the second the reverse.
+    """
     xp, count = namespace(positions, particles), len(particles)
     draws = positions.reshape(-1, particles.shape[1])
     # Either set is narrowest, by chance, along its own axes. Those of both favour neither.

@@ -1,9 +1,4 @@
-"""Emulate: regress the principal components of the whitened outputs on the parameters.
-
-The latent prior is N(0, I). If the emulator depends on a latent vector only through its coordinates
-in an orthonormal basis, the emulated posterior is the prior in every other direction. So sampling
-and checking need only those coordinates, whose prior is N(0, I) too.
-"""
+"""Emulate: regress the principal components of the whitened outputs on the parameters."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -17,12 +12,12 @@ from jaxtyping import Float
 from cesjax._base.compiling import fetched, quick_jit
 from cesjax._base.tracing import AnyArray
 from cesjax.adaptive.error import REPLICATE_DISTANCE, ErrorModel, estimate_error
-from cesjax.adaptive.log import RunLog
+from cesjax.adaptive.log import PaddedLog
 from cesjax.adaptive.training import Training, select_runs, step, training_size
 from cesjax.emulators import Emulator, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import Transform, chosen_transform, decorrelate_outputs
 from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL, InSubspace, are_scarce
-from cesjax.emulators.synthetic import FittedScatter
+from cesjax.emulators.synthetic import SyntheticFit
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.problem import Problem
 from cesjax.priors.distributions import Normal
@@ -39,13 +34,21 @@ _MOST_TRANSFORMED = 5000  # outputs; with more, undoing a transformation would r
 
 
 class Subspace(NamedTuple):
-    """The map to an emulator's coordinates, and back. Without a `basis` it is the identity."""
+    """The map to the coordinates that an emulator depends on. Without a `basis`, the identity.
+
+    The latent prior is N(0, I), so the emulated posterior equals the prior in every direction
+    outside the basis. Sampling and checking then need only these coordinates, whose prior is N(0,
+    I) too.
+    """
 
     basis: Float[np.ndarray, "p m"] | None = None
 
     @classmethod
     def of(cls, emulator: Emulator, region: Region | None) -> tuple["Subspace", Emulator]:
-        """With the emulator in its coordinates, which begin with those that a constraint sees."""
+        """The subspace that an emulator depends on, and that emulator in its coordinates.
+
+        The first coordinates are those that any constraint uses.
+        """
         if not isinstance(emulator.regression, InSubspace):
             return cls(), emulator
         basis, regression = emulator.regression.basis, emulator.regression.inner
@@ -64,11 +67,11 @@ class Subspace(NamedTuple):
         return problem.but(prior=prior, region=problem.region and problem.region.but(leading=True))
 
     def runs(self, runs: Any) -> Any:
-        """A `RunLog` or a `Training`."""
+        """Project the latent vectors of a `PaddedLog` or a `Training`."""
         return runs if self.basis is None else runs._replace(latent=self.projected(runs.latent))
 
     def projected(self, latent: np.ndarray) -> np.ndarray:
-        """The coordinates. Any nuisance parameters stay at the end of each row."""
+        """Project latent vectors onto the basis. Nuisance parameters stay at the end."""
         if self.basis is None:
             return latent
         own, nuisance = np.split(np.asarray(latent), [len(self.basis)], axis=1)
@@ -103,25 +106,31 @@ class Subspace(NamedTuple):
 
 
 class Emulation(NamedTuple):
-    """An emulated posterior. All is in the coordinates of the `subspace` that its emulator sees."""
+    """A fitted emulator with its training runs, error model and posterior density.
+
+    All are in the coordinates of the `subspace`.
+    """
 
     regressor: Regressor
     subspace: Subspace
     problem: Problem
-    log: RunLog
+    log: PaddedLog
     cost: Float[Array, " capacity"]  # of every run in the log
     training: Training
     error: ErrorModel
     density: ConstantErrorPosterior
-    law: FittedScatter | None = None  # of a run, if the likelihood is Synthetic
+    synthetic: SyntheticFit | None = None  # of a run, if the likelihood is Synthetic
 
     @property
     def emulator(self) -> Emulator:
         return self.density.emulator
 
 
-def emulate(problem: Problem, regressor: Regressor, log: RunLog) -> Emulation:
-    """It depends on the runs alone, so a stored result can fit its emulator again."""
+def emulate(problem: Problem, regressor: Regressor, log: PaddedLog) -> Emulation:
+    """Fit the emulator, estimate its error, and form the posterior that allows for that.
+
+    It depends on the runs alone, so a stored result can fit its emulator again.
+    """
     size = problem.prior.size
     is_scarce = size > MOST_IN_KERNEL and are_scarce(int(log.told.sum()), size)
     training, cost = select_runs(problem, log, training_size(regressor, len(log.told)), is_scarce)
@@ -135,11 +144,11 @@ def emulate(problem: Problem, regressor: Regressor, log: RunLog) -> Emulation:
 def regress(
     problem: Problem, regressor: Regressor, training: Training, most: int = _MOST_COMPONENTS
 ) -> tuple[Emulator, Float[Array, " n"]]:
-    """The emulator; and each run's squares in the outputs that it could not have predicted."""
+    """Fit an emulator. Also returns each run's squared error outside its components."""
     data, blank, unlearnt = _components(problem, training, regressor.is_traceable, most)
     if regressor.is_traceable:
         fit = _fit_kernel if regressor.is_local else _train
-        # A mean that is biased in remote runs would pass for scatter, and give a law false tails.
+        # A mean that is biased in remote runs would pass for noise with heavy tails.
         method = regressor if problem.is_synthetic else regressor.for_rounds()
         return dataclasses.replace(blank, regression=fit(method, data)), unlearnt
     data, batch = fetched((data, training.batch))
@@ -172,7 +181,7 @@ def output_scales(problem: Problem, training: Training, inputs: AnyArray) -> Tra
 def _components(
     problem: Problem, training: Training, on_features: bool, most: int
 ) -> tuple[TrainingSet, Emulator, Float[Array, " n"]]:
-    """The data of the regression, the emulator without that, and what its components leave."""
+    """Decompose the outputs: the regression's data, an unfitted emulator, and what is left out."""
     prior, works, weights = problem.prior, training.works, training.weights
     inputs = jax.vmap(prior.features)(training.latent) if on_features else training.latent
     transform = output_scales(problem, training, inputs)
@@ -199,7 +208,7 @@ def _components(
 def _with_error(
     problem: Problem, training: Training, emulator: Emulator, unlearnt: Array
 ) -> tuple[ErrorModel, ConstantErrorPosterior]:
-    """The posterior under the emulator's error, and under a penalty on its variance.
+    """Estimate the emulator's error, and form the posterior with it and a variance penalty.
 
     The penalty keeps particles from false optima, and is relative to the noise and the usual error.
     But noisy runs leave a variance in the tails that a few more cannot lower, and a posterior that
@@ -209,4 +218,4 @@ def _with_error(
     emulator = dataclasses.replace(emulator, error=error.covariance)
     density = with_constant_error(emulator, problem.likelihood, error.covariance)
     penalty = jnp.where(error.noisy, _NOISY_PENALTY, 1) / (1 + jnp.trace(error.covariance))
-    return error, dataclasses.replace(density, caution=penalty, region=problem.region)
+    return error, dataclasses.replace(density, variance_penalty=penalty, region=problem.region)

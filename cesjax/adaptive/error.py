@@ -29,7 +29,7 @@ _STANDARD_ERRORS = 3.0  # by which a residual must exceed the intrinsic noise, a
 
 
 class ErrorModel(NamedTuple):
-    """For n runs and k components, in units of the data's noise."""
+    """The emulator's error near the posterior, for n runs and k components, in noise units."""
 
     covariance: Float[AnyArray, "k k"]  # of the emulator's error
     intrinsic: Float[AnyArray, " k"]  # the variance of a run; zero if it could not matter
@@ -53,6 +53,7 @@ class ErrorModel(NamedTuple):
 def estimate_error(
     likelihood: Likelihood, training: Training, emulator: Emulator, unlearnt: Float[Array, " n"]
 ) -> ErrorModel:
+    """Estimate the error's covariance from LOO residuals, less the intrinsic noise."""
     latent, works, live = training.latent, training.works, emulator.loadings.any(axis=1)
     means = jax.vmap(emulator.components)(latent)[0] * live
     cost = _fitted_cost(likelihood, training, jnp.nan_to_num(emulator.outputs(means)))
@@ -60,7 +61,7 @@ def estimate_error(
     nearest = _near_runs(training, cost, works & ~is_replicate)
     residuals, variances = (x * live * works[:, None] for x in emulator.regression.leave_one_out())
     lengths = jnp.linalg.norm(residuals, axis=1) + TINY
-    near = nearest if training.is_scarce else _missed_alike(cost, lengths, nearest)
+    near = nearest if training.is_scarce else _with_like_residuals(cost, lengths, nearest)
     if training.outputs_sd is None:
         fitted, pairs = emulator.scores - means, 1.0 * is_replicate.sum()
         intrinsic = is_replicate @ (fitted - fitted[earlier]) ** 2 / jnp.maximum(2 * pairs, 1)
@@ -90,7 +91,7 @@ def estimate_error(
 def _fitted_cost(
     likelihood: Likelihood, training: Training, fitted: Float[Array, "n d"]
 ) -> Float[Array, " n"]:
-    """The runs' costs by their `fitted` outputs, which no noisy run's luck can lower."""
+    """Each run's cost at the emulator's `fitted` outputs, which are free of its own noise."""
     fits = likelihood.log_probs(fitted, training.best.nuisance.mode)
     cost = jnp.sum(training.latent**2, axis=1) - 2 * fits
     cost = jnp.where(training.works & ~jnp.isnan(cost), cost, jnp.inf)
@@ -98,10 +99,10 @@ def _fitted_cost(
 
 
 def _near_runs(training: Training, cost: Float[Array, " n"], is_first: Array) -> Bool[Array, " n"]:
-    """The runs in the posterior, nearly all of which has a cost below 3p + 5; or the nearest.
+    """A mask of the runs within the posterior, or else of the nearest few.
 
-    An emulator passes through scarce runs, so to choose those by its cost would be to choose its
-    errors. The newer half are taken.
+    Nearly all of a posterior has a cost below 3p + 5. An emulator interpolates scarce runs, so to
+    choose those by its cost would bias its errors, and the newer half are taken.
     """
     works, parameters = training.works, training.latent.shape[1]
     if training.is_scarce:
@@ -111,10 +112,10 @@ def _near_runs(training: Training, cost: Float[Array, " n"], is_first: Array) ->
     return cost <= jnp.maximum(3 * parameters + 5, fewest)
 
 
-def _missed_alike(cost: Array, lengths: Array, nearest: Array) -> Bool[Array, " n"]:
-    """The `nearest` runs, and as many more as leave the typical residual much the same.
+def _with_like_residuals(cost: Array, lengths: Array, nearest: Array) -> Bool[Array, " n"]:
+    """Extend the `nearest` runs outwards while their typical LOO residual stays alike.
 
-    The more there are, the better they tell the covariance.
+    More runs give a better estimate of the covariance.
     """
     order, logs = jnp.argsort(cost), jnp.log(lengths)
     typical = jnp.cumsum(logs[order]) / np.arange(1, len(cost) + 1)
@@ -126,10 +127,10 @@ def _missed_alike(cost: Array, lengths: Array, nearest: Array) -> Bool[Array, " 
 def _variance_between(
     emulator: Emulator, latent: Float[Array, "n p"], near: Bool[Array, " n"]
 ) -> Float[Array, " k"]:
-    """The emulator's typical variance between neighbouring runs.
+    """The emulator's median variance at points between neighbouring runs.
 
-    It is all the error that shows under heavy noise. And a run of a grid, or one with a replicate,
-    is far easier to predict than a point between the runs.
+    It is a floor on the error. Heavy noise hides all other signs of error, and a run of a grid, or
+    one with a replicate, is far easier to predict than a point between the runs.
     """
     corners, centred = min(latent.shape[1] + 2, len(near)), latent - latent[0]
     rows = jnp.flatnonzero(near, size=len(near))[np.arange(_BETWEEN) * near.sum() // _BETWEEN]
@@ -144,7 +145,7 @@ def _variance_between(
 def _replicates(
     points: Float[Array, "n m"], works: Bool[Array, " n"]
 ) -> tuple[Int[Array, " n"], Bool[Array, " n"]]:
-    """For each run, the nearest of those before it; and whether that is at the same place.
+    """For each run, the index of the nearest earlier run, and whether it replicates that one.
 
     The `points` hold the parameters and the components, so their unit is about the posterior's sd.
     """
@@ -159,6 +160,7 @@ def _replicates(
 def _stated_variance(
     training: Training, emulator: Emulator, near: Bool[Array, " n"]
 ) -> Float[Array, " k"]:
+    """The components' intrinsic variance near the posterior, from the user's `outputs_sd`."""
     noise, sd, transform = training.best.noise, training.outputs_sd, emulator.transform
     assert sd is not None
     sd = sd if transform is None else sd / transform.slope(training.outputs)
@@ -170,7 +172,10 @@ def _stated_variance(
 def _shrunk_covariance(
     root: Float[Array, "n k"], count: Int[Array, ""]
 ) -> tuple[Float[Array, "k k"], Float[Array, ""]]:
-    """rootᵀ root, and the share of its correlations that Schäfer and Strimmer (2005) would keep."""
+    """The covariance rootᵀ root with its correlations shrunk, and the share that is kept.
+
+    The shrinkage is that of Schäfer and Strimmer (2005).
+    """
     sample = root.T @ root
     apart, standard = 1 - jnp.eye(len(sample)), root / jnp.sqrt(sample.diagonal() + NOTICEABLE)
     squares = (standard.T @ standard) ** 2

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from cesjax._base.compiling import quick_jit
-from cesjax._base.random import normal, quick_key, split
+from cesjax._base.random import normal, split
 from cesjax._base.sharding import all_devices
 from cesjax._base.solvers import levenberg_marquardt
 from cesjax._base.tracing import AnyArray
@@ -67,9 +67,9 @@ def find_modes(
         # A climb that has not converged still ends at a place that is worth a run.
         (position, _), curvature = levenberg_marquardt(terms, start)
         mean, variance, noise = density.split(jnp.append(position, nuisance))
-        value, pull = jax.value_and_grad(density.widened)(mean, noise)
+        value, score = jax.value_and_grad(density.widened)(mean, noise)
         # The components are in noise sd, so this is Newton's step in each of them.
-        step, reach = pull * (1 + jnp.diag(emulator.error)), _OPTIMISM * jnp.sqrt(variance)
+        step, reach = score * (1 + jnp.diag(emulator.error)), _OPTIMISM * jnp.sqrt(variance)
         hopeful = jnp.fmax(density.widened(mean + jnp.clip(step, -reach, reach), noise), value)
         cost, bound = position @ position - 2 * jnp.stack([value, hopeful])
         return Modes(position, curvature, cost, bound, variance.sum())
@@ -99,10 +99,11 @@ class Exploration(NamedTuple):
 def explore(
     key: Array, fit: Emulation, draws: AnyArray = None
 ) -> tuple[Exploration, Tempering | None]:
-    """Climb to the modes, and with those as guides, temper from the prior or run chains.
+    """Find the modes, then sample the emulated posterior by tempered SMC or by HMC.
 
-    A network has false optima far from its runs, which tempering would find. The final chains can
-    go on from any `Tempering`. Any `draws` that are given take the place of the particles.
+    A network has false optima far from its runs, which tempering would find, so it gets HMC. The
+    final chains can go on from any `Tempering` that is returned. Any `draws` that are given take
+    the place of the particles.
     """
     keys, unknowns, density = split(key, 3), fit.problem.unknowns.size, fit.density
     is_tempered = fit.regressor.is_local and unknowns <= _MOST_TEMPERED
@@ -111,11 +112,11 @@ def explore(
         tempering = SMC().temper(keys[1], density, ensemble) if is_tempered else None
         if tempering is None:
             powers = (1.0,) if fit.training.is_scarce else (1.0, 0.5)
-            chains = _walk(keys[2], density, ensemble, powers, _DRAWS)
+            chains = _run_hmc(keys[2], density, ensemble, powers, _DRAWS)
         elif draws is not None:
             chains = draws[None]
         elif unknowns > MOST_FOR_SMC:
-            chains = _walk(keys[2], density, tempering.particles, (1.0,), _PARTICLES // _CHAINS)
+            chains = _run_hmc(keys[2], density, tempering.particles, (1.0,), _PARTICLES // _CHAINS)
         else:
             chains = None
     return examine(density, fit.training, fit.error, modes, tempering, chains)
@@ -125,8 +126,8 @@ def explore(
 def climb(
     key: Array, density: ConstantErrorPosterior, training: Training, is_tempered: bool
 ) -> tuple[Modes, Float[Array, "guides unknowns"]]:
-    """The modes, and draws from Laplace's approximation at the heavy ones."""
-    (start_key, key), size = jax.random.split(quick_key(key)), training.latent.shape[1]
+    """Find the modes, and draw from Laplace's approximation at those with much mass."""
+    (start_key, key), size = jax.random.split(key), training.latent.shape[1]
     (nuisance, factor), count = training.best.nuisance, _STARTS[not is_tempered]
     ranks = np.linspace(0, 1, count // (1 + is_tempered)) ** 2 * (training.works.sum() - 1)
     starts = training.latent[ranks.astype(int)]
@@ -161,7 +162,7 @@ class _Tempered(eqx.Module):
 
 
 @quick_jit()
-def _walk(
+def _run_hmc(
     key: Array, density: ConstantErrorPosterior, ensemble: Array, powers: tuple, draws: int
 ) -> Float[Array, "powers many unknowns"]:
     """Hamiltonian chains under each power of the likelihood in turn. The last draws come first."""
@@ -184,6 +185,7 @@ def examine(
     tempering: Tempering | None,
     chains: AnyArray,
 ) -> tuple[Exploration, Tempering | None]:
+    """Evaluate the emulator at the particles, and flag the modes that it is unsure of."""
     if tempering is None:
         assert chains is not None
         drawn, tempered = chains[0], chains[1] if len(chains) > 1 else chains[0] * jnp.nan
@@ -198,8 +200,8 @@ def examine(
         exact = density.likelihood.log_probs(outputs, nuisance)
     sharpening, variance = jnp.nan_to_num(exact - widened, nan=-jnp.inf), variance.sum(axis=1)
     # An emulator discounts remote runs, so it can go on seeing a mode where one has found none.
-    is_belied = training.cost > 2 * error.cost + _NEGLIGIBLE_COST
-    is_false = is_belied[nearest(modes.position, training.latent, training.works)]
+    is_refuted = training.cost > 2 * error.cost + _NEGLIGIBLE_COST
+    is_false = is_refuted[nearest(modes.position, training.latent, training.works)]
     is_open, is_rival = (x & ~is_false for x in _doubtful_modes(modes, variance))
     pools = drawn[:, :size], tempered[:, :size]
     if tempering is not None and chains is not None:
@@ -212,7 +214,7 @@ def examine(
 
 
 def _last_stages(tempering: Tempering, least: Array) -> Float[Array, "some unknowns"]:
-    """Particles of each stage in turn, from the last but one down to the power `least`."""
+    """Tempered particles, taken in turn from the late stages down to the power `least`."""
     powers, path = jnp.nan_to_num(tempering.inverse_temperatures), tempering.path
     last = jnp.sum(powers > 0) - 1
     stages = jnp.clip(jnp.sum(powers >= least) - 1, 1, jnp.maximum(last, 1))
@@ -223,6 +225,7 @@ def _last_stages(tempering: Tempering, least: Array) -> Float[Array, "some unkno
 def _doubtful_modes(
     modes: Modes, variance: Float[Array, " m"]
 ) -> tuple[Bool[Array, " modes"], Bool[Array, " modes"]]:
+    """Masks of the modes that the emulator cannot rule out, and of those that rival the best."""
     cost, gaps = modes.cost, modes.position - modes.position[:, None]
     # Many climbs end in one bowl, where the best mode's curvature explains the others' costs.
     rises = jnp.einsum("abi,aij,abj->ab", gaps, modes.curvature, gaps)

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
 from cesjax.adaptive.error import REPLICATE_DISTANCE
-from cesjax.adaptive.log import RunLog
+from cesjax.adaptive.log import PaddedLog
 from cesjax.stages.geometry import TINY, nearest, squared_distances, standardised
 
 _LEAST_REPEATS = 3  # that recover before failures are put down to chance, or that fail at one place
@@ -23,7 +23,7 @@ _BY_CHANCE = 1e-3  # that failures follow the parameters as closely without a ca
 
 
 class Failures(NamedTuple):
-    """Each array has a row for each run of the log."""
+    """Where runs fail, as shares of the posterior and as a row for each run of the log."""
 
     share: Float[Array, ""]  # of the posterior, that may lie where runs fail
     certain_share: Float[Array, ""]
@@ -32,16 +32,22 @@ class Failures(NamedTuple):
 
 
 def locate_failures(
-    log: RunLog, works: Bool[Array, " capacity"], particles: Float[Array, "m p"], can_repeat: bool
+    log: PaddedLog,
+    works: Bool[Array, " capacity"],
+    particles: Float[Array, "m p"],
+    can_repeat: bool,
 ) -> Failures:
-    """Without repeats, a failed run's nearest neighbour stands in for one."""
+    """Judge whether failed runs mark a region, and how much of the posterior lies in it.
+
+    Unless it `can_repeat` runs, a failed run's nearest neighbour stands in for a repeat.
+    """
     runs, particles = (standardised(x, particles) for x in (log.latent, particles))
     failed = log.told[:, None] & (~works[:, None] | (False if log.gaps is None else log.gaps))
     rows, size = jnp.arange(len(works)), len(works)
     if size > _MOST_COMPARED:
         beyond = jnp.maximum(jnp.sum(runs**2, axis=1), jnp.sum(particles**2, axis=1).max())
-        luck = np.random.default_rng(0).random(size)
-        rows = jnp.lexsort((luck, jnp.where(log.told, beyond, jnp.inf)))[:_MOST_COMPARED]
+        jitter = np.random.default_rng(0).random(size)
+        rows = jnp.lexsort((jitter, jnp.where(log.told, beyond, jnp.inf)))[:_MOST_COMPARED]
     latent, runs, told, failed = (x[rows] for x in (log.latent, runs, log.told, failed))
 
     distances = jnp.where(told, squared_distances(runs, runs), jnp.inf)
@@ -55,7 +61,7 @@ def locate_failures(
         recovered, relapsed = ~neighbours[:, 0], neighbours[:, 0]
     recoveries, relapses = (jnp.sum(failed & x) for x in (recovered, relapsed))
     by_chance = recoveries >= jnp.maximum(_LEAST_REPEATS, relapses)
-    by_chance &= _is_level(latent, told, failed)
+    by_chance &= _has_no_trend(latent, told, failed)
 
     is_lasting = failed & ~has_recovered
     is_certain = (is_lasting & (failures >= _LEAST_REPEATS * (1 + (recoveries > 0)))).any(axis=1)
@@ -71,8 +77,8 @@ def locate_failures(
     return Failures(jnp.mean(may_fail, dtype=float), shares @ is_certain, *each)
 
 
-def _is_level(latent: Array, told: Array, failed: Bool[Array, "n m"]) -> Bool[Array, " m"]:
-    """Whether a regression finds no trend in the failures, which neighbours may not show."""
+def _has_no_trend(latent: Array, told: Array, failed: Bool[Array, "n m"]) -> Bool[Array, " m"]:
+    """Whether a quadratic regression of the failures on the parameters finds no trend."""
     told, terms = told[:, None], jnp.hstack([latent, latent**2])
     rate, centre = (jnp.mean(x, axis=0, where=told) for x in (1.0 * failed, terms))
     axes = jax.lax.linalg.qr(told * (terms - centre), full_matrices=False)[0]

@@ -3,7 +3,7 @@
 Each is a linear function of the observed components, which the data pin down even where their
 emulator is poor, plus a remainder that has an emulator of its own. If the data are a run of a
 random simulator, the forecast is of that same run: its components are known, and the remainder's
-scatter counts as error.
+intrinsic noise counts as error.
 """
 
 from typing import NamedTuple
@@ -48,7 +48,7 @@ _RUNS_IF_CONSTANT = 15  # over the runs that agree: 60 pass, and leave a chance 
 
 
 class Part(NamedTuple):
-    """Some outputs: transform⁻¹(observed components @ slopes + what the emulator gives)."""
+    """An emulator of some outputs: transform⁻¹(observed components @ slopes + its prediction)."""
 
     columns: np.ndarray  # which, among all the problem's
     emulator: Emulator
@@ -57,19 +57,21 @@ class Part(NamedTuple):
 
 
 class Forecaster(NamedTuple):
+    """Emulators of all the outputs, with the joint covariance of their errors."""
+
     fit: Emulation
     parts: list[Part]  # the posterior's own emulator, and any for the other outputs
     error: np.ndarray  # the covariance of the errors of all their components, in turn
 
     def _given_data(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The components' means at each latent vector, and a root of their covariance."""
+        """The components' mean at each latent vector, and a root of their covariance, given y."""
         first, density = self.parts[0].emulator, self.fit.density
         parameters, cross = latent[:, : first.prior.size], self.error[: len(first.loadings)]
         means = [over_rows(Emulator.components, x.emulator, parameters)[0] for x in self.parts]
-        if self.fit.law is not None:  # which holds the error of the observed outputs
+        if self.fit.synthetic is not None:  # which holds the error of the observed outputs
             return np.hstack(means), covariance_root(self.error)
         latent = self.fit.subspace.projected(latent)
-        scores = over_rows(ConstantErrorPosterior.pull, density, latent)
+        scores = over_rows(ConstantErrorPosterior.score, density, latent)
         central = latent[np.argmin(np.vecdot(latent, latent) - 2 * latent @ latent.mean(axis=0))]
         left = self.error - cross.T @ density.curvature(central) @ cross
         return np.hstack(means) + scores @ cross, covariance_root(left)
@@ -162,7 +164,7 @@ _error = step(estimate_error)
 
 
 def _unseen(problem: Problem, method: Regressor, runs: Training, whole: Emulator) -> np.ndarray:
-    """Each run's residual from a fit that never saw it, in the components of the `whole` fit.
+    """Each run's residual under 4-fold cross-validation, in the components of the `whole` fit.
 
     A LOO residual keeps the kernel that the run helped to choose, which a few runs beyond a
     threshold can rule.
@@ -185,7 +187,7 @@ class _Near(NamedTuple):
     rows: np.ndarray
 
     def inputs(self, rows: np.ndarray | slice) -> np.ndarray:
-        """What a plain linear fit can take of the parameters: none, if the runs are scarce."""
+        """The regressors of a linear fit in the parameters; none if the runs are scarce."""
         latent, is_scarce = self.training.latent[rows], self.training.is_scarce
         return latent[:, :0] if is_scarce else over_rows(Prior.features, self.prior, latent)
 
@@ -196,7 +198,7 @@ class _Near(NamedTuple):
         return values - axes @ (axes.T @ values), max(len(values) - axes.shape[1], 1)
 
     def about_a_plane(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each output's sd, about a linear fit and about its mean; never zero."""
+        """Each output's sd about a linear fit, and about its mean. Neither is zero."""
         (left, freedom), near = self.detrended(outputs), outputs[self.rows]
         size = np.where(near[0], abs(near[0]), abs(outputs).max(axis=0))
         spread = np.maximum(near.std(axis=0), _LEAST_SHARE**2 * np.where(size, size, 1))
@@ -204,7 +206,7 @@ class _Near(NamedTuple):
         return np.maximum(residual, _LEAST_SHARE * spread), spread
 
     def as_training(self, outputs: np.ndarray, residual: np.ndarray) -> tuple[Problem, Training]:
-        """The same runs, in the same ranks, with other outputs."""
+        """A problem and training set for other outputs of the same runs."""
         unit, training = _RESOLUTION * residual, self.training
         best = training.best._replace(outputs=outputs[0], noise=DiagonalNoise(unit, unit > 0))
         best = best._replace(nuisance=type(best.nuisance)(np.zeros(0), np.zeros((0, 0))))
@@ -234,9 +236,10 @@ def _components(emulator: Emulator, training: Training, outputs: np.ndarray) -> 
 def _slopes(
     near: _Near, error: ErrorModel, scores: np.ndarray, values: np.ndarray, is_exact: bool
 ) -> tuple[np.ndarray, float]:
-    """Ridge regression on the components whose error matters; and how far it understates its own.
+    """Regress forecasts on the uncertain observed components, by ridge regression.
 
-    Both the ridge and that factor on a variance are those of generalised cross-validation.
+    Returns the slopes, and the factor by which the fit understates its variance. Generalised cross-
+    validation gives both the ridge and that factor.
     """
     uncertain = error.covariance.diagonal() + is_exact * error.intrinsic > NOTICEABLE
     ridges = _RIDGES_IF_EXACT if is_exact else _RIDGES
@@ -309,7 +312,9 @@ def forecast_check(problem: Problem, posterior: Check, errors: np.ndarray) -> Ch
     """Forecasts have the posterior's faults, and perhaps one of their own."""
     if not len(poor := np.argsort(-errors)[: np.sum(errors > _LIMIT)]):
         return posterior
-    source = "The runs' scatter, or the emulator's error," if problem.is_synthetic else "Its error"
+    source = (
+        "The runs' own noise, or the emulator's error," if problem.is_synthetic else "Its error"
+    )
     message = (
         f"The emulator is unsure of {problem.listed(poor)}. {source} is up to "
         f"{errors[poor[0]]:.0%} of their sd. More runs near the posterior may narrow them."
@@ -319,7 +324,7 @@ def forecast_check(problem: Problem, posterior: Check, errors: np.ndarray) -> Ch
 
 
 def runs_may_help(problem: Problem, runs: Runs, last: Round, memory: Memory) -> Memory | None:
-    """What to remember, if forecasts need more runs than a posterior that has passed."""
+    """If the forecasts need more runs after the posterior passed, the new `Memory`; or None."""
     if problem.measured.all() or problem.is_synthetic or not Verdict.of(last.measures).passed:
         return None
     latent = last.fit.subspace.lifted(np.random.default_rng(0), last.found.particles)

@@ -42,10 +42,10 @@ def from_neighbours(latent: np.ndarray, outputs: np.ndarray, gaps: np.ndarray) -
 
 
 def patched(problem: Problem, runs: Runs) -> tuple[Runs, np.ndarray]:
-    """The runs, of which those that lack only some outputs have rough values there; and where.
+    """Fill the NaN of partly failed runs from their neighbours; return the runs and the gaps.
 
-    They then no longer count as failed. An output that too few runs have cannot be patched; nor
-    can any whose noise is to be learnt, since a patch has none.
+    Those runs then no longer count as failed. Nothing is filled if too few runs have some output,
+    or under a synthetic likelihood, since a filled value has no noise.
     """
     observed = problem.observing(runs.outputs).likelihood.observed
     missing = np.isnan(runs.outputs) & observed
@@ -64,9 +64,10 @@ def patched(problem: Problem, runs: Runs) -> tuple[Runs, np.ndarray]:
 def filled(
     read: Callable[[np.ndarray], tuple[Problem, Training]], outputs: np.ndarray, gaps: np.ndarray
 ) -> np.ndarray:
-    """The outputs with draws in the `gaps` of the runs that `read` takes for training.
+    """Impute the `gaps` in the outputs by EM. `read` turns outputs into training runs.
 
-    Draws, and not means, keep the leave-one-out errors at the size that whole runs would give.
+    The gaps get draws, and not means, so that the LOO errors keep the size that whole runs would
+    give.
     """
     random, means, draws = np.random.default_rng(0), outputs.copy(), outputs.copy()
     for _ in range(_MOST_PASSES):
@@ -88,7 +89,7 @@ def filled(
 
 
 def _conditional(random: np.random.Generator, emulator: Emulator, gaps: np.ndarray) -> np.ndarray:
-    """The training runs' outputs twice: with means in their gaps, and with draws."""
+    """The training outputs twice: with conditional means in their gaps, and with draws."""
     assert isinstance(emulator.regression, FittedGaussianProcess)
     block, count = emulator.regression.blocks, len(gaps)
     vectors, precision = block.vectors[0, :count], block.fine.precision[0]

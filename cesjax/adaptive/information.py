@@ -134,7 +134,10 @@ class Worth(dict[str, float]):
 def worth(
     names: list[str], measurements: Float[np.ndarray, "n m"], targets: Float[np.ndarray, "n t"]
 ) -> Worth:
-    """A linear update by one measurement removes their squared correlation from a variance."""
+    """Rank measurements by their squared correlation with the targets.
+
+    That is the share of a target's variance that a linear update by one measurement removes.
+    """
     ours, theirs = (
         (x - x.mean(axis=0)) / (len(x) ** 0.5 * x.std(axis=0) + np.finfo(float).tiny)
         for x in (measurements, targets)

@@ -15,8 +15,8 @@ from cesjax.likelihoods.simulators import usable
 from cesjax.stages.runs import Runs
 
 
-class RunLog(NamedTuple):
-    """A row for each run that there is room for, in the order in which they were planned."""
+class PaddedLog(NamedTuple):
+    """The run log in arrays of fixed capacity, with the runs in the order they were planned."""
 
     latent: Float[AnyArray, "capacity p"]
     outputs: Float[AnyArray, "capacity d"]  # NaN until the run is told
@@ -24,18 +24,24 @@ class RunLog(NamedTuple):
     told: Bool[AnyArray, " capacity"]
     outputs_sd: Float[AnyArray, "capacity d"] | None = None  # the intrinsic noise, if it is stated
     gaps: Bool[AnyArray, "capacity patterns"] | None = None  # in outputs that were then filled in
-    excess: Float[AnyArray, " capacity"] | None = None  # the misfit, if a learnt law gives it
+    excess: Float[AnyArray, " capacity"] | None = (
+        None  # the misfit, if a learnt distribution gives it
+    )
 
     @classmethod
-    def of(cls, runs: Runs, outputs: np.ndarray, sd: np.ndarray | None, capacity: int) -> "RunLog":
-        """These runs on the host, with other outputs."""
+    def of(
+        cls, runs: Runs, outputs: np.ndarray, sd: np.ndarray | None, capacity: int
+    ) -> "PaddedLog":
+        """Pad these runs, taking their `outputs` from the argument. Failed runs get NaN."""
         told = np.arange(capacity) < len(runs)
-        outputs = np.where(told[:, None], padded(outputs, capacity), np.nan)
+        outputs = np.where(
+            padded(~runs.failed, capacity)[:, None], padded(outputs, capacity), np.nan
+        )
         batch, sd = padded(runs.batch + 1, capacity) - 1, sd if sd is None else padded(sd, capacity)
         return cls(padded(runs.latent, capacity), outputs, batch, told, sd)
 
     @classmethod
-    def empty(cls, problem: Problem, capacity: int) -> "RunLog":
+    def empty(cls, problem: Problem, capacity: int) -> "PaddedLog":
         latent = jnp.zeros((capacity, problem.prior.size))
         outputs = jnp.full((capacity, problem.likelihood.size), jnp.nan, float)
         return cls(latent, outputs, jnp.full(capacity, -1, int), jnp.zeros(capacity, bool))
@@ -49,11 +55,11 @@ class RunLog(NamedTuple):
         return (self.batch >= 0) & ~self.told
 
     def working(self, problem: Problem) -> Bool[Array, " capacity"]:
-        """The runs that were told, and did not fail. None works under a noise that is NaN."""
+        """A mask of the runs that were told and did not fail."""
         works = usable(problem.residuals(self.outputs)) & jnp.isfinite(self.latent).all(axis=1)
         return works if self.outputs_sd is None else works & ~jnp.isnan(self.outputs_sd).any()
 
-    def with_batch(self, latent: Float[Array, "most p"], count: Int[Array, ""]) -> "RunLog":
+    def with_batch(self, latent: Float[Array, "most p"], count: Int[Array, ""]) -> "PaddedLog":
         """The log with the first `count` of these points planned as its next batch."""
         places = jnp.arange(len(latent))
         rows = jnp.where(places < count, self.planned + places, len(self.batch))
@@ -62,7 +68,7 @@ class RunLog(NamedTuple):
             batch=self.batch.at[rows].set(self.batch.max() + 1, mode="drop"),
         )
 
-    def with_outputs(self, ids: Int[Array, " n"], outputs: Float[Array, "n d"]) -> "RunLog":
+    def with_outputs(self, ids: Int[Array, " n"], outputs: Float[Array, "n d"]) -> "PaddedLog":
         """The log with these runs told. An id that is not pending is passed over."""
         is_pending = self.pending.at[ids].get(mode="fill", fill_value=False) & (ids >= 0)
         rows = jnp.where(is_pending, ids, len(self.batch))
@@ -79,7 +85,7 @@ class Role(enum.IntEnum):
     DESIGN = 2  # a round placed it
     STORED = 6  # it was given to `from_runs`
     REUSED = 7  # from a result for another problem; it costs none of the budget
-    SEARCH = 8  # a trial point of a descent to the best fit, or a neighbour of one
+    SEARCH = 8  # a trial point of a local optimisation, or a neighbour of one
     GUIDED = 9  # about the posterior of another model
 
 
@@ -99,12 +105,12 @@ class Plan(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What a round leaves to later ones, beside its runs."""
+    """The little state that a plain call keeps between rounds, beside its runs."""
 
     layers: tuple[np.ndarray, ...] = ()  # from which a network goes on
     lead: float = 0.0  # of the network over the kernel method, when both were last fitted
     runs_then: int = 0  # how many runs there were at that time
-    is_noisy: bool = False  # whether the runs have been found to scatter
+    is_noisy: bool = False  # whether the runs have been found to be noisy
     forecast_errors: tuple[float, ...] = (0.0, 0.0)  # their sum when last noted, and the runs then
 
     def as_arrays(self) -> dict[str, np.ndarray]:
@@ -125,6 +131,8 @@ class Memory(NamedTuple):
 
 
 class History(NamedTuple):
+    """The finished runs of a plain call, why each was made, and the last round's `Memory`."""
+
     runs: Runs
     role: np.ndarray  # these two are those of each run's `Plan`
     original: np.ndarray
@@ -132,7 +140,7 @@ class History(NamedTuple):
 
     @classmethod
     def of(cls, runs: Runs) -> "History":
-        """For runs that were made elsewhere."""
+        """The history of runs that were made elsewhere."""
         return cls(runs, *Plan.of(runs.latent, Role.STORED)[1:])
 
     @property

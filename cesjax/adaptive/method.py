@@ -31,7 +31,7 @@ from cesjax.adaptive.check import Misfit
 from cesjax.adaptive.design import Schedule, prior_design
 from cesjax.adaptive.draws import Surrogate, final_draws
 from cesjax.adaptive.exploration import MOST_FOR_SMC
-from cesjax.adaptive.log import RunLog
+from cesjax.adaptive.log import PaddedLog
 from cesjax.adaptive.round import one_round
 from cesjax.adaptive.traced_result import TracedResult
 from cesjax.adaptive.verdict import Verdict, warn_if_failed
@@ -59,7 +59,7 @@ class Batch(NamedTuple):
 
 
 class _Latest(NamedTuple):
-    """What the result needs of a round."""
+    """The part of the latest round that the result needs."""
 
     surrogate: Surrogate
     best: Misfit
@@ -70,7 +70,7 @@ class _Contents(NamedTuple):
     key: Array
     problem: Problem
     schedule: Schedule
-    log: RunLog
+    log: PaddedLog
     latest: _Latest
     is_due: Bool[Array, ""]  # whether a batch is complete, and has had no round
     is_narrow: Bool[Array, ""]  # whether any outputs were made in float32
@@ -92,9 +92,9 @@ class State(eqx.Module):
 
 
 def _step(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """Compile a step of the method. It works in float64, whatever the caller's precision is.
+    """Compile a step of `CES`, to work in float64 whatever the caller's precision is.
 
-    If it gives contents, the caller gets a state. Anything else is fetched in a plain call.
+    A step that returns `_Contents` gives the caller a `State`.
     """
 
     def wide(x64: bool, traced: bool, *arguments: PyTree) -> PyTree:
@@ -196,7 +196,7 @@ class CES(Jittable):
     ) -> State:
         """The finished state for runs that were made elsewhere, as `from_runs` needs it."""
         self._require_traceable(problem, count := len(latent))
-        log = RunLog(latent, outputs, np.zeros(count, int), np.ones(count, bool), sd)
+        log = PaddedLog(latent, outputs, np.zeros(count, int), np.ones(count, bool), sd)
         schedule, bare = Schedule.of(problem.prior.size, 0, None), problem.but(simulator=None)
         return _start(self, typed_key(key), bare, schedule, log, _is_narrow(outputs))
 
@@ -250,11 +250,16 @@ class CES(Jittable):
 
 @_step
 def _start(
-    method: CES, key: Array, problem: Problem, schedule: Schedule, log: RunLog | int, narrow: Array
+    method: CES,
+    key: Array,
+    problem: Problem,
+    schedule: Schedule,
+    log: PaddedLog | int,
+    narrow: Array,
 ) -> _Contents:
-    """From the `log` of runs that are made, or from the capacity of an empty one."""
+    """The first state: from a `log` of finished runs, or from the capacity of an empty log."""
     problem = jax.tree.map(jnp.asarray, problem)  # as a loop would, with any fixed parameters
-    first = RunLog.empty(problem, log) if isinstance(log, int) else log
+    first = PaddedLog.empty(problem, log) if isinstance(log, int) else log
     schedule = dataclasses.replace(schedule, budget=jnp.minimum(schedule.budget, len(first.told)))
     first, latest = _advanced(method, key, problem, schedule, first, is_empty=first is not log)
     return _Contents(key, problem, schedule, first, latest, jnp.array(False), narrow)
@@ -265,14 +270,14 @@ def _advanced(
     key: Array,
     problem: Problem,
     schedule: Schedule,
-    log: RunLog,
+    log: PaddedLog,
     is_empty: bool = False,
-) -> tuple[RunLog, _Latest]:
-    """After a round; or, until enough runs have worked, with more draws from the prior."""
+) -> tuple[PaddedLog, _Latest]:
+    """Plan the next batch: by a round, or from the prior until enough runs have worked."""
     key, problem = jax.random.fold_in(key, log.planned), problem.observing(log.outputs)
     regressor = method.regressor
 
-    def with_round() -> tuple[RunLog, _Latest]:
+    def with_round() -> tuple[PaddedLog, _Latest]:
         last = one_round(key, problem, method.calibrator, [regressor], schedule, log)
         # A trace cannot afford to compile a second sampler, so it takes the surer one at once.
         tempering = last.tempering if problem.unknowns.size <= MOST_FOR_SMC else None
@@ -282,7 +287,7 @@ def _advanced(
         )
         return log.with_batch(last.points, last.batch_size), latest
 
-    def opening() -> tuple[RunLog, _Latest]:
+    def opening() -> tuple[PaddedLog, _Latest]:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(with_round)[1])
         blank = eqx.tree_at(
             lambda x: x.surrogate.measures.failures, blank, jnp.array(jnp.inf, float)

@@ -13,7 +13,7 @@ from cesjax.adaptive.design import Schedule
 from cesjax.adaptive.emulation import Emulation, emulate
 from cesjax.adaptive.exploration import MOST_FOR_SMC
 from cesjax.adaptive.gaps import filled, patched, patterns_of
-from cesjax.adaptive.log import History, Memory, RunLog
+from cesjax.adaptive.log import History, Memory, PaddedLog
 from cesjax.adaptive.round import Round, lead, one_round
 from cesjax.adaptive.training import base_batch_size, select_runs, training_size
 from cesjax.emulators import GaussianProcess, NeuralNetwork, RandomFeatures, Regressor
@@ -29,12 +29,12 @@ _OUTCLASSED, _REST = np.log(2), 2.5  # a method that lost by more rests until th
 
 
 class Prepared(NamedTuple):
-    """The runs as a round takes them: without the forecasts, and with their gaps filled."""
+    """The runs, preprocessed for a round: without the forecasts, and with their gaps filled."""
 
     columns: np.ndarray  # which of the outputs the likelihood needs
     problem: Problem
     runs: Runs
-    log: RunLog
+    log: PaddedLog
 
 
 def prepared(problem: Problem, runs: Runs, outputs_sd: np.ndarray | None = None) -> Prepared:
@@ -46,8 +46,8 @@ def prepared(problem: Problem, runs: Runs, outputs_sd: np.ndarray | None = None)
     capacity = doubled_up(_least_capacity(problem.prior.size), len(runs))
     sd = None if outputs_sd is None else np.nan_to_num(outputs_sd[:, columns])
 
-    def log_of(outputs: np.ndarray) -> RunLog:
-        return RunLog.of(runs, np.where(runs.failed[:, None], np.nan, outputs), sd, capacity)
+    def log_of(outputs: np.ndarray) -> PaddedLog:
+        return PaddedLog.of(runs, outputs, sd, capacity)
 
     if not gaps.any():
         return Prepared(columns, problem, runs, log_of(runs.outputs))
@@ -63,14 +63,14 @@ def prepared(problem: Problem, runs: Runs, outputs_sd: np.ndarray | None = None)
 
 
 def _least_capacity(parameters: int) -> int:
-    """Each capacity costs a compilation, so the first is one that the call is likely to reach."""
+    """The first capacity of the log. Each costs a compilation, so it suits a typical call."""
     if parameters > MOST_IN_KERNEL:
         return 1024 if parameters < 4096 else 256  # or the padding would rule the memory
     return 128 if parameters <= 5 else 256
 
 
 def kernel_method(problem: Problem, runs: Runs | None = None) -> Regressor:
-    """Given `runs` that may be noisy, and so help by their number, it can take them all."""
+    """The default kernel regression. Given many noisy `runs`, it is one that can use them all."""
     if problem.prior.size > MOST_IN_KERNEL:
         return SpectralRidge()
     most = GaussianProcess().most_runs
@@ -80,6 +80,7 @@ def kernel_method(problem: Problem, runs: Runs | None = None) -> Regressor:
 
 
 def _contenders(given: Prepared, memory: Memory) -> list[Regressor]:
+    """The regressors to fit in this round: a kernel method, a network, or both."""
     problem, count = given.problem, int(np.sum(~given.runs.failed))
     may_be_noisy = memory.is_noisy or not given.runs.batch.any()  # a finished ensemble may hide it
     both = [kernel_method(problem, given.runs if may_be_noisy else None), NeuralNetwork()]
@@ -100,7 +101,7 @@ def _is_correlated(prior: Prior) -> bool:
     return not np.allclose(over_rows(Prior.smoothed, prior, latent), latent)
 
 
-def _inputs(given: Prepared, method: Regressor) -> tuple[Problem, RunLog]:
+def _inputs(given: Prepared, method: Regressor) -> tuple[Problem, PaddedLog]:
     require_learnable(given.runs[~given.runs.failed], method)
     if given.problem.is_synthetic:
         return synthetic.with_learnt_noise(given.problem, kernel_method(given.problem), given.log)
@@ -116,7 +117,7 @@ def plain_round(
     schedule: Schedule,
     draws: np.ndarray | None = None,
 ) -> tuple[Round, Memory]:
-    """The round on the host, and what to remember of it."""
+    """Make one round on the host; return it with the `Memory` for the next."""
     methods = [chosen] if chosen else _contenders(given, memory)
     problem, log = _inputs(given, methods[0])
     methods = [method.resumed([*memory.layers]) for method in methods]
@@ -143,9 +144,9 @@ def plain_round(
 def refitted(
     problem: Problem, history: History, method: Regressor | None, outputs_sd: np.ndarray | None
 ) -> Emulation:
-    """The last round's emulator, for a result that has kept only its runs."""
+    """Fit the last round's emulator again, for a result that has kept only its runs."""
     given = prepared(problem, history.runs, outputs_sd)
     method = (method or kernel_method(given.problem)).resumed([*history.memory.layers])
     problem, log = _inputs(given, method)
     fit = fetched(emulate(problem, method, log))
-    return synthetic.with_law(fit) if problem.is_synthetic else fit
+    return synthetic.with_run_distribution(fit) if problem.is_synthetic else fit

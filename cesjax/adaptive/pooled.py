@@ -17,11 +17,11 @@ from cesjax._base.compiling import doubled_up, fetched, over_rows
 from cesjax._base.random import fold_in, generator, split
 from cesjax._base.sealing import sealed
 from cesjax._base.tracing import AnyArray, Jittable, PyTree
-from cesjax.adaptive.check import check, pulls, spread_of_sums
+from cesjax.adaptive.check import check, likelihood_scores, spread_of_sums
 from cesjax.adaptive.design import Schedule
 from cesjax.adaptive.emulation import Emulation, emulate
 from cesjax.adaptive.exploration import Exploration, Modes, climb, examine
-from cesjax.adaptive.log import RunLog
+from cesjax.adaptive.log import PaddedLog
 from cesjax.adaptive.round import Round, planned
 from cesjax.adaptive.training import Training, select_runs, step, training_size
 from cesjax.emulators import Regressor
@@ -104,7 +104,10 @@ class PooledPosterior(Jittable):
         return self.model.scores(hyper, own, own.from_normal(latent))[np.array(self.free, int)]
 
     def _conditional(self, hyper: Array, member: Member) -> tuple[Array, Array]:
-        """By one Gauss–Newton step: the mode of the scores, and a root of their precision."""
+        """The conditional mode of a member's scores and a root of their covariance.
+
+        Both come from one Gauss–Newton step.
+        """
         start, eye = (
             self._scores(jax.lax.stop_gradient(hyper), member, member.mode),
             np.eye(len(self.free)),
@@ -173,7 +176,11 @@ def pooled_round(
     calibrator: Calibrator,
     regressor: Regressor,
 ) -> PooledRound:
-    """The members' priors must be about the population's: they guide climbs, and weigh runs."""
+    """One round for a population: emulate each group, sample all members together, and plan.
+
+    Each member's prior must be about the population's, since it guides the search for modes and
+    weights the runs.
+    """
     keys, size = split(key, 4), model.hyperprior.size
     capacity = doubled_up(_LEAST_CAPACITY, max(len(group.runs) for group in groups))
     fits = [fit for group in groups for fit in _emulations(group, regressor, capacity)]
@@ -214,9 +221,9 @@ def pooled_round(
 
 
 def _emulations(group: Group, regressor: Regressor, capacity: int) -> list[Emulation]:
-    """One emulator, under each member's likelihood. A run counts as near if it is near any."""
+    """Fit one emulator for a group, and return it under each member's likelihood."""
     runs, size = group.runs, training_size(regressor, capacity)
-    log = RunLog.of(runs, np.where(runs.failed[:, None], np.nan, runs.outputs), None, capacity)
+    log = PaddedLog.of(runs, runs.outputs, None, capacity)
     trainings, costs = zip(*(fetched(select_runs(x, log, size, False)) for x in group.members))
     if len(costs) > 1:
         log = log._replace(excess=np.min(costs, axis=0) - np.sum(log.latent**2, axis=1))
@@ -242,7 +249,10 @@ def _member(fit: Emulation, modes: Modes) -> Member:
     curvature = scipy.linalg.block_diag(modes.curvature[best], np.linalg.inv(factor @ factor.T))
     values, axes = np.linalg.eigh(np.nan_to_num(curvature))
     curvature = axes * np.maximum(values - 1, 0) @ axes.T
-    density, unknowns = dataclasses.replace(fit.density, caution=None), fit.problem.unknowns
+    density, unknowns = (
+        dataclasses.replace(fit.density, variance_penalty=None),
+        fit.problem.unknowns,
+    )
     return Member(density, unknowns, np.append(modes.position[best], nuisance), curvature)
 
 
@@ -268,7 +278,7 @@ def _hyper_shift(
         weights = np.zeros((len(anchors), len(statistics), len(fit.error.covariance)))
         for own, found in members:
             closest = nearest(standardised(found.parameters, anchors), places, np.True_)
-            slopes = pulls(own.density, found.particles)
+            slopes = likelihood_scores(own.density, found.particles)
             np.add.at(weights, closest, statistics.T[:, :, None] * slopes[:, None] / len(hyper))
         spread = spread_of_sums(fit.emulator, anchors, weights.swapaxes(0, 1))
         squares.append((spread * max(fit.error.understatement, 1)) ** 2)

@@ -10,6 +10,7 @@ from cesjax._base import display as arviz
 from cesjax._base.display import listed, tagged
 from cesjax._base.tracing import PyTree
 from cesjax.adaptive import saved
+from cesjax.adaptive.arviz import check_attributes
 from cesjax.adaptive.result import Result
 from cesjax.adaptive.verdict import Check, Fault
 from cesjax.io.descriptions import describe, rebuild
@@ -71,8 +72,7 @@ class PopulationResult(Posterior):
         return {"posterior": posterior}
 
     def _attributes(self) -> dict[str, Any]:
-        check = {"check": str(self.check), "grade": self.check.grade}
-        return super()._attributes() | check | {"simulator_runs": self.n_runs}
+        return super()._attributes() | check_attributes(self.check, self.n_runs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds plain, versioned data, so that it opens in every later release."""

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from cesjax.adaptive.check import Misfit
 from cesjax.adaptive.log import History
 from cesjax.adaptive.plain import prepared
-from cesjax.adaptive.synthetic import LawTest
+from cesjax.adaptive.synthetic import SmoothTest
 from cesjax.adaptive.verdict import LIMITS, Check, Fault, Kind, Measures, Verdict
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.problem import Problem
@@ -35,7 +35,7 @@ MESSAGES = {
     "emulator_uncertainty": _INACCURATE
     + "its uncertainty could move or widen the posterior by {:.2g} sd. {cure}",
     "roughness": _INACCURATE
-    + "in {:.0%} of the posterior it misses left-out runs by far more than elsewhere. {cure}",
+    + "in {:.0%} of the posterior its leave-one-out errors are far larger than elsewhere. {cure}",
     "coverage": "The runs do not cover the posterior: {:.0%} of it lies beyond them, where the "
     "emulator extrapolates. Check that the data lie within the runs' outputs. {cure}",
     "understated": "The emulator's error is larger than the draws allow for: it could move the "
@@ -48,12 +48,12 @@ MESSAGES = {
     "budget": "The budget of {spent} runs is spent. To go on without repeating any, make the same "
     "call with a larger budget; and unless the runs are in a directory, with resume=result.",
 }
-_LAW = (
-    "Runs that it had not seen are far from the law that was learnt, in {}. Such an output may "
-    "have several modes, take only a few values, or depend on the others along a curve. Transform "
-    "it, replace it by an average, or leave it out by setting its datum to NaN."
+_NOT_AS_LEARNT = (
+    "Held-out runs do not follow the synthetic likelihood, in {}. Such an output may have several "
+    "modes, take only a few values, or depend on the others along a curve. Transform it, replace "
+    "it by an average, or leave it out by setting its datum to NaN."
 )
-_LAW_COVERAGE = (
+_COVERAGE = (
     " With the runs most like y taken as data, 90% intervals held each parameter at least {:.0%} "
     "of the time."
 )
@@ -66,9 +66,9 @@ def explained(
     posterior: Posterior,
     misfit: Misfit,
     can_run: bool,
-    law: LawTest | None = None,
+    test: SmoothTest | None = None,
 ) -> Check:
-    """The check of one posterior, on the host. The `misfit` has all the problem's outputs."""
+    """Turn a posterior's measures into a `Check`, with a message for each fault."""
     misfits, cure = not measures.misfit <= LIMITS.misfit, "A larger budget would mend this."
     blame = ""
     if misfits and not measures.search:
@@ -95,18 +95,19 @@ def explained(
         if not x <= limit
     ]
     holds = not Verdict.of(measures).unreliable
-    if law is not None and len(law.outputs):
+    if test is not None and len(test.outputs):
         columns = np.flatnonzero(problem.without_forecasts()[1])
-        message = _LAW.format(problem.listed(columns[law.outputs]))
-        message += "" if law.coverage is None else _LAW_COVERAGE.format(law.coverage)
+        message = _NOT_AS_LEARNT.format(problem.listed(columns[test.outputs]))
+        message += "" if test.coverage is None else _COVERAGE.format(test.coverage)
         faults, holds = (
-            [Fault("law", law.divergence, law.limit, message), *faults],
-            holds and law.holds,
+            [Fault("law", test.divergence, test.limit, message), *faults],
+            holds and test.holds,
         )
     return Check(tuple(faults), bool(faults) and holds)
 
 
 def _laxer(problem: Problem, misfit: Misfit) -> str:
+    """Advice on how to relax this problem's likelihood."""
     if problem.is_synthetic:
         return "leave out an output by setting its datum to NaN"
     if problem.likelihood.nuisance is not None:

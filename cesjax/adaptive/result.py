@@ -17,6 +17,7 @@ from cesjax._base.display import (
     DRAWS,
     Columns,
     Variable,
+    abridged,
     as_html,
     as_text,
     listed,
@@ -26,8 +27,8 @@ from cesjax._base.display import (
 from cesjax._base.precision import in_float64
 from cesjax._base.random import generator, typed_key
 from cesjax._base.tracing import PyTree
-from cesjax.adaptive.advice import Patterns, advice, excess_scatter, patterns
-from cesjax.adaptive.arviz import data_groups, predictions
+from cesjax.adaptive.advice import Patterns, advice, excess_noise, patterns
+from cesjax.adaptive.arviz import check_attributes, data_groups, predictions
 from cesjax.adaptive.check import identical_share
 from cesjax.adaptive.emulation import Emulation
 from cesjax.adaptive.forecaster import Forecaster, fit_forecaster, forecast_check, relative_errors
@@ -67,7 +68,7 @@ class Result(Posterior):
         emulator_share: for each output, the share of its variance in `forecast` that is the
             emulator's error.
         methods: the names of the "emulator" and the "sampler" that were used.
-        noisy: whether the runs were found to scatter, and that was averaged out.
+        noisy: whether the runs were found to be noisy, and that was averaged out.
         fitted: the emulated outputs at the draw that fits best.
         residuals: (observations, d), the data less `fitted` and a draw of the emulator's error,
             transformed so that they are independent N(0, 1) if the likelihood is right. NaN where
@@ -86,7 +87,9 @@ class Result(Posterior):
     log_likelihood: np.ndarray | None  # the emulator's, at each draw
     regressor: Regressor | None  # the emulator's method; None if it was the user's, and is lost
     outputs_sd: np.ndarray | None = None  # the intrinsic noise of each run, if the user stated it
-    scatter: np.ndarray | None = None  # of a run's components, in variances of a datum's noise
+    intrinsic_variance: np.ndarray | None = (
+        None  # of a run's components, in variances of a datum's noise
+    )
     emulation: Emulation | None = None  # that of the last round; a stored result fits it again
 
     @functools.cached_property
@@ -129,13 +132,13 @@ class Result(Posterior):
         return self._affordable(_SUMMARISED, 1)
 
     def _drawn(self, draws: int) -> np.ndarray:
-        """As `spaced`, but some are repeated if the chains have too few."""
+        """Evenly spaced latent draws, repeated if the chains have too few."""
         check_count("draws", draws)
         latent = self.spaced(None)
         return latent[np.arange(draws) * len(latent) // draws]
 
     def _affordable(self, draws: int, width: int) -> np.ndarray:
-        """Up to so many latent draws; fewer, if each is to give a great `width` of values."""
+        """Up to `draws` latent draws, but few enough that `width` values of each fit in memory."""
         most = max(MOST_VALUES // width, _LEAST_DRAWS)
         return self.spaced(min(draws, most, self.latent[..., 0].size))
 
@@ -170,8 +173,8 @@ class Result(Posterior):
             notes.append(
                 "A Custom likelihood has no residuals, so its fit to the data is untested."
             )
-        if self.scatter is not None and self.outputs_sd is None:
-            notes += excess_scatter(self.problem, self.scatter)
+        if self.intrinsic_variance is not None and self.outputs_sd is None:
+            notes += excess_noise(self.problem, self.intrinsic_variance)
         is_a_fault = any(fault.kind == "identical" for fault in self.check.faults)
         if not is_a_fault and not self.problem.is_synthetic:
             share = identical_share(self.runs.latent, self.runs.outputs, ~self.runs.failed)
@@ -227,7 +230,7 @@ class Result(Posterior):
         return int(self.runs.failed.sum())
 
     def runs_for(self, problem: Problem) -> Runs:
-        """The runs as they stand under another problem for the same simulator."""
+        """The runs, converted to another problem's prior and order of outputs."""
         ours, theirs, runs = self.problem.labels, problem.labels, self.runs
         order = places("the earlier problem's y", ours, theirs)
         return runs.with_outputs(runs.outputs[:, order]).under(problem)
@@ -343,7 +346,7 @@ class Result(Posterior):
 
         They lack the data's noise. They hold the emulator's error, which is drawn given what the
         observed outputs leave of the data. No run is made. Under a `Synthetic` likelihood, the
-        outputs without data are those of the run that gave y, with their scatter.
+        outputs without data are those of the run that gave y, with their intrinsic noise.
 
         Args:
             key: a JAX random key.
@@ -434,8 +437,7 @@ class Result(Posterior):
         if count := absurd(self.runs.outputs[:, ~self.problem.measured])[~self.runs.failed].sum():
             lines.append(f"Of the runs' forecasts, {count} were absurdly large, and were left out.")
         if unused := np.array(self.problem.names)[self._never_given].tolist():
-            some = ", ".join(unused[:_MOST_PRINTED] + ["..."] * (len(unused) > _MOST_PRINTED))
-            lines.append(f"Outputs [{some}] were left out: they are NaN in every run.")
+            lines.append(f"Outputs [{abridged(unused)}] were left out: they are NaN in every run.")
         return lines
 
     def remarks(self) -> list[str]:
@@ -466,8 +468,7 @@ class Result(Posterior):
         return groups
 
     def _attributes(self) -> dict[str, Any]:
-        check = {"check": str(self.check), "grade": self.check.grade}
-        return super()._attributes() | check | {"simulator_runs": self.n_runs}
+        return super()._attributes() | check_attributes(self.check, self.n_runs)
 
 
 def _intervals(moments: Columns) -> list[str]:

@@ -96,7 +96,7 @@ def reweight(key: Array, result: Result, runs: int = 1000) -> Reweighted:
 
 
 def _check(before: Check, pareto_k: float, effective: float) -> Check:
-    """Reweighting mends only the emulator's error in the posterior."""
+    """The check after reweighting, which clears only the faults of the emulator's accuracy."""
     faults = [fault for fault in before.faults if fault.kind not in INACCURACIES | _ASIDE]
     message = (
         f"The weights are too uneven: Pareto k is {pareto_k:.2f}, with {effective:.0f} effective "

@@ -13,16 +13,16 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from cesjax._base.compiling import fetched
-from cesjax._base.random import quick_key, split
+from cesjax._base.random import split
 from cesjax._base.tracing import AnyArray
 from cesjax.adaptive import synthetic
 from cesjax.adaptive.check import Misfit, check
-from cesjax.adaptive.design import Schedule, decide, is_lost, next_design
+from cesjax.adaptive.design import Schedule, decide, error_dominates, next_design
 from cesjax.adaptive.emulation import Emulation, emulate
 from cesjax.adaptive.error import ErrorModel
 from cesjax.adaptive.exploration import Exploration, explore
 from cesjax.adaptive.failures import locate_failures
-from cesjax.adaptive.log import RunLog
+from cesjax.adaptive.log import PaddedLog
 from cesjax.adaptive.training import step
 from cesjax.adaptive.verdict import LIMITS, Measures, has_fault
 from cesjax.emulators import Regressor
@@ -36,6 +36,8 @@ _LEAST_SHARED = 20  # runs that are near by both emulators; with fewer, each is 
 
 
 class Round(NamedTuple):
+    """What a round finds: the emulated posterior, its particles, its check and the next batch."""
+
     fit: Emulation
     found: Exploration
     tempering: Tempering | None
@@ -52,19 +54,20 @@ def one_round(
     calibrator: Calibrator,
     regressors: Sequence[Regressor],
     schedule: Schedule,
-    log: RunLog,
+    log: PaddedLog,
     draws: AnyArray = None,
 ) -> Round:
+    """Emulate, sample, check, and plan the next batch. Of two `regressors`, the better is used."""
     explore_key, design_key = split(key)
     fit, *rivals = (emulate(problem, regressor, log) for regressor in regressors)
     if rivals and lead(rivals[0], fit) > 0:
         fit, rivals = rivals[0], [fit]
     if problem.is_synthetic:
-        fit = synthetic.with_law(fit)
+        fit = synthetic.with_run_distribution(fit)
     found, tempering = explore(explore_key, fit, draws)
     measures, misfit = check(fit.density, fit.training, fit.error, found)
     if misfit is None:
-        measures, misfit = synthetic.check_law(fit, found, measures)
+        measures, misfit = synthetic.check_synthetic(fit, found, measures)
     last = planned(design_key, calibrator, schedule, fit, found, misfit, measures)
     return last._replace(tempering=tempering, rival=rivals[0] if rivals else None)
 
@@ -78,17 +81,17 @@ def planned(
     misfit: Misfit,
     measures: Measures,
 ) -> Round:
-    """The end of a round: the rest of its check, and its next batch."""
-    known = fit._replace(regressor=None, subspace=None, law=None)  # type: ignore[arg-type]
+    """Finish a round: complete its check, and plan its next batch."""
+    known = fit._replace(regressor=None, subspace=None, synthetic=None)  # type: ignore[arg-type]
     plan = _plan(key, calibrator, schedule, known, found, misfit, measures)
     return Round(fit, found, None, misfit, *plan)
 
 
 def lead(challenger: Emulation, holder: Emulation) -> float:
-    """How much less of the data its error hides: the log of a ratio of errors, less a handicap.
+    """The challenger's advantage over the holder: a log ratio of their errors, less a handicap.
 
-    They are compared on the same runs. An error along a few components hides less than one that
-    is spread over all.
+    They are compared on the same runs. An error along a few components hides less of the data than
+    one that is spread over all.
     """
     both = fetched([(fit.training.rows, fit.error) for fit in (holder, challenger)])
     shared = np.intersect1d(*(rows[error.near] for rows, error in both))
@@ -123,14 +126,12 @@ def _plan(
     measures = measures._replace(identical=measures.identical * matters)
     points, count = found.parameters[:0], jnp.zeros((), int)
     if schedule.can_run:
-        is_settled = ~is_lost(fit, found) & (measures.untested == 0)
+        is_settled = ~error_dominates(fit, found) & (measures.untested == 0)
         has_stalled = is_settled & schedule.has_stalled(log.planned, fit.cost, misfit)
         room = schedule.next_batch(log.planned, capacity, fit.error.noisy)
         measures, count = decide(measures, failures, has_stalled, room)
         is_stuck, most = is_settled & (measures.search > 0), schedule.most_batch(capacity)
-        points = next_design(
-            quick_key(key), calibrator, fit, found, failures, is_stuck, count, most
-        )
+        points = next_design(key, calibrator, fit, found, failures, is_stuck, count, most)
     elif not fit.problem.is_synthetic:  # a design that was not made for the posterior is sparser
         measures = measures._replace(untested=0.0)
     return Measures(*(jnp.asarray(x, float) for x in measures)), points, count

@@ -43,7 +43,7 @@ def as_arrays(result: Result) -> dict[str, Any]:
         "fault_figures": np.array([(fault.value, fault.limit) for fault in faults], float),
         "grade": np.str_(result.check.grade),
         "noisy": result.noisy,
-        "scatter": result.scatter,
+        "scatter": result.intrinsic_variance,
         "fitted": result.fitted,
         "residuals": result.residuals,
         "log_likelihood": result.log_likelihood,
@@ -109,7 +109,7 @@ def from_arrays(saved: dict[str, np.ndarray], problem: Problem, history: History
         history=history,
         regressor=_regressor(saved),
         log_likelihood=saved.get("log_likelihood"),
-        scatter=saved.get("scatter"),
+        intrinsic_variance=saved.get("scatter"),
     )
 
 

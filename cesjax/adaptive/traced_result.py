@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from cesjax._base.display import abridged
 from cesjax._base.precision import in_float64, widened
 from cesjax._base.sharding import to_host
 from cesjax._base.tracing import AnyArray, PyTree, has_values, is_traced
 from cesjax.adaptive.check import Misfit
-from cesjax.adaptive.log import History, RunLog
+from cesjax.adaptive.log import History, PaddedLog
 from cesjax.adaptive.reasons import explained
 from cesjax.adaptive.result import Result
 from cesjax.adaptive.verdict import LIMITS, Check, Fault, Verdict
@@ -48,7 +49,7 @@ class TracedResult(Posterior):
 
     verdict: Verdict
     packed_problem: Problem  # without the user's functions, which may hold values of their trace
-    log: RunLog
+    log: PaddedLog
     best: Misfit
     log_likelihood: Float[AnyArray, " draws"]
     intrinsic: Float[AnyArray, " k"]
@@ -106,11 +107,10 @@ class TracedResult(Posterior):
         passed, unreliable = np.asarray(self.verdict.passed), np.asarray(self.verdict.unreliable)
         counts = passed.sum(), np.sum(~passed & ~unreliable), unreliable.sum()
         doubtful = [str(list(x)) for x in np.argwhere(~passed).tolist()]
-        listed = ", ".join(doubtful[:_MOST_LISTED] + ["..."] * (len(doubtful) > _MOST_LISTED))
         text = "{} results: {} accurate, {} cautious and {} unreliable.".format(
             passed.size, *counts
         )
-        text += f" These did not pass: {listed}." * bool(listed)
+        text += f" These did not pass: {abridged(doubtful, _MOST_LISTED)}." * bool(doubtful)
         return f"{text} Index them for each one's table and reasons."
 
     def to_arviz(self) -> Any:
@@ -122,7 +122,7 @@ class TracedResult(Posterior):
 
 @in_float64
 def _as_result(one: TracedResult) -> Result:
-    """Its emulator is fitted again when it is first used, as is that of a stored result."""
+    """Convert one traced result to a `Result`, whose emulator is refitted when first used."""
     one = to_host(widened(one))
     problem, log, runs = one.packed_problem, one.log, Runs.empty(one.packed_problem)
     for batch in np.unique(log.batch[log.told]):
@@ -151,5 +151,5 @@ def _as_result(one: TracedResult) -> Result:
         regressor=one.regressor,
         log_likelihood=one.log_likelihood,
         outputs_sd=log.outputs_sd,
-        scatter=one.intrinsic[one.intrinsic > 0] / len(problem.likelihood.observations),
+        intrinsic_variance=one.intrinsic[one.intrinsic > 0] / len(problem.likelihood.observations),
     )

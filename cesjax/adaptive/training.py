@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from cesjax._base.compiling import quick_jit
 from cesjax._base.tracing import AnyArray
-from cesjax.adaptive.log import RunLog
+from cesjax.adaptive.log import PaddedLog
 from cesjax.emulators import Regressor
 from cesjax.likelihoods.problem import Problem
 from cesjax.stages.runs import BestFit, Runs, best_fit
@@ -44,7 +44,7 @@ class Training(NamedTuple):
 
 
 def base_batch_size(parameters: int) -> int:
-    """Two runs for each slope, and a few to test with."""
+    """The default batch: two runs for each parameter, and a few more to test with."""
     return max(2 * parameters + 6, 12)
 
 
@@ -56,9 +56,9 @@ def training_size(regressor: Regressor, capacity: int) -> int:
 
 @step
 def select_runs(
-    problem: Problem, log: RunLog, size: int, is_scarce: bool
+    problem: Problem, log: PaddedLog, size: int, is_scarce: bool
 ) -> tuple[Training, Float[Array, " capacity"]]:
-    """So many runs, and the cost of every run in the log."""
+    """Choose up to `size` training runs. Also returns the cost of every run in the log."""
     works, blank = log.working(problem), np.zeros(len(log.told), int)
     best = best_fit(problem, Runs(problem.prior, log.latent, log.outputs, blank, ~works, blank))
     best = best if log.excess is None else best._replace(excess=log.excess)
@@ -85,10 +85,10 @@ def select_runs(
     ), cost
 
 
-def _remoteness(cost: Array, best: BestFit, sd: Array | None, unit: int) -> Float[Array, " n"]:
-    """It is zero for enough runs to fit slopes to."""
+def _remoteness(cost: Array, best: BestFit, sd: Array | None, base_size: int) -> Float[Array, " n"]:
+    """Each run's log distance from the data; zero for enough near runs to fit a plane."""
     works = jnp.isfinite(cost)
-    enough = cost[jnp.minimum(3 * unit // 2, 2 * works.sum() // 3)]
+    enough = cost[jnp.minimum(3 * base_size // 2, 2 * works.sum() // 3)]
     remoteness = jnp.log(jnp.maximum(cost / jnp.maximum(enough, best.margin), 1)) / 2
     if sd is not None:  # a run that is twice as noisy as the precise ones is twice as remote
         sizes = jnp.linalg.norm(best.noise.whiten(sd), axis=1)

@@ -1,4 +1,4 @@
-"""The check as numbers: a measure for each kind of fault, and the limit that it must keep within.
+"""The check: a measure and a limit for each kind of fault, and the verdict that follows.
 
 A *shift* is an error in a posterior mean, in posterior sd, or in a posterior sd, in proportion. A
 posterior matches the truth within a shift of 0.15, and is grossly wrong beyond 0.5.

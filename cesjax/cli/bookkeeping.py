@@ -58,7 +58,7 @@ def tell(options: Namespace) -> int:
 
 
 def read_again(config: Config) -> None:
-    """Take the rest of any output that `tell` read while it was still being written."""
+    """Read again each output file that has grown since `tell` read it."""
     if not config.is_pest and (ids := _changed(config)):
         store = RunDirectory(config.directory)
         size, labels = _outputs(config, store)

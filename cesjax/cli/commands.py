@@ -66,7 +66,7 @@ def _write_forecasts(result: Result, path: Path) -> None:
 
 
 def _settings(config: Config) -> dict:
-    """The arguments of `run` and `Campaign`, once the directory has the runs' final outputs."""
+    """Re-read any output files that have grown; return the arguments for `run` or `Campaign`."""
     read_again(config)
     earlier = {name: config.file("run", name) for name in ("start_from", "guide")}
     return config.settings | {k: x and loading.load(directory_of(x)) for k, x in earlier.items()}

@@ -26,13 +26,13 @@ from cesjax.io.files import read_toml
 from cesjax.io.members import InputFolder, ParameterFiles
 from cesjax.io.numbers import read_sheet
 from cesjax.io.priors import Call, parse, read_prior
-from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.likelihood import ObservationModel
 from cesjax.likelihoods.problem import Problem
-from cesjax.priors import distributions as laws
+from cesjax.priors import distributions
 from cesjax.priors.constrained import constrained_gaussian
 
 _LAWS: dict[str, Any] = {"constrained_gaussian": constrained_gaussian} | {
-    name: getattr(laws, name)
+    name: getattr(distributions, name)
     for name in ("Normal", "LogNormal", "Uniform", "TruncatedNormal", "HalfCauchy", "Gamma")
 }
 _KINDS = [name for name in likelihoods.__all__ if name not in ("Custom", "Joint")]
@@ -56,7 +56,7 @@ def data_of(config: Config) -> tuple[Any, Labels]:
 
 @contextlib.contextmanager
 def doubting_y(config: Config) -> Iterator[None]:
-    """Explain a count that disagrees with y, which may come from lines skipped in its file."""
+    """Add a hint about lines skipped in y's file to any error about the number of outputs."""
     try:
         yield
     except (ValueError, SimulatorError) as error:
@@ -125,7 +125,7 @@ def problem_of(config: Config, simulator: ExternalSimulator | None = None) -> Pr
         if "unknown_noise_scale" in table:
             if values:
                 raise ValueError("unknown_noise_scale takes the place of noise_sd and noise_cov.")
-            values["noise_sd"] = laws.HalfCauchy(table["unknown_noise_scale"])
+            values["noise_sd"] = distributions.HalfCauchy(table["unknown_noise_scale"])
         if config.likelihood is not None:
             values["likelihood"] = _likelihood(config)
         return Problem(simulator, prior, Labelled(y, labels), **values)
@@ -133,7 +133,7 @@ def problem_of(config: Config, simulator: ExternalSimulator | None = None) -> Pr
         raise ValueError(f"{config.path}: {error}") from None
 
 
-def _likelihood(config: Config) -> ErrorModel | likelihoods.Synthetic:
+def _likelihood(config: Config) -> ObservationModel | likelihoods.Synthetic:
     if isinstance(config.likelihood, dict):
         return _error_model(config, config.likelihood)
     parts = [dict(part) for part in config.likelihood or []]
@@ -144,7 +144,7 @@ def _likelihood(config: Config) -> ErrorModel | likelihoods.Synthetic:
     return likelihoods.Joint(zip(places, (_error_model(config, part) for part in parts)))
 
 
-def _error_model(config: Config, table: dict[str, Any]) -> ErrorModel:
+def _error_model(config: Config, table: dict[str, Any]) -> ObservationModel:
     arguments = dict(table)
     if (kind := arguments.pop("kind", None)) not in _KINDS:
         raise ValueError(f"[likelihood] needs a kind among {_KINDS}. Custom needs Python.")

@@ -55,7 +55,7 @@ def require_unchanged(config: Config, new: Provenance) -> None:
 
 
 def digests_of(config: Config, program: Program) -> Provenance:
-    """What decides the outputs. Paths are left out, since a project may move."""
+    """Digests of the files and settings that decide the outputs, without their paths."""
     assert isinstance(program.files, NumberFiles)
     tables, templates = program.files.parameter_files
     fixed = {
@@ -85,7 +85,7 @@ def digests_of(config: Config, program: Program) -> Provenance:
 
 
 def _stated(table: Any) -> Any:
-    """What a program can take from a table, in any order."""
+    """A parameter table's contents in a form that does not depend on their order."""
     if not isinstance(table, dict):
         return table
     return sorted((key, _stated(x)) for key, x in table.items() if key != "description")

@@ -15,7 +15,7 @@ from cesjax.adaptive.method import CES
 from cesjax.adaptive.result import Result
 from cesjax.adaptive.verdict import warn_if_failed
 from cesjax.drivers.loop import Loop
-from cesjax.drivers.run_store import Ledger, OpenBatch
+from cesjax.drivers.run_log import OpenBatch, RunLog
 from cesjax.emulators import Regressor
 from cesjax.io import directory as batches
 from cesjax.likelihoods.problem import Problem
@@ -24,17 +24,14 @@ from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
 
 
-class _Fields(NamedTuple):
+class Request(NamedTuple):
+    """A run to make. `id` is its index in `result.runs`, and `seed` is for this run alone."""
+
     id: int
     parameters: PyTree
     batch: int
     member: int
-
-
-class Request(_Fields):
-    """A run to make. `id` is its index in `result.runs`, and `seed` is for this run alone."""
-
-    seed: int  # not a field, so that a request still unpacks into four
+    seed: int
 
 
 class Campaign:
@@ -100,9 +97,9 @@ class Campaign:
         """
         if count is not None:
             check_count("count", count)
-        with self._loop.opened() as ledger:
-            wanted = [] if count else list(ledger.open)
-            if not wanted and self.result is None and (batch := self._extend(ledger, count)):
+        with self._loop.opened() as run_log:
+            wanted = [] if count else list(run_log.open)
+            if not wanted and self.result is None and (batch := self._extend(run_log, count)):
                 wanted = [batch]
         if self.result is not None:
             warn_if_failed(self.result.check)
@@ -112,15 +109,15 @@ class Campaign:
         members = self._loop.problem.prior.members(batch.plan.latent)
         seeds = member_seeds(self._loop.simulator_key(batch.number), len(members))
         for member in batch.pending:
-            request = Request(batch.first + member, members[member], batch.number, member)
-            request.seed = seeds[member]
-            yield request
+            yield Request(
+                batch.first + member, members[member], batch.number, member, seeds[member]
+            )
 
-    def _extend(self, ledger: Ledger, count: int | None) -> OpenBatch | None:
-        store, last = self._loop.store, ledger.batches - 1
+    def _extend(self, run_log: RunLog, count: int | None) -> OpenBatch | None:
+        store, last = self._loop.store, run_log.batches - 1
         warned = self._warned_after == last or bool(store and store.file("warned", last).exists())
         try:
-            return self._loop.extend(ledger, warned, count)
+            return self._loop.extend(run_log, warned, count)
         except SimulatorError as error:
             self._warned_after = last
             if store is not None:
@@ -154,14 +151,14 @@ class Campaign:
             loop.store.require(loop.settings())
             corrected = batches.tell(loop.store, runs, replace)
         else:
-            before = {id: loop.ledger.output_of(id) for id in runs}
+            before = {id: loop.run_log.output_of(id) for id in runs}
             news = [
                 id
                 for id, old in before.items()
                 if old is None or batches.is_news(id, old, runs[id].output, replace)
             ]
             for id in news:
-                loop.ledger.put(id, runs[id].output, error)
+                loop.run_log.put(id, runs[id].output, error)
             corrected = any(before[id] is not None for id in news)
         if corrected:
             loop.result = None

@@ -14,7 +14,7 @@ from cesjax.adaptive.method import CES
 from cesjax.adaptive.reasons import explained
 from cesjax.adaptive.result import Result
 from cesjax.adaptive.round import Round
-from cesjax.adaptive.synthetic import law_test
+from cesjax.adaptive.synthetic import smooth_test
 from cesjax.adaptive.verdict import AIMS, LIMITS, Verdict
 from cesjax.io.descriptions import named
 from cesjax.likelihoods.problem import Problem
@@ -29,6 +29,7 @@ _LEAST_KEPT = 0.25  # of the effective draws, however many parameters there are
 def concluded(
     key: Array, problem: Problem, history: History, last: Round, method: CES, can_run: bool
 ) -> Result:
+    """Make the final draws from the last round, and return the `Result`."""
     wanted, sampler, density = method.effective_draws, method.sampler, _without_idle_penalty(last)
     surrogate = Surrogate(density, last.found.particles, last.tempering, last.measures)
     found = final_draws(key, surrogate, sampler, wanted)
@@ -50,7 +51,7 @@ def as_result(
     wanted: int,
     can_run: bool = True,
 ) -> Result:
-    """From the draws that this `sampler` has `found` of this `density`."""
+    """Assemble a `Result` from the last round and the draws that were `found` of `density`."""
     (chains, rhat, ess, measures), fit, unknowns = found, last.fit, problem.unknowns
     count, length, width = chains.positions.shape
     room = max(_ROOM / unknowns.size, _LEAST_KEPT) * max(wanted, LEAST_EFFECTIVE)
@@ -68,11 +69,14 @@ def as_result(
     )
     columns, misfit, intrinsic = problem.without_forecasts()[1], last.misfit, fit.error.intrinsic
     outputs, residuals = (widened(x, columns) for x in (misfit.outputs, misfit.residuals))
-    misfit, law = misfit._replace(outputs=outputs, residuals=residuals), law_test(fit, last.found)
+    misfit, test = (
+        misfit._replace(outputs=outputs, residuals=residuals),
+        smooth_test(fit, last.found),
+    )
     return Result(
         **vars(posterior),
         problem=problem.observing(history.runs.outputs),
-        check=explained(measures, problem, history, posterior, misfit, can_run, law),
+        check=explained(measures, problem, history, posterior, misfit, can_run, test),
         noisy=bool(intrinsic.any()),
         methods={"emulator": named(fit.regressor), "sampler": named(sampler)},
         fitted=outputs,
@@ -80,13 +84,13 @@ def as_result(
         history=history,
         log_likelihood=over_rows(EmulatedPosterior.log_likelihood, density, draws),
         regressor=fit.regressor,
-        scatter=intrinsic[intrinsic > 0] / len(problem.likelihood.observations),
+        intrinsic_variance=intrinsic[intrinsic > 0] / len(problem.likelihood.observations),
         emulation=fit,
     )
 
 
 def wider_draws(result: Result, last: Round, method: CES) -> np.ndarray | None:
-    """Draws for the round to be made again with, if they differ only by having found more.
+    """If the final chains found mass that the particles lacked, draws to repeat the round with.
 
     Tempering can lag along a curved ridge, where long chains then do better.
     """
@@ -97,10 +101,10 @@ def wider_draws(result: Result, last: Round, method: CES) -> np.ndarray | None:
 
 
 def _without_idle_penalty(last: Round) -> ConstantErrorPosterior:
-    """The emulator's variance costs far more than its mean, so it is left out if it can be."""
+    """The round's density, without the costly variance penalty if that changes little."""
     density, found = last.fit.density, last.found
-    effect = np.std((density.caution or 0) * found.variance / 2)
+    effect = np.std((density.variance_penalty or 0) * found.variance / 2)
     is_idle = effect < max(last.measures.emulator_uncertainty, AIMS.emulator_uncertainty) / 4
-    if is_idle and not found.is_open.any() or not density.caution:
-        return dataclasses.replace(density, caution=None)
+    if is_idle and not found.is_open.any() or not density.variance_penalty:
+        return dataclasses.replace(density, variance_penalty=None)
     return density

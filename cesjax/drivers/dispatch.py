@@ -111,7 +111,7 @@ class _Made(NamedTuple):
 
 
 def _made(function: Any, parameters: PyTree, place: Place, shared: bool) -> _Made:
-    """One run, where it is made. It shares neither its parameters nor its output with the next.
+    """Make one run in the worker, and return its output or its error.
 
     The simulator's errors are caught here, so that one from the executor is never taken for them.
     """
@@ -177,7 +177,7 @@ class ExternalRunner(Runner):
     def add(
         self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int], first: int
     ) -> None:
-        """Have the stream in progress, or the next, make these too: as `first` plus each member."""
+        """Add runs to the stream in progress, or to the next. Their numbers start at `first`."""
         size, labels = self.problem.likelihood.size, self.problem.labels
         values, seeds = self.problem.prior.physical_values(latent), member_seeds(key, len(latent))
         for m in members:
@@ -322,7 +322,7 @@ class ExternalRunner(Runner):
             self._abandon(futures, places)
 
     def _stoppable(self, futures: dict[Future, int], places: dict[int, Place]) -> Any:
-        """A program has its own process group, and would outlive this process."""
+        """A context that stops the programs if this process is terminated."""
         if not hasattr(self.simulator.function, "stop"):
             return contextlib.nullcontext()
         return before_termination(lambda: self._abandon(futures, places))

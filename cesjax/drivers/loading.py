@@ -16,7 +16,7 @@ from cesjax.adaptive.result import Result
 from cesjax.adaptive.reweighting import Reweighted
 from cesjax.adaptive.verdict import Check, Fault, warn_if_failed
 from cesjax.drivers.population import RESULT
-from cesjax.drivers.run_store import Ledger
+from cesjax.drivers.run_log import RunLog
 from cesjax.io.descriptions import describe, method_of, rebuild, rebuild_prior, recipe_of_call
 from cesjax.io.directory import RunDirectory, differences, without_placeholders
 from cesjax.io.pickles import Record, described_prior, described_problem, read_pickle
@@ -26,7 +26,7 @@ from cesjax.stages.posterior import Posterior
 from cesjax.stages.runs import Runs
 
 _DRAWS = "latent", "rhat", "ess", "acceptance_rate", "log_evidence"
-_OPTIONAL = "fitted", "residuals", "log_likelihood", "outputs_sd", "scatter"
+_OPTIONAL = "fitted", "residuals", "log_likelihood", "outputs_sd"
 
 
 def restored(value: Any, problem: Problem | None) -> Any:
@@ -110,6 +110,7 @@ def _result(old: Record, problem: Problem) -> Result:
         methods=methods,
         history=History(runs, role, original, memory),
         regressor=method_of(recipe),
+        intrinsic_variance=old.get("scatter"),
         **arrays,
     )
 
@@ -153,12 +154,12 @@ def _latest(store: RunDirectory, problem: Problem | None) -> Result:
         store.require(describe(problem))
     arrays = store.read("result")
     count = arrays.get("runs", float("inf"))
-    ledger = Ledger.read(problem, store, float(count))
+    run_log = RunLog.read(problem, store, float(count))
     if not arrays:
         raise ValueError(
-            f"{store.path} holds {ledger.spent} runs but no result yet. Repeat the call that "
+            f"{store.path} holds {run_log.spent} runs but no result yet. Repeat the call that "
             "started it, and it will go on from there."
         )
-    if len(ledger.history.runs) < count:
+    if len(run_log.history.runs) < count:
         raise ValueError(f"{store.path} has lost some of its {count} runs. Restore it from a copy.")
-    return saved.from_arrays(arrays, problem, ledger.history)
+    return saved.from_arrays(arrays, problem, run_log.history)

@@ -14,7 +14,7 @@ from cesjax._base.compiling import doubled_up, fetched
 from cesjax._base.devices import on_cpu
 from cesjax._base.errors import SimulatorError
 from cesjax._base.random import fold_in, generator, split, typed_key
-from cesjax._base.tracing import refuse_tracing
+from cesjax._base.tracing import AnyArray, refuse_tracing
 from cesjax.adaptive.design import (
     BATCHES_TO_BLAME,
     Schedule,
@@ -24,20 +24,20 @@ from cesjax.adaptive.design import (
 )
 from cesjax.adaptive.forecaster import runs_may_help
 from cesjax.adaptive.gaps import patched
-from cesjax.adaptive.log import Memory, Plan, Role
+from cesjax.adaptive.log import Plan, Role
 from cesjax.adaptive.method import CES
-from cesjax.adaptive.plain import kernel_method, plain_round, prepared
+from cesjax.adaptive.plain import Prepared, kernel_method, plain_round, prepared
 from cesjax.adaptive.result import Result
+from cesjax.adaptive.round import Round
 from cesjax.adaptive.saved import as_arrays
 from cesjax.adaptive.verdict import LIMITS
 from cesjax.drivers.conclusion import concluded, wider_draws
 from cesjax.drivers.dispatch import ExternalRunner
-from cesjax.drivers.run_store import Ledger, OpenBatch
+from cesjax.drivers.run_log import OpenBatch, RunLog
 from cesjax.drivers.search import Search
 from cesjax.emulators import GaussianProcess
 from cesjax.io.descriptions import describe
-from cesjax.io.directory import RunDirectory
-from cesjax.io.locks import locked
+from cesjax.io.directory import RunDirectory, locked
 from cesjax.likelihoods.problem import Problem
 from cesjax.stages.confirmation import Confirmation
 from cesjax.stages.posterior import Posterior
@@ -48,14 +48,16 @@ _DRAWS = 512
 _WIDENING = 2.0  # of each sd, up to the prior's
 
 _MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
-_HOPELESS = 100  # the emulator's variance over the noise's: below it, rounds beat descents
+_HOPELESS = (
+    100  # the emulator's variance over the noise's: below it, rounds beat local optimisation
+)
 _GUIDED = 0.75  # of the base batch size: how many runs go about the posterior of a guide
 
 Report = Callable[[str], None]  # told what is happening
 
 
 def guided_draws(problem: Problem, guide: Posterior) -> np.ndarray:
-    """Latent draws, as under a flatter likelihood. What the guide lacks is drawn from the prior."""
+    """Latent draws from the guide's posterior, widened. Other parameters come from the prior."""
     check_instance("guide", guide, Posterior)
     prior, random = problem.prior, np.random.default_rng(0)
     theirs = {label: column for column, label in enumerate(guide.unknowns.labels)}
@@ -77,7 +79,10 @@ def guided_draws(problem: Problem, guide: Posterior) -> np.ndarray:
 
 
 class Loop:
-    """Each batch depends only on these settings and the runs before it, so it can be redone."""
+    """The settings of one inversion, and the rounds that extend its run log.
+
+    Each batch depends only on these settings and the runs before it, so it can be planned again.
+    """
 
     is_quick_to_stop = False  # whether one batch that has wholly failed raises an error
 
@@ -104,43 +109,43 @@ class Loop:
             )
         self.key, self.problem, self.method = typed_key(key), problem, method
         self.budget, self.batch_size, size = budget, batch_size, problem.prior.size
-        self.unit = Schedule.of(size, budget, batch_size).unit
+        self.base_size = Schedule.of(size, budget, batch_size).base_size
         self._least_runs = (method.emulator or kernel_method(problem)).least_runs(size)
         if budget < self._least_runs:
             raise ValueError(
                 f"A budget of {budget} is too small to start: {size} parameters need at least "
-                f"{self._least_runs} runs, and usually {5 * self.unit}."
+                f"{self._least_runs} runs, and usually {5 * self.base_size}."
             )
-        self.ledger = Ledger.empty(problem)
+        self.run_log = RunLog.empty(problem)
         self.store = None if directory is None else RunDirectory(directory)
         self.result: Result | None = None
-        self._guide = None if guide is None else guided_draws(problem, guide)
+        self.guide = None if guide is None else guided_draws(problem, guide)
         self._reused = None if start_from is None else _reusable(start_from, problem)
 
     def settings(self) -> dict[str, object]:
-        """What a directory must hold to be this one's."""
+        """The description that a directory must hold to belong to this inversion."""
         key = np.asarray(jax.random.key_data(self.key)).tolist()
         return describe(self.problem) | {"key": key}
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[Ledger]:
+    def opened(self) -> Iterator[RunLog]:
         with contextlib.nullcontext() if self.store is None else locked(self.store.path):
-            ledger = self.ledger
+            run_log = self.run_log
             if self.store is not None:
                 self.store.claim(self.settings())
-                ledger = Ledger.read(self.problem, self.store)
+                run_log = RunLog.read(self.problem, self.store)
             if self._reused:
-                ledger.adopt(self._reused)
-            if (begun := ledger.planned - ledger.history.reused) > self.budget:
+                run_log.adopt(self._reused)
+            if (begun := run_log.planned - run_log.history.reused) > self.budget:
                 raise ValueError(
                     f"budget is the total, so it must be at least the {begun} runs already made or "
                     "begun."
                 )
-            yield ledger
+            yield run_log
 
     def extend(
         self,
-        ledger: Ledger,
+        run_log: RunLog,
         forgive: bool,
         count: int | None = None,
         report: Report = lambda _: None,
@@ -150,10 +155,12 @@ class Loop:
 
         There is no result while any run is pending, since slow runs are often those of one region.
         """
-        step, memory = self._advance(ledger, forgive, count, report)
+        with on_cpu():  # a round compiles for a GPU in more time than a whole inference takes
+            planner = _Planner(self, run_log, count, report)
+            step = planner.next_step(forgive)
         if isinstance(step, Plan):
             report("running")
-            return ledger.begin(step, memory)
+            return run_log.begin(step, planner.memory)
         if step is not None:
             before_result()
             if self.store is not None:
@@ -162,108 +169,41 @@ class Loop:
         return None
 
     def simulator_key(self, batch: int) -> Array:
-        return self._keys(batch)[2]
+        return self.keys(batch)[2]
 
-    def _keys(self, batch: int) -> list[Array]:
-        """For the round, for the host's choices, for the simulator, and for the final draws."""
+    def keys(self, batch: int) -> list[Array]:
+        """A batch's keys: for the round, the host's choices, the simulator and the final draws."""
         return split(fold_in(self.key, batch), 4)
 
-    @on_cpu()
-    def _advance(
-        self,
-        ledger: Ledger,
-        forgive: bool,
-        wanted: int | None,
-        report: Report,
-        draws: np.ndarray | None = None,
-    ) -> tuple[Plan | Result | None, Memory]:
-        """If we `forgive` the latest failures, a stopped simulator gets another try.
-
-        For a GPU, a round takes longer to compile than a whole inference takes on a CPU.
-        """
-        problem, method, keys = self.problem, self.method, self._keys(ledger.batches)
-        history, pending, size = ledger.told, ledger.pending, problem.prior.size
-        runs, memory, late = history.runs, history.memory, len(pending.latent)
-        schedule = Schedule.of(size, self.budget, wanted or self.batch_size, history.reused)
-        left = self.budget - history.spent - late
-        most_at_once = min(schedule.batch_size or left, left)
-
-        def from_prior() -> Plan:
-            return self._drawn(ledger.batches, schedule.least_batch, left)
-
-        def searching(share: float) -> Plan | None:
-            plan = search and left > 0 and search.next_batch(share * self.budget, from_prior)
-            return plan.of_rows(slice(most_at_once)) if plan else None
-
-        # A step of a descent needs every run before it. And runs that fail are often quick.
-        if late and (left <= 0 or Role.SEARCH in pending.role or runs.failed.all() and len(runs)):
-            return None, memory
-        begun, is_guided = len(runs) + late - history.reused, self._guide is not None
-        if is_guided and left > 0 and begun < len(self._guided_start.latent):
-            return self._guided_start.of_rows(slice(begun, begun + most_at_once)), memory
-        if self.is_opening(runs, left, forgive or late > 0):
-            return from_prior(), memory
-        given = prepared(problem, runs)
-        search = Search.of(given, history)
-        if search and search.has_begun and (plan := searching(0.5)):
-            return None if late else plan, memory
-        report(f"emulating {len(runs)} runs")
-        kernels, offering = (method.calibrator, method.emulator), schedule
-        if late or wanted:  # the round offers points to spare, in one of a few shapes
-            most = late + schedule.most_batch(len(given.log.told))
-            offering = Schedule.of(size, self.budget, doubled_up(128, most), history.reused)
-        last, memory = plain_round(keys[0], given, memory, *kernels, offering, draws)
-        count, measures, capacity = int(last.batch_size), last.measures, len(last.fit.cost)
-        if search and not last.fit.error.noisy:  # under noise, differences are no guide to slopes
-            is_overdue = history.spent >= BATCHES_TO_BLAME * self.unit
-            error = error_variance(last.fit, last.found)
-            is_blamed = measures.misfit > LIMITS.misfit and not count and left >= search.usual_cost
-            if count and is_overdue and error > _HOPELESS and (plan := searching(0.5)):
-                return None if late else plan, memory
-            if (is_blamed or not count and search.has_begun) and (plan := searching(1)):
-                return None if late else plan, memory
-            if search.has_begun and not search.is_settled:
-                last = last._replace(measures=measures._replace(search=1.0))
-        if late and not count:
-            return None, memory
-        is_hurried = last.fit.error.noisy
-        if not count and left > 0 and (noted := runs_may_help(problem, runs, last, memory)):
-            count, is_hurried, memory = 1, True, noted
-        if count:
-            count = int(schedule.next_batch(len(runs) + late, capacity, is_hurried))
-            if is_guided and count == self.unit and not schedule.batch_size:
-                count //= 2  # the runs began near the posterior, and have little more to learn
-            seen = last.fit.subspace.projected(pending.latent)
-            points = apart_from(seen, last.points[: count + late], last.found.parameters)[:count]
-            points = last.fit.subspace.lifted(generator(keys[1]), points, runs.latent)
-            return Plan.of(points, Role.DESIGN), memory
-        report("sampling")
-        result = concluded(keys[3], problem, history, last, method, can_run=True)
-        if draws is None and (draws := wider_draws(result, last, method)) is not None:
-            return self._advance(ledger, forgive, wanted, report, draws)
-        return result, memory
-
-    def _drawn(self, batch: int, most: int, left: int) -> Plan:
+    def prior_batch(self, key: Array, most: int, left: int) -> Plan:
+        """A Latin hypercube sample of the prior: `most` runs, or fewer if fewer are `left`."""
         count, bare = min(most, left), self.problem.but(simulator=None)
-        points = prior_design(self._keys(batch)[1], bare, most, np.asarray(count))
-        return Plan.of(fetched(points)[:count], Role.PRIOR)
+        return Plan.of(
+            fetched(prior_design(key, bare, most, np.asarray(count)))[:count], Role.PRIOR
+        )
 
     @functools.cached_property
-    def _guided_start(self) -> Plan:
-        """The usual draws of the prior come first: runs at one mode hold no sign of another."""
-        assert self._guide is not None
-        drawn, count = self._drawn(0, self.unit, self.unit), int(_GUIDED * self.unit)
-        count += -(self.unit + count) % (self.batch_size or 1)
-        points = np.resize(self._guide, (count, self.problem.prior.size))
-        guided = Plan.of(self.problem.held_back(points, drawn.latent), Role.GUIDED)
+    def guided_start(self) -> Plan:
+        """The first runs under a guide: the usual prior draws, then draws about the guide.
+
+        The prior draws stay, since runs at one mode hold no sign of another.
+        """
+        assert self.guide is not None
+        drawn, count = (
+            self.prior_batch(self.keys(0)[1], self.base_size, self.base_size),
+            int(_GUIDED * self.base_size),
+        )
+        count += -(self.base_size + count) % (self.batch_size or 1)
+        points = np.resize(self.guide, (count, self.problem.prior.size))
+        guided = Plan.of(self.problem.backtracked(points, drawn.latent), Role.GUIDED)
         return Plan(*map(np.concatenate, zip(drawn, guided)))
 
-    def is_opening(self, runs: Runs, left: int, forgive: bool) -> bool:
-        """Whether more draws from the prior are needed, before there are enough to learn from."""
+    def needs_prior_runs(self, runs: Runs, left: int, forgive: bool) -> bool:
+        """Whether too few runs have worked to fit an emulator. It raises if none can."""
         failed = patched(self.problem, runs)[0].failed
-        has_all_failed = self.is_quick_to_stop and len(runs) >= self.unit and failed.all()
-        if len(runs) >= 2 * self.unit or left <= 0 or has_all_failed:
-            require_survivors(runs, 2 * self.unit, forgive, failed)
+        has_all_failed = self.is_quick_to_stop and len(runs) >= self.base_size and failed.all()
+        if len(runs) >= 2 * self.base_size or left <= 0 or has_all_failed:
+            require_survivors(runs, 2 * self.base_size, forgive, failed)
         working = int(np.sum(~failed))
         if working < self._least_runs and left <= 0:
             raise SimulatorError(
@@ -273,7 +213,103 @@ class Loop:
             )
         # Another method may have more coefficients than one batch has runs.
         is_few = not isinstance(self.method.regressor, GaussianProcess) and left > 0
-        return working < self._least_runs or is_few and len(runs) < 2 * self.unit
+        return working < self._least_runs or is_few and len(runs) < 2 * self.base_size
+
+
+class _Planner:
+    """One decision of the loop: a batch to run, the result, or None to wait for pending runs."""
+
+    def __init__(self, loop: Loop, run_log: RunLog, wanted: int | None, report: Report) -> None:
+        self.loop, self.wanted, self.report = loop, wanted, report
+        self.history, self.pending, self.keys = (
+            run_log.told,
+            run_log.pending,
+            loop.keys(run_log.batches),
+        )
+        self.memory, self.late = self.history.memory, len(self.pending.latent)
+        self.schedule = self._schedule(wanted or loop.batch_size)
+        self.left = loop.budget - self.history.spent - self.late
+        self.most = min(self.schedule.batch_size or self.left, self.left)
+
+    def _schedule(self, batch_size: int | None) -> Schedule:
+        loop = self.loop
+        return Schedule.of(loop.problem.prior.size, loop.budget, batch_size, self.history.reused)
+
+    def next_step(self, forgive: bool) -> Plan | Result | None:
+        """With `forgive`, a simulator whose latest runs all failed gets another try."""
+        loop, runs = self.loop, self.history.runs
+        # A local optimisation needs every earlier run. And failed runs often come back first.
+        must_wait = Role.SEARCH in self.pending.role or runs.failed.all() and len(runs)
+        if self.late and (self.left <= 0 or must_wait):
+            return None
+        begun = len(runs) + self.late - self.history.reused
+        if loop.guide is not None and self.left > 0 and begun < len(loop.guided_start.latent):
+            return loop.guided_start.of_rows(slice(begun, begun + self.most))
+        if loop.needs_prior_runs(runs, self.left, forgive or self.late > 0):
+            return self._from_prior()
+        given = prepared(loop.problem, runs)
+        search = Search.of(given, self.history)
+        if search and search.has_begun and (plan := self._searching(search, 0.5)):
+            return None if self.late else plan
+        return self._after_round(given, search)
+
+    def _after_round(
+        self, given: Prepared, search: Search | None, draws: np.ndarray | None = None
+    ) -> Plan | Result | None:
+        problem, method, runs = self.loop.problem, self.loop.method, self.history.runs
+        self.report(f"emulating {len(runs)} runs")
+        offering = self.schedule
+        if self.late or self.wanted:  # the round offers points to spare, in one of a few shapes
+            most = self.late + self.schedule.most_batch(len(given.log.told))
+            offering = self._schedule(doubled_up(128, most))
+        methods = method.calibrator, method.emulator
+        last, self.memory = plain_round(
+            self.keys[0], given, self.history.memory, *methods, offering, draws
+        )
+        if search and not last.fit.error.noisy:  # under noise, finite differences are no use
+            if plan := self._search_instead(search, last):
+                return None if self.late else plan
+            if search.has_begun and not search.is_settled:
+                last = last._replace(measures=last.measures._replace(search=1.0))
+        if last.batch_size:
+            return self._design(last, last.fit.error.noisy)
+        if self.late:
+            return None
+        if self.left > 0 and (noted := runs_may_help(problem, runs, last, self.memory)):
+            self.memory = noted
+            return self._design(last, True)
+        self.report("sampling")
+        result = concluded(self.keys[3], problem, self.history, last, method, can_run=True)
+        if draws is None and (draws := wider_draws(result, last, method)) is not None:
+            return self._after_round(given, search, draws)
+        return result
+
+    def _from_prior(self) -> Plan:
+        return self.loop.prior_batch(self.keys[1], self.schedule.least_batch, self.left)
+
+    def _searching(self, search: Search, share: float) -> Plan | None:
+        """The search's next runs. It begins new optimisations within this share of the budget."""
+        plan = self.left > 0 and search.next_batch(share * self.loop.budget, self._from_prior)
+        return plan.of_rows(slice(self.most)) if plan else None
+
+    def _search_instead(self, search: Search, last: Round) -> Plan | None:
+        """The search's next runs, if the emulator stays poor or the model is about to be blamed."""
+        if last.batch_size:
+            is_overdue = self.history.spent >= BATCHES_TO_BLAME * self.loop.base_size
+            is_hopeless = is_overdue and error_variance(last.fit, last.found) > _HOPELESS
+            return self._searching(search, 0.5) if is_hopeless else None
+        is_blamed = last.measures.misfit > LIMITS.misfit and self.left >= search.usual_cost
+        return self._searching(search, 1) if is_blamed or search.has_begun else None
+
+    def _design(self, last: Round, grows_fast: AnyArray) -> Plan:
+        """The first of the round's points, without those whose place a pending run has taken."""
+        loop, runs, subspace = self.loop, self.history.runs, last.fit.subspace
+        count = int(self.schedule.next_batch(len(runs) + self.late, len(last.fit.cost), grows_fast))
+        if loop.guide is not None and count == loop.base_size and not self.schedule.batch_size:
+            count //= 2  # the runs began near the posterior, and have little more to learn
+        pending, offered = subspace.projected(self.pending.latent), last.points[: count + self.late]
+        points = apart_from(pending, offered, last.found.parameters)[:count]
+        return Plan.of(subspace.lifted(generator(self.keys[1]), points, runs.latent), Role.DESIGN)
 
 
 def _reusable(start_from: Result | Runs, problem: Problem) -> Runs:
@@ -290,13 +326,16 @@ def _reusable(start_from: Result | Runs, problem: Problem) -> Runs:
 
 
 class Launcher:
-    """On an executor, batches share one stream, so that their runs can overlap. Close it."""
+    """Makes a run log's pending runs with the problem's simulator. It must be closed.
+
+    On an executor, batches share one stream, so that their runs can overlap.
+    """
 
     def __init__(
-        self, loop: Loop, ledger: Ledger, tick: Callable[[], object], confirm: bool
+        self, loop: Loop, run_log: RunLog, tick: Callable[[], object], confirm: bool
     ) -> None:
-        self.loop, self.ledger, self.tick = loop, ledger, tick
-        old = ledger.told.runs
+        self.loop, self.run_log, self.tick = loop, run_log, tick
+        old = run_log.told.runs
         self._confirmation = Confirmation(loop.problem, old if confirm else old[:0])
         self._stream: Generator[Outcome, None, None] | None = None
         self._first = 0  # the id from which the stream numbers its runs
@@ -304,8 +343,8 @@ class Launcher:
 
     @functools.cached_property
     def _runner(self) -> Runner:
-        store, finished = self.loop.store, self.ledger.history.batches
-        runner = runner_for(self.loop.problem, store.path if store else None, self.loop.unit)
+        store, finished = self.loop.store, self.run_log.history.batches
+        runner = runner_for(self.loop.problem, store.path if store else None, self.loop.base_size)
         if store is not None and finished:
             runner.carry(store.read("states", finished - 1))
         return runner
@@ -321,14 +360,14 @@ class Launcher:
             self._confirmation.settle(self._runner, self.loop.key)
 
     def collect(self, share: float = 1.0) -> None:
-        """Launch what is pending. Record it all, or on an executor this share of the last batch."""
-        for batch in self.ledger.open:
+        """Launch the pending runs, and wait for all; or on an executor, for this share of them."""
+        for batch in self.run_log.open:
             if batch.number >= self._launched and batch.pending:
                 self._launch(batch)
                 if not self._pool:
                     self._record(lambda: False)
-        if self.ledger.open:
-            last = self.ledger.open[-1]
+        if self.run_log.open:
+            last = self.run_log.open[-1]
             self._record(lambda: share < 1 and len(last.outcomes) >= share * len(last.plan.latent))
 
     def _launch(self, batch: OpenBatch) -> None:
@@ -342,7 +381,7 @@ class Launcher:
 
     def _record(self, is_enough: Callable[[], bool]) -> None:
         for outcome in self._stream or ():
-            self.ledger.record(self._first + outcome.member, outcome)
+            self.run_log.record(self._first + outcome.member, outcome)
             self.tick()
             if is_enough() and self._pool and self._pool.is_waiting:
                 return

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from cesjax._base.arguments import check_count
+from cesjax._base.display import abridged
 from cesjax._base.precision import in_float64
 from cesjax.adaptive.result import Result
 from cesjax.drivers.dispatch import ExternalSimulator
@@ -18,7 +19,7 @@ from cesjax.drivers.programs import Program
 from cesjax.io.members import InputFolder
 from cesjax.io.pest_control import read_control
 from cesjax.io.pest_files import PestFiles
-from cesjax.io.pest_parameters import Options, listed, read_parameters, ties
+from cesjax.io.pest_parameters import Options, read_parameters, ties
 from cesjax.io.pest_priors import Given
 from cesjax.io.pest_sections import ControlFile
 from cesjax.io.tables import write_table
@@ -48,9 +49,9 @@ def read_pest(
         path: the control file, in the classic or the keyword form.
         prior: it replaces the prior of the parameters that it names. A key is a parameter, a tuple
             of them, or a group, whose adjustable parameters count in the file's order. A
-            `GaussianField` or `MultivariateNormal` is the law of their transformed values, which
-            are logarithms to base 10 if they are `log`, and is cut off at the bounds. Any other
-            distribution is that of the values themselves, and a number fixes them.
+            `GaussianField` or `MultivariateNormal` is the distribution of their transformed values,
+            which are logarithms to base 10 if they are `log`, and is cut off at the bounds. Any
+            other distribution is that of the values themselves, and a number fixes them.
         executor, clean, timeout: as for `executable`.
 
     Returns:
@@ -115,7 +116,7 @@ def write_ensembles(
     columns = dict(zip(result.unknowns.labels, np.asarray(values).T))
     columns |= {name: np.full(draws, value) for name, value in result.problem.prior.fixed.items()}
     if absent := [x for x in rows if x not in columns and rows[x].word("partrans") != "tied"]:
-        raise ValueError(f"The result is not of {control}: it has no parameter {listed(absent)}.")
+        raise ValueError(f"The result is not of {control}: it has no parameter {abridged(absent)}.")
     columns |= {name: ratio * columns[parent] for name, (parent, ratio) in ties(rows).items()}
     paths = Path(f"{os.fspath(prefix)}.par.csv"), Path(f"{os.fspath(prefix)}.obs.csv")
     for path, names, table in [

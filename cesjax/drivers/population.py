@@ -1,4 +1,4 @@
-"""`run` for a population: a ledger for each group that shares its runs, and pooled rounds."""
+"""`run` for a population: a run log for each group that shares its runs, and pooled rounds."""
 
 import contextlib
 import dataclasses
@@ -12,10 +12,10 @@ from jax import Array
 from tqdm import tqdm
 
 from cesjax._base.arguments import check_count, check_instance
-from cesjax._base.compiling import fetched, over_rows
+from cesjax._base.compiling import over_rows
 from cesjax._base.devices import on_cpu
 from cesjax._base.random import fold_in, split, typed_key
-from cesjax.adaptive.design import Schedule, prior_design
+from cesjax.adaptive.design import Schedule
 from cesjax.adaptive.draws import Draws, Surrogate, final_draws
 from cesjax.adaptive.log import History, Memory, Plan, Role
 from cesjax.adaptive.method import CES
@@ -27,13 +27,12 @@ from cesjax.adaptive.round import Round
 from cesjax.adaptive.verdict import Check, Fault, Measures
 from cesjax.drivers.conclusion import as_result
 from cesjax.drivers.loop import Launcher, Loop
-from cesjax.drivers.run_store import Ledger
+from cesjax.drivers.run_log import RunLog
 from cesjax.emulators import GaussianProcess
 from cesjax.emulators.spectral_ridge import MOST_IN_KERNEL
 from cesjax.io.descriptions import describe
-from cesjax.io.directory import RunDirectory, differences
+from cesjax.io.directory import RunDirectory, differences, locked
 from cesjax.io.files import write_atomically
-from cesjax.io.locks import locked
 from cesjax.likelihoods.population import Hierarchy, Population, covering
 from cesjax.likelihoods.problem import Problem
 from cesjax.priors.distributions import LogNormal, Normal
@@ -56,7 +55,7 @@ _POOLED = Fault("population", 1.0, 0.0, "It is pooled with members whose check d
 class Coordinates:
     """The members' parameters, or their logarithms, less a centre and over a scale.
 
-    They reach wherever the population can, as a member's own prior need not. The ledgers keep runs
+    They reach wherever the population can, as a member's own prior need not. The run logs keep runs
     without the centre and the scale, which follow the population from round to round.
     """
 
@@ -97,14 +96,14 @@ class Coordinates:
             np.split(x, prior.product.edges[1:-1])
             for x in np.broadcast_arrays(self.is_log, *moments)
         )
-        laws = [
+        dists = [
             (LogNormal if is_log.all() else Normal)(centre.reshape(shape), scale.reshape(shape))
             for shape, is_log, centre, scale in zip(prior.product.shapes, *parts)
         ]
-        return problem.but(prior=prior.but(product=Product.of(laws)))
+        return problem.but(prior=prior.but(product=Product.of(dists)))
 
     def allowed(self, latent: np.ndarray) -> np.ndarray:
-        """Points of a round as the ledgers keep them, and no farther out than a member can be."""
+        """Convert a round's points to the run logs' coordinates, clipped to the population."""
         return np.clip(self.centre + self.scale * latent, *map(self.plain, self.bounds))
 
 
@@ -113,7 +112,7 @@ def _new_member(model: Hierarchy, hyper: Array, scores: Array) -> Array:
 
 
 class PopulationLoop:
-    """The arguments are those of `run`."""
+    """The loop of `run` for a population. The arguments are those of `run`."""
 
     def __init__(
         self,
@@ -152,7 +151,7 @@ class PopulationLoop:
         if budget < (least := len(self.loops) * self.regressor.least_runs(self.size)):
             raise ValueError(
                 f"A budget of {budget} is too small to start: {len(self.loops)} simulators need at "
-                f"least {least} runs, and usually {4 * len(self.loops) * self.loops[0].unit}."
+                f"least {least} runs, and usually {4 * len(self.loops) * self.loops[0].base_size}."
             )
 
     def resume(self, earlier: PopulationResult) -> None:
@@ -165,7 +164,7 @@ class PopulationLoop:
                 raise ValueError(f"resume has another y or noise for member {name!r}.")
         for loop, group in zip(self.loops, self.groups):
             history = earlier.named[group[0]].history
-            loop.ledger.history = history._replace(runs=history.runs.under(loop.problem))
+            loop.run_log.history = history._replace(runs=history.runs.under(loop.problem))
         self.coordinates.follow_priors([old.prior])
 
     def complete(self, progress: bool, confirm: bool) -> PopulationResult:
@@ -177,23 +176,23 @@ class PopulationLoop:
                 if saved := self.store.read("coordinates"):
                     self.coordinates.centre = saved["centre"]
                     self.coordinates.scale = saved["scale"]
-            ledgers = [stack.enter_context(loop.opened()) for loop in self.loops]
-            if (begun := sum(ledger.planned for ledger in ledgers)) > self.budget:
+            run_logs = [stack.enter_context(loop.opened()) for loop in self.loops]
+            if (begun := sum(run_log.planned for run_log in run_logs)) > self.budget:
                 raise ValueError(f"budget must be at least the {begun} runs already made or begun.")
             stack.enter_context(
-                handing_back(lambda: {x[0]: y.told.runs for x, y in zip(self.groups, ledgers)})
+                handing_back(lambda: {x[0]: y.told.runs for x, y in zip(self.groups, run_logs)})
             )
-            earlier = [ledger.spent for ledger in ledgers]
+            earlier = [run_log.spent for run_log in run_logs]
             bar = tqdm(total=self.budget, initial=sum(earlier), unit="run", disable=not progress)
             stack.enter_context(bar)
             launchers = [
                 stack.enter_context(contextlib.closing(Launcher(*pair, bar.update, confirm)))
-                for pair in zip(self.loops, ledgers)
+                for pair in zip(self.loops, run_logs)
             ]
             while True:
                 for launcher in launchers:
                     launcher.collect()
-                if (result := self._advance(ledgers, earlier)) is not None:
+                if (result := self._advance(run_logs, earlier)) is not None:
                     break
             for launcher in launchers:
                 launcher.settle()
@@ -202,46 +201,45 @@ class PopulationLoop:
             return result
 
     @on_cpu()
-    def _advance(self, ledgers: list[Ledger], earlier: list[int]) -> PopulationResult | None:
+    def _advance(self, run_logs: list[RunLog], earlier: list[int]) -> PopulationResult | None:
         """Begin a batch for the groups that need one, or conclude."""
-        spent, coordinates = sum(ledger.spent for ledger in ledgers), self.coordinates
+        spent, coordinates = sum(run_log.spent for run_log in run_logs), self.coordinates
         keys, left = split(fold_in(self.key, 2 * spent + 1), 3), self.budget - spent
         batches = [
             self._first_runs(fold_in(keys[0], index), index)
-            if loop.is_opening(ledger.history.runs, left, ledger.spent == before)
+            if loop.needs_prior_runs(run_log.history.runs, left, run_log.spent == before)
             else np.zeros((0, self.size))
-            for index, (loop, ledger, before) in enumerate(zip(self.loops, ledgers, earlier))
+            for index, (loop, run_log, before) in enumerate(zip(self.loops, run_logs, earlier))
         ]
         role = Role.PRIOR
         if not any(map(len, batches)):
-            groups = [self._group(*x, left) for x in zip(self.loops, self.members, ledgers)]
+            groups = [self._group(*x, left) for x in zip(self.loops, self.members, run_logs)]
             methods = self.method.calibrator, self.regressor
             last = pooled_round(keys[1], self.model, self.population.is_common, groups, *methods)
             batches = [coordinates.allowed(_batch(*x)) for x in zip(groups, last.rounds)]
             if not any(map(len, batches)):
-                return self._concluded(keys[2], ledgers, groups, last)
+                return self._concluded(keys[2], run_logs, groups, last)
             role, hyper = Role.DESIGN, last.particles[:, : self.model.hyperprior.size]
             coordinates.follow(coordinates.drawn(hyper))
             if self.store is not None:
                 saved = {"centre": coordinates.centre, "scale": coordinates.scale}
                 self.store.write("coordinates", saved)
         turns = sorted((row, index) for index, x in enumerate(batches) for row in range(len(x)))
-        counts = np.bincount([index for _, index in turns[:left]], minlength=len(ledgers))
-        for ledger, points, count in zip(ledgers, batches, counts):
+        counts = np.bincount([index for _, index in turns[:left]], minlength=len(run_logs))
+        for run_log, points, count in zip(run_logs, batches, counts):
             if count:
-                ledger.begin(Plan.of(points[:count], role), Memory())
+                run_log.begin(Plan.of(points[:count], role), Memory())
         return None
 
     def _first_runs(self, key: Array, index: int) -> np.ndarray:
         """Draws from the own prior of each of a group's members in turn."""
         loop, members = self.loops[index], self.members[index]
-        count, bare = loop.batch_size or loop.unit, loop.problem.but(simulator=None)
-        latent = fetched(prior_design(key, bare, count, np.asarray(count)))
+        latent = loop.prior_batch(key, count := loop.batch_size or loop.base_size, count).latent
         values = [x.prior.physical_values(u) for u, x in zip(latent, itertools.cycle(members))]
         return self.coordinates.plain(np.array(values))
 
-    def _group(self, loop: Loop, members: list[Problem], ledger: Ledger, left: int) -> Group:
-        coordinates, runs = self.coordinates, ledger.history.runs
+    def _group(self, loop: Loop, members: list[Problem], run_log: RunLog, left: int) -> Group:
+        coordinates, runs = self.coordinates, run_log.history.runs
         problem, *members = (
             coordinates.problem(x.observing(runs.outputs)).but(simulator=None, labels=None)
             for x in (loop.problem, *members)
@@ -252,7 +250,7 @@ class PopulationLoop:
         return Group(problem, members, runs, schedule)
 
     def _concluded(
-        self, key: Array, ledgers: list[Ledger], groups: list[Group], last: PooledRound
+        self, key: Array, run_logs: list[RunLog], groups: list[Group], last: PooledRound
     ) -> PopulationResult:
         hyperprior, problems = self.model.hyperprior, self.population.problems
         surrogate = Surrogate(last.density, last.particles, None, Measures())
@@ -262,15 +260,15 @@ class PopulationLoop:
         vectors, members = chains.positions.reshape(-1, width), {}
         latent = over_rows(PooledPosterior.members, last.density, vectors)
         each = iter(np.moveaxis(latent.reshape(*shape, len(problems), -1), 2, 0))
-        for names, ledger, group, rounds in zip(self.groups, ledgers, groups, last.rounds):
-            history = ledger.history._replace(runs=group.runs)
+        for names, run_log, group, rounds in zip(self.groups, run_logs, groups, last.rounds):
+            history = run_log.history._replace(runs=group.runs)
             for name, own in zip(names, rounds):
                 measures = own.measures._replace(mixing=mixed.mixing, sampler=mixed.sampler)
                 draws = Chains(positions := next(each), chains.acceptance_rate)
                 found = Draws(draws, *mixing(positions), measures._replace(budget=0.0))
                 members[name] = self._member(key, problems[name], history, own, found)
         check = pooled_check({name: members[name].check for name in problems})
-        spent = sum(ledger.spent for ledger in ledgers)
+        spent = sum(run_log.spent for run_log in run_logs)
         if any(own.measures.budget for rounds in last.rounds for own in rounds):
             fault = Fault("budget", 1.0, 0.0, MESSAGES["budget"].format(spent=spent))
             check = dataclasses.replace(check, faults=(*check.faults, fault))
@@ -285,14 +283,14 @@ class PopulationLoop:
             members=members if self.population.is_named else list(members.values()),
             check=check,
             n_runs=spent,
-            n_batches=max(ledger.batches for ledger in ledgers),
-            n_failed=sum(int(ledger.history.runs.failed.sum()) for ledger in ledgers),
+            n_batches=max(run_log.batches for run_log in run_logs),
+            n_failed=sum(int(run_log.history.runs.failed.sum()) for run_log in run_logs),
         )
 
     def _member(
         self, key: Array, problem: Problem, history: History, last: Round, found: Draws
     ) -> Result:
-        """A `Result` expects a round without the forecasts, so it fits its own emulator."""
+        """One member's `Result`. It fits its own emulator, since the round's has forecasts."""
         problem, columns = self.coordinates.problem(problem), problem.without_forecasts()[1]
         outputs, residuals = (x[..., columns] for x in last.misfit[:2])
         last = last._replace(misfit=last.misfit._replace(outputs=outputs, residuals=residuals))
@@ -301,16 +299,16 @@ class PopulationLoop:
 
 
 def _batch(group: Group, rounds: list[Round]) -> np.ndarray:
-    """The first choices of the members that need runs. If all do, it grows as for one problem."""
+    """A group's next batch: the points of the members that need runs, taken in turn."""
     wanted = [own.points[: own.batch_size] for own in rounds if own.batch_size]
     turns = [x for row in itertools.zip_longest(*wanted) for x in row if x is not None]
     grown = max(map(len, wanted), default=0) * len(wanted) // len(rounds)
-    count = max(2 * min(len(wanted), len(group.runs)), grown, group.schedule.unit)
+    count = max(2 * min(len(wanted), len(group.runs)), grown, group.schedule.base_size)
     return np.reshape(turns[: group.schedule.batch_size or count], (-1, group.problem.prior.size))
 
 
 def _within(member: Result, whole: Check) -> Result:
-    """A member's grade is no better than that of the posterior of which it is a part."""
+    """The member's result, with its grade lowered to that of the `whole` population."""
     if member.check.grade == whole.grade:
         return member
     return dataclasses.replace(

@@ -208,21 +208,21 @@ def _plain_run(
                 "resume is the result of a problem with another prior, y or noise, or another "
                 "constraint. To reuse its runs, give it as start_from."
             )
-        loop.ledger.history, loop.ledger.memory = resume.history, resume.history.memory
+        loop.run_log.history, loop.run_log.memory = resume.history, resume.history.memory
     if start_from is None and problem.simulator is None:  # with it, no run may be needed
         runner_for(problem)
     with (
-        loop.opened() as ledger,
-        handing_back(lambda: ledger.told.runs),
-        tqdm(total=budget, initial=ledger.spent, unit="run", disable=not progress) as bar,
-        contextlib.closing(Launcher(loop, ledger, bar.update, confirm)) as launcher,
+        loop.opened() as run_log,
+        handing_back(lambda: run_log.told.runs),
+        tqdm(total=budget, initial=run_log.spent, unit="run", disable=not progress) as bar,
+        contextlib.closing(Launcher(loop, run_log, bar.update, confirm)) as launcher,
     ):
         # A simulator that had stopped working gets another try when the call is repeated.
-        earlier, batch = ledger.spent, None
+        earlier, batch = run_log.spent, None
         while loop.result is None:
             launcher.collect(wait_for if batch else 1.0)
-            forgive = ledger.spent == earlier
-            batch = loop.extend(ledger, forgive, None, bar.set_postfix_str, launcher.settle)
+            forgive = run_log.spent == earlier
+            batch = loop.extend(run_log, forgive, None, bar.set_postfix_str, launcher.settle)
         bar.set_postfix_str(f"the posterior is {loop.result.check.grade}")
     return loop.result
 
@@ -240,7 +240,7 @@ def from_runs(
 ) -> Result:
     """Emulate, sample and check, from runs that are already made.
 
-    The emulator's error is measured on left-out runs, and goes into the posterior. Scatter in the
+    The emulator's error is measured on left-out runs, and goes into the posterior. Noise in the
     runs is averaged out only if `outputs_sd` states it, or runs at nearly one place show it.
 
     It works under `jit`, `vmap`, `scan` and `shard_map`, as `run` does.
@@ -274,7 +274,7 @@ def _read(
     runs = Runs.from_arrays(problem, parameters, outputs)
     if outputs_sd is None:
         return runs, None
-    return runs, _stated_scatter(problem, parameters, outputs_sd, runs)
+    return runs, _stated_noise(problem, parameters, outputs_sd, runs)
 
 
 @in_float64
@@ -292,13 +292,13 @@ def _plain(key: Array, problem: Problem, given: tuple, method: CES) -> Result:
     return dataclasses.replace(result, outputs_sd=sd)
 
 
-def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> AnyArray:
-    """`outputs_sd` with the shape of the outputs.
+def _stated_noise(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> AnyArray:
+    """Check `outputs_sd`, and broadcast it to the shape of the outputs.
 
     It may be NaN where they are, and for forecasts.
     """
     if problem.is_synthetic:
-        raise ValueError("A Synthetic likelihood learns the runs' scatter: leave out outputs_sd.")
+        raise ValueError("A Synthetic likelihood learns the runs' noise: leave out outputs_sd.")
     (count, size), is_dict = runs.outputs.shape, isinstance(given, Mapping)
     axes_of_one = 0 if is_dict or size == 1 else 1
     has_rows = any(np.ndim(x) > axes_of_one for x in (given.values() if is_dict else [given]))
@@ -320,6 +320,6 @@ def _stated_scatter(problem: Problem, parameters: PyTree, given: Any, runs: Runs
         (blank | (sd >= 0) & (sd < np.inf)).all(),
         "outputs_sd must be finite and not negative, wherever there is an output.",
     )
-    # A gap is filled with a value that scatters like the others of its output.
+    # A gap is filled with a value as noisy as the others of its output.
     usual = xp.sum(sd, 0, where=~blank) / xp.maximum(xp.sum(~blank, 0), 1)
     return nan_unless(valid, xp.where(blank, usual, sd))

@@ -140,7 +140,7 @@ def chosen_transform(
 
 
 def _at(rows: AnyArray, place: AnyArray) -> AnyArray:
-    """The row at a place that need not be whole."""
+    """Interpolate linearly between rows, at a fractional index."""
     below, above = rows[(place // 1).astype(int)], rows[(-(-place // 1)).astype(int)]
     return below + place % 1 * (above - below)
 

@@ -96,7 +96,7 @@ class Emulator(Jittable):
 
     @full_products
     def output_variance(self, outputs: AnyArray, variance: AnyArray) -> AnyArray:
-        """What this variance of the components gives the outputs, to first order."""
+        """Propagate the components' variance to the outputs, to first order."""
         slope = 1 if self.transform is None else self.transform.slope(outputs)
         return variance @ self.loadings**2 * slope**2
 
@@ -105,10 +105,7 @@ class Emulator(Jittable):
         return self._with_outputs(lambda x, blank: x[..., kept])
 
     def widened(self, columns: np.ndarray) -> "Emulator":
-        """An emulator of more outputs, of which its own are those in this mask.
-
-        The others are NaN.
-        """
+        """Embed the outputs at the true places of the mask `columns`. The others predict NaN."""
         return self._with_outputs(lambda x, blank: widened(x, columns, blank))
 
     def _with_outputs(self, change: Callable[[AnyArray, float], AnyArray]) -> "Emulator":

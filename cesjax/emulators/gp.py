@@ -156,6 +156,7 @@ class GaussianProcess(Regressor):
     def _best(
         self, training: TrainingSet, start: Array | None = None
     ) -> tuple[_Hyperparameters, Kriging]:
+        """Fit with and without a taper on remote runs, and keep the better near the data."""
         if training.remoteness is None:
             return self._optimise(training, start, jnp.zeros(()))
         # The evidence favours discounting remote runs, since they are the hard ones. But they also
@@ -177,6 +178,7 @@ class GaussianProcess(Regressor):
     def _optimise(
         self, training: TrainingSet, start: Array | None, onset: Array | float, log_power: float = 0
     ) -> tuple[_Hyperparameters, Kriging]:
+        """Maximise the marginal likelihood times the priors on the hyperparameters."""
         guess, length_penalty = LENGTH_PRIORS[self.length_prior](training)
         basis = mean_basis(self.mean, training.inputs)
         named = isinstance(self.kernel, str)
@@ -189,7 +191,7 @@ class GaussianProcess(Regressor):
         first = _Hyperparameters(start, shear, taper, factors)
         columns = _resolved_columns(training).astype(float)
         # Components of one simulator are far from independent witnesses of its length scales.
-        witnesses = jnp.sqrt(jnp.maximum(columns.sum(), 1))
+        effective_count = jnp.sqrt(jnp.maximum(columns.sum(), 1))
 
         def objective(hyper: _Hyperparameters) -> Array:
             points = training.inputs @ hyper.metric
@@ -200,10 +202,10 @@ class GaussianProcess(Regressor):
             shearing = guess.size * jnp.sum(hyper.shear**2) / 2
             straying = optax.tree.norm(hyper.kernel, squared=True) / (2 * _KERNEL_SD**2)
             penalty = length_penalty(hyper.log_lengths) + (tapering + shearing + straying)
-            return fit / witnesses + penalty
+            return fit / effective_count + penalty
 
         # A search that is cut short gives a poorer fit, whose leave-one-out errors then say so.
-        tolerance = _TOLERANCE * witnesses
+        tolerance = _TOLERANCE * effective_count
         if self.optimizer is None:
             best, _ = minimise(objective, first, tolerance, _EVALUATIONS)
         else:
@@ -212,7 +214,7 @@ class GaussianProcess(Regressor):
 
 
 class _Focused(GaussianProcess):
-    """It always discounts remote runs, and with few parameters it searches on fewer runs."""
+    """The Gaussian process of the rounds, which always downweights runs far from the data."""
 
     def _fit_block(self, training: TrainingSet, start: Array | None = None) -> Kriging:
         most = _SEARCH_RUNS // (2 if training.inputs.shape[1] <= _FEW_PARAMETERS else 1)
@@ -221,7 +223,7 @@ class _Focused(GaussianProcess):
 
 
 def _resolved_columns(training: TrainingSet) -> Array:
-    """The components that have a say in the kernel's shape.
+    """A mask of the components that are used to fit the kernel's hyperparameters.
 
     Along an input that takes only m values, as in a sweep, m principal components are orthogonal
     over those values and so look like white noise, however smooth the simulator is. Only the

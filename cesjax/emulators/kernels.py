@@ -115,7 +115,7 @@ def gamma(training: TrainingSet) -> tuple[Array, Penalty]:
 
 
 def elicit_gamma(values: Array, chosen: Array) -> tuple[Array, Array]:
-    """The shape and rate of a Gamma law, from the distances between the chosen values.
+    """The shape and rate of a Gamma distribution, from the distances between the chosen values.
 
     Its central 95% runs from a tenth of the least distance to a third of the greatest.
     """

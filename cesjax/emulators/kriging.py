@@ -1,4 +1,4 @@
-"""Gaussian-process algebra for many components that share one correlation matrix K.
+"""A fitted Gaussian process, for many components that share one correlation matrix K.
 
 Component c has covariance a_c (K + r_c W⁻²) about a mean in the span of a basis H, whose
 coefficients have a flat prior; W holds the runs' weights. One eigendecomposition of W K W, on the
@@ -137,7 +137,7 @@ def negative_log_evidence(
 
 
 class _Solution(NamedTuple):
-    """What depends on the noise ratios."""
+    """The terms of a prediction that depend on the noise ratios."""
 
     ratio: Array
     precision: Array
@@ -146,10 +146,10 @@ class _Solution(NamedTuple):
 
 
 class Kriging(eqx.Module):
-    """The components that share one kernel, in the notation of `spectral`.
+    """The components that share one kernel, in the notation at the top of this file.
 
-    A prediction is the weighted least-squares trend plus a correction from the runs' residuals.
-    Its variance includes the uncertainty of the trend.
+    A prediction is the weighted least-squares trend plus a correction from the runs' residuals. Its
+    variance includes the uncertainty of the trend.
     """
 
     metric: Array  # (p, p): the kernel sees x @ metric
@@ -244,7 +244,7 @@ class Kriging(eqx.Module):
 
 
 def _block_axis(leaf: object) -> int | None:
-    """A kernel's constants are not stacked, though `jit` makes arrays of them."""
+    """The `vmap` axis of a leaf of stacked `Kriging`s. A kernel's scalar constants have none."""
     return 0 if getattr(leaf, "ndim", 0) else None
 
 

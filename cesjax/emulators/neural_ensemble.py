@@ -117,7 +117,7 @@ class NeuralEnsemble(Regressor):
     def _train(
         self, key: Array, inputs: Array, targets: Array, emphasis: Array, seen: Array, unseen: Array
     ) -> Layers:
-        """The layers at their best on the `unseen` runs, since later they learn the noise."""
+        """Train one network, with early stopping on its `unseen` runs."""
         sizes = [inputs.shape[1], *[self.width] * self.depth, targets.shape[1]]
         batch_key, check_key, *keys = jax.random.split(key, len(sizes) + 1)
         draws = [

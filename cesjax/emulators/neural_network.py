@@ -1,7 +1,4 @@
-"""One neural network for all the outputs, with its last layer solved exactly; and its optimiser.
-
-On a small regression network it reaches a third of Adam's squared error in the same time.
-"""
+"""One neural network for all the outputs, with its last layer solved exactly."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -16,7 +13,7 @@ from jaxtyping import Float
 
 from cesjax._base.arguments import check_count
 from cesjax._base.precision import least_scale
-from cesjax._base.random import normal, quick_key
+from cesjax._base.random import normal
 from cesjax._base.solvers import optimizer_step
 from cesjax._base.tracing import AnyArray, PyTree
 from cesjax.emulators.regression import (
@@ -60,7 +57,11 @@ class _Matrix(NamedTuple):
 
 
 def scale_by_soap() -> optax.GradientTransformation:
-    """SOAP as a transformation of optax's, for parameters that are all matrices."""
+    """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each matrix's gradients.
+
+    All parameters must be matrices. optax lacks it. On a small regression network it reaches a
+    third of Adam's squared error in the same time.
+    """
 
     def init(parameters: PyTree) -> PyTree:
         def blank(x: Array) -> _Matrix:
@@ -166,7 +167,7 @@ class NeuralNetwork(Regressor):
 
     @fitting
     def fit(self, key: Array, training: TrainingSet) -> FittedNetwork:
-        start_key, batch_key = jax.random.split(quick_key(key))
+        start_key, batch_key = jax.random.split(key)
         shares, unseen = _shares(training), _held_out(training)
         centre = shares @ training.inputs
         scale = jnp.sqrt(shares @ (training.inputs - centre) ** 2)
@@ -279,13 +280,13 @@ def _features(layers: Layers, x: Array) -> Array:
 
 
 def _for_inputs(layers: Layers, centre: Array, scale: Array) -> Layers:
-    """The same function, of (x − centre)/scale in place of x."""
+    """Rewrite the first layer so that the network takes (x − centre)/scale in place of x."""
     bias, weights = layers[0][0], layers[0][1:]
     return [jnp.vstack([bias + centre @ weights, scale[:, None] * weights]), *layers[1:]]
 
 
 def _shares(training: TrainingSet) -> Array:
-    """How often each run is drawn: by its rank in remoteness, however steeply misfits rise."""
+    """Each run's sampling probability in training, which falls with its rank in remoteness."""
     rows = jnp.asarray(training.rows)
     if training.remoteness is None:
         return rows / rows.sum()
@@ -295,10 +296,7 @@ def _shares(training: TrainingSet) -> Array:
 
 
 def _held_out(training: TrainingSet) -> Array:
-    """The runs that the hidden layers never see.
-
-    Their own digits choose them, so they stay unseen.
-    """
+    """A mask of the validation runs, chosen by a hash of their inputs so that it is stable."""
     digits = jax.lax.bitcast_convert_type(training.inputs.astype(jnp.float32), jnp.uint32)
     chosen = training.rows & (digits.sum(axis=1, dtype=jnp.uint32) // 2 % _HELD_OUT == 0)
     # Round numbers, as on a grid, may all have the same last digits.
@@ -351,10 +349,7 @@ def _ridge(
 
 
 def _optimism(errors: Array, shares: Array, unseen: Array) -> Array:
-    """How many times larger the unseen runs' errors are than those of the others.
-
-    The runs that are drawn most are fitted most closely, and theirs are the errors that matter.
-    """
+    """The ratio of held-out to training error, weighted towards the runs near the data."""
     logs = jnp.log(jnp.linalg.norm(errors, axis=1) + least_scale(errors))
     means = [jnp.average(logs, weights=shares**2 * rows) for rows in (unseen, ~unseen)]
     return jnp.maximum(jnp.exp(means[0] - means[1]), 1)

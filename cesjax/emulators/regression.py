@@ -32,7 +32,7 @@ def check_optimizer(optimizer: object) -> None:
 
 
 def sweep_levels(inputs: AnyArray, rows: AnyArray) -> AnyArray:
-    """The fewest values that an input takes, if the runs repeat them as on a grid; or else zero."""
+    """If the runs lie on a grid, the fewest distinct values of any input; otherwise zero."""
     xp = namespace(inputs, rows)
     ordered = xp.sort(xp.where(rows[:, None], inputs, np.nan), axis=0)
     levels = 1 + xp.sum(xp.diff(ordered, axis=0) > 0, axis=0).min()
@@ -90,7 +90,7 @@ class Regression(eqx.Module):
     """A fitted map from p inputs to k independent Gaussian components."""
 
     def inputs(self, prior: Prior, latent: Float[Array, " p"]) -> Float[Array, " p"]:
-        """What `predict` takes, for one latent vector."""
+        """Map one latent vector to the input of `predict`."""
         return prior.features(latent)
 
     @abc.abstractmethod
@@ -119,7 +119,7 @@ class Regression(eqx.Module):
 
     @property
     def warm_start(self) -> list[AnyArray]:
-        """What a later fit by the same method can go on from."""
+        """Arrays from which a later fit by the same method can start."""
         return []
 
     @abc.abstractmethod
@@ -148,19 +148,19 @@ class Regressor(eqx.Module):
 
     @property
     def most_runs(self) -> int | None:
-        """The most that `run` and `from_runs` give it; None if its cost is linear in the runs."""
+        """The most runs that a round fits it to, or None if its cost is linear in them."""
         return None
 
     def resumed(self, warm_start: list[AnyArray]) -> "Regressor":
-        """This method, set to go on from the `warm_start` of an earlier fit if it can."""
+        """A copy that starts from the `warm_start` of an earlier fit, if it can."""
         return self
 
     def for_runs(self, prior: Prior, batch: np.ndarray) -> "Regressor":
-        """This method, told the prior of the runs that it will fit, and the batch of each."""
+        """A copy that knows the prior and the batch of each run, if the method uses them."""
         return self
 
     def for_rounds(self) -> "Regressor":
-        """This method, set for runs that close in on the data and are fitted again and again."""
+        """A copy suited to repeated fits on runs that close in on the data."""
         return self
 
     def least_runs(self, parameters: int) -> int:

@@ -101,7 +101,7 @@ class Ridge(NamedTuple):
         return _LEVEL * self.duals.sum(axis=0)
 
     def variance(self, own: np.ndarray, cross: np.ndarray) -> np.ndarray:
-        """The variance (m, k) left to terms of `own` variance, and `cross` with the runs."""
+        """The posterior variance (m, k), from prior variances `own` and covariances `cross`."""
         return self.scale * np.maximum(own[:, None] - (cross @ self.axes) ** 2 @ self.gains, 0)
 
 
@@ -251,7 +251,7 @@ class _Distinct(NamedTuple):
 def _merged(
     random: np.random.Generator, training: TrainingSet, batch: np.ndarray
 ) -> tuple[_Distinct, np.ndarray]:
-    """The runs with their repeats averaged, so that these are left out together; and each's row."""
+    """Average replicates, so that they are left out together. Also returns each run's new row."""
     from scipy.spatial.distance import cdist  # slow to import
 
     sketch = training.inputs @ random.standard_normal((training.inputs.shape[1], 8)) / 8**0.5
@@ -318,9 +318,9 @@ class _Spectrum:
 
 
 def _blocks(prior: Prior) -> np.ndarray:
-    """For each latent coordinate, the index of its family, or of all the smallest together.
+    """The block of each latent coordinate: its family of parameters, with the smallest merged.
 
-    The values of one law share their amplitudes, so that these commute with M.
+    The values of one distribution share their amplitudes, so that these commute with M.
     """
     family = np.zeros(prior.size, int)
     for columns in [*prior.families.values(), *(columns for _, _, columns in prior.joint)]:

@@ -27,21 +27,21 @@ class FittedSubspace(CrossValidated):
     inner: Regression
     directions: Array  # (p, r), orthonormal, the most informed first
     coefficients: Array  # (1 + p, k)
-    to_trend: Array  # T: a component's coefficients have covariance scatter × T Tᵀ
-    scatter: Array  # (k,)
+    to_trend: Array  # T: a component's coefficients have covariance this × T Tᵀ
+    residual_variance: Array  # (k,)
 
     def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         mean, variance = self.inner.predict(x @ self.directions)
         basis = mean_basis("linear", x)
         leverage = jnp.sum((basis @ self.to_trend) ** 2)
-        return mean + basis @ self.coefficients, variance + self.scatter * leverage
+        return mean + basis @ self.coefficients, variance + self.residual_variance * leverage
 
     def variance_of_sum(
         self, xs: Float[Array, "m p"], weights: Float[Array, "m k"]
     ) -> Float[Array, ""]:
         trend = (mean_basis("linear", xs) @ self.to_trend).T @ weights
         inner = self.inner.variance_of_sum(xs @ self.directions, weights)
-        return inner + self.scatter @ jnp.sum(trend**2, axis=0)
+        return inner + self.residual_variance @ jnp.sum(trend**2, axis=0)
 
     @property
     def white_variance(self) -> Array:
@@ -93,7 +93,7 @@ class InformedSubspace(Regressor):
             errors, variances = inner.leave_one_out()
             correction = linear.coefficients(errors)
             errors = rows * (errors - basis @ correction)
-            scatter = jnp.sum((weights * errors) ** 2, axis=0) / freedom
+            residual_variance = jnp.sum((weights * errors) ** 2, axis=0) / freedom
             kept = 1 - linear.leverage
             return FittedSubspace(
                 errors=errors / kept,
@@ -102,7 +102,7 @@ class InformedSubspace(Regressor):
                 directions=directions,
                 coefficients=coefficients + correction,
                 to_trend=linear.inverse,
-                scatter=scatter,
+                residual_variance=residual_variance,
             )
 
         def improve(carry: PyTree, _: None) -> tuple[PyTree, None]:

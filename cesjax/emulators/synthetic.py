@@ -1,12 +1,12 @@
-"""The law of a run about the emulator's mean, as a function of the parameters.
+"""The distribution of a random simulator's run about the emulator's mean, given the parameters.
 
 It is a product over the outputs. Given the parameters and the outputs before it, each has a
-sinh–arcsinh law (Jones and Pewsey, 2009): a Gaussian whose skew and tails can change. Its location
-and its log scale are linear in a basis, as in Rigby and Stasinopoulos (2005). With a plain shape
-this is a Gaussian whose whole covariance varies, through its Cholesky factor.
+sinh–arcsinh distribution (Jones and Pewsey, 2009): a Gaussian whose skew and tails can change. Its
+location and its log scale are linear in a basis, as in Rigby and Stasinopoulos (2005). With a plain
+shape this is a Gaussian whose whole covariance varies, through its Cholesky factor.
 
-Each group of terms has a ridge penalty that the evidence chooses (MacKay, 1992), so the law is
-only as rich as the runs call for.
+It is fitted by Fisher scoring. Each group of terms has a ridge penalty that the evidence chooses
+(MacKay, 1992), so the fit is only as rich as the runs call for.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from scipy import linalg
 
 from cesjax._base.tracing import AnyArray, namespace
 
-_ARGUMENTS = 5  # of each output's law
+_ARGUMENTS = 5  # of each output's distribution
 _REACH = 3.0  # in sd of the runs: beyond it the polynomial terms level off
 _MOST_PREDICTOR = 20.0  # in sd: no wild run may rule a regression on its outputs
 _MOST_PRODUCTS = 120  # of an output and a parameter; with more, the correlations are constant
@@ -28,13 +28,13 @@ _FIXED_SD = 10.0, 3.0, 0.5, 0.4, 0.3  # of the priors on the constant in each of
 _FIRST_SD, _LEAST_SD = 0.3, 0.1  # of a group's coefficients: at first, and if the runs say nothing
 _STEPS, _HALVINGS, _TOLERANCE = 40, 12, 0.05  # of Fisher scoring; the last is in log likelihood
 _FOLDS, _FOLD_STEPS = 4, 2
-_ROUNDING = 1e-6  # of an output's scatter: if the others leave less of it, they determine it
+_ROUNDING = 1e-6  # of an output's variation: if the others leave less of it, they determine it
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WILD = 3.0  # times the 90% quantile: no residual counts for more in a covariance
 
 
-class Scatter(eqx.Module):
-    """A fitted law.
+class RunDistribution(eqx.Module):
+    """The fitted distribution of a run's residuals, given the parameters.
 
     Methods take residuals (..., d) and latent vectors (..., p), in NumPy or JAX.
     """
@@ -42,7 +42,7 @@ class Scatter(eqx.Module):
     centre: AnyArray
     axes: AnyArray  # (p, p): they make the runs' latent vectors standard
     centres: AnyArray
-    outputs: AnyArray  # (m,): those that scatter by themselves; the others have no law
+    outputs: AnyArray  # (m,): the random ones, which determine the others
     relations: AnyArray  # (m + 1, d): every output as a linear function of those, and a constant
     whitener: AnyArray  # (m, m), lower triangular: it makes the predictors about independent
     coefficients: AnyArray  # (m, terms); zero for the terms of the later outputs
@@ -81,16 +81,16 @@ class Scatter(eqx.Module):
         return residuals[..., self.outputs] * self.whitener.diagonal()
 
     def scores(self, residuals: AnyArray, latent: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """(..., m) twice: values that are independent N(0, 1) under the law, and log densities."""
+        """The residuals' normal scores and log densities, each of shape (..., m)."""
         normal, values = normal_score(self.targets(residuals), *self.arguments(residuals, latent))
         return normal, values + namespace(self).log(self.whitener.diagonal())
 
     def completed(self, values: np.ndarray) -> np.ndarray:
-        """These outputs, of which those without a law now follow from the others."""
+        """Recompute the outputs that are linear functions of the random ones."""
         return values[..., self.outputs] @ self.relations[:-1] + self.relations[-1]
 
     def draw(self, random: np.random.Generator, latent: np.ndarray) -> np.ndarray:
-        """Residuals, which are zero for the outputs without a law."""
+        """Draw residuals. They are zero for outputs that the others determine."""
         residuals = np.zeros((len(latent), self.relations.shape[1]))
         for index, output in enumerate(self.outputs):
             location, log_scale, *shape = (x[:, index] for x in self.arguments(residuals, latent))
@@ -116,8 +116,8 @@ def standard_target(
     return offset + np.sinh((np.arcsinh(normal) + skew) * np.exp(-lightness))
 
 
-class FittedScatter(NamedTuple):
-    law: Scatter
+class SyntheticFit(NamedTuple):
+    dist: RunDistribution
     roots: list[np.ndarray]  # for each output, the Cholesky factor of its coefficients' precision
     held_out: np.ndarray  # (runs, m): each run's normal scores under a fit that did not see it
     weights: np.ndarray  # of the runs
@@ -126,11 +126,11 @@ class FittedScatter(NamedTuple):
         self, residuals: np.ndarray, latent: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """The fit's variance of each Σ_i weights[s, i] log p(residuals[i] | latent[i])."""
-        design, targets = _Design.of(self.law, residuals, latent), self.law.targets(residuals)
+        design, targets = _Design.of(self.dist, residuals, latent), self.dist.targets(residuals)
         variance = np.zeros(len(weights))
         for index, root in enumerate(self.roots):
             own, used = design.for_output(index)
-            slopes = own.slopes(targets[:, index], self.law.coefficients[index, used])[1]
+            slopes = own.slopes(targets[:, index], self.dist.coefficients[index, used])[1]
             spread = linalg.solve_triangular(root, (weights @ slopes).T, lower=True)
             variance += np.sum(spread**2, axis=0)
         return variance
@@ -153,11 +153,11 @@ class _Design(NamedTuple):
     predictor: np.ndarray  # the output that each term depends on, or −1
 
     @classmethod
-    def of(cls, law: Scatter, residuals: np.ndarray, latent: np.ndarray) -> "_Design":
-        arguments, groups = zip(*law.terms(residuals, latent))
+    def of(cls, dist: RunDistribution, residuals: np.ndarray, latent: np.ndarray) -> "_Design":
+        arguments, groups = zip(*dist.terms(residuals, latent))
         sizes = [group.shape[1] for group in groups]
         predictor = np.append(
-            np.full(sum(sizes[:-3]), -1), np.arange(sum(sizes[-3:])) % len(law.outputs)
+            np.full(sum(sizes[:-3]), -1), np.arange(sum(sizes[-3:])) % len(dist.outputs)
         )
         numbers = np.repeat(np.arange(len(groups)), sizes)
         return cls(np.hstack(groups), np.repeat(arguments, sizes), numbers, predictor)
@@ -240,8 +240,8 @@ def robust_covariance(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (covariance + np.diag((doubt + _ROUNDING**2) * covariance.diagonal())) / (1 + doubt)
 
 
-def _scattering(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The outputs that are not constant or linear in earlier ones, and their map to all."""
+def _random_outputs(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The outputs that are not linear in earlier ones, and the linear map from those to all."""
     changes = outputs - outputs[0]
     found, spanned = [], np.zeros((len(changes), 0))
     for output, column in enumerate(changes.T):
@@ -251,30 +251,27 @@ def _scattering(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if 2 * len(found) < len(changes):  # with more, a combination may fit by chance
                 spanned = np.column_stack([spanned, left / np.linalg.norm(left)])
     if not found:
-        raise ValueError("Every run gave the same outputs, so there is no law to learn.")
+        raise ValueError("Every run gave the same outputs, so there is no distribution to learn.")
     sizes = np.linalg.norm(changes[:, found], axis=0)
     slopes = np.linalg.lstsq(changes[:, found] / sizes, changes)[0] / sizes[:, None]
     slopes[:, found] = np.eye(len(found))
     return np.array(found), np.vstack([slopes, outputs[0] - outputs[0, found] @ slopes])
 
 
-def fit_scatter(
+def fit_run_distribution(
     latent: np.ndarray, values: np.ndarray, residuals: np.ndarray, weights: np.ndarray
-) -> FittedScatter:
-    """Fit the law by penalised maximum likelihood.
-
-    The `weights` must not depend on the `values`.
-    """
-    shares, (outputs, relations) = weights / weights.sum(), _scattering(values)
+) -> SyntheticFit:
+    """Fit by penalised maximum likelihood. The `weights` must not depend on `values`."""
+    shares, (outputs, relations) = weights / weights.sum(), _random_outputs(values)
     centre = shares @ latent
     variances, axes = np.linalg.eigh(robust_covariance(latent - centre, weights))
     axes /= np.sqrt(variances)
     centres = (np.random.default_rng(0).choice(latent, _CENTRES, p=shares) - centre) @ axes
     factor = np.linalg.cholesky(robust_covariance(residuals[:, outputs], weights))
     whitener = linalg.solve_triangular(factor, np.eye(len(outputs)), lower=True)
-    law = Scatter(centre, axes, centres, outputs, relations, whitener, None)
+    dist = RunDistribution(centre, axes, centres, outputs, relations, whitener, None)
 
-    design, targets = _Design.of(law, residuals, latent), law.targets(residuals)
+    design, targets = _Design.of(dist, residuals, latent), dist.targets(residuals)
     coefficients = np.zeros((len(outputs), len(design.group)))
     regressions = np.tril(factor, -1) / factor.diagonal()[:, None]
     coefficients[:, design.group == design.group[-1] - 2] = regressions
@@ -287,6 +284,6 @@ def fit_scatter(
             own, targets[:, index], weights, row[used]
         )
         roots.append(root)
-    return FittedScatter(
-        dataclasses.replace(law, coefficients=coefficients), roots, held_out, weights
+    return SyntheticFit(
+        dataclasses.replace(dist, coefficients=coefficients), roots, held_out, weights
     )

@@ -20,9 +20,9 @@ from cesjax.emulators.spectral_ridge import SpectralRidge
 from cesjax.io.directory import packed, unpacked
 from cesjax.likelihoods.continuous import Inequality
 from cesjax.likelihoods.covariances import BlockDiagonal, LowRank
-from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.likelihood import ObservationModel
 from cesjax.likelihoods.problem import Problem
-from cesjax.priors import distributions as laws
+from cesjax.priors import distributions
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.fields import GaussianField, LowRankNormal, TruncatedGaussian
@@ -33,13 +33,13 @@ from cesjax.priors.region import Region
 
 # The names on the left are part of the stored format.
 KINDS: dict[str, Any] = {
-    "Normal": laws.Normal,
-    "LogNormal": laws.LogNormal,
-    "Uniform": laws.Uniform,
-    "TruncatedNormal": laws.TruncatedNormal,
-    "HalfCauchy": laws.HalfCauchy,
-    "Gamma": laws.Gamma,
-    "MultivariateNormal": laws.MultivariateNormal,
+    "Normal": distributions.Normal,
+    "LogNormal": distributions.LogNormal,
+    "Uniform": distributions.Uniform,
+    "TruncatedNormal": distributions.TruncatedNormal,
+    "HalfCauchy": distributions.HalfCauchy,
+    "Gamma": distributions.Gamma,
+    "MultivariateNormal": distributions.MultivariateNormal,
     "Stack": Stack,
     "Constrained": Constrained,
     "Tabulated": Tabulated,
@@ -95,7 +95,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         nested = {"structure": _outline(template, settings)}
     blocks = [group for group in prior.product.groups if isinstance(group, Block)]
     if blocks:
-        nested["blocks"] = [[block.name, _encode(block.law, True)] for block in blocks]
+        nested["blocks"] = [[block.name, _encode(block.dist, True)] for block in blocks]
     if problem.featured:
         nested["featured"] = list(problem.featured)
     if problem.region is not None:
@@ -104,10 +104,10 @@ def describe(problem: Problem) -> dict[str, Any]:
     return nested | {
         "names": list(prior.names) if prior.is_dict else None,
         "prior": [
-            {"kind": "Entry", "block": numbers[id(law.block)], "index": law.index}
-            if isinstance(law, Entry)
-            else _encode(law)
-            for law in prior.blocks
+            {"kind": "Entry", "block": numbers[id(dist.block)], "index": dist.index}
+            if isinstance(dist, Entry)
+            else _encode(dist)
+            for dist in prior.blocks
         ],
         "fixed": {name: np.asarray(value).tolist() for name, value in prior.fixed.items()},
         "y": _encode(problem.y),
@@ -119,16 +119,16 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 def rebuild_prior(description: dict[str, Any]) -> Any:
     """The pytree of distributions and fixed values."""
-    joint = [Block(_decode(law), name) for name, law in description.get("blocks", ())]
-    laws = (
+    joint = [Block(_decode(dist), name) for name, dist in description.get("blocks", ())]
+    dists = (
         Entry(joint[x["block"]], x["index"]) if x["kind"] == "Entry" else _decode(x)
         for x in description["prior"]
     )
     names, fixed = description["names"], description["fixed"]
     fixed = {name: np.array(x) if isinstance(x, list) else x for name, x in fixed.items()}
     if "structure" not in description:
-        return next(laws) if names is None else dict(zip(names, laws)) | fixed
-    prior = _filled(description["structure"], lambda x: fixed[x] if x in fixed else next(laws))
+        return next(dists) if names is None else dict(zip(names, dists)) | fixed
+    prior = _filled(description["structure"], lambda x: fixed[x] if x in fixed else next(dists))
     return prior[ROOT] if names is None else prior
 
 
@@ -195,16 +195,16 @@ def _encode(value: Any, packing: bool = False) -> Any:
     if value is None:
         return None
     if isinstance(value, Stack):
-        return {"kind": "Stack", "parts": _encode(value.product.laws)}
+        return {"kind": "Stack", "parts": _encode(value.product.dists)}
     if isinstance(value, BlockDiagonal):
         return {"kind": "BlockDiagonal", "blocks": list(map(_encode, value.blocks))}
     if isinstance(value, likelihoods.Joint):
         parts = [[list(i), _encode(model)] for i, model in zip(value.indices, value.models)]
         return {"kind": "likelihoods.Joint", "parts": parts}
-    laws_of_data = LowRank | ErrorModel | likelihoods.Synthetic
-    if isinstance(value, Distribution | laws_of_data | kernels.Kernel | kernels.Distance):
+    noise_models = LowRank | ObservationModel | likelihoods.Synthetic
+    if isinstance(value, Distribution | noise_models | kernels.Kernel | kernels.Distance):
         packing |= isinstance(value, GaussianField)
-        kind = next((name for name, law in KINDS.items() if type(value) is law), None)
+        kind = next((name for name, dist in KINDS.items() if type(value) is dist), None)
         if kind is None:
             leaves = list(map(_encode, filter(eqx.is_array_like, jax.tree.leaves(value))))
             return _Own({"kind": f"custom {type(value).__name__}", "leaves": leaves}, _whole(value))
@@ -262,7 +262,9 @@ def _decode(value: Any) -> Any:
         raise _code_is_missing(value["kind"].removeprefix("custom "))
     fields = {name: _decode(field) for name, field in value.items() if name != "kind"}
     if value["kind"] == "MultivariateNormal":
-        return laws.MultivariateNormal(fields["mean"], fields["factor"] @ fields["factor"].T)
+        return distributions.MultivariateNormal(
+            fields["mean"], fields["factor"] @ fields["factor"].T
+        )
     return KINDS[value["kind"]](**fields)
 
 

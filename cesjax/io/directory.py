@@ -5,10 +5,15 @@ and none has to read the others'. Nothing here imports JAX.
 """
 
 import base64
+import contextlib
+import errno
 import json
 import os
+import platform
+import threading
+import time
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
@@ -20,6 +25,9 @@ AFTERWARDS = -1  # the batch of runs made from a finished posterior
 REPEATS = -2  # and that of the runs which confirm earlier ones
 
 FORMAT = 3
+_NO_LOCKS = {errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL}  # from NFS and Lustre
+_RENEWAL_SECONDS = 10
+_LEASE_SECONDS = 120  # well above the time for which NFS caches a file's attributes
 
 Arrays = dict[str, np.ndarray]
 
@@ -132,7 +140,10 @@ def differences(stored: dict[str, Any], new: dict[str, Any]) -> list[str]:
 
 
 def without_placeholders(description: dict[str, Any]) -> dict[str, Any]:
-    """Before format 3, PEST's forecasts had an sd of one, and others the noise group zero."""
+    """Migrate a description from before format 3, whose forecasts had a dummy noise.
+
+    That was an sd of one for PEST, and otherwise the noise group zero.
+    """
     return _with_forecasts_noise(
         description, lambda x, blank: blank if set(x) == {int(blank != -1)} else x
     )
@@ -194,7 +205,7 @@ class Span(NamedTuple):
 
 
 def is_news(id: int, old: np.ndarray, new: np.ndarray, replace: bool) -> bool:
-    """Whether `new` changes a run that is told. One that failed may always be put right."""
+    """Whether `new` changes a recorded output. Only a failed run may change without `replace`."""
     if np.array_equal(old, new, equal_nan=True):
         return False
     if not (replace or np.isnan(old).all()):
@@ -284,3 +295,77 @@ def _set_result_aside(store: RunDirectory, id: int) -> None:
     """Move the result aside, since it rests on a run that has changed."""
     if id < store.read("result", only=("runs",)).get("runs", 0):
         store.file("result").replace(store.file("result_before_correction"))
+
+
+@contextlib.contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """Hold the directory's lock.
+
+    If this process dies it is let go at once, or when its lease ends.
+    """
+    from filelock import FileLock, Timeout  # slow to import, and `cesjax tell` takes no lock
+
+    directory.mkdir(parents=True, exist_ok=True)
+    if not _has_locks(directory):
+        with _leased(directory):
+            yield
+        return
+    try:
+        lock = FileLock(directory / ".lock").acquire(blocking=False)
+    except Timeout:
+        raise ValueError(f"{directory} is in use by another process.") from None
+    with lock:
+        yield
+
+
+def _has_locks(directory: Path) -> bool:
+    if os.name != "posix":
+        return True
+    import fcntl
+
+    with open(directory / ".probe", "a+") as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in _NO_LOCKS
+    return True
+
+
+@contextlib.contextmanager
+def _leased(directory: Path) -> Iterator[None]:
+    lease, done = directory / ".lease", threading.Event()
+    with contextlib.suppress(FileNotFoundError):
+        if _has_lapsed(lease):
+            lease.unlink()
+    try:
+        with open(lease, "x") as file:
+            print(os.getpid(), platform.node(), file=file)
+    except FileExistsError:
+        raise ValueError(
+            f"{directory} is in use by another process. If that has died, wait two minutes: this "
+            "file system has no locks, so only its silence can show it."
+        ) from None
+
+    def renew() -> None:
+        while not done.wait(_RENEWAL_SECONDS):
+            with contextlib.suppress(OSError):
+                os.utime(lease)
+
+    threading.Thread(target=renew, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+        lease.unlink(missing_ok=True)
+
+
+def _has_lapsed(lease: Path) -> bool:
+    process, _, host = lease.read_text().strip().partition(" ")
+    if host == platform.node() and process.isdigit():
+        try:
+            os.kill(int(process), 0)
+        except ProcessLookupError:
+            return True
+        except PermissionError:  # it lives, as another user's
+            pass
+    return time.time() - lease.stat().st_mtime > _LEASE_SECONDS

@@ -101,10 +101,7 @@ def write_atomically(path: Path, content: bytes, exclusive: bool = False) -> boo
 
 
 def _claimed(partial: Path, path: Path) -> bool:
-    """Whether this process got the name.
-
-    A hard link is made only if its name is free, even on NFS.
-    """
+    """Give the file its name only if that is free; return whether it was."""
     try:
         os.link(partial, path)
     except FileExistsError:

@@ -135,7 +135,7 @@ def _uncommented(line: str) -> str:
 
 
 def _is_filled(line: str) -> bool:
-    """Whether a row counts. Empty cells do not, but a lone pair of quotes is CSV's empty cell."""
+    """Whether a row has content. A lone pair of quotes has, since it is CSV's empty cell."""
     return bool(line.strip(',; \t"')) or line.strip() == '""'
 
 

@@ -59,8 +59,8 @@ def read_control(path: Path, given: Given | None = None) -> Control:
         exponents=not options.on("tpl_force_decimal"),
         statistics=options.files,
     )
-    if account := options.account():
-        warnings.warn(account, stacklevel=3)
+    if summary := options.summary():
+        warnings.warn(summary, stacklevel=3)
     return control
 
 

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cesjax._base.display import abridged
 from cesjax.io.pest_matrices import read_covariance
-from cesjax.io.pest_parameters import SD, UNUSED, Options, counted, listed
+from cesjax.io.pest_parameters import SD, UNUSED, Options, counted
 from cesjax.io.pest_priors import read_ensemble
 from cesjax.io.pest_sections import ControlFile, Record, group_of
 from cesjax.likelihoods.continuous import Inequality
@@ -36,7 +37,7 @@ def data_of(file: ControlFile, options: Options, covariances: Mapping[str, Path]
         options.notes.append(f"The column {SD} gives the noise of {counted(count, 'observation')}.")
     columns = [x for x in _NOISE_BOUNDS if any(row.has(x) for row in used)]
     if idle := options.on(UNUSED) + columns:
-        options.notes.append(f"{listed(idle)}: not used. Every datum counts, with its own noise.")
+        options.notes.append(f"{abridged(idle)}: not used. Every datum counts, with its own noise.")
     covariance = _noise(rows, used, sd[measured], options, covariances) if used else None
     noise: dict[str, Any] = {"noise_sd": sd}
     if covariance is not None and covariance.count_nonzero() > len(used):
@@ -47,8 +48,8 @@ def data_of(file: ControlFile, options: Options, covariances: Mapping[str, Path]
         if "noise_cov" in noise:
             raise ValueError(f"{file.path}: inequalities cannot be mixed with correlated noise.")
         options.notes.append(
-            f"{listed(bounds)}: an inequality costs nothing where it holds, and has Gaussian noise "
-            "where it does not."
+            f"{abridged(bounds)}: an inequality costs nothing where it holds, and has Gaussian "
+            "noise where it does not."
         )
         noise = {"likelihood": Inequality(sd, *np.nan_to_num([y - low, high - y], posinf=np.inf))}
     observations = {row.name: value for row, value in zip(rows, y)}
@@ -56,7 +57,7 @@ def data_of(file: ControlFile, options: Options, covariances: Mapping[str, Path]
 
 
 def _datum(row: Record, has_covariance: bool) -> tuple[float, ...]:
-    """The value, its sd, and the interval that fits it perfectly."""
+    """An observation's value, its sd, and the interval that fits it perfectly."""
     if not row.has("obsval") or (row.number("weight") == 0 and not has_covariance):
         return np.nan, row.number(SD) if _has_sd(row) else np.nan, np.nan, np.nan
     if (weight := row.number("weight")) < 0:
@@ -71,7 +72,7 @@ def _datum(row: Record, has_covariance: bool) -> tuple[float, ...]:
 
 
 def _has_sd(row: Record) -> bool:
-    """PEST++ takes the weight where that column is not positive."""
+    """Whether the record states a positive sd. PEST++ takes the weight where it does not."""
     return row.has(SD) and row.number(SD) > 0
 
 
@@ -87,7 +88,7 @@ def _noise(
     for group, path in covariances.items():
         if members := [row.name for row in rows if group_of(row) == group]:
             if absent := sorted({*members} - {*(matrix := read_covariance(path, members)).rows}):
-                raise ValueError(f"{path} has no row for {listed(absent)}.")
+                raise ValueError(f"{path} has no row for {abridged(absent)}.")
             parts.append((path, *matrix.among(names)))
     if whole := options.file("noise covariance", _ADVICE):
         parts.append((whole, *read_covariance(whole, [row.name for row in rows]).among(names)))
@@ -118,11 +119,11 @@ def _forecasts(
         observations |= dict.fromkeys(predicted, np.nan)
         names += predicted
     if unknown := [name for name in names if name not in observations]:
-        options.notes.append(f"{listed(unknown)}: named as forecasts, but no observations.")
+        options.notes.append(f"{abridged(unknown)}: named as forecasts, but no observations.")
     if data := [name for name in names if not np.isnan(observations.get(name, np.nan))]:
-        options.notes.append(f"{listed(data)}: named as forecasts, but weighted, and so data.")
+        options.notes.append(f"{abridged(data)}: named as forecasts, but weighted, and so data.")
     names = [name for name in names if name not in unknown + data]
     if (count := np.isnan(list(observations.values())).sum()) and (names or options.notes):
-        shown = f" The table shows {listed(names)}." * bool(names)
+        shown = f" The table shows {abridged(names)}." * bool(names)
         options.notes.append(f"Weights of zero make {counted(count, 'forecast')}.{shown}")
     return names

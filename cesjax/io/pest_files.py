@@ -226,7 +226,7 @@ class PestFiles:
         control, widths = self.control, self._widths
         read = collections.Counter(name for steps, _ in self.instructions for name in steps.names)
         parents = {parent for parent, _ in control.tied.values()}
-        adjustable = {name for name, law in prior.items() if not isinstance(law, float)}
+        adjustable = {name for name, dist in prior.items() if not isinstance(dist, float)}
         weighted = {
             name for name, value in control.data.observations.items() if not np.isnan(value)
         }

@@ -26,7 +26,6 @@ UNUSED = _PREFIX + "(weights?_?(en(semble)?|csv)(_filename)?|drop_conflicts|no_n
 # These make the weights depend on the runs, or the model on a cycle: no fixed likelihood is left.
 _REFUSED = _PREFIX + r"(phi_factors?_file|\w+_cycle_table)"
 _OFF = ("", "false", "f", "no", "0")
-_MOST_LISTED = 5
 
 SD = "standard_deviation"  # a column that external tables may have
 
@@ -85,17 +84,12 @@ class Options:
         self.files.append(path)
         return path
 
-    def account(self) -> str:
+    def summary(self) -> str:
         # PEST's own variables, such as noptmax, have no underscore and are in every file.
         others = sorted(name for name in self._all.keys() - self._asked if "_" in name)
         idle = f"{', '.join(others)} steer PEST's own solvers, and have no effect on cesjax."
         lines = self.notes + [idle] * bool(others)
         return "\n- ".join([f"{self.path}:", *lines]) if lines else ""
-
-
-def listed(names: list[str]) -> str:
-    more = len(names) - _MOST_LISTED
-    return ", ".join(names[:_MOST_LISTED]) + f" and {more} more" * (more > 0)
 
 
 def counted(count: int, noun: str) -> str:
@@ -160,7 +154,9 @@ def _limits(row: Record) -> tuple[float, float, float]:
     return value, low, high
 
 
-def own_law(row: Record, spread: float, moments: tuple[float, float] | None) -> Distribution:
+def own_distribution(
+    row: Record, spread: float, moments: tuple[float, float] | None
+) -> Distribution:
     """A normal in the transformed value, which is cut off at the bounds.
 
     Without its mean and sd, it is about the initial value, and the bounds are `spread` sd apart.
@@ -171,10 +167,10 @@ def own_law(row: Record, spread: float, moments: tuple[float, float] | None) -> 
     if moments is not None:
         mean, sd = np.multiply(moments, np.log(10) if is_logged else 1)
     try:
-        law = TruncatedNormal(mean, sd, low, high)
+        dist = TruncatedNormal(mean, sd, low, high)
     except ValueError:
         raise row.error("has a prior that lies far outside its bounds") from None
-    return Constrained(law, np.asarray(0.0), np.asarray(np.inf)) if is_logged else law
+    return Constrained(dist, np.asarray(0.0), np.asarray(np.inf)) if is_logged else dist
 
 
 def parsed(row: Record, parameters: Mapping[str, Record]) -> tuple[dict[str, float], float]:

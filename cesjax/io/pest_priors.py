@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 
+from cesjax._base.display import abridged
 from cesjax.io.pest_matrices import BINARY, read_covariance, read_matrix, tabulated
 from cesjax.io.pest_parameters import (
     FILES,
@@ -20,8 +21,7 @@ from cesjax.io.pest_parameters import (
     Options,
     adjustable,
     counted,
-    listed,
-    own_law,
+    own_distribution,
     whitened,
 )
 from cesjax.io.pest_sections import ControlFile, Record, group_of
@@ -92,62 +92,62 @@ def _cut_moments(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def prior_of(
     file: ControlFile, options: Options, rows: Rows, given: Given, covariances: Mapping[str, Path]
 ) -> dict[str, Any]:
-    """The prior, by name. Each source gives laws to the parameters that those before it left."""
-    laws = _replaced(given, rows, options)
+    """The prior, by name. Each source covers the parameters that earlier sources did not."""
+    dists = _replaced(given, rows, options)
 
     def left() -> list[Record]:
-        return [row for row in adjustable(rows) if row.name not in laws]
+        return [row for row in adjustable(rows) if row.name not in dists]
 
     covariance = options.file("prior covariance", _ADVICE) if left() else None
     if left() and not covariance and (ensemble := options.file("prior ensemble", _ADVICE)):
-        fixed = [x for x in rows.values() if x.word("partrans") == "fixed" and x.name not in laws]
+        fixed = [x for x in rows.values() if x.word("partrans") == "fixed" and x.name not in dists]
         columns = read_ensemble(ensemble, [row.name for row in left() + fixed], options)
-        laws |= _held(ensemble, columns, fixed, options)
-        laws |= _from_ensemble(ensemble, columns, left(), options)
+        dists |= _held(ensemble, columns, fixed, options)
+        dists |= _from_ensemble(ensemble, columns, left(), options)
     if unread := options.unread(FILES["prior covariance"], FILES["prior ensemble"]):
-        options.notes.append(f"{listed(unread)}: not read, since the prior is given otherwise.")
-    laws |= _normal(file, options, rows, left(), covariance, covariances)
+        options.notes.append(f"{abridged(unread)}: not read, since the prior is given otherwise.")
+    dists |= _normal(file, options, rows, left(), covariance, covariances)
     kept = (row for row in rows.values() if row.word("partrans") != "tied")
-    return {row.name: laws.get(row.name, row.number("parval1")) for row in kept}
+    return {row.name: dists.get(row.name, row.number("parval1")) for row in kept}
 
 
-def _entries(rows: Sequence[Record], law: Any, name: str) -> dict[str, Any]:
-    return dict(zip((row.name for row in rows), Block(law, name).entries))
+def _entries(rows: Sequence[Record], dist: Any, name: str) -> dict[str, Any]:
+    return dict(zip((row.name for row in rows), Block(dist, name).entries))
 
 
-def _cut(law: Gaussian, bounds: Bounded) -> TruncatedGaussian:
-    return TruncatedGaussian(law, *(x.reshape(law.shape).astype(float) for x in bounds[1:]))
+def _cut(dist: Gaussian, bounds: Bounded) -> TruncatedGaussian:
+    return TruncatedGaussian(dist, *(x.reshape(dist.shape).astype(float) for x in bounds[1:]))
 
 
 def _replaced(given: Given, rows: Rows, options: Options) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise TypeError(f"prior must be a dict from names to distributions, not {given!r:.60}.")
-    laws: dict[str, Any] = {}
+    dists: dict[str, Any] = {}
     for key, value in given.items():
-        law: Any = float(value) if isinstance(value, numbers.Real) else as_distribution(value)
-        if law is None:
+        dist: Any = float(value) if isinstance(value, numbers.Real) else as_distribution(value)
+        if dist is None:
             raise TypeError(f"The prior of {key!r:.60} is no distribution, and no number.")
-        members = _members(key, getattr(law, "entry_labels", None), rows)
-        if twice := [row.name for row in members if row.name in laws]:
-            raise ValueError(f"The prior names {listed(twice)} twice.")
+        members = _members(key, getattr(dist, "entry_labels", None), rows)
+        if twice := [row.name for row in members if row.name in dists]:
+            raise ValueError(f"The prior names {abridged(twice)} twice.")
         name = key.lower() if isinstance(key, str) else _common_name(members)
-        if not (shape := getattr(law, "shape", ())):
-            laws |= {row.name: law for row in members}
+        if not (shape := getattr(dist, "shape", ())):
+            dists |= {row.name: dist for row in members}
             continue
         if math.prod(shape) != len(members):
             raise ValueError(f"The prior of {name} has shape {shape}, for {len(members)} names.")
-        if isinstance(law, GaussianField | MultivariateNormal):
-            law = _within_bounds(law, members)
-        laws |= _entries(members, law, name)
-    if laws:
-        options.notes.append(f"Your own prior holds for {counted(len(laws), 'parameter')}.")
-    return laws
+        if isinstance(dist, GaussianField | MultivariateNormal):
+            dist = _within_bounds(dist, members)
+        dists |= _entries(members, dist, name)
+    if dists:
+        options.notes.append(f"Your own prior holds for {counted(len(dists), 'parameter')}.")
+    return dists
 
 
 def _members(key: Any, labels: Sequence[str] | None, rows: Rows) -> list[Record]:
     """The parameters that a key names: one, a tuple, or a group.
 
-    A law's own labels come before it.
+    A distribution's own labels come before it.
     """
     names = [str(name).lower() for name in ([key] if isinstance(key, str) else key)]
     if labels:
@@ -157,21 +157,21 @@ def _members(key: Any, labels: Sequence[str] | None, rows: Rows) -> list[Record]
     if len(set(names)) < len(names) or not names:
         raise ValueError(f"The prior of {key!r:.60} must name each of its parameters once.")
     if unknown := [name for name in names if name not in rows]:
-        raise ValueError(f"The control file has no parameter or group {listed(unknown)}.")
+        raise ValueError(f"The control file has no parameter or group {abridged(unknown)}.")
     if tied := [name for name in names if rows[name].word("partrans") == "tied"]:
-        raise ValueError(f"{listed(tied)}: a tied parameter has no prior of its own.")
+        raise ValueError(f"{abridged(tied)}: a tied parameter has no prior of its own.")
     return [rows[name] for name in names]
 
 
-def _within_bounds(law: Gaussian, rows: Sequence[Record]) -> TruncatedGaussian:
-    bounds, mean = Bounded.of(rows), np.ravel(law.mean)
+def _within_bounds(dist: Gaussian, rows: Sequence[Record]) -> TruncatedGaussian:
+    bounds, mean = Bounded.of(rows), np.ravel(dist.mean)
     if (outside := (mean < bounds.low) | (mean > bounds.high)).any():
         i = int(outside.argmax())
         raise rows[i].error(
             f"has the prior mean {mean[i]:g}, outside its bounds {bounds.low[i]:g} and "
             f"{bounds.high[i]:g}" + ". All three are logarithms to base 10" * int(bounds.logged[i])
         )
-    return _cut(law, bounds)
+    return _cut(dist, bounds)
 
 
 def _common_name(rows: Sequence[Record]) -> str:
@@ -193,7 +193,7 @@ def _held(path: Path, columns: Ensemble, fixed: list[Record], options: Options) 
         if not np.isclose(column[0], row.number("parval1"), _DIGITS, 0):
             values[row.name] = float(column[0])
     if values:
-        options.notes.append(f"{listed(list(values))}: fixed, at the values in {path.name}.")
+        options.notes.append(f"{abridged(list(values))}: fixed, at the values in {path.name}.")
     return values
 
 
@@ -206,18 +206,18 @@ def _from_ensemble(
     limits = np.array([[row.number("parlbnd"), row.number("parubnd")] for row in rows]).T
     bounds, members = Bounded.of(rows), np.clip(np.stack(list(columns.values()), axis=1), *limits)
     varies = np.ptp(members, axis=0) > 0
-    laws = {row.name: float(x) for row, x, moves in zip(rows, members[0], varies) if not moves}
+    dists = {row.name: float(x) for row, x, moves in zip(rows, members[0], varies) if not moves}
     options.notes.append(
         f"The prior of {counted(varies.sum(), 'parameter')} is a normal with the means and "
         f"covariances of the {len(members)} realisations in {path.name}, cut off at the bounds."
-        + f" It holds {listed(list(laws))} constant."
-        * bool(laws)
+        + f" It holds {abridged(list(dists))} constant."
+        * bool(dists)
     )
     if not varies.any():
-        return laws
+        return dists
     members, bounds = np.log10(members, out=members, where=bounds.logged), bounds.at(varies)
-    law = _cut(normal_like(members[:, varies], bounds.low, bounds.high), bounds)
-    return laws | _entries([row for row in rows if row.name not in laws], law, "")
+    dist = _cut(normal_like(members[:, varies], bounds.low, bounds.high), bounds)
+    return dists | _entries([row for row in rows if row.name not in dists], dist, "")
 
 
 def _normal(
@@ -239,27 +239,27 @@ def _normal(
     if not rows:
         return {}
     covariance, is_stated = _covariance(rows, (bounds.high - bounds.low) / spread, path, options)
-    precision, pull = (matrix.T @ matrix).tocsr(), matrix.T @ (target - matrix @ bounds.initial)
+    precision, score = (matrix.T @ matrix).tocsr(), matrix.T @ (target - matrix @ bounds.initial)
     is_stated |= precision.diagonal() > 0
-    laws: dict[str, Any] = {}
+    dists: dict[str, Any] = {}
     for i in _linked(abs(covariance) + abs(precision)):
         if not is_stated[i].any():
-            laws[names[i[0]]] = own_law(rows[i[0]], spread, None)
+            dists[names[i[0]]] = own_distribution(rows[i[0]], spread, None)
             continue
         cov = _definite(covariance[i][:, i].toarray(), path)
         if (added := precision[i][:, i]).nnz:
             cov = np.linalg.solve(np.eye(len(i)) + cov @ added, cov)
-        mean, members = bounds.initial[i] + cov @ pull[i], [rows[place] for place in i]
+        mean, members = bounds.initial[i] + cov @ score[i], [rows[place] for place in i]
         # This refuses a mean that lies far outside its bounds.
         sd = cov.diagonal() ** 0.5
         worst = np.argmax(abs(mean - np.clip(mean, bounds.low[i], bounds.high[i])) / sd)
-        law = own_law(members[worst], spread, (mean[worst], sd[worst]))
+        dist = own_distribution(members[worst], spread, (mean[worst], sd[worst]))
         if len(i) == 1:
-            laws[members[0].name] = law
+            dists[members[0].name] = dist
         else:
-            law = _cut(MultivariateNormal(mean, (cov + cov.T) / 2), bounds.at(i))
-            laws |= _entries(members, law, _common_name(members))
-    return laws
+            dist = _cut(MultivariateNormal(mean, (cov + cov.T) / 2), bounds.at(i))
+            dists |= _entries(members, dist, _common_name(members))
+    return dists
 
 
 def _covariance(

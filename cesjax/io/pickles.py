@@ -72,7 +72,7 @@ def described_problem(problem: Record) -> dict[str, Any]:
         "labels": labels.arguments[0] if isinstance(labels, Record) else labels,
         "axes": layout and [(name, [x.arguments for x in axes]) for name, axes in layout.items()],
         "featured": problem.get("featured", ()),
-        **{name: _law(value) for name, value in problem["noise_arguments"].items()},
+        **{name: _described(value) for name, value in problem["noise_arguments"].items()},
         **extras,
     }
 
@@ -80,13 +80,13 @@ def described_problem(problem: Record) -> dict[str, Any]:
 def described_prior(prior: Record) -> dict[str, Any]:
     blocks: list[Any] = []
     if "blocks" in prior:  # of version 0.1.0
-        template, laws = {x: x for x in prior["declared"]}, _law(prior["blocks"])
+        template, dists = {x: x for x in prior["declared"]}, _described(prior["blocks"])
     else:
-        template, (laws, blocks) = prior["whole"].arguments[0], _laws(prior["product"])
+        template, (dists, blocks) = prior["whole"].arguments[0], _described_parts(prior["product"])
     return {
         "structure": _outline(template),
         "names": [] if prior["is_dict"] else None,
-        "prior": laws,
+        "prior": dists,
         "blocks": blocks,
         "fixed": prior["fixed"],
     }
@@ -100,18 +100,18 @@ def _outline(node: Any) -> Any:
     return {type(node).__name__: list(map(_outline, node))} if type(node) in (list, tuple) else node
 
 
-def _laws(product: Record) -> tuple[list[Any], list[Any]]:
-    """Each law of a product, in which like ones were stacked; and the joint laws among them."""
-    laws: dict[int, Any] = {}
+def _described_parts(product: Record) -> tuple[list[Any], list[Any]]:
+    """Descriptions of each distribution in a pickled `Product`, and of its joint blocks."""
+    dists: dict[int, Any] = {}
     blocks: list[Any] = []
     for group, places in zip(product["groups"], product["places"]):
         for row, place in enumerate(places):
             if group.name == "Block":
-                laws[place] = {"kind": "Entry", "block": len(blocks), "index": row}
+                dists[place] = {"kind": "Entry", "block": len(blocks), "index": row}
             else:
-                laws[place] = _law(_row(group, row) if len(places) > 1 else group)
-        blocks += [[group["name"], _law(group["law"])]] if group.name == "Block" else []
-    return [laws[place] for place in sorted(laws)], blocks
+                dists[place] = _described(_row(group, row) if len(places) > 1 else group)
+        blocks += [[group["name"], _described(group["law"])]] if group.name == "Block" else []
+    return [dists[place] for place in sorted(dists)], blocks
 
 
 def _row(value: Any, row: int) -> Any:
@@ -123,24 +123,30 @@ def _row(value: Any, row: int) -> Any:
     return value[row, ...] if isinstance(value, np.ndarray) else value
 
 
-def _law(value: Any) -> Any:
-    """A distribution, a covariance, a kernel or an error model."""
+def _described(value: Any) -> Any:
+    """The description of a pickled distribution, covariance, kernel or observation model."""
     if not isinstance(value, Record):
         is_laws = type(value) is tuple and value and isinstance(value[0], Record)
-        return list(map(_law, value)) if is_laws else value
+        return list(map(_described, value)) if is_laws else value
     package, name = ".".join(value.module.split(".")[:2]), value.name
     kind = next((x for x in (_PREFIXES.get(package, "") + name, name) if x in KINDS), None)
     if not package.startswith(("cesjax.", "tinygp.")):
         kind = None
     elif name == "Stack":
-        parts = _law(value["parts"]) if "parts" in value else _laws(value["product"])[0]
+        parts = (
+            _described(value["parts"])
+            if "parts" in value
+            else _described_parts(value["product"])[0]
+        )
         return {"kind": name, "parts": parts}
     elif name == "BlockDiagonal":
         return {"kind": name, "blocks": value["blocks"]}
     elif name == "Joint":
-        parts = [[list(i), _law(model)] for i, model in zip(value["indices"], value["models"])]
+        parts = [
+            [list(i), _described(model)] for i, model in zip(value["indices"], value["models"])
+        ]
         return {"kind": "likelihoods.Joint", "parts": parts}
     if kind is None:
         return {"kind": f"custom {name}"}
     fields = [x.name for x in dataclasses.fields(KINDS[kind]) if x.repr and x.name in value]
-    return {"kind": kind} | {field: _law(value[field]) for field in fields}
+    return {"kind": kind} | {field: _described(value[field]) for field in fields}

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from cesjax.io.files import read_toml
-from cesjax.priors import distributions as laws
+from cesjax.priors import distributions
 from cesjax.priors.constrained import Constrained, constrained_gaussian
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.product import Stack
@@ -26,10 +26,10 @@ MOST_REPEATS = 10_000
 
 _PRIOR = re.compile(r"\s*((VectorOf)?Parameterized|Samples|constrained_gaussian)\(")
 _SCALAR_LAWS: dict[str, Any] = {
-    "Normal": laws.Normal,
-    "LogNormal": laws.LogNormal,
-    "Gamma": laws.Gamma,
-    "Uniform": laws.Uniform,
+    "Normal": distributions.Normal,
+    "LogNormal": distributions.LogNormal,
+    "Gamma": distributions.Gamma,
+    "Uniform": distributions.Uniform,
 }
 
 
@@ -163,10 +163,10 @@ def _distribution(name: str, table: dict[str, Any]) -> Distribution:
                 raise ValueError(f"constrained_gaussian does not take {sorted(unknown)}")
             count = _count(keywords.get("repeats", 1.0))
             return constrained_gaussian(np.full(count, mean) if count > 1 else mean, sd, low, high)
-        case Call("Parameterized", [law], _):
-            base = _law(law)
+        case Call("Parameterized", [dist], _):
+            base = _described(dist)
         case Call("VectorOfParameterized", [items], _):
-            base = _vector([_law(item) for item in _items(items)])
+            base = _vector([_described(item) for item in _items(items)])
         case Call("Samples", [list(matrix)], _):
             warnings.warn(
                 f"The Samples prior of {name!r} is replaced by the Gaussian of its moments.",
@@ -207,14 +207,14 @@ def _items(expression: Any) -> list[Any]:
     return expression if isinstance(expression, list) else [expression]
 
 
-def _law(expression: Any) -> Distribution:
+def _described(expression: Any) -> Distribution:
     match expression:
         case Call(name, [float(first), float(second)], _) if name in _SCALAR_LAWS:
             return _SCALAR_LAWS[name](first, second)
         case Call("MvNormal", [float(size), float(sd)], _):
-            return laws.Normal(np.zeros(_count(size)), sd)
+            return distributions.Normal(np.zeros(_count(size)), sd)
         case Call("MvNormal", [list(mean), list(cov)], _):
-            return laws.MultivariateNormal(mean, cov)
+            return distributions.MultivariateNormal(mean, cov)
     raise ValueError(
         f"a distribution must be MvNormal or one of {list(_SCALAR_LAWS)}, with two arguments"
     )
@@ -230,15 +230,18 @@ def _vector(parts: list[Distribution]) -> Distribution:
 
 
 def _moments(samples: np.ndarray) -> Distribution:
-    """`samples` has a column for each. Too few for a covariance give independent coordinates."""
+    """A normal prior from Julia's `Samples`, which has a column for each sample.
+
+    Too few samples for a covariance give independent coordinates.
+    """
     if samples.ndim != 2 or samples.shape[1] < 2:
         raise ValueError("Samples needs a matrix with at least two columns")
     mean, sd = samples.mean(axis=1), samples.std(axis=1, ddof=1)
     if len(mean) == 1:
-        return laws.Normal(mean[0], sd[0])
+        return distributions.Normal(mean[0], sd[0])
     if np.linalg.matrix_rank(samples - mean[:, None]) < len(mean):
-        return laws.Normal(mean, sd)
-    return laws.MultivariateNormal(mean, np.cov(samples))
+        return distributions.Normal(mean, sd)
+    return distributions.MultivariateNormal(mean, np.cov(samples))
 
 
 def _bounds(expression: Any) -> tuple[float, float]:

@@ -206,7 +206,7 @@ class Table:
         return places
 
     def rows(self, numeric: Iterable[int]) -> Iterator[Row]:
-        """Yield the rows, but no blank, comment, or first with units in `numeric` columns."""
+        """Yield the data rows, skipping blanks, comments, and a first row of units."""
         rows = self._rows()
         for line, row in itertools.islice(rows, 1):
             filled = (row[place] for place in numeric if row[place].strip())

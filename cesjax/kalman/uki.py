@@ -58,9 +58,9 @@ class UKI(Calibrator):
         identity = jnp.eye(2 * size, dtype=spread.dtype)
         root = jnp.linalg.qr(jnp.vstack([observed.T, identity]), mode="r")
         spread = solve_triangular(root, spread, trans="T")
-        pull = solve_triangular(root, observed @ jnp.hstack([centre, mean]) / 2**0.5, trans="T")
+        shift = solve_triangular(root, observed @ jnp.hstack([centre, mean]) / 2**0.5, trans="T")
         enough = alive.sum() >= 2
-        moved = jnp.where(enough, _sigma_points(mean - pull @ spread, spread), state.ensemble)
+        moved = jnp.where(enough, _sigma_points(mean - shift @ spread, spread), state.ensemble)
         step = enough.astype(state.time.dtype)
         new = state._replace(ensemble=moved.astype(mean.dtype), time=state.time + step)
         return new, KalmanInfo(step, ~alive)

@@ -1,4 +1,4 @@
-"""Error models, for `Problem(..., likelihood=...)`: the law of the data, given the outputs."""
+"""Observation models for `Problem(..., likelihood=...)`, and the problem that holds them."""
 
 from cesjax.likelihoods.continuous import Correlated, Gaussian, LogNormal, StudentT
 from cesjax.likelihoods.counts import Binomial, NegativeBinomial, Poisson

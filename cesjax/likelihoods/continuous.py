@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from cesjax._base.arguments import finite_array
 from cesjax._base.labels import Labelled, by_first_axis
 from cesjax._base.tracing import AnyArray, namespace, special_functions
-from cesjax.likelihoods.likelihood import Domain
-from cesjax.likelihoods.model import (
+from cesjax.likelihoods.likelihood import (
     CORRELATION,
     NOT_NEGATIVE,
     POSITIVE,
     Argument,
-    ErrorModel,
+    Domain,
+    ObservationModel,
     checked_argument,
     is_zero,
     require_data,
@@ -26,7 +26,7 @@ from cesjax.likelihoods.model import (
 from cesjax.likelihoods.noise import AutoregressiveNoise, DiagonalNoise, Noise, ProcessNoise
 
 
-class _Normal(ErrorModel):
+class _Normal(ObservationModel):
     """y is normal about the outputs."""
 
     @abc.abstractmethod
@@ -81,7 +81,7 @@ def _require_some_noise(model: str, level: Argument, relative: Argument) -> None
 
 
 def _away_from_zero(outputs: AnyArray, y: AnyArray) -> AnyArray:
-    """A relative error at an output near zero would make the noise seem far too small."""
+    """Keep the outputs above half the data's size, or a relative error would vanish."""
     return namespace(outputs, y).where(abs(outputs) < abs(y) / 2, y / 2, outputs)
 
 
@@ -168,7 +168,7 @@ class Correlated(_Normal):
         return ProcessNoise(self.coordinates, sd, self.length, white_sd, observed)
 
 
-class StudentT(ErrorModel):
+class StudentT(ObservationModel):
     """Like `Gaussian`, with innovations from Student's t, so that outliers do not rule the fit.
 
     With z = (y − G)/(scale + relative_scale × |G|) and ρ the autocorrelation, the first z and each
@@ -240,7 +240,7 @@ class StudentT(ErrorModel):
         return -namespace(z).sign(z) * special.ndtri(tail)
 
 
-class LogNormal(ErrorModel):
+class LogNormal(ObservationModel):
     """log y is normal about log G, so the output G is the median. Both must be positive.
 
     Args:
@@ -279,7 +279,7 @@ class LogNormal(ErrorModel):
         return namespace(y, outputs).log(y / outputs) / self.sigma
 
 
-class Inequality(ErrorModel):
+class Inequality(ObservationModel):
     """An output fits perfectly from y − `below` to y + `above`, and has Gaussian noise beyond.
 
     Each argument has a value for each output. With both at zero, the datum is an ordinary one.

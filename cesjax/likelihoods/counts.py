@@ -1,4 +1,4 @@
-"""Error models for counts."""
+"""Observation models for counts."""
 
 import abc
 from typing import Any, ClassVar
@@ -10,12 +10,12 @@ from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
 from numpy.typing import ArrayLike
 
 from cesjax._base.tracing import AnyArray, namespace, require, special_functions
-from cesjax.likelihoods.likelihood import Domain
-from cesjax.likelihoods.model import (
+from cesjax.likelihoods.likelihood import (
     NOT_NEGATIVE,
     POSITIVE,
     Argument,
-    ErrorModel,
+    Domain,
+    ObservationModel,
     checked_argument,
     require_data,
 )
@@ -26,7 +26,7 @@ _LEAST_COUNT = 0.01  # an expected count below this hardly moves the likelihood 
 _LEAST_DISPERSION = 1e-12  # it is then Poisson's to rounding
 
 
-class _Counts(ErrorModel):
+class _Counts(ObservationModel):
     output_domain: ClassVar[Domain] = Domain.POSITIVE
 
     @abc.abstractmethod
@@ -34,12 +34,12 @@ class _Counts(ErrorModel):
         """The variance of a count, on the scale of the outputs."""
 
     @abc.abstractmethod
-    def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+    def _scipy_distribution(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
         """SciPy's distribution, and then its arguments."""
 
     @abc.abstractmethod
     def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The chances of at most y, and of more, by SciPy's or JAX's `special` functions."""
+        """P(count ≤ y) and P(count > y), by SciPy's or JAX's `special` functions."""
 
     def _saturated(self, y: AnyArray) -> AnyArray:
         """The outputs that make these counts most likely."""
@@ -65,8 +65,8 @@ class _Counts(ErrorModel):
     def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
         from scipy import stats  # slow to import
 
-        law, *arguments = self._law(stats, outputs)
-        return law.rvs(*arguments, size=outputs.size, random_state=random).astype(float)
+        dist, *arguments = self._scipy_distribution(stats, outputs)
+        return dist.rvs(*arguments, size=outputs.size, random_state=random).astype(float)
 
     def normal_scores(
         self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
@@ -97,7 +97,7 @@ class Poisson(_Counts):
     def _variance(self, outputs: AnyArray) -> AnyArray:
         return outputs
 
-    def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+    def _scipy_distribution(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
         return stats.poisson, outputs
 
     def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -125,7 +125,7 @@ class NegativeBinomial(_Counts):
     def _variance(self, outputs: AnyArray) -> AnyArray:
         return outputs + self.dispersion * outputs**2
 
-    def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+    def _scipy_distribution(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
         return stats.nbinom, self._size, self._size / (self._size + outputs)
 
     def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -133,7 +133,7 @@ class NegativeBinomial(_Counts):
 
     @property
     def _size(self) -> AnyArray:
-        """It is bounded, so that one less the chance of success keeps some digits."""
+        """1/dispersion, bounded so that one less the success probability keeps its digits."""
         return 1 / namespace(self).maximum(self.dispersion, _LEAST_DISPERSION**0.5)
 
 
@@ -177,7 +177,7 @@ class Binomial(_Counts):
     def _variance(self, outputs: AnyArray) -> AnyArray:
         return outputs * (1 - outputs) / self.trials
 
-    def _law(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+    def _scipy_distribution(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
         return stats.binom, np.asarray(self.trials, int), outputs
 
     def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -1,4 +1,4 @@
-"""An error model that is a function of the user's own."""
+"""An observation model that is a function of the user's own."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -14,7 +14,7 @@ from cesjax._base.jaxprs import version
 from cesjax._base.precision import least_scale
 from cesjax._base.solvers import bisect
 from cesjax._base.tracing import AnyArray, PyTree, as_pytree
-from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.likelihood import ObservationModel
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.prior import ROOT, Prior
@@ -24,7 +24,7 @@ _HALVINGS = 10  # a width within a few percent is enough
 _PROBES_AT_ONCE = 128
 
 
-class Custom(ErrorModel):
+class Custom(ObservationModel):
     """Any log likelihood that can be written in JAX, such as that of censored data.
 
     cesjax cannot draw from it, so there are no predictive draws, no residuals and no test of the
@@ -99,7 +99,7 @@ class Custom(ErrorModel):
         return jax.eval_shape(lambda x: self._at_zero(x, x), np.ones(size)).shape
 
     def _at_zero(self, outputs: Array, y: Array) -> Array:
-        zeros = {name: jnp.zeros(law.shape) for name, law in self.unknowns().items()}
+        zeros = {name: jnp.zeros(dist.shape) for name, dist in self.unknowns().items()}
         return self.given(zeros)._call(outputs, y)
 
     def _call(self, outputs: Array, y: Array) -> Array:

@@ -22,7 +22,7 @@ MOST_OUTPUTS = 200  # their covariance takes many runs for each, and time that g
 
 
 class GaussianLikelihood(Likelihood):
-    """Repeated observations, reduced to their mean `y` and their scatter about it.
+    """Gaussian data, reduced to their mean `y` and their sum of squares about it.
 
     `noise` is that of the mean. Where noise levels are unknown it holds their prior medians, and
     each group of outputs has a *noise scale*: its variance over that reference. Known noise is a
@@ -161,7 +161,7 @@ def _median_levels(prior: Prior) -> AnyArray:
 
 
 def _membership(groups: ArrayLike | None, prior: Prior | None, observed: AnyArray) -> AnyArray:
-    """An output that is not observed may have the group −1, which is none."""
+    """The (d, groups) indicator matrix. An output without data may have the group −1."""
     size, levels = observed.size, 1 if prior is None else prior.size
     if groups is None:
         if levels > 1:
@@ -190,9 +190,9 @@ def _membership(groups: ArrayLike | None, prior: Prior | None, observed: AnyArra
 class Synthetic(eqx.Module):
     """y is one more run of a random simulator, or several. No noise is stated.
 
-    The law of a run is learnt from the runs, as a function of the parameters: its mean, its
-    covariance, and the skew and the tails of each output. This is the synthetic likelihood of Wood
-    (2010), without repeated runs, and the misfit Φ_GP of Cleary et al. (2021) with a full
+    The distribution of a run is learnt from the runs, as a function of the parameters: its mean,
+    its covariance, and the skew and the tails of each output. This is the synthetic likelihood of
+    Wood (2010), without repeated runs, and the misfit Φ_GP of Cleary et al. (2021) with a full
     covariance. It is for `run`, `Campaign` and `from_runs`, and usually needs over 1,000 runs.
 
     Give it up to 200 summaries, such as means and autocovariances, and not raw series.
@@ -200,10 +200,7 @@ class Synthetic(eqx.Module):
 
 
 class SyntheticLikelihood(GaussianLikelihood):
-    """The data of a `Synthetic` problem.
-
-    Its noise is only a unit, by which to tell an absurd run.
-    """
+    """Holds the data of a `Synthetic` problem. Its noise is only a scale to detect blow-ups."""
 
     def __init__(self, observations: AnyArray, observed: AnyArray) -> None:
         size = abs(observations).max(axis=0)
@@ -212,8 +209,3 @@ class SyntheticLikelihood(GaussianLikelihood):
     @property
     def has_pointwise(self) -> bool:
         return False
-
-    def draw(
-        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
-    ) -> np.ndarray:
-        return np.where(self.observed, outputs, np.nan)  # a run is an observation already

@@ -1,4 +1,4 @@
-"""Data under any error model."""
+"""Data under any observation model."""
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,7 @@ from cesjax._base.tracing import AnyArray, namespace, nan_unless, tracing
 from cesjax.likelihoods.continuous import Correlated, Gaussian
 from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.gaussian import GaussianLikelihood
-from cesjax.likelihoods.likelihood import Likelihood
-from cesjax.likelihoods.model import ErrorModel, is_zero
+from cesjax.likelihoods.likelihood import Likelihood, ObservationModel, is_zero
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.prior import Prior
 
@@ -20,8 +19,8 @@ _HARMLESS_OUTPUT, _HARMLESS_DATUM = 0.5, 1.0
 _MOST_SCORE = 40.0  # a tail probability underflows here
 
 
-def bind(model: ErrorModel, observations: AnyArray, observed: AnyArray) -> Likelihood:
-    """Join an error model to its data. Fixed Gaussian noise gets a faster, exact treatment."""
+def bind(model: ObservationModel, observations: AnyArray, observed: AnyArray) -> Likelihood:
+    """Join an observation model to its data. Fixed Gaussian noise gets a faster treatment."""
     model = model.bound_to(observed)
     observations = nan_unless(model.check_data(observations, observed), observations)
     unknowns = model.unknowns()
@@ -34,7 +33,7 @@ def bind(model: ErrorModel, observations: AnyArray, observed: AnyArray) -> Likel
 
 
 class GeneralLikelihood(Likelihood):
-    model: ErrorModel
+    model: ObservationModel
 
     @property
     def domain(self) -> np.ndarray:
@@ -52,19 +51,19 @@ class GeneralLikelihood(Likelihood):
     def is_flat_topped(self) -> bool:
         return self.model.is_flat_topped
 
-    def _model_at(self, nuisance: Array) -> ErrorModel:
+    def _model_at(self, nuisance: Array) -> ObservationModel:
         return self.model.given(
             {} if self.nuisance is None else self.nuisance.to_physical(nuisance)
         )
 
-    def _models_at(self, nuisance: np.ndarray) -> list[ErrorModel]:
-        """The error model at each row of nuisance parameters, on the host."""
+    def _models_at(self, nuisance: np.ndarray) -> list[ObservationModel]:
+        """The observation model at each row of nuisance parameters, on the host."""
         if self.nuisance is None:
             return [self.model] * len(nuisance)
         return [self.model.given(values) for values in self.nuisance.members(nuisance)]
 
     def _filled(self, outputs: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The outputs and the observations, without gaps."""
+        """The outputs and the observations, with harmless values where nothing is observed."""
         xp, observed = namespace(self, outputs), self.observed
         filled = xp.where(observed, outputs, _HARMLESS_OUTPUT)
         return filled, xp.where(observed, self.observations, _HARMLESS_DATUM)

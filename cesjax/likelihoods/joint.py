@@ -14,13 +14,13 @@ from cesjax._base.axes import Labels, places
 from cesjax._base.labels import in_order, labelled
 from cesjax._base.tracing import AnyArray, namespace
 from cesjax.likelihoods.custom import Custom
-from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.likelihood import ObservationModel
 from cesjax.likelihoods.noise import JointNoise, Noise, gathered
 from cesjax.priors.distributions import Distribution
 
 
-class Joint(ErrorModel):
-    """Independent error models, each for its own outputs.
+class Joint(ObservationModel):
+    """Independent observation models, each for its own outputs.
 
     An unknown keeps its name. If several parts have an unknown of one name, each gets the number
     of its part, from zero: "sd_0" and "sd_1".
@@ -32,15 +32,15 @@ class Joint(ErrorModel):
     """
 
     indices: tuple[tuple[int, ...], ...] = eqx.field(static=True)
-    models: tuple[ErrorModel, ...]
+    models: tuple[ObservationModel, ...]
     labels: Labels = eqx.field(static=True, default=None, repr=False)  # that the indices count in
 
-    def __init__(self, parts: Iterable[tuple[Any, ErrorModel]]) -> None:
+    def __init__(self, parts: Iterable[tuple[Any, ObservationModel]]) -> None:
         pairs = list(parts)
         if not pairs or not all(isinstance(x, tuple | list) and len(x) == 2 for x in pairs):
             raise TypeError("Joint takes a list of pairs, (indices, likelihood).")
         for _, model in pairs:
-            check_instance("Each likelihood in a Joint", model, ErrorModel)
+            check_instance("Each likelihood in a Joint", model, ObservationModel)
         self.models = tuple(model for _, model in pairs)
         chosen = [indices for indices, _ in pairs]
         masks = [labelled(x)[0] if np.asarray(x).dtype == bool else None for x in chosen]
@@ -66,7 +66,9 @@ class Joint(ErrorModel):
 
     def unknowns(self) -> dict[str, Distribution]:
         parts = zip(self.models, self._names())
-        return {names[own]: law for model, names in parts for own, law in model.unknowns().items()}
+        return {
+            names[own]: dist for model, names in parts for own, dist in model.unknowns().items()
+        }
 
     def given(self, values: dict[str, AnyArray]) -> Self:
         models = tuple(
@@ -101,7 +103,7 @@ class Joint(ErrorModel):
     def needed(self, observed: np.ndarray) -> np.ndarray:
         """The outputs that must be kept. Each part keeps at least one, and so its unknowns."""
 
-        def of_part(model: ErrorModel, part: np.ndarray) -> np.ndarray:
+        def of_part(model: ObservationModel, part: np.ndarray) -> np.ndarray:
             return model.needed(part if part.any() else np.arange(part.size) == 0)
 
         return self._joined(of_part, observed)

@@ -31,7 +31,7 @@ def _where_observed(observed: AnyArray, x: AnyArray) -> AnyArray:
 
 @sealed
 def _marginal(factor: AnyArray, observed: AnyArray) -> AnyArray:
-    """Factors, on the last two axes, in which the outputs that are not observed stand apart."""
+    """Cholesky factors of the covariance after unobserved outputs are made independent."""
     if not is_traced(observed) and observed.all():
         return factor
     kept = observed[..., None] & observed[..., None, :] | np.eye(factor.shape[-1], dtype=bool)
@@ -69,8 +69,8 @@ class Noise(eqx.Module):
     def conditional_log_densities(self, x: Array) -> Array:
         """The log density of each value given all the others, for cross-validation."""
         precisions = jnp.where(self.observed, self.precisions(), 1)
-        pull = jax.grad(lambda x: jnp.sum(self.whiten(x) ** 2) / 2)(x)
-        return (jnp.log(precisions / (2 * np.pi)) - pull**2 / precisions) / 2
+        score = jax.grad(lambda x: jnp.sum(self.whiten(x) ** 2) / 2)(x)
+        return (jnp.log(precisions / (2 * np.pi)) - score**2 / precisions) / 2
 
 
 @quick_jit(unoptimised_up_to=2000, fetch=True)
@@ -203,7 +203,7 @@ class AutoregressiveNoise(Noise):
     observed: AnyArray
 
     def _links(self) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """For each output: the last observed one before it, its share of that, and the rest."""
+        """For each output: its observed predecessor, their correlation, the innovation sd."""
         xp, places = namespace(self), np.arange(self.observed.size)
         latest = xp.maximum.accumulate(xp.where(self.observed, places, -1))
         before = xp.concatenate([np.array([-1]), latest[:-1]])

@@ -34,23 +34,28 @@ class Hierarchy(eqx.Module):
         return self.unknowns.but(is_dict=self.is_dict).by_name(tree)
 
     def _parts(self, hyper: Array, own: Prior, vector: Array) -> Iterable[tuple[Any, Any, Array]]:
-        """For each unknown: its distribution or None, what was given, and its part of `vector`."""
+        """For each unknown: its distribution or None, its given value, and its part of `vector`."""
         given = own.named | self.given(hyper)
         parts = jnp.split(vector, own.product.edges[1:-1])
         for name, shape, part in zip(own.names, own.product.shapes, parts):
             yield as_distribution(given[name]), given[name], part.reshape(shape)
 
     def values(self, hyper: Array, own: Prior, scores: Float[AnyArray, " p"]) -> Float[Array, " p"]:
-        """In physical units. An unknown of the noise that is not pooled keeps its `own` prior."""
+        """A member's physical values, from the hyperparameters and its normal `scores`.
+
+        An unknown of the noise that is not pooled keeps its `own` prior.
+        """
         parts = self._parts(hyper, own, scores)
         return jnp.hstack(
-            [jnp.ravel(law.from_normal(z) if law else x + 0 * z) for law, x, z in parts]
+            [jnp.ravel(dist.from_normal(z) if dist else x + 0 * z) for dist, x, z in parts]
         )
 
     def scores(self, hyper: Array, own: Prior, values: Float[Array, " p"]) -> Float[Array, " p"]:
         """Invert `values`. The score of a common value is zero, as is that of an impossible one."""
         parts = self._parts(hyper, own, values)
-        scores = jnp.hstack([jnp.ravel(law.to_normal(x) if law else 0 * x) for law, _, x in parts])
+        scores = jnp.hstack(
+            [jnp.ravel(dist.to_normal(x) if dist else 0 * x) for dist, _, x in parts]
+        )
         return jnp.where(jnp.isfinite(scores), scores, 0)
 
 
@@ -108,7 +113,7 @@ class Population:
         self.is_common = self._common_columns()
 
     def hierarchy(self) -> Hierarchy:
-        """For one call: it shares compiled code with earlier ones only if it computes the same."""
+        """The `Hierarchy` for one call. It reuses compiled code only if `prior` is unchanged."""
         model, zeros = self._hierarchy(), np.zeros(self.first.unknowns.size)
         trace = version(
             lambda hyper: model.values(hyper, model.unknowns, zeros), np.zeros(self.hyperprior.size)
@@ -130,8 +135,8 @@ class Population:
                     f"prior gives {list(given)}, but a member's parameters are {list(own.names)}."
                 )
             for name, value in given.items():
-                law, wanted = as_distribution(value), unknowns.named[name].shape
-                shape, is_common[name] = law.shape if law else jnp.shape(value), law is None
+                dist, wanted = as_distribution(value), unknowns.named[name].shape
+                shape, is_common[name] = dist.shape if dist else jnp.shape(value), dist is None
                 if shape != wanted:
                     raise ValueError(f"prior gives {name!r} the shape {shape}, and not {wanted}.")
 
@@ -160,7 +165,7 @@ class Population:
 
 
 def _runs_key(problem: Problem) -> Hashable:
-    """It is the same for problems that get the same outputs, and can learn them on one scale."""
+    """A key that is equal for problems that can share runs and an emulator."""
     simulator, prior, likelihood = problem.simulator, problem.prior, problem.likelihood
     code: Hashable = id(simulator)
     if isinstance(simulator, Simulator):
@@ -175,7 +180,7 @@ def _runs_key(problem: Problem) -> Hashable:
 
 
 def covering(problems: list[Problem]) -> Problem:
-    """One problem for the runs that these share: it observes every output that any of them does."""
+    """A problem that observes every output that any of these does, for their shared runs."""
     first = problems[0]
     if all((x.measured == first.measured).all() for x in problems):
         return first

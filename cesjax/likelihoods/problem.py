@@ -33,8 +33,7 @@ from cesjax.likelihoods.gaussian import (
     SyntheticLikelihood,
 )
 from cesjax.likelihoods.general import bind
-from cesjax.likelihoods.likelihood import Domain, Likelihood
-from cesjax.likelihoods.model import ErrorModel
+from cesjax.likelihoods.likelihood import Domain, Likelihood, ObservationModel
 from cesjax.likelihoods.simulators import External, Simulator, as_simulator
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution
@@ -63,8 +62,8 @@ class Problem(Jittable):
             next two may leave out the outputs that were not observed.
         noise_cov: shape (d, d), a `BlockDiagonal` or a `LowRank`, in place of `noise_sd`.
         noise_groups: for a vector of unknown levels, the index of each output's level.
-        likelihood: an error model from `cesjax.likelihoods`, in place of those three. For a random
-            simulator whose own scatter is the noise, it is `Synthetic()`.
+        likelihood: an observation model from `cesjax.likelihoods`, in place of those three. For a
+            random simulator whose own randomness is the noise, it is `Synthetic()`.
         constraint: a JAX function of the parameters that says whether they are allowed, such as
             `lambda p: p["low"] < p["high"]`. The prior is cut to that region.
         simulator_dtype: "float32" runs a JAX simulator with x64 off, while the rest of a plain call
@@ -103,7 +102,7 @@ class Problem(Jittable):
         noise_sd: ArrayLike | Distribution | None = None,
         noise_cov: ArrayLike | Structured | None = None,
         noise_groups: ArrayLike | None = None,
-        likelihood: ErrorModel | Synthetic | None = None,
+        likelihood: ObservationModel | Synthetic | None = None,
         constraint: Callable[[PyTree], Any] | None = None,
         simulator_dtype: DTypeLike | None = None,
         members_at_once: int | None = None,
@@ -119,7 +118,7 @@ class Problem(Jittable):
         if likelihood is not None and noise_groups is not None:
             raise ValueError("noise_groups goes with noise_sd. Use cesjax.likelihoods.Joint.")
         if likelihood is not None and not isinstance(likelihood, Synthetic):
-            check_instance("likelihood, from cesjax.likelihoods,", likelihood, ErrorModel)
+            check_instance("likelihood, from cesjax.likelihoods,", likelihood, ObservationModel)
             likelihood = likelihood.in_order(self.labels)
         observations, measured = _observations(self.y)
         if noise_groups is not None:
@@ -167,7 +166,7 @@ class Problem(Jittable):
         if isinstance(model := arguments.pop("likelihood"), Synthetic):
             require(
                 observed.sum() <= MOST_OUTPUTS,
-                f"Synthetic can learn the law of up to {MOST_OUTPUTS} outputs. Summarise them.",
+                f"Synthetic can take up to {MOST_OUTPUTS} outputs. Summarise them.",
             )
             return SyntheticLikelihood(observations, observed)
         if model is not None:
@@ -175,14 +174,14 @@ class Problem(Jittable):
         return GaussianLikelihood(observations, observed, **arguments, measured=self.measured)
 
     def likelihood_of(self, y: np.ndarray) -> Likelihood:
-        """That of one other observation, which is NaN where it has no value."""
+        """This problem's likelihood for another observation `y`, with NaN where missing."""
         return self._likelihood_of(np.nan_to_num(y)[None], ~np.isnan(y))
 
     @property
     def has_noise_level(self) -> np.ndarray:
         """For each output, whether the noise of a measurement can be drawn."""
         given, size = self.noise_arguments, self.likelihood.size
-        if isinstance(model := given["likelihood"], ErrorModel):
+        if isinstance(model := given["likelihood"], ObservationModel):
             return model.has_level(size)
         if (cov := given["noise_cov"]) is not None:
             if isinstance(cov, Structured):
@@ -198,14 +197,14 @@ class Problem(Jittable):
     @property
     def has_correlated_noise(self) -> bool:
         model, cov = self.noise_arguments["likelihood"], self.noise_arguments["noise_cov"]
-        return model.is_correlated if isinstance(model, ErrorModel) else cov is not None
+        return model.is_correlated if isinstance(model, ObservationModel) else cov is not None
 
     @property
     def is_synthetic(self) -> bool:
         return isinstance(self.noise_arguments["likelihood"], Synthetic)
 
     def with_learnt_noise(self, covariance: np.ndarray) -> "Problem":
-        """The problem of a round, in which a Gaussian noise stands in for `Synthetic`."""
+        """A copy in which Gaussian noise of this covariance stands in for `Synthetic`."""
         old = self.likelihood
         new = GaussianLikelihood(old.observations, old.observed, noise_cov=covariance)
         return self.but(likelihood=new)
@@ -221,12 +220,12 @@ class Problem(Jittable):
         return self.but(featured=tuple(forecasts))
 
     def within(self, key: Array, latent: AnyArray) -> AnyArray:
-        """Latent draws from the whole prior, as draws from the part that is allowed."""
+        """Replace each latent prior draw that breaks the constraint by one that keeps it."""
         return latent if self.region is None else self.region.redrawn(key, latent)
 
-    def held_back(self, latent: AnyArray, allowed: AnyArray) -> AnyArray:
-        """Latent vectors, of which any that are not allowed move towards `allowed` ones."""
-        return latent if self.region is None else self.region.held_back(latent, allowed)
+    def backtracked(self, latent: AnyArray, allowed: AnyArray) -> AnyArray:
+        """Move each latent vector that breaks the constraint towards an `allowed` one."""
+        return latent if self.region is None else self.region.backtracked(latent, allowed)
 
     @property
     def measured(self) -> AnyArray:
@@ -236,7 +235,7 @@ class Problem(Jittable):
     def without_forecasts(self) -> tuple["Problem", np.ndarray]:
         """This problem with only the outputs that its likelihood needs; and which those are."""
         arguments, kept = dict(self.noise_arguments), self.measured
-        if isinstance(model := arguments["likelihood"], ErrorModel):
+        if isinstance(model := arguments["likelihood"], ObservationModel):
             kept = model.needed(kept)
         if (groups := arguments["noise_groups"]) is not None:  # each level keeps an output
             levels, first = np.unique(groups := groups.clip(0), return_index=True)
@@ -244,7 +243,7 @@ class Problem(Jittable):
         if kept.all():
             return self, kept
         for name, x in arguments.items():
-            if isinstance(x, ErrorModel) or isinstance(x, Structured) and x.size == kept.size:
+            if isinstance(x, ObservationModel) or isinstance(x, Structured) and x.size == kept.size:
                 arguments[name] = x.of_outputs(kept)
             elif isinstance(x, np.ndarray) and x.shape[:1] == kept.shape:
                 arguments[name] = x[np.ix_(*[kept] * x.ndim)]
@@ -287,7 +286,7 @@ class Problem(Jittable):
         return self.likelihood.residuals(outputs)
 
     def observing(self, outputs: AnyArray) -> "Problem":
-        """This problem without the outputs that are NaN in every one of these runs."""
+        """A copy that treats as unobserved each output that is NaN in all these runs."""
         xp, likelihood = namespace(self, outputs), self.likelihood
         alive = likelihood.observed & ~xp.isnan(outputs).all(axis=0)
         observed = xp.where(alive.any(), alive, likelihood.observed)
@@ -301,7 +300,7 @@ class Problem(Jittable):
 
 
 def _labels_for(count: int, labels: Labels, measured: AnyArray) -> tuple[Labels, bool]:
-    """For an argument of so many values: its labels, and whether it leaves out the forecasts."""
+    """The labels for an argument of `count` values, and whether it omits the forecasts."""
     if is_traced(measured) or not count == measured.sum() < measured.size:
         return labels, False
     return labels and tuple(np.array(labels, object)[measured]), True

@@ -21,7 +21,7 @@ from cesjax._base.devices import with_mesh_if_needed
 from cesjax._base.errors import SimulatorError
 from cesjax._base.jaxprs import Version, draws_when_traced, flagged, unseen, version
 from cesjax._base.labels import in_order
-from cesjax._base.precision import precision, x64_is_on
+from cesjax._base.precision import narrowed, precision, x64_is_on
 from cesjax._base.sealing import sealed
 from cesjax._base.tracing import AnyArray, PyTree, as_pytree, namespace, tracing
 from cesjax.priors.prior import Prior, leaves_in_order
@@ -43,23 +43,21 @@ class Simulator(eqx.Module):
     labels: Labels = eqx.field(static=True, default=None)  # of the data, for labelled outputs
     float32: bool = eqx.field(static=True, default=False)
     members_at_once: int = eqx.field(static=True, default=MEMBERS_AT_ONCE)
-    trace: Version | None = eqx.field(static=True, default=None)  # see `afresh`
+    trace: Version | None = eqx.field(static=True, default=None)  # see `versioned`
 
     @property
     def is_random(self) -> bool:
         return self.takes_key or self.init is not None
 
-    def afresh(self, prior: Prior) -> "Simulator":
-        """The simulator for one call.
-
-        It shares compiled code with earlier calls if it computes the same.
+    def versioned(self, prior: Prior) -> "Simulator":
+        """A copy that shares compiled code with earlier calls only if it computes the same.
 
         JAX's cache would otherwise keep the values that the function's globals once had.
         """
         # The digest is of the user's own operations and constants, with none of ours.
         given = self.function, self.init, prior.member(np.zeros(prior.size))
         named, nodes = leaves_in_order(given, lambda _: False)
-        leaves = {str(path): _narrowed(x) if self.float32 else x for path, x in named}
+        leaves = {str(path): narrowed(x) if self.float32 else x for path, x in named}
 
         def run(key: Array, traced: dict[str, Array]) -> PyTree:
             function, init, parameters = nodes.unflatten((leaves | traced).values())
@@ -106,16 +104,9 @@ class Simulator(eqx.Module):
             return function(*arguments)
         # With the function, since a module has arrays of its own. Dicts must keep their order.
         named, nodes = leaves_in_order((function, *arguments), lambda _: False)
-        leaves = [_narrowed(leaf) for _, leaf in named]
+        leaves = [narrowed(leaf) for _, leaf in named]
         with precision(False):
             return sealed(lambda leaves: operator.call(*nodes.unflatten(leaves)))(leaves)
-
-
-def _narrowed(leaf: Any) -> Any:
-    narrow = {"float64": "float32", "int64": "int32", "complex128": "complex64"}
-    return (
-        leaf.astype(narrow[str(leaf.dtype)]) if str(getattr(leaf, "dtype", "")) in narrow else leaf
-    )
 
 
 def stateful(step: Callable[..., tuple[Array, PyTree]], init: Callable[[Array], PyTree]) -> Any:
@@ -138,7 +129,7 @@ def stateful(step: Callable[..., tuple[Array, PyTree]], init: Callable[[Array], 
 
 
 class Place(NamedTuple):
-    """Which run this is, for a simulator that keeps files or is random."""
+    """Identifies one run to an external simulator: its folder, its seed and its expected output."""
 
     root: Path | None  # the directory of `run`, if it has one
     batch: int
@@ -208,9 +199,10 @@ def usable(residuals: Float[AnyArray, "n d"]) -> Bool[AnyArray, " n"]:
 
 
 def absurd(outputs: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "n d"]:
-    """Which values are blow-ups, or codes such as 1e30 or −9999, among outputs that have no noise.
+    """Which forecasts are blow-ups, or missing-value codes such as 1e30 or −9999.
 
-    Such an output may span many decades, or be zero in most runs. So only a gap in its sizes tells.
+    A forecast has no noise to judge it by, and may span many decades. So a value is absurd if a
+    wide gap separates it from the other runs' values.
     """
     sizes = np.where(np.isfinite(outputs), abs(outputs), 0)
     ranked = np.sort(sizes, axis=0)

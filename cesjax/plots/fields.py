@@ -64,12 +64,12 @@ def field(
 def _located(prior: Prior, name: str) -> tuple[np.ndarray, tuple[int, ...], Any, bool]:
     """A field's columns, its shape, its own points if it has any, and whether it is logarithmic."""
     logged = np.zeros(prior.size, bool)
-    for _, law, columns in (joint := prior.joint):
-        logged[columns] = np.ravel(law.logged) if isinstance(law, TruncatedGaussian) else False
-    for own, law, columns in joint:
+    for _, dist, columns in (joint := prior.joint):
+        logged[columns] = np.ravel(dist.logged) if isinstance(dist, TruncatedGaussian) else False
+    for own, dist, columns in joint:
         if own == name:
-            points = getattr(getattr(law, "base", law), "points", None)
-            return columns, law.shape, points, logged[columns].all()
+            points = getattr(getattr(dist, "base", dist), "points", None)
+            return columns, dist.shape, points, logged[columns].all()
     columns = prior.families.get(name, np.flatnonzero([x.startswith(name) for x in prior.labels]))
     if len(columns) < 2:
         known = [own for own, members in prior.families.items() if len(members) > 1]

@@ -79,10 +79,10 @@ def true_values(prior: Prior, truth: PyTree) -> np.ndarray:
     if truth is not None and not isinstance(truth, Mapping):
         root = next(iter(prior.inferred.template))
         truth = {root: truth} if prior.is_dict else truth
-    values, laws = np.full(prior.size, np.nan), prior.named
+    values, dists = np.full(prior.size, np.nan), prior.named
     for name, value in ({} if truth is None else prior.by_name(truth)).items():
         if name not in prior.fixed and name not in dict(prior.settings):
-            value = entries_in_order(name, laws[name], value) if name in laws else value
+            value = entries_in_order(name, dists[name], value) if name in dists else value
             values[_columns(prior, name)] = np.ravel(value)
     return values
 

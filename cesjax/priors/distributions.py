@@ -33,7 +33,7 @@ _LEAST_LOG = -700.0, -80.0  # of a float64, and of a float32
 
 
 class Distribution(eqx.Module):
-    """The law of `from_normal(u)` for u ~ N(0, I).
+    """The distribution of `from_normal(u)` for u ~ N(0, I).
 
     For a prior of your own, subclass it with `shape`, `from_normal` and `to_normal`, written in
     JAX. Array arguments to any distribution are broadcast together, and make a vector parameter.
@@ -60,7 +60,7 @@ class Distribution(eqx.Module):
         return u
 
     def smoothed(self, u: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """Lᵀ L u, where L Lᵀ holds the correlations: each direction times its eigenvalue."""
+        """Multiply u by LᵀL, where L Lᵀ is the correlation matrix of the values."""
         return u
 
 
@@ -117,7 +117,15 @@ def _in_order(low: AnyArray, high: AnyArray) -> AnyArray:
     return ordered
 
 
-class Normal(Distribution):
+class _Elementwise(Distribution):
+    """Independent values, whose arguments are arrays of one shape."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jax.tree.leaves(self)[0].shape
+
+
+class Normal(_Elementwise):
     """The normal distribution: x = mean + sd u.
 
     Args:
@@ -132,10 +140,6 @@ class Normal(Distribution):
         self.entry_labels, (mean, sd) = matched(mean=mean, sd=sd)
         self.mean, self.sd = broadcast(mean=finite_array("mean", mean), sd=positive_array("sd", sd))
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.mean.shape
-
     def from_normal(self, u: Array) -> Array:
         return self.mean + self.sd * u
 
@@ -143,7 +147,7 @@ class Normal(Distribution):
         return (x - self.mean) / self.sd
 
 
-class LogNormal(Distribution):
+class LogNormal(_Elementwise):
     """A positive value that is known to within a factor: x = exp(mu + sigma u).
 
     Args:
@@ -160,10 +164,6 @@ class LogNormal(Distribution):
             mu=finite_array("mu", mu), sigma=positive_array("sigma", sigma)
         )
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.mu.shape
-
     def from_normal(self, u: Array) -> Array:
         return jnp.exp(self.mu + self.sigma * u)
 
@@ -171,7 +171,7 @@ class LogNormal(Distribution):
         return (jnp.log(x) - self.mu) / self.sigma
 
 
-class Uniform(Distribution):
+class Uniform(_Elementwise):
     """Any value between two bounds: x = low + (high − low) Φ(u).
 
     Args:
@@ -185,10 +185,6 @@ class Uniform(Distribution):
         self.entry_labels, (low, high) = matched(low=low, high=high)
         bounds = broadcast(low=finite_array("low", low), high=finite_array("high", high))
         self.low, self.high = nan_unless(_in_order(*bounds), bounds)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.low.shape
 
     def from_normal(self, u: Array) -> Array:
         width = self.high - self.low
@@ -204,7 +200,7 @@ class Uniform(Distribution):
         return 12**0.5 * (normal_cdf(u) - 0.5)
 
 
-class TruncatedNormal(Distribution):
+class TruncatedNormal(_Elementwise):
     """N(mean, sd²) restricted to (low, high).
 
     Args:
@@ -233,10 +229,6 @@ class TruncatedNormal(Distribution):
         )
         self.mean, self.sd, self.low, self.high = nan_unless(near, arrays)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.mean.shape
-
     def _standardise(self, x: Array) -> Array:
         # An infinite bound must stay out of the derivatives in the mean and the sd.
         finite = ~jnp.isinf(x)
@@ -259,7 +251,7 @@ class TruncatedNormal(Distribution):
         return self._standardise(self.from_normal(u))
 
 
-class HalfCauchy(Distribution):
+class HalfCauchy(_Elementwise):
     """A positive value of unknown size, such as a noise level: x = scale tan(π Φ(u) / 2).
 
     Args:
@@ -271,10 +263,6 @@ class HalfCauchy(Distribution):
     def __init__(self, scale: ArrayLike) -> None:
         self.entry_labels, (scale,) = matched(scale=scale)
         self.scale = positive_array("scale", scale)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.scale.shape
 
     def from_normal(self, u: Array) -> Array:
         return (
@@ -289,7 +277,7 @@ class HalfCauchy(Distribution):
         return jnp.arcsinh(self.from_normal(u) / self.scale)
 
 
-class Gamma(Distribution):
+class Gamma(_Elementwise):
     """The density is proportional to x^(concentration − 1) exp(−x / scale).
 
     Args:
@@ -309,10 +297,6 @@ class Gamma(Distribution):
             scale=positive_array("scale", scale),
         )
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.scale.shape
-
     def from_normal(self, u: Array) -> Array:
         return self.scale * jnp.exp(jnp.vectorize(_log_gamma_quantile)(self.concentration, u))
 
@@ -325,7 +309,7 @@ def _gamma_score(concentration: Array, x: Array) -> Array:
 
 
 def _per_score(concentration: Array, t: Array, score: Array) -> Array:
-    """The slope of t = log x against its normal score: the ratio of their densities."""
+    """dt/du, where t is the logarithm of a Gamma variable and u its normal score."""
     log_density = concentration * t - jnp.exp(t) - gammaln(concentration)
     return jnp.exp(-log_density - score**2 / 2) / (2 * np.pi) ** 0.5
 
@@ -401,7 +385,7 @@ class MultivariateNormal(Distribution):
         return (self.factor @ u / self.sd**2) @ self.factor
 
 
-def with_labels(law: Distribution, labels: Labels) -> Distribution:
-    law = copy.copy(law)
-    vars(law)["entry_labels"] = labels
-    return law
+def with_labels(dist: Distribution, labels: Labels) -> Distribution:
+    dist = copy.copy(dist)
+    vars(dist)["entry_labels"] = labels
+    return dist

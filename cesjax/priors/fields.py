@@ -179,7 +179,7 @@ def _approximated(
 
 
 def _scales(points: np.ndarray, kernel: kernels.Kernel) -> np.ndarray:
-    """Along each axis, about how far the kernel reaches, so that near means well correlated."""
+    """The kernel's correlation distance along each axis, by which neighbours are chosen."""
     extents, centre = np.ptp(points, axis=0), points[len(points) // 2]
     distances = extents.max() * 2.0 ** np.arange(-30, 10, 0.25)
     others = centre + distances[:, None, None] * np.eye(len(centre))

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from cesjax._base.labels import is_from, matched
 from cesjax._base.tracing import AnyArray, eagerly, is_traced, namespace
-from cesjax.priors import distributions as laws
+from cesjax.priors import distributions
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.product import Stack
@@ -21,15 +21,15 @@ _KNOTS = np.linspace(-7, 7, 1401)  # a cubic between these is good to about nine
 _CLEARANCE = 1e-9  # of a bound's size: closer to it, a quantile has too few digits left
 _NEWTON_STEPS = 3
 _NO_BOUNDS = {"lower": -np.inf, "upper": np.inf}
-# NumPyro's laws that we have too, with the attributes that are our arguments.
+# NumPyro's distributions that we have too, with the attributes that are our arguments.
 _NUMPYRO: dict[str, tuple[Any, ...]] = {
-    "Normal": (laws.Normal, "loc", "scale"),
-    "LogNormal": (laws.LogNormal, "loc", "scale"),
-    "Uniform": (laws.Uniform, "low", "high"),
-    "HalfCauchy": (laws.HalfCauchy, "scale"),
-    "HalfNormal": (lambda scale: laws.TruncatedNormal(0, scale, low=0), "scale"),
-    "Exponential": (lambda rate: laws.Gamma(1, 1 / rate), "rate"),
-    "Gamma": (lambda shape, rate: laws.Gamma(shape, 1 / rate), "concentration", "rate"),
+    "Normal": (distributions.Normal, "loc", "scale"),
+    "LogNormal": (distributions.LogNormal, "loc", "scale"),
+    "Uniform": (distributions.Uniform, "low", "high"),
+    "HalfCauchy": (distributions.HalfCauchy, "scale"),
+    "HalfNormal": (lambda scale: distributions.TruncatedNormal(0, scale, low=0), "scale"),
+    "Exponential": (lambda rate: distributions.Gamma(1, 1 / rate), "rate"),
+    "Gamma": (lambda shape, rate: distributions.Gamma(shape, 1 / rate), "concentration", "rate"),
 }
 
 
@@ -81,7 +81,7 @@ def as_distribution(value: Any) -> Distribution | None:
 
 def _from_scipy(value: Any) -> Distribution:
     if type(value).__name__ == "multivariate_normal_frozen":
-        return laws.MultivariateNormal(value.mean, value.cov)
+        return distributions.MultivariateNormal(value.mean, value.cov)
     if any(kind.__name__ in ("ContinuousDistribution", "Mixture") for kind in type(value).__mro__):
         return _from_newer_scipy(value)
     if not hasattr(value, "dist") or not hasattr(value.dist, "pdf"):
@@ -97,87 +97,87 @@ def _from_scipy(value: Any) -> Distribution:
     given = dict(zip(given, arguments))
     if np.isnan(value.dist.support(**given)).any():
         raise ValueError(f"SciPy's {value.dist.name} does not allow the arguments {given}.")
-    if (law := _exact(value.dist.name, **given)) is None:
+    if (dist := _exact(value.dist.name, **given)) is None:
         frozen, shape = value.dist(**given), np.broadcast_shapes(*map(np.shape, arguments))
-        law = _scipy_table(f"SciPy's {value.dist.name}", shape, frozen, frozen.ppf, frozen.isf)
-    return laws.with_labels(law, labels)
+        dist = _scipy_table(f"SciPy's {value.dist.name}", shape, frozen, frozen.ppf, frozen.isf)
+    return distributions.with_labels(dist, labels)
 
 
-def _from_newer_scipy(law: Any) -> Distribution:
+def _from_newer_scipy(dist: Any) -> Distribution:
     """A random variable of the kind that came with SciPy 1.15."""
-    if type(law).__name__ in ("Normal", "StandardNormal"):
-        return laws.Normal(law.mean(), law.standard_deviation())
-    if type(law).__name__ == "Uniform":
-        return laws.Uniform(*law.support())
-    shape = np.shape(law.support()[0])
-    return _scipy_table(f"SciPy's {law!s:.60}", shape, law, law.icdf, law.iccdf)
+    if type(dist).__name__ in ("Normal", "StandardNormal"):
+        return distributions.Normal(dist.mean(), dist.standard_deviation())
+    if type(dist).__name__ == "Uniform":
+        return distributions.Uniform(*dist.support())
+    shape = np.shape(dist.support()[0])
+    return _scipy_table(f"SciPy's {dist!s:.60}", shape, dist, dist.icdf, dist.iccdf)
 
 
 def _exact(name: str, loc: Any, scale: Any, **shapes: Any) -> Distribution | None:
     loc, scale, shape = np.asarray(loc), np.asarray(scale), list(map(np.asarray, shapes.values()))
     if name == "norm":
-        return laws.Normal(loc, scale)
+        return distributions.Normal(loc, scale)
     if name == "uniform":
-        return laws.Uniform(loc, loc + scale)
+        return distributions.Uniform(loc, loc + scale)
     if name == "truncnorm":
-        return laws.TruncatedNormal(
+        return distributions.TruncatedNormal(
             loc, scale, loc + scale * shapes["a"], loc + scale * shapes["b"]
         )
     if name == "halfnorm":
-        return laws.TruncatedNormal(loc, scale, low=loc)
+        return distributions.TruncatedNormal(loc, scale, low=loc)
     if loc.shape or loc != 0:
         return None
     if name == "lognorm":
-        return laws.LogNormal(np.log(scale), shape[0])
+        return distributions.LogNormal(np.log(scale), shape[0])
     if name in ("gamma", "expon"):
-        return laws.Gamma(shape[0] if shape else 1, scale)
-    return laws.HalfCauchy(scale) if name == "halfcauchy" else None
+        return distributions.Gamma(shape[0] if shape else 1, scale)
+    return distributions.HalfCauchy(scale) if name == "halfcauchy" else None
 
 
-def _scipy_table(name: str, shape: tuple[int, ...], law: Any, ppf: Any, isf: Any) -> Distribution:
-    """Tabulate a law of either of SciPy's kinds, whose two inverses have different names."""
+def _scipy_table(name: str, shape: tuple[int, ...], dist: Any, ppf: Any, isf: Any) -> Distribution:
+    """Tabulate a SciPy distribution from its quantile function and inverse survival function."""
     if len(shape) > 1:
         raise ValueError(f"{name} can be a scalar or a vector prior, not a matrix.")
     u = _KNOTS[:, None]
     with np.errstate(all="ignore"):
         x = np.where(u < 0, ppf(ndtr(u)), isf(ndtr(-u)))
-        return _stacked(name, shape, x, law.pdf(x), *law.support())
+        return _stacked(name, shape, x, dist.pdf(x), *dist.support())
 
 
-def _from_numpyro(law: Any) -> Distribution:
-    name, shape = f"NumPyro's {type(law).__name__}", law.batch_shape + law.event_shape
-    while type(law).__name__ in ("Independent", "ExpandedDistribution"):
-        law = law.base_dist
-    kind = type(law).__name__
+def _from_numpyro(dist: Any) -> Distribution:
+    name, shape = f"NumPyro's {type(dist).__name__}", dist.batch_shape + dist.event_shape
+    while type(dist).__name__ in ("Independent", "ExpandedDistribution"):
+        dist = dist.base_dist
+    kind = type(dist).__name__
     if kind == "MultivariateNormal" and len(shape) == 1:
-        return laws.MultivariateNormal(law.loc, law.covariance_matrix)
+        return distributions.MultivariateNormal(dist.loc, dist.covariance_matrix)
     if kind in _NUMPYRO:
         build, *names = _NUMPYRO[kind]
-        values = [getattr(law, name) for name in names]
+        values = [getattr(dist, name) for name in names]
         return build(*(namespace(x).broadcast_to(x, shape) for x in values))
-    if law.is_discrete or law.event_shape or len(shape) > 1:
+    if dist.is_discrete or dist.event_shape or len(shape) > 1:
         raise TypeError(f"{name} must be continuous, and a scalar or a vector of independent ones.")
-    if is_traced(law):
+    if is_traced(dist):
         raise TypeError(
             f"{name} becomes a table of its quantiles, so its arguments cannot be traced. Make it "
             "outside jit, or use one of cesjax's distributions."
         )
     with eagerly():
         # Its arguments may be in float32, and what follows from them must not be.
-        law = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, law)
+        dist = jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, dist)
         try:
-            x = law.icdf(jnp.asarray(ndtr(_KNOTS))[:, None])
+            x = dist.icdf(jnp.asarray(ndtr(_KNOTS))[:, None])
         except (NotImplementedError, ImportError) as error:
             raise TypeError(
                 f"A prior from NumPyro needs an inverse CDF, and {name} has none here ({error!r}). "
-                "Use the same law from scipy.stats."
+                "Use the same distribution from scipy.stats."
             ) from error
-        bounds = (getattr(law.support, f"{end}_bound", far) for end, far in _NO_BOUNDS.items())
-        return _stacked(name, shape, x, jnp.exp(law.log_prob(x)), *bounds)
+        bounds = (getattr(dist.support, f"{end}_bound", far) for end, far in _NO_BOUNDS.items())
+        return _stacked(name, shape, x, jnp.exp(dist.log_prob(x)), *bounds)
 
 
 def _stacked(name: str, shape: tuple[int, ...], *arrays: Any) -> Distribution:
-    """`_tabulated` for a scalar or a vector, whose quantiles have a column for each entry."""
+    """Tabulate a scalar distribution, or a vector whose quantiles have a column for each entry."""
     x, density, low, high, _ = np.broadcast_arrays(*arrays, np.empty(shape))
     parts = [_tabulated(name, *column) for column in zip(x.T, density.T, low[0], high[0])]
     return Stack(parts) if shape else parts[0]
@@ -186,10 +186,7 @@ def _stacked(name: str, shape: tuple[int, ...], *arrays: Any) -> Distribution:
 def _tabulated(
     name: str, x: np.ndarray, density: np.ndarray, low: float, high: float
 ) -> Distribution:
-    """A law from its quantiles at the knots.
-
-    The unconstrained value is tabulated, so bounds hold.
-    """
+    """A distribution from its quantiles at the knots, interpolated on an unbounded scale."""
     low, high = float(low), float(high)
     with np.errstate(all="ignore"):
         slopes = np.exp(-(_KNOTS**2) / 2) / np.sqrt(2 * np.pi) / density

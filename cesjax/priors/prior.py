@@ -145,11 +145,11 @@ class Prior(Jittable):
         leaves, nodes = leaves_in_order(
             prior if self.is_dict else {ROOT: prior}, lambda x: x is None or is_distribution(x)
         )
-        names, laws, self.fixed, settings = [], {}, {}, {}
+        names, dists, self.fixed, settings = [], {}, {}, {}
         for path, value in leaves:
             names.append(name := path_name(path))
-            if (law := as_distribution(value)) is not None:
-                laws[name] = law
+            if (dist := as_distribution(value)) is not None:
+                dists[name] = dist
             elif isinstance(value, numbers.Real | np.ndarray | Array) and value is not prior:
                 finite_array(name, value)
                 is_number = isinstance(value, numbers.Real)
@@ -162,14 +162,14 @@ class Prior(Jittable):
                     "cesjax.Normal(0, 1), one from scipy.stats or NumPyro, or beside those a fixed "
                     f"number; not {value!r:.60}."
                 )
-        if not laws:
+        if not dists:
             raise ValueError("The prior is empty: give at least one parameter a distribution.")
         for name, count in collections.Counter(names).items():
             if count > 1:
                 raise ValueError(f"Two parameters have the path {name!r}. Rename one of them.")
-        self.product, self.settings = Product.of(list(laws.values())), tuple(settings.items())
+        self.product, self.settings = Product.of(list(dists.values())), tuple(settings.items())
         self.whole = Structure(nodes.unflatten(names))
-        self.inferred = Structure(nodes.unflatten(x if x in laws else None for x in names), True)
+        self.inferred = Structure(nodes.unflatten(x if x in dists else None for x in names), True)
 
     def followed_by(self, other: "Prior") -> "Prior":
         """One prior, a dict, with this one's parameters and then the other's."""
@@ -213,7 +213,7 @@ class Prior(Jittable):
     @property
     def blocks(self) -> tuple[Distribution, ...]:
         """The distributions of the parameters that are inferred."""
-        return self.product.laws
+        return self.product.dists
 
     @property
     def named(self) -> dict[str, Distribution]:
@@ -221,18 +221,18 @@ class Prior(Jittable):
 
     @property
     def joint(self) -> list[tuple[str, Distribution, np.ndarray]]:
-        """The name, the law and the columns of each set of values that has one law for them all."""
+        """The name, distribution and columns of each vector parameter or correlated block."""
         names, edges, found = self.names, self.product.edges, []
         for group, own in zip(self.product.groups, self.product.places):
             if isinstance(group, Block):
-                found.append((group.name, group.law, edges[list(own)]))
-        laws = self.blocks if any(self.product.shapes) else ()
-        vectors = ((i, law) for i, law in enumerate(laws) if law.shape)
-        return found + [(names[i], law, np.arange(edges[i], edges[i + 1])) for i, law in vectors]
+                found.append((group.name, group.dist, edges[list(own)]))
+        dists = self.blocks if any(self.product.shapes) else ()
+        vectors = ((i, dist) for i, dist in enumerate(dists) if dist.shape)
+        return found + [(names[i], dist, np.arange(edges[i], edges[i + 1])) for i, dist in vectors]
 
     @property
     def families(self) -> dict[str, np.ndarray]:
-        """The columns of each joint law, and of the other names that differ only in numbers."""
+        """Groups of related columns: each joint block, and names that differ only in digits."""
         stems = np.array([re.sub(r"\d+", "#", label) for label in self.labels], object)
         for name, _, columns in self.joint:
             stems[columns] = name or stems[columns]
@@ -285,7 +285,7 @@ class Prior(Jittable):
         return self.product.apply("feature", latent)
 
     def smoothed(self, latent: Float[Array, " p"]) -> Float[Array, " p"]:
-        """One latent vector, with each direction times its eigenvalue in the correlations."""
+        """Multiply a latent vector by LᵀL, where L Lᵀ is the prior's correlation matrix."""
         return self.product.apply("smoothed", latent)
 
     def by_name(self, parameters: PyTree) -> dict[str, Any]:
@@ -303,7 +303,7 @@ class Prior(Jittable):
         return leaves_by_name({ROOT: parameters}, declared)
 
     def _gathered(self, frame: Any) -> Any:
-        """Columns such as k[0] and k[1] as one parameter, k."""
+        """Join a data frame's columns, such as k[0] and k[1], into one parameter k."""
         if not (labels := set(self.labels)) <= set(frame.keys()):
             return frame
         return {name: frame[name] for name in set(frame.keys()) - labels} | {
@@ -321,7 +321,7 @@ class Prior(Jittable):
         return [given[name] for name in self.names]
 
     def _bare(self, parts: list[Any]) -> list[Any]:
-        """The parameters' values, with any labelled entries of each in the order of its prior's."""
+        """Strip the labels from the parameters' values, after ordering each as its prior is."""
         if not any(self.product.shapes) or all(map(eqx.is_array, parts)):
             return parts
         return list(map(entries_in_order, self.names, self.blocks, parts))
@@ -413,25 +413,25 @@ class Prior(Jittable):
         return [x.reshape(values.shape[:-1] + shape)[()] for shape, x in parts]
 
 
-def entries_in_order(name: str, law: Distribution, value: Any) -> Any:
+def entries_in_order(name: str, dist: Distribution, value: Any) -> Any:
     """A vector's entries in the order of its prior, by their labels or by names such as k[0]."""
-    if not law.shape or not hasattr(value, "ndim"):
+    if not dist.shape or not hasattr(value, "ndim"):
         return value
-    columns, (own, values) = indexed(name, law.shape), labelled(value, value.ndim - 1)
+    columns, (own, values) = indexed(name, dist.shape), labelled(value, value.ndim - 1)
     labels: Labels = headed(columns)
-    if law.entry_labels is not None and set(own or ()) != set(columns):
-        own, values = labelled(value, max(value.ndim - len(law.shape), 0))
-        labels = law.entry_labels
+    if dist.entry_labels is not None and set(own or ()) != set(columns):
+        own, values = labelled(value, max(value.ndim - len(dist.shape), 0))
+        labels = dist.entry_labels
     # Names such as k[0] are ours. Unless the value uses them, the prior has no labels to match.
     is_named = len(own or ()) == len(columns) and {*map(plain, own or ())} & {*map(plain, columns)}
-    if own is None or (law.entry_labels is None and not is_named):
+    if own is None or (dist.entry_labels is None and not is_named):
         return axes_of(value)[1]
     order = places(repr(name), own, labels, "its prior")
-    return values[..., order].reshape(*values.shape[:-1], *law.shape)
+    return values[..., order].reshape(*values.shape[:-1], *dist.shape)
 
 
 def _is_setting(path: KeyPath, value: Any) -> bool:
-    """Whether this can be meant as part of a module, and not as a parameter."""
+    """Whether this leaf is a module's setting, such as a function, and not a parameter."""
     is_function = callable(value) and not isinstance(value, type)
     if isinstance(path[-1], DictKey):
         return value is None and len(path) > 1

@@ -19,18 +19,18 @@ Places = tuple[tuple[int, ...], ...]
 
 
 class Block(eqx.Module):
-    """The joint law of numbers that each have a name of their own, as PEST's parameters do."""
+    """One joint distribution over scalars that each have their own name, as in PEST."""
 
-    law: Distribution
+    dist: Distribution
     name: str = eqx.field(static=True)  # for them all; it may be empty
 
     @property
     def entries(self) -> list["Entry"]:
-        return [Entry(self, index) for index in range(math.prod(self.law.shape))]
+        return [Entry(self, index) for index in range(math.prod(self.dist.shape))]
 
 
 class Entry(Distribution):
-    """One of those numbers. It has a law only together with the others."""
+    """One scalar of a `Block`. It can be transformed only together with the others."""
 
     block: Block
     index: int = eqx.field(static=True)
@@ -47,29 +47,32 @@ class Entry(Distribution):
 
 
 class Product(eqx.Module):
-    """Laws that differ only in their arrays are stacked, so that they are compiled once."""
+    """Independent distributions. Those of one kind are stacked, so they compile once."""
 
-    groups: tuple[Distribution | Block, ...]  # a group of several laws has a leading axis
-    places: Places = eqx.field(static=True)  # of each group's laws, among them all
-    shapes: Shapes = eqx.field(static=True)  # of each law
+    groups: tuple[Distribution | Block, ...]  # a group of several distributions has a leading axis
+    places: Places = eqx.field(static=True)  # of each group's distributions, among them all
+    shapes: Shapes = eqx.field(static=True)  # of each distribution
 
     @classmethod
-    def of(cls, laws: Sequence[Distribution]) -> "Product":
+    def of(cls, dists: Sequence[Distribution]) -> "Product":
         kinds: dict[Any, list[int]] = {}
-        for place, law in enumerate(laws):
+        for place, dist in enumerate(dists):
             try:
-                kinds.setdefault(_kind(law), []).append(place)
-            except (TypeError, ValueError):  # a user's law holds something that cannot be compared
+                kinds.setdefault(_kind(dist), []).append(place)
+            except (
+                TypeError,
+                ValueError,
+            ):  # a user's distribution holds something that cannot be compared
                 kinds[place] = [place]
-        groups, places = zip(*(_grouped(laws, group) for group in kinds.values()))
-        return cls(groups, places, tuple(tuple(law.shape) for law in laws))
+        groups, places = zip(*(_grouped(dists, group) for group in kinds.values()))
+        return cls(groups, places, tuple(tuple(dist.shape) for dist in dists))
 
     def followed_by(self, other: "Product") -> "Product":
         later = tuple(tuple(len(self.shapes) + i for i in group) for group in other.places)
         return Product(self.groups + other.groups, self.places + later, self.shapes + other.shapes)
 
     @property
-    def laws(self) -> tuple[Distribution, ...]:
+    def dists(self) -> tuple[Distribution, ...]:
         found: dict[int, Distribution] = {}
         for group, places in zip(self.groups, self.places):
             if isinstance(group, Block):
@@ -83,14 +86,14 @@ class Product(eqx.Module):
 
     @property
     def edges(self) -> np.ndarray:
-        """Where each law's values begin in the flat vector, and where the last end."""
+        """The offsets of each distribution's values in the flat vector, and its total size."""
         return _edges(self.shapes)
 
     def apply(self, method: str, flat: Array) -> Array:
-        """A method of each law, such as `from_normal`, on its own part of a vector."""
+        """Apply a method such as `from_normal` of each distribution to its part of `flat`."""
 
-        def one(law: Distribution, x: Array) -> Array:
-            return getattr(law, method)(x)
+        def one(dist: Distribution, x: Array) -> Array:
+            return getattr(dist, method)(x)
 
         order = _order(self.shapes, self.places)
         flat, start, parts = _permuted(flat, order), 0, []
@@ -98,26 +101,26 @@ class Product(eqx.Module):
             shape = (len(places),) * (len(places) > 1) + self.shapes[places[0]]
             x = flat[start : (start := start + math.prod(shape))].reshape(shape)
             if isinstance(group, Block):
-                x = one(group.law, x.reshape(group.law.shape))
+                x = one(group.dist, x.reshape(group.dist.shape))
             else:
                 x = (one if len(places) == 1 else eqx.filter_vmap(one))(group, x)
             parts.append(jnp.ravel(x))
         return _permuted(jnp.concatenate(parts), np.argsort(order))
 
 
-def _grouped(laws: Sequence[Any], places: list[int]) -> tuple[Any, tuple[int, ...]]:
-    if not isinstance(first := laws[places[0]], Entry):
-        return jax.tree.map(_stacked, *(laws[i] for i in places)), tuple(places)
-    places = sorted(places, key=lambda i: laws[i].index)
-    if [laws[i].index for i in places] != list(range(math.prod(first.block.law.shape))):
+def _grouped(dists: Sequence[Any], places: list[int]) -> tuple[Any, tuple[int, ...]]:
+    if not isinstance(first := dists[places[0]], Entry):
+        return jax.tree.map(_stacked, *(dists[i] for i in places)), tuple(places)
+    places = sorted(places, key=lambda i: dists[i].index)
+    if [dists[i].index for i in places] != list(range(math.prod(first.block.dist.shape))):
         raise ValueError("Parameters that are correlated must all be in the prior, each once.")
     return first.block, tuple(places)
 
 
-def _kind(law: Distribution) -> Any:
-    if isinstance(law, Entry):
-        return Entry, id(law.block)
-    leaves, structure = jax.tree.flatten(law)
+def _kind(dist: Distribution) -> Any:
+    if isinstance(dist, Entry):
+        return Entry, id(dist.block)
+    leaves, structure = jax.tree.flatten(dist)
     return structure, *((x.shape, x.dtype.kind) if eqx.is_array(x) else x for x in leaves)
 
 
@@ -162,12 +165,12 @@ class Stack(Distribution):
         return self.product.apply("to_normal", x)
 
 
-def reordered(law: Distribution, order: np.ndarray | slice) -> Distribution:
-    """The law of a built-in distribution's flattened entries, taken in this order."""
-    if law.entry_labels is None:
-        return law
-    if isinstance(law, Stack):
-        return Stack([law.product.laws[i] for i in np.arange(law.shape[0])[order]])
-    if isinstance(law, MultivariateNormal):
-        return MultivariateNormal(law.mean[order], law.factor[order] @ law.factor[order].T)
-    return with_labels(jax.tree.map(lambda x: x.ravel()[order], law), None)
+def reordered(dist: Distribution, order: np.ndarray | slice) -> Distribution:
+    """A built-in distribution with its flattened entries permuted by `order`."""
+    if dist.entry_labels is None:
+        return dist
+    if isinstance(dist, Stack):
+        return Stack([dist.product.dists[i] for i in np.arange(dist.shape[0])[order]])
+    if isinstance(dist, MultivariateNormal):
+        return MultivariateNormal(dist.mean[order], dist.factor[order] @ dist.factor[order].T)
+    return with_labels(jax.tree.map(lambda x: x.ravel()[order], dist), None)

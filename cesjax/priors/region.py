@@ -12,7 +12,7 @@ from jax.extend.core import Var
 
 from cesjax._base.compiling import over_rows, quick_jit
 from cesjax._base.jaxprs import version
-from cesjax._base.random import normal, quick_key
+from cesjax._base.random import normal
 from cesjax._base.tracing import (
     AnyArray,
     Jittable,
@@ -85,9 +85,12 @@ class Region(Jittable):
         return jnp.where(self.contains(latent), latent, latent.at[self.places].set(self.example))
 
     def _rejection(self, key: Array, count: int) -> tuple[Array, Array]:
-        """Draws of the `columns`, NaN if too few were found; and the share that was allowed."""
+        """Rejection sampling: `count` draws of the `columns`, and the acceptance rate.
+
+        Rows are NaN if too few draws were accepted.
+        """
         size = int(np.clip(_VALUES_AT_ONCE // self.prior.size, 1, _TRIES_AT_ONCE))
-        key, most = quick_key(key), _MOST_TRIES * (count + 100) / size
+        most = _MOST_TRIES * (count + 100) / size
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             attempts, hits, draws = carry
@@ -107,13 +110,15 @@ class Region(Jittable):
 
     @quick_jit(fetch=True)
     def redrawn(self, key: Array, latent: AnyArray) -> Array:
-        """Draws from the whole prior, as draws from the cut one."""
+        """Replace each prior draw that breaks the constraint by one that keeps it."""
         others = jnp.asarray(latent).at[:, self.places].set(self._rejection(key, len(latent))[0])
         return jnp.where(jax.vmap(self.contains)(latent)[:, None], latent, others)
 
-    def held_back(self, latent: AnyArray, allowed: AnyArray) -> AnyArray:
-        """Each row that lies outside halves its distance from an `allowed` one until it is in."""
-        return over_rows(_held_back, self, latent, namespace(allowed).resize(allowed, latent.shape))
+    def backtracked(self, latent: AnyArray, allowed: AnyArray) -> AnyArray:
+        """Move each forbidden row towards its `allowed` one, by halving, until it is allowed."""
+        return over_rows(
+            _backtracked, self, latent, namespace(allowed).resize(allowed, latent.shape)
+        )
 
 
 def log_prior(region: Region | None, latent: Array) -> Array:
@@ -124,7 +129,7 @@ def log_prior(region: Region | None, latent: Array) -> Array:
     return value + jnp.where(region.contains(latent), -jnp.log(region.mass), -jnp.inf)
 
 
-def _held_back(region: Region, latent: Array, allowed: Array) -> Array:
+def _backtracked(region: Region, latent: Array, allowed: Array) -> Array:
     shares = _SHARES[:, None].astype(latent.dtype)
     tried = jnp.vstack([latent, allowed + shares * (latent - allowed), allowed])
     return tried[jnp.argmax(jax.vmap(region.contains)(tried).at[-1].set(True))]
@@ -141,7 +146,7 @@ _survey = quick_jit(fetch=True)(_traced_survey)
 def _columns_seen(
     call: Callable[..., Array], zeros: list[AnyArray], prior: Prior
 ) -> tuple[int, ...]:
-    """The latent coordinates on which it can depend, by the parameters that its program uses."""
+    """The latent coordinates that the constraint's traced program depends on."""
     try:
         program = jax.make_jaxpr(call)(*zeros)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

@@ -33,7 +33,10 @@ class Vecchia(eqx.Module):
 
     @classmethod
     def of(cls, places: np.ndarray, covariances: Callable[[np.ndarray], np.ndarray]) -> "Vecchia":
-        """`covariances` maps rows of indices to their matrices. `places` say what is near."""
+        """Build the root for points at `places`.
+
+        `covariances` maps rows of point indices to the covariance matrix of each row.
+        """
         # This generator's stream is frozen, and stored latent vectors depend on it.
         random, count = np.random.RandomState(0), len(places)
         places = places - places.min(axis=0)
@@ -119,7 +122,7 @@ def _backward(root: Vecchia, x: Array) -> Array:
 
 
 def _levels(places: np.ndarray) -> np.ndarray:
-    """For each point in the unit cube, the first of ever finer lattices where it takes a node."""
+    """Each point's level in a coarse-to-fine order: the first lattice with a node nearest to it."""
     levels, finest = np.full(len(places), np.inf), int(np.log2(len(places))) + 2
     for level in range(finest):
         nodes = np.round(places * 2**level)

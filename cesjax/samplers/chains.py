@@ -1,17 +1,8 @@
-"""What the samplers share: their interface, warm-up, running chains in step, and R-hat and ESS.
-
-Importing blackjax starts JAX's backend, which would claim a GPU in every worker that imports a
-user's script. And a process that finds its kernels on disk needs none of these.
-
-blackjax's dual averaging tunes the scale. Its `window_adaptation` serves only Hamiltonian kernels,
-and each chain by itself, so the windows that pool the chains' covariance are our own.
-
-A traced program gets blackjax's. A plain call works them out in NumPy: XLA takes seconds to compile
-them for each shape, and sorts slowly on a CPU.
-"""
+"""What the samplers share: their interface, warm-up, running chains in step, and R-hat and ESS."""
 
 import abc
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -21,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from scipy.special import ndtri
 
 from cesjax._base.sealing import no_derivative
 from cesjax._base.sharding import sharded
-from cesjax._base.tracing import AnyArray, PyTree, is_traced, namespace
+from cesjax._base.tracing import AnyArray, PyTree, namespace, special_functions
 
 _LEAST_IN_STEP = 64  # chains on each device, if the devices meet at every step
 
@@ -40,6 +30,12 @@ _MOST_LOG_SCALE = 30  # a window changes the scale by no more, even if all is ac
 
 
 class _Deferred:
+    """A module that is imported when it is first used.
+
+    Importing blackjax starts JAX's backend, which would claim a GPU in every worker that imports a
+    user's script.
+    """
+
     def __init__(self, module: str) -> None:
         self._module = module
 
@@ -129,13 +125,13 @@ def covariance_factor(ensemble: Float[AnyArray, "members p"]) -> Float[Array, "p
 def starting_points(
     key: Array, log_density: LogDensity, ensemble: Float[AnyArray, "members p"], chains: int
 ) -> Float[Array, "chains p"]:
-    """Members in random order, passing over those whose density is zero or far below the rest."""
+    """Start the chains at random members, skipping those of very low density."""
     order = _plausible_order(key, jax.vmap(log_density)(ensemble), ensemble.shape[1], chains)
     return jnp.asarray(ensemble)[order]
 
 
 def replace_stragglers(key: Array, states: PyTree, values: Array, size: int) -> PyTree:
-    """Chains whose log density is far below the rest start again from others."""
+    """Restart each chain whose log density is far below the rest from another chain."""
     order = _plausible_order(key, values, size, len(values))
     chosen = jnp.where(_plausible(values, size), jnp.arange(len(values)), order)
     return jax.tree.map(lambda x: x[chosen], states)
@@ -199,9 +195,9 @@ def warm_up(
 ) -> tuple[PyTree, Array]:
     """Run `steps` steps of `transition_for(factor)`; return the states and the tuned factor.
 
-    At every step its scale moves towards the rate of `acceptance`, if one is given. Given also the
-    best factor for a standard normal target, its shape follows the chains' covariance at the end
-    of every window but the last.
+    blackjax's dual averaging moves the scale towards the rate of `acceptance`, if one is given.
+    Given also the best factor for a standard normal target, the shape follows the covariance of all
+    the chains after each window. blackjax's `window_adaptation` would tune each chain by itself.
     """
     if steps == 0:  # the loops would still be compiled
         return states, factor
@@ -238,49 +234,47 @@ def warm_up(
 def mixing(
     positions: Float[AnyArray, "chains draws p"],
 ) -> tuple[Float[AnyArray, " p"], Float[AnyArray, " p"]]:
-    """Rank-normalised split R-hat and bulk ESS for each parameter of (chains, draws, parameters).
+    """Rank-normalised split R-hat and bulk ESS of each parameter (Vehtari et al., 2021).
 
-    Chains that never moved get an infinite R-hat and no effective draws.
+    Chains that never moved get an infinite R-hat and no effective draws. blackjax has both
+    measures, but they would take seconds to compile for each shape.
     """
     xp = namespace(positions)
-    if is_traced(positions):
-        rhat, ess = diagnostics.rhat(positions), diagnostics.ess_bulk(positions)
-    else:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            rhat, ess = np.transpose([_of_one(x) for x in np.moveaxis(np.asarray(positions), 2, 0)])
-    moved = (xp.ptp(positions, axis=1) > 0).any(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        each = xp.vectorize(_rhat_and_ess, signature="(c,n)->(),()")
+        rhat, ess = each(xp.moveaxis(positions, 2, 0))
+    moved = (xp.ptp(positions, axis=1) > 0).any(axis=0) & ~xp.isnan(positions).any(axis=(0, 1))
     return xp.where(moved & ~xp.isnan(rhat), rhat, np.inf), xp.where(moved, ess, 0)
 
 
-def _of_one(chains: np.ndarray) -> tuple[float, float]:
-    if np.isnan(chains).any():
-        return np.nan, np.nan
-    length = chains.shape[1] // 2
-    halves = np.vstack([chains[:, :length], chains[:, length : 2 * length]])
-    bulk, tails = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
-    ratios = [_pooled_variance(x) / x.var(axis=1, ddof=1).mean() for x in (bulk, tails)]
-    return np.sqrt(np.max(ratios)), _effective_size(bulk)
+def _rhat_and_ess(chains: Float[AnyArray, "chains draws"]) -> tuple[AnyArray, AnyArray]:
+    xp, length = namespace(chains), chains.shape[1] // 2
+    halves = xp.vstack([chains[:, :length], chains[:, length : 2 * length]])
+    bulk, tails = _normal_scores(halves), _normal_scores(abs(halves - xp.median(halves)))
+    ratios = (_pooled_variance(x) / x.var(axis=1, ddof=1).mean() for x in (bulk, tails))
+    return xp.sqrt(xp.maximum(*ratios)), _effective_size(bulk)
 
 
-def _normal_scores(values: np.ndarray) -> np.ndarray:
+def _normal_scores(values: Float[AnyArray, "chains draws"]) -> Float[AnyArray, "chains draws"]:
     """The ranks as normal scores. Equal values, as a refused move leaves, share their mean rank."""
-    _, places, counts = np.unique(values.ravel(), return_inverse=True, return_counts=True)
-    ranks = np.cumsum(counts) - (counts - 1) / 2
-    return ndtri((ranks - 3 / 8) / (values.size + 1 / 4))[places].reshape(values.shape)
+    xp = namespace(values)
+    ordered = xp.sort(values.ravel())
+    ranks = (xp.searchsorted(ordered, values) + xp.searchsorted(ordered, values, "right") + 1) / 2
+    return special_functions(values).ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
 
 
-def _pooled_variance(chains: np.ndarray) -> float:
+def _pooled_variance(chains: Float[AnyArray, "chains draws"]) -> Float[AnyArray, ""]:
     return chains.var(axis=1).mean() + chains.mean(axis=1).var(ddof=1)
 
 
-def _effective_size(chains: np.ndarray) -> float:
-    """The ESS, from autocorrelations that are summed in falling pairs until one is not positive."""
-    length = chains.shape[1]
-    power = np.abs(np.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
-    covariances = np.fft.irfft(power.mean(axis=0))[: length - length % 2] / length
+def _effective_size(chains: Float[AnyArray, "chains draws"]) -> Float[AnyArray, ""]:
+    """The ESS by Geyer's initial monotone sequence of sums of neighbouring autocorrelations."""
+    xp, length = namespace(chains), chains.shape[1]
+    power = abs(xp.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2
+    covariances = xp.fft.irfft(power.mean(axis=0))[1 : length - length % 2] / length
     correlations = 1 - (chains.var(axis=1, ddof=1).mean() - covariances) / _pooled_variance(chains)
-    correlations[0] = 1
-    pairs = np.minimum.accumulate(correlations.reshape(-1, 2).sum(axis=1))
-    count = min(int(np.sum(pairs > 0)), len(pairs) - 1)
-    time = 2 * pairs[:count].sum() - 1 + max(correlations[2 * count], 0)
-    return chains.size / max(time, 1 / np.log10(chains.size))
+    correlations = xp.append(1, correlations)
+    pairs = xp.minimum.accumulate(correlations.reshape(-1, 2).sum(axis=1))
+    count = xp.minimum(xp.sum(pairs > 0), len(pairs) - 1)
+    time = 2 * pairs @ (np.arange(len(pairs)) < count) - 1 + xp.maximum(correlations[2 * count], 0)
+    return chains.size / xp.maximum(time, 1 / math.log10(chains.size))

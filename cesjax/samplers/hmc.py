@@ -12,7 +12,7 @@ from jaxtyping import Float
 from cesjax._base.arguments import check_count
 from cesjax._base.compiling import quick_jit
 from cesjax._base.precision import least_scale
-from cesjax._base.random import normal, quick_key
+from cesjax._base.random import normal
 from cesjax._base.tracing import AnyArray, PyTree
 from cesjax.samplers.chains import (
     WINDOWS,
@@ -78,7 +78,7 @@ class HMC(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        start_key, warmup_key, draw_key, bridge_key = jax.random.split(quick_key(key), 4)
+        start_key, warmup_key, draw_key, bridge_key = jax.random.split(key, 4)
         log_density, size = guarded(log_density), ensemble.shape[1]
         init = jax.vmap(lambda u: hmc.init(u, log_density))
         members = init(
@@ -97,7 +97,7 @@ class HMC(Sampler):
     def _warm_up(
         self, key: Array, log_density: LogDensity, states: PyTree, members: PyTree
     ) -> tuple[PyTree, Array, Array, Array]:
-        """The states, the root of the inverse mass, the step, and the latest positions."""
+        """Tune the step and the mass; return the states, the mass factor, the step and the path."""
         begin, tune, final = step_size.dual_averaging_adaptation(_ACCEPTANCE)
         steps, size = self.warmup // WINDOWS, states.position.shape[1]
 
@@ -178,7 +178,7 @@ def _moves(
 
 
 def _widest(positions: Float[Array, "n p"], factor: Float[Array, "p p"]) -> Float[Array, ""]:
-    """The greatest sd in the units of the mass matrix, which is above one along a curved ridge."""
+    """The posterior's greatest sd after preconditioning. It exceeds one on a curved ridge."""
     standard = jnp.linalg.solve(factor, (positions - positions.mean(axis=0)).T)
     by_chance = np.sqrt(standard.shape).sum()  # the norm of as many standard normal numbers
     return jnp.fmax(jnp.linalg.norm(standard, 2) / by_chance, 1)
@@ -233,7 +233,7 @@ class NUTS(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        start_key, warmup_key, draw_key = jax.random.split(quick_key(key), 3)
+        start_key, warmup_key, draw_key = jax.random.split(key, 3)
         log_density, kernel = guarded(log_density), nuts.build_kernel()
 
         def transition_for(factor: Array) -> Transition:

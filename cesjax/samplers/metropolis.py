@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from cesjax._base.arguments import check_choice, check_count
 from cesjax._base.compiling import quick_jit
-from cesjax._base.random import normal, quick_key
+from cesjax._base.random import normal
 from cesjax._base.tracing import AnyArray, PyTree
 from cesjax.samplers.chains import (
     WINDOWS,
@@ -68,7 +68,7 @@ class RandomWalk(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        start_key, warmup_key, draw_key = jax.random.split(quick_key(key), 3)
+        start_key, warmup_key, draw_key = jax.random.split(key, 3)
         log_density = guarded(log_density)
         starts = starting_points(start_key, log_density, ensemble, chains)
         states = jax.vmap(lambda u: random_walk.init(u, log_density))(starts)
@@ -125,7 +125,7 @@ class PCN(Sampler):
         draws: int,
         thin: int | AnyArray = 1,
     ) -> Chains:
-        start_key, warmup_key, draw_key = jax.random.split(quick_key(key), 3)
+        start_key, warmup_key, draw_key = jax.random.split(key, 3)
         log_density, size = guarded(log_density), ensemble.shape[1]
         mean, factor = jnp.zeros(size), jnp.eye(size)
         if self.reference == "ensemble":

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from cesjax._base.arguments import check_count
 from cesjax._base.compiling import quick_jit
-from cesjax._base.random import normal, quick_key, split
+from cesjax._base.random import normal, split
 from cesjax._base.solvers import bisect
 from cesjax._base.tracing import AnyArray, PyTree
 from cesjax.samplers.chains import (
@@ -90,7 +90,7 @@ class SMC(Sampler):
         """Move particles from the prior to the posterior. The `ensemble` guides the proposals."""
         region = getattr(log_density, "region", None)
         log_density, count, size = guarded(log_density), self.particles, ensemble.shape[1]
-        key, guides = quick_key(key), jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
+        guides = jnp.asarray(ensemble)[:: -(-4 * len(ensemble) // count)]
         # A mixture fitted to the particles also fits their chance features, the more so the more
         # entries its covariances have. They then lag at every stage, and must catch up at the last.
         last_moves = max(self.moves, size**2 // 4)
@@ -194,8 +194,8 @@ def run_chains(
     draws: int,
     thin: int | AnyArray,
 ) -> Chains:
-    """The chains that follow tempering."""
-    chain_key, bridge_key = jax.random.split(quick_key(key))
+    """Run Metropolis chains from the final particles, and estimate the evidence."""
+    chain_key, bridge_key = jax.random.split(key)
     log_density, mixture, particles = guarded(log_density), tempering.mixture, tempering.particles
     chosen = np.arange(chains) * len(particles) // chains
     values = tempering.log_likelihoods[chosen] + _log_prior(particles[chosen])

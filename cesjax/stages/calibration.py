@@ -116,7 +116,7 @@ def calibrate(
             raise ValueError(message) from None
     nothing = np.full((1, problem.likelihood.size), np.nan)
     state = method.init(start)
-    state = _held_back(problem, state, problem.within(start_key, start))
+    state = _backtracked(problem, state, problem.within(start_key, start))
     first = _Progress(state, _seen(nothing, runs.outputs), np.True_)
     rounds = len(step_sizes) + np.arange(iterations)
     steps: AnyArray
@@ -124,7 +124,7 @@ def calibrate(
         last, runs, steps = _scanned(key, problem, method, first, runs, rounds)
     else:
         last, runs, steps = _looped(key, problem, method, first, runs, rounds, progress, confirm)
-    estimate = problem.held_back(*to_host((method.estimate(last.state), last.state.ensemble)))
+    estimate = problem.backtracked(*to_host((method.estimate(last.state), last.state.ensemble)))
     ensemble = problem.prior.physical_rows(estimate)
     step_sizes = namespace(steps, step_sizes).concatenate([step_sizes, steps])
     valid, likelihood = last.working, problem.likelihood
@@ -144,19 +144,19 @@ def _seen(seen: AnyArray, outputs: AnyArray) -> AnyArray:
     return xp.where(xp.isnan(seen) & xp.isnan(outputs).all(axis=0), np.nan, 0.0)
 
 
-def _held_back(problem: Problem, state: KalmanState, allowed: AnyArray) -> KalmanState:
-    return state._replace(ensemble=problem.held_back(state.ensemble, allowed))
+def _backtracked(problem: Problem, state: KalmanState, allowed: AnyArray) -> KalmanState:
+    return state._replace(ensemble=problem.backtracked(state.ensemble, allowed))
 
 
 def _update(
     key: Array, problem: Problem, method: Calibrator, before: _Progress, outputs: AnyArray
 ) -> tuple[_Progress, AnyArray]:
-    """One iteration, given its runs; and the size of its step."""
+    """Take one Kalman step from an iteration's outputs; return the new state and the step size."""
     seen = _seen(before.seen, outputs)
     with np.errstate(invalid="ignore", over="ignore"):
         residuals = problem.observing(seen).residuals(outputs)
     state, info = kalman_step(method, key, before.state, residuals)
-    state = _held_back(problem, state, before.state.ensemble)
+    state = _backtracked(problem, state, before.state.ensemble)
     return _Progress(state, seen, before.working & ((~info.failed).sum() >= 2)), info.step_size
 
 

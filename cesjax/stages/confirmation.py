@@ -23,7 +23,7 @@ _OFFSETS = np.array([1e-5]), np.linspace(1e-4, 1e-3, 6)
 
 
 class Confirmation:
-    """Holds new runs back until a repeat of one of the `old` has given the same outputs."""
+    """Withholds new runs until a repeat of an `old` one shows the simulator to be unchanged."""
 
     def __init__(self, problem: Problem, old: Runs) -> None:
         self.problem, self.old = problem.observing(old.outputs), old
@@ -80,7 +80,7 @@ class _Test:
     def repeats(self, offsets: np.ndarray) -> list[Repeat]:
         latent, seed = self.run.latent, self.run.seeds_or_zeros[0]
         other = self.near.latent[np.abs(self.near.latent - latent).sum(axis=1).argmax()]
-        points = self.problem.held_back(latent + offsets[:, None] * (other - latent), latent)
+        points = self.problem.backtracked(latent + offsets[:, None] * (other - latent), latent)
         # Where its seed is not known, each repeat gets another.
         return [Repeat(x, seed or 1 + int(1e6 * offset)) for x, offset in zip(points, offsets)]
 
@@ -131,9 +131,9 @@ class _Test:
 
 
 def _chance(gaps: np.ndarray) -> float:
-    """How often the scatter among the repeats would put one more as far off, by an F test.
+    """The p-value, by an F test, of the repeats' mean distance from the old run.
 
-    It is NaN if they show no scatter at all, as two runs that give counts may do by chance.
+    It is NaN if the repeats are all equal, as two runs that give counts may be by chance.
     """
     if len(gaps) < 2 or (gaps == gaps[0]).all():
         return np.nan

@@ -16,7 +16,7 @@ from cesjax._base.precision import full_products
 from cesjax._base.sealing import sealed
 from cesjax._base.tracing import AnyArray, Jittable, PyTree, namespace
 from cesjax.emulators import Emulator
-from cesjax.emulators.synthetic import Scatter
+from cesjax.emulators.synthetic import RunDistribution
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.priors.region import Region, log_prior
@@ -40,7 +40,7 @@ class EmulatedPosterior(Jittable):
         """The log likelihood, from the components' means and latent variances."""
 
     def split(self, latent: Array) -> tuple[Array, Array, Array]:
-        """The arguments of `log_likelihood_of` at one latent vector."""
+        """The components' mean and variance, and the nuisance, at one latent vector."""
         size = self.emulator.prior.size
         mean, variance = self.emulator.components(latent[:size])
         return mean, variance * self.emulator.loadings.any(axis=1), latent[size:]
@@ -54,21 +54,25 @@ class EmulatedPosterior(Jittable):
 
 
 class ConstantErrorPosterior(EmulatedPosterior):
-    """The emulator's error widens the likelihood by the same amount everywhere.
+    """A posterior whose likelihood is widened by a constant emulator error.
 
     An error that grew away from the runs would raise the likelihood there whenever the model
     misfits the data, and so draw the chains to where the emulator knows least. Here the local
-    variance can only count against a point, by `caution` times half its sum over the components:
-    the term by which the expected log likelihood falls short of that at the mean.
+    variance can only count against a point, by `variance_penalty` times half its sum over the
+    components: the term by which the expected log likelihood falls short of that at the mean.
     """
 
-    caution: AnyArray  # or None, which saves working out the variance
+    variance_penalty: AnyArray  # or None, which saves working out the variance
 
     def log_likelihood_of(
         self, mean: Float[Array, " k"], variance: Float[Array, " k"], nuisance: Array
     ) -> Float[Array, ""]:
         value = self.widened(mean, nuisance)
-        return value if self.caution is None else value - self.caution * variance.sum() / 2
+        return (
+            value
+            if self.variance_penalty is None
+            else value - self.variance_penalty * variance.sum() / 2
+        )
 
     @abc.abstractmethod
     def widened(self, mean: Float[Array, " k"], nuisance: Array) -> Float[Array, ""]:
@@ -78,8 +82,11 @@ class ConstantErrorPosterior(EmulatedPosterior):
     def residuals(self, mean: Array, nuisance: Array) -> Array:
         """Residuals for Gauss–Newton steps: their slopes J make JᵀJ the curvature of −`widened`."""
 
-    def pull(self, latent: Float[Array, " unknowns"]) -> Float[Array, " k"]:
-        """The slope g of `widened`. Given the data, an error of covariance C has the mean C g."""
+    def score(self, latent: Float[Array, " unknowns"]) -> Float[Array, " k"]:
+        """The gradient g of `widened` in the components.
+
+        Given the data, an emulator error of covariance C has the mean C g.
+        """
         mean, _, nuisance = self.split(latent)
         return jax.grad(self.widened)(mean, nuisance)
 
@@ -92,14 +99,14 @@ class ConstantErrorPosterior(EmulatedPosterior):
 
 
 class GaussianErrorPosterior(ConstantErrorPosterior):
-    """The density under Gaussian noise, to whose covariance that of the error is added."""
+    """The posterior under Gaussian noise, with the error's covariance added to it."""
 
     likelihood: GaussianLikelihood
     projection: Projection
 
     @property
     def workload(self) -> PyTree:
-        """What each evaluation goes through. The outputs are in it only if they are transformed."""
+        """The arrays that one evaluation reads, by which `quick_jit` sizes its effort."""
         return self.emulator.regression, self.projection
 
     def widened(self, mean: Float[Array, " k"], nuisance: Array) -> Float[Array, ""]:
@@ -121,7 +128,7 @@ class GaussianErrorPosterior(ConstantErrorPosterior):
 
 
 class ShiftedPosterior(ConstantErrorPosterior):
-    """The density under any other likelihood, which sees the mean plus its most likely error."""
+    """The posterior under any other likelihood, with the error integrated out by `Shift`."""
 
     shift: Shift
 
@@ -185,9 +192,12 @@ def emulated_posterior(
 
 
 def with_constant_error(
-    emulator: Emulator, likelihood: Likelihood, error: AnyArray, caution: float | None = None
+    emulator: Emulator,
+    likelihood: Likelihood,
+    error: AnyArray,
+    variance_penalty: float | None = None,
 ) -> ConstantErrorPosterior:
-    weight = None if caution is None else np.asarray(caution, float)
+    weight = None if variance_penalty is None else np.asarray(variance_penalty, float)
     # A projection treats each group of outputs apart, and would lose the errors that they share.
     if isinstance(likelihood, GaussianLikelihood) and (
         likelihood.nuisance_size <= 1 or likelihood.size > _MOST_SHIFTED
@@ -206,14 +216,13 @@ def residuals_about(emulator: Emulator, outputs: AnyArray, components: AnyArray)
 
 
 class SyntheticPosterior(ConstantErrorPosterior):
-    """The density under a learnt law.
+    """The posterior under a synthetic likelihood.
 
-    That depends on the parameters, which stand in for the nuisance ones.
-
-    The law is that of left-out runs, so it holds the emulator's error already.
+    The distribution of a run depends on the parameters, which are passed in place of the nuisance.
+    It is fitted to LOO residuals, so it already holds the emulator's error.
     """
 
-    law: Scatter
+    dist: RunDistribution
 
     def split(self, latent: Array) -> tuple[Array, Array, Array]:
         return *super().split(latent)[:2], latent
@@ -221,14 +230,14 @@ class SyntheticPosterior(ConstantErrorPosterior):
     def _scores(self, mean: Array, latent: Array) -> tuple[Array, Array]:
         observations = self.likelihood.observations
         latent = jnp.broadcast_to(latent, (len(observations), len(latent)))
-        return self.law.scores(residuals_about(self.emulator, observations, mean), latent)
+        return self.dist.scores(residuals_about(self.emulator, observations, mean), latent)
 
     def widened(self, mean: Array, nuisance: Array) -> Array:
         value, transform = self._scores(mean, nuisance)[1].sum(), self.emulator.transform
         if transform is None:
             return value
         slopes = transform.slope(self.likelihood.observations)
-        return value - jnp.log(slopes[:, self.law.outputs]).sum()
+        return value - jnp.log(slopes[:, self.dist.outputs]).sum()
 
     def residuals(self, mean: Array, nuisance: Array) -> Array:
         return self._scores(mean, nuisance)[0].ravel()

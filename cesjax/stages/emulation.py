@@ -171,7 +171,7 @@ def _left_out_variance(regression: Regression, near: AnyArray) -> AnyArray:
 
 
 def require_learnable(runs: Runs, method: Regressor) -> AnyArray:
-    """Require enough runs that worked, which vary in every direction if the method needs p."""
+    """Require enough successful runs for the method, varying in every direction."""
     prior, works, xp = runs.prior, ~runs.failed[:, None], namespace(runs)
     least, count = method.least_runs(prior.size), works.sum()
     valid = require(

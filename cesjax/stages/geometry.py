@@ -38,14 +38,17 @@ def standardised(points: Points, cloud: Points) -> Points:
 
 
 def directions(cloud: Points) -> Float[AnyArray, "p directions"]:
-    """As columns, the narrowest of the parameters and of the principal axes."""
+    """Up to 32 parameter axes and 32 principal axes, the narrowest, as columns."""
     xp = namespace(cloud)
     parameters = xp.eye(cloud.shape[1])[:, cloud.std(axis=0).argsort()]
     return xp.hstack([parameters[:, :_WATCHED], whitening(cloud)[:, -_WATCHED:]])
 
 
 def moment_statistics(points: Points, cloud: Points) -> Float[AnyArray, "statistics m"]:
-    """Rows whose means change as the cloud's means and log sds do, in its own normal scores."""
+    """Statistics of `points` whose means measure shifts in the `cloud`'s means and log sds.
+
+    They are z and (z² − 1)/2, where z is the normal score along each of the cloud's `directions`.
+    """
     xp, axes = namespace(points, cloud), directions(cloud)
     ordered, values = xp.sort(cloud @ axes, axis=0).T, (points @ axes).T
     ranks = xp.vectorize(xp.searchsorted, signature="(n),(m)->(m)")(ordered, values)

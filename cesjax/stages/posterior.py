@@ -31,12 +31,12 @@ _FEW, _MANY = 10, 100  # entries that are listed: of a field, and of a prior wit
 
 
 def _summarised(unknowns: Prior) -> dict[str, np.ndarray]:
-    """The columns of each field. Among very many parameters, any large family counts as one."""
+    """The columns of each field or large family of parameters, which is printed as one row."""
     if unknowns.size > _MANY:
         families = unknowns.families
     else:
-        laws = ((name, getattr(law, "base", law), x) for name, law, x in unknowns.joint)
-        families = {name: x for name, law, x in laws if isinstance(law, GaussianField)}
+        dists = ((name, getattr(dist, "base", dist), x) for name, dist, x in unknowns.joint)
+        families = {name: x for name, dist, x in dists if isinstance(dist, GaussianField)}
     return {name: columns for name, columns in families.items() if len(columns) > _FEW}
 
 

@@ -124,7 +124,7 @@ def _eigh(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 class Shift(eqx.Module):
-    """The error, in coordinates where the noise is near one and its parts are independent."""
+    """The emulator's error, in coordinates where the noise is white and the error is diagonal."""
 
     slopes: AnyArray  # (k, k): of the coordinates, by the components
     inverse: AnyArray  # so that the components are coordinates @ inverse.T
@@ -185,8 +185,9 @@ def find_shift(emulator: Emulator, likelihood: Likelihood, error: AnyArray) -> S
 def _anchor(
     log_likelihood: Callable[[Array], Array], near: Array, error: Array, guess: Array
 ) -> Array:
-    """One step of Fisher scoring from the likeliest point that the `near` runs' spread allows.
+    """The centre of a Gaussian approximation to the likelihood, near the best runs.
 
+    It is one step of Fisher scoring from the likeliest point that the `near` runs' spread allows.
     The likelihood's own peak would not do: it may fit outliers, or lie at infinity.
     """
     centre = near.mean(axis=0)

@@ -67,11 +67,11 @@ class Runner(abc.ABC):
         """
 
     def carried(self) -> dict[str, np.ndarray]:
-        """What the members take into the next batch."""
+        """The members' states, as arrays to store until the next batch."""
         return {}
 
     def carry(self, arrays: dict[str, np.ndarray]) -> None:  # noqa: B027
-        """Take up what `carried` gave."""
+        """Restore the states that `carried` gave."""
 
 
 class MemberStates(NamedTuple):
@@ -165,13 +165,17 @@ def _starting_states(
 class VectorisedRunner(Runner):
     """Runs batches under `vmap`, and keeps the members' states between them.
 
-    On a CPU, a batch that is a multiple of `unit` runs in slices that share one compilation.
+    On a CPU, a batch that is a multiple of `base_size` runs in slices that share one compilation.
     """
 
     def __init__(
-        self, simulator: Simulator, prior: Prior, shape: tuple[int, ...], unit: int | None = None
+        self,
+        simulator: Simulator,
+        prior: Prior,
+        shape: tuple[int, ...],
+        base_size: int | None = None,
     ) -> None:
-        self.unit = unit if default_is_cpu() else None
+        self.base_size = base_size if default_is_cpu() else None
         self.simulator, self.prior, self.shape = simulator, prior, shape
         self.members = NO_STATES
 
@@ -204,7 +208,7 @@ class VectorisedRunner(Runner):
     def _evaluate(
         self, key: Array, latent: np.ndarray, before: MemberStates, first: int = 0
     ) -> tuple[Any, ...]:
-        count, left = divmod(len(latent) - first, self.unit or len(latent) - first)
+        count, left = divmod(len(latent) - first, self.base_size or len(latent) - first)
         slices = 1 if left or count > _MOST_SLICES else count
 
         def attempt() -> tuple[Any, ...]:
@@ -300,12 +304,12 @@ def over_members(
     return jax.lax.map(lambda row: function(*row), (first, *others), batch_size=at_once)
 
 
-def runner_for(problem: Problem, root: Path | None = None, unit: int | None = None) -> Runner:
+def runner_for(problem: Problem, root: Path | None = None, base_size: int | None = None) -> Runner:
     """A runner for the problem's simulator. Make one for each call, since that may change."""
     simulator, shape = _simulator(problem), (problem.likelihood.size,)
     if isinstance(simulator, External):
         return simulator.runner(problem, root)
-    return VectorisedRunner(simulator.afresh(problem.prior), problem.prior, shape, unit)
+    return VectorisedRunner(simulator.versioned(problem.prior), problem.prior, shape, base_size)
 
 
 def traceable_simulator(problem: Problem) -> Simulator:
@@ -316,7 +320,7 @@ def traceable_simulator(problem: Problem) -> Simulator:
             "An external simulator cannot run under jit, vmap or scan. Call cesjax.run or "
             "calibrate outside them. from_runs, emulate and sample can still be traced."
         )
-    return simulator.afresh(problem.prior)
+    return simulator.versioned(problem.prior)
 
 
 def _simulator(problem: Problem) -> Simulator | External:

@@ -102,7 +102,7 @@ class Runs:
         batches: int = 1,
         seeds: Sequence[int] = (),
     ) -> "Runs":
-        """These runs and so many more `batches`, of equal size."""
+        """Append runs, as `batches` new batches of equal size."""
         count, xp = len(latent), namespace(self, problem, latent, outputs)
         if count == 0:
             raise ValueError("There are no runs.")
@@ -122,7 +122,7 @@ class Runs:
         return dataclasses.replace(self, outputs=outputs)
 
     def judged(self, problem: Problem) -> "Runs":
-        """A copy with `failed` worked out for this problem's data, batch by batch."""
+        """A copy whose `failed` mask is worked out again for this problem, batch by batch."""
         with np.errstate(invalid="ignore", over="ignore"):
             residuals = problem.observing(self.outputs).residuals(self.outputs)
         sizes = np.diff([0, *np.flatnonzero(np.diff(self.batch)) + 1, len(self)])
@@ -228,7 +228,7 @@ def _with_reasons(problem: Problem, runs: Runs, residuals: np.ndarray) -> np.nda
 
 @contextlib.contextmanager
 def handing_back(runs: Callable[[], Runs | dict[Any, Runs]]) -> Iterator[None]:
-    """Whatever stops this block, even Ctrl-C, takes the runs made so far with it."""
+    """Attach the runs made so far to any exception that leaves this block, even Ctrl-C."""
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
@@ -243,7 +243,7 @@ def handing_back(runs: Callable[[], Runs | dict[Any, Runs]]) -> Iterator[None]:
 def with_outcomes(
     runs: Runs, problem: Problem, latent: np.ndarray, outcomes: Iterable[Outcome]
 ) -> Runs:
-    """These runs, and one more batch of those members that have an outcome."""
+    """Append one batch: those rows of `latent` that have an outcome."""
     if not (ordered := sorted(outcomes, key=lambda outcome: outcome.member)):
         return runs
     members, outputs, errors, seeds = zip(*ordered)
@@ -252,7 +252,7 @@ def with_outcomes(
 
 
 def with_batch(runs: Runs, problem: Problem, latent: np.ndarray, made: Iterable[Outcome]) -> Runs:
-    """These runs, and one more batch whose outcomes are being `made`."""
+    """Append one batch, collecting its outcomes from `made`. An error keeps those so far."""
     outcomes: list[Outcome] = []
     with handing_back(lambda: with_outcomes(runs, problem, latent, outcomes)):
         outcomes.extend(made)
@@ -260,7 +260,7 @@ def with_batch(runs: Runs, problem: Problem, latent: np.ndarray, made: Iterable[
 
 
 def run_afterwards(key: jax.Array, problem: Problem, latent: AnyArray) -> Runs:
-    """Runs that belong to no batch of a result, and keep clear of their folders."""
+    """Run the simulator at draws from a finished posterior, apart from its batches."""
     members, none = latent[:, : problem.prior.size], Runs.empty(problem)
     if not tracing():
         members = np.asarray(members)
@@ -274,9 +274,9 @@ def run_afterwards(key: jax.Array, problem: Problem, latent: AnyArray) -> Runs:
 def require_survivors(
     runs: Runs, recent: int, forgive: bool = False, useless: np.ndarray | None = None
 ) -> None:
-    """Stop if the `recent` latest runs failed, unless we `forgive` that, or if none differ.
+    """Raise if nearly all the `recent` runs failed, or if all runs gave one output.
 
-    If `useless` is given, the failed runs that are not in it count as having worked.
+    `forgive` turns off the first test. `useless`, if given, takes the place of `runs.failed` in it.
     """
     if len(runs) < 2:
         raise ValueError("One run is too few to learn from.")
@@ -300,7 +300,7 @@ def require_survivors(
 
 
 class BestFit(NamedTuple):
-    """What the run that fits best says about the noise."""
+    """The run that fits best, the noise there, and every run's misfit relative to it."""
 
     outputs: AnyArray
     nuisance: NuisanceFit
@@ -336,9 +336,10 @@ def _log_likelihoods(problem: Problem, runs: Runs, nuisance: AnyArray) -> AnyArr
 
 
 def _margin(problem: Problem) -> float:
-    """An excess of chi-square that no run from the posterior reaches.
+    """An upper bound on the excess chi-square of a run that is drawn from the posterior.
 
-    The parameters add about p to a misfit, and scatter like the noise spreads it by √(6 d).
+    The parameters add about p to a misfit, and intrinsic noise as large as the data's spreads it by
+    √(6 d).
     """
     size = problem.likelihood.size
     return 5 * problem.prior.size + min(3 * size, 9 * size**0.5)

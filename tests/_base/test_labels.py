@@ -158,15 +158,15 @@ def test_permuting_labels_changes_no_prior(order, index):
     low = pd.Series([1.0, 10, 100], index)
     cov = pd.DataFrame(np.diag(low) + 0.5, index, index)
 
-    def laws(high, cov):
-        yield from (law(low, high) for law in (cesjax.Normal, cesjax.LogNormal, cesjax.Uniform))
+    def dists(high, cov):
+        yield from (dist(low, high) for dist in (cesjax.Normal, cesjax.LogNormal, cesjax.Uniform))
         yield cesjax.Gamma(low, high)
         yield cesjax.TruncatedNormal(low, high, high=high)
         yield cesjax.constrained_gaussian(low, high / 9, low=-high)
         yield cesjax.MultivariateNormal(low, cov)
         yield as_distribution(stats.norm(low, high))
 
-    for clean, other in zip(laws(2 * low, cov), laws(2 * low.iloc[order], cov.iloc[order, ::-1])):
+    for clean, other in zip(dists(2 * low, cov), dists(2 * low.iloc[order], cov.iloc[order, ::-1])):
         for ours, theirs in zip(jax.tree.leaves(clean), jax.tree.leaves(other), strict=True):
             np.testing.assert_array_equal(ours, theirs)
 

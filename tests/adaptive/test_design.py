@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from cesjax.adaptive.design import is_lost, prior_design
+from cesjax.adaptive.design import error_dominates, prior_design
 from tests.adaptive.one import POINTS, round_on
 from tests.problems import DATA, MATRIX, standard, standard_posterior
 
@@ -17,7 +17,9 @@ def test_the_runs_of_a_lost_emulator_close_in_and_differ(random):
     last = round_on(PROBLEM, POINTS, random.normal(POINTS @ MATRIX.T, 1))
     points = last.points[: last.batch_size]
     misses = [np.linalg.norm(x @ MATRIX.T - DATA, axis=1) for x in (points, last.found.particles)]
-    assert is_lost(last.fit, last.found) and np.median(misses[0]) < 0.7 * np.median(misses[1])
+    assert error_dominates(last.fit, last.found) and np.median(misses[0]) < 0.7 * np.median(
+        misses[1]
+    )
     assert len(np.unique(points, axis=0)) == len(points) > 12
 
 

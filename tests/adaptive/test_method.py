@@ -102,7 +102,7 @@ def test_intrinsic_noise_is_averaged_out(random):
     reference = exact(problem, curved)
     means, least, most = np.transpose([score(draws_of(x), reference) for x in results])
     assert means.max() < 0.25 and 0.9 < least.mean() < most.mean() < 1.1
-    assert np.mean([x.scatter for x in results]) == pytest.approx(0.25, rel=0.4)
+    assert np.mean([x.intrinsic_variance for x in results]) == pytest.approx(0.25, rel=0.4)
 
 
 def test_detail_that_is_too_fine_to_learn_is_not_taken_for_noise():

@@ -93,8 +93,8 @@ def test_reused_runs_are_added_to_when_the_check_needs_it(stored, key):
 @pytest.mark.slow
 def test_censored_data_under_a_custom_likelihood(key):
     def log_prob(outputs, y, nuisance):
-        law = jax.scipy.stats.norm
-        return jnp.where(y <= 4, law.logcdf(4, outputs, 2), law.logpdf(y, outputs, 2))
+        dist = jax.scipy.stats.norm
+        return jnp.where(y <= 4, dist.logcdf(4, outputs, 2), dist.logpdf(y, outputs, 2))
 
     y = np.maximum(COUNTS, 4)
     result = cesjax.run(

@@ -33,7 +33,7 @@ def searched(problem, points=POINTS, room=100):
 
 
 def best_point(search):
-    return search.landscape.latent[search.costs.argmin()]
+    return search.objective.latent[search.costs.argmin()]
 
 
 def test_a_poor_optimum_does_not_end_the_search():
@@ -48,7 +48,7 @@ def test_a_fit_that_the_noise_cannot_confirm_needs_descents_that_agree(noise_sd,
     problem = standard(None, [1, 1.2, 0], noise_sd=noise_sd)
     assert not searched(problem, room=1).is_settled
     search = searched(problem, room=200)
-    assert search.is_settled and sum(x.trial is None for x in search.descents) >= needed
+    assert search.is_settled and sum(x.trial is None for x in search.optimisations) >= needed
 
 
 def test_a_plateau_calls_for_more_of_the_prior():
@@ -60,7 +60,7 @@ def test_a_plateau_calls_for_more_of_the_prior():
 def test_a_descent_keeps_to_a_constraint():
     problem = standard(None, [1, 1, 0], noise_sd=0.01, constraint=lambda x: x[0] < 0.8)
     search = searched(problem, POINTS[POINTS[:, 0] < 0.8])
-    assert search.has_begun and (search.landscape.latent[:, 0] < 0.8).all()
+    assert search.has_begun and (search.objective.latent[:, 0] < 0.8).all()
 
 
 def test_outputs_that_cannot_be_fitted_are_named():

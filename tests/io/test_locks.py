@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from cesjax.io.locks import locked
+from cesjax.io.directory import locked
 
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.ENOSYS], ids=["NFS", "Lustre"])

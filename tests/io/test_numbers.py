@@ -75,9 +75,9 @@ def test_a_row_that_slipped_or_sums_up_is_refused(content, message, saved):
     ],
 )
 def test_a_prior_that_would_go_unnoticed_is_refused(table, message, saved):
-    law = ' = "constrained_gaussian(k, 1, 1, 0, Inf)"\n'
+    dist = ' = "constrained_gaussian(k, 1, 1, 0, Inf)"\n'
     with pytest.raises(ValueError, match=message):
-        cesjax.read_prior(saved(f"[a]\nprior{law}{table}{law}"))
+        cesjax.read_prior(saved(f"[a]\nprior{dist}{table}{dist}"))
 
 
 @pytest.mark.parametrize("word", ["-1.#IND00", "1.#QNAN", "1.#INF00e+000", "-nan(ind)"])

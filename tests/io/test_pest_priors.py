@@ -163,8 +163,8 @@ def test_a_field_replaces_the_prior_of_a_group_and_is_cut_at_the_bounds(tmp_path
 
 
 def test_a_tuple_gives_the_order_and_a_number_fixes(tmp_path):
-    law = cesjax.MultivariateNormal([0.5, -0.5], COV[:2, :2] / 4)
-    prior = read(written(tmp_path), prior={("k3", "k1"): law, "k2": 7, "b": 1})[0].prior
+    dist = cesjax.MultivariateNormal([0.5, -0.5], COV[:2, :2] / 4)
+    prior = read(written(tmp_path), prior={("k3", "k1"): dist, "k2": 7, "b": 1})[0].prior
     assert_normal(prior, [-0.5, 0.5], COV[1::-1, 1::-1] / 4)
     assert prior.fixed == {"k2": 7, "b": 1, "held": 100}
 

@@ -50,8 +50,8 @@ def test_saving_the_tables_in_another_way_changes_nothing(way, case):
     control = read_control(case)
     assert control.data.observations == {"h1": 3.5, "h2": 0.75}
     assert control.scales == {"k": (2, 0.5), "held": (1, 0)} and control.prior["held"] == 0.75
-    law = control.prior["k"].base
-    np.testing.assert_allclose(np.exp([law.mean, law.low, law.high]), [1.5, 0.25, 8])
+    dist = control.prior["k"].base
+    np.testing.assert_allclose(np.exp([dist.mean, dist.low, dist.high]), [1.5, 0.25, 8])
     assert control.data.noise["noise_sd"].tolist() == [0.05, 0.4]
 
 

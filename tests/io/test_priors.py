@@ -55,8 +55,8 @@ value = 7
 
 def test_a_prior_file_means_what_its_format_says(saved):
     with pytest.warns(UserWarning, match="'drawn' is replaced by the Gaussian"):
-        laws = cesjax.read_prior(saved(PRIORS))
-    prior, u = Prior(laws), 0.4
+        dists = cesjax.read_prior(saved(PRIORS))
+    prior, u = Prior(dists), 0.4
     values = prior.physical_rows(np.full(prior.size, u))
     samples = np.array([[1, 2, 6], [-1, -2.5, 0.5]])
     expected = {
@@ -71,18 +71,18 @@ def test_a_prior_file_means_what_its_format_says(saved):
     for name, value in expected.items():
         np.testing.assert_allclose(values[name], value, rtol=1e-9)
     np.testing.assert_allclose(jax.jit(prior.to_latent)(values), u, rtol=1e-8)
-    description = describe(cesjax.Problem(None, laws, Y, noise_cov=NOISE_COV))
+    description = describe(cesjax.Problem(None, dists, Y, noise_cov=NOISE_COV))
     assert not differences(description, describe(rebuild(description)))
 
 
 def test_every_distribution_survives_storage():
-    laws = {
+    dists = {
         "a": cesjax.TruncatedNormal(0, 1, low=-1),
         "b": cesjax.Uniform([0, 1], 2),
         "c": cesjax.MultivariateNormal([0, 1], PRIOR_COV),
     }
     noise = {"noise_sd": cesjax.HalfCauchy([1, 2]), "noise_groups": [0, 1, 1]}
-    problem = cesjax.Problem(None, laws, [1, np.nan, 2], **noise)
+    problem = cesjax.Problem(None, dists, [1, np.nan, 2], **noise)
     again, u = rebuild(describe(problem)), np.linspace(-1, 1, 7)
     np.testing.assert_allclose(
         *(p.unknowns.flatten(p.unknowns.physical_rows(u)) for p in (problem, again))
@@ -152,8 +152,8 @@ WORDS = [
 @pytest.mark.filterwarnings("ignore")
 def test_fuzzed_priors_raise_nothing_but_value_errors(text, tmp_path):
     with contextlib.suppress(ValueError):
-        laws = prior_from_tables({"x": {"prior": text, "constraint": "no_constraint()"}}, tmp_path)
-        assert isinstance(laws["x"], cesjax.Distribution)
+        dists = prior_from_tables({"x": {"prior": text, "constraint": "no_constraint()"}}, tmp_path)
+        assert isinstance(dists["x"], cesjax.Distribution)
 
 
 @given(values=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=5))

@@ -42,8 +42,8 @@ def student(y, seen):
 
 
 def censored(outputs, y, nuisance):
-    law = jax.scipy.stats.norm
-    return jnp.where(y <= 0.2, law.logcdf(0.2, outputs, 0.3), law.logpdf(y, outputs, 0.3))
+    dist = jax.scipy.stats.norm
+    return jnp.where(y <= 0.2, dist.logcdf(0.2, outputs, 0.3), dist.logpdf(y, outputs, 0.3))
 
 
 GROWING = 0.1 + 0.3 * G

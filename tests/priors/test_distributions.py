@@ -24,8 +24,8 @@ LAWS = [
 
 
 @jax.jit
-def there_and_back(law, u):
-    return law.from_normal(u), law.to_normal(law.from_normal(u)), jax.grad(law.feature)(u)
+def there_and_back(dist, u):
+    return dist.from_normal(u), dist.to_normal(dist.from_normal(u)), jax.grad(dist.feature)(u)
 
 
 @pytest.mark.parametrize(("ours", "scipy_law"), LAWS)
@@ -49,11 +49,11 @@ def test_distributions_have_scipys_quantiles_and_invert(ours, scipy_law, u):
     ],
 )
 def test_constrained_gaussian_has_the_moments_asked_for(mean, sd, low, high):
-    law, u = cesjax.constrained_gaussian(mean, sd, low=low, high=high), np.linspace(-9, 9, 3001)
-    x, weight = np.asarray(jax.vmap(law.from_normal)(u)), stats.norm.pdf(u)
+    dist, u = cesjax.constrained_gaussian(mean, sd, low=low, high=high), np.linspace(-9, 9, 3001)
+    x, weight = np.asarray(jax.vmap(dist.from_normal)(u)), stats.norm.pdf(u)
     np.testing.assert_allclose(integrate.simpson(x * weight, x=u), mean, rtol=1e-6)
     np.testing.assert_allclose(integrate.simpson((x - mean) ** 2 * weight, x=u), sd**2, rtol=1e-6)
-    np.testing.assert_allclose(law.to_normal(law.from_normal(0.7)), 0.7)
+    np.testing.assert_allclose(dist.to_normal(dist.from_normal(0.7)), 0.7)
 
 
 def test_a_named_prior_keeps_its_order_and_shapes():
@@ -85,8 +85,8 @@ BUILDERS = {
 @pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
 def test_derivatives_in_the_latent_value_and_the_arguments_are_the_slopes(build):
     def value(point):
-        law = build(point[1])
-        return law.from_normal(jnp.full(law.shape, point[0])).sum()
+        dist = build(point[1])
+        return dist.from_normal(jnp.full(dist.shape, point[0])).sum()
 
     points = np.array([[-2.5, 1.3], [0.0, 0.9], [0.7, 2.2], [3.0, 1.3]])
     moved = points[:, None] + 1e-5 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [0, 0]])
@@ -97,8 +97,8 @@ def test_derivatives_in_the_latent_value_and_the_arguments_are_the_slopes(build)
 
 def test_gamma_quantiles_hold_over_the_whole_range():
     shapes, u = np.meshgrid(np.geomspace(0.01, 1e5, 15), np.linspace(-7, 7, 29))
-    law = stats.gamma(shapes)
-    expected = np.where(u < 0, law.ppf(stats.norm.cdf(u)), law.isf(stats.norm.sf(u)))
+    dist = stats.gamma(shapes)
+    expected = np.where(u < 0, dist.ppf(stats.norm.cdf(u)), dist.isf(stats.norm.sf(u)))
     values = jax.jit(lambda u: cesjax.Gamma(shapes, 1).from_normal(u))(u)
     np.testing.assert_allclose(values, expected, rtol=1e-8, atol=1e-300)
 

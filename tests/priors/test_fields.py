@@ -15,9 +15,9 @@ def grid(*sides):
 
 def covariances(field, places):
     """Of these values with all the others."""
-    _, pull = jax.vjp(field.from_normal, zero := np.zeros(field.shape))
+    _, score = jax.vjp(field.from_normal, zero := np.zeros(field.shape))
     units = (np.equal.outer(places, np.arange(zero.size)) * 1.0).reshape(-1, *field.shape)
-    rows = jax.vmap(lambda x: field.from_normal(pull(x)[0]) - field.mean)(units)
+    rows = jax.vmap(lambda x: field.from_normal(score(x)[0]) - field.mean)(units)
     return rows.reshape(len(places), -1)
 
 

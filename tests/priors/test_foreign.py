@@ -25,23 +25,23 @@ def test_scipys_distributions_keep_their_quantiles_invert_and_are_stored():
     problem = rebuild(describe(cesjax.Problem(None, LAWS, [0], noise_sd=1)))
     u = np.outer(np.linspace(-3.9, 3.9, 9), np.ones(problem.prior.size))
     values = problem.prior.physical_rows(u)
-    for name, law in LAWS.items():
+    for name, dist in LAWS.items():
         shares = stats.norm.cdf(u[:, :2] if name == "vector" else u[:, 0])
         np.testing.assert_allclose(
-            values[name], law.ppf(shares), rtol=1e-7, atol=1e-12, err_msg=name
+            values[name], dist.ppf(shares), rtol=1e-7, atol=1e-12, err_msg=name
         )
     np.testing.assert_allclose(problem.prior.latent_rows(values), u, atol=1e-6)
 
 
 def test_a_law_bounded_only_above_has_its_quantiles_in_reverse():
-    law, u = stats.weibull_max(2), np.array([[-2.0], [0.5]])
-    np.testing.assert_allclose(Prior(law).physical_rows(u), law.isf(stats.norm.cdf(u[:, 0])))
+    dist, u = stats.weibull_max(2), np.array([[-2.0], [0.5]])
+    np.testing.assert_allclose(Prior(dist).physical_rows(u), dist.isf(stats.norm.cdf(u[:, 0])))
 
 
 @pytest.mark.parametrize("law", [stats.poisson(3), stats.norm, stats.dirichlet([1, 2])])
-def test_other_things_from_scipy_are_refused(law):
+def test_other_things_from_scipy_are_refused(dist):
     with pytest.raises(TypeError, match="frozen and continuous"):
-        Prior({"k": law})
+        Prior({"k": dist})
 
 
 @pytest.mark.parametrize("wrap", [cesjax.external, lambda function: function])
@@ -72,8 +72,8 @@ def test_a_plain_number_is_a_fixed_parameter(wrap, key):
         stats.Mixture([stats.Normal(mu=-1.0), stats.Normal(mu=2.0)]),
     ],
 )
-def test_scipys_newer_distributions_keep_their_quantiles(law):
-    prior = Prior(law)
+def test_scipys_newer_distributions_keep_their_quantiles(dist):
+    prior = Prior(dist)
     u = np.outer([-2.5, -0.3, 0.3, 2.5], np.ones(prior.size))
     values = np.sort(prior.physical_values(u), axis=0)  # the map may fall
-    np.testing.assert_allclose(values, law.icdf(stats.norm.cdf(u)), rtol=1e-6)
+    np.testing.assert_allclose(values, dist.icdf(stats.norm.cdf(u)), rtol=1e-6)

@@ -81,15 +81,15 @@ def test_laws_of_one_kind_are_compiled_once_and_keep_their_own_arguments(random)
     def operations(prior):
         return len(jax.make_jaxpr(prior.from_normal)(np.zeros(prior.size)).eqns)
 
-    laws = named(24)
-    prior = Prior(laws)
+    dists = named(24)
+    prior = Prior(dists)
     assert operations(prior) == operations(Prior(named(400)))
     latent = random.standard_normal((3, prior.size))
     values, normal = prior.physical_rows(latent), prior.unflatten(latent)
-    for name, law in laws.items():
-        np.testing.assert_allclose(values[name][1], law.from_normal(normal[name][1]), rtol=1e-12)
+    for name, dist in dists.items():
+        np.testing.assert_allclose(values[name][1], dist.from_normal(normal[name][1]), rtol=1e-12)
     np.testing.assert_allclose(prior.latent_rows(values), latent, atol=1e-9)
-    assert eqx.tree_equal(prior.blocks, tuple(laws.values()))
+    assert eqx.tree_equal(prior.blocks, tuple(dists.values()))
 
 
 @pytest.mark.slow
@@ -135,10 +135,10 @@ def test_numpyro_laws_have_scipys_quantiles(build, same):
 
 
 def test_numpyro_laws_that_cannot_be_priors_are_refused():
-    laws = pytest.importorskip("numpyro.distributions")
+    dists = pytest.importorskip("numpyro.distributions")
     with pytest.raises(TypeError, match="continuous"):
-        Prior(laws.Poisson(3.0))
+        Prior(dists.Poisson(3.0))
     with pytest.raises(TypeError, match="inverse CDF"):
-        Prior(laws.VonMises(0.0, 1.0))
+        Prior(dists.VonMises(0.0, 1.0))
     with pytest.raises(TypeError, match="cannot be traced"):
-        jax.jit(lambda x: Prior(laws.Laplace(x, 1.0)))(0.0)
+        jax.jit(lambda x: Prior(dists.Laplace(x, 1.0)))(0.0)

@@ -29,8 +29,8 @@ class OpenBatch(NamedTuple):
 
 
 @dataclasses.dataclass
-class Ledger:
-    """The runs as they come in. Every change is on disk before it is in memory."""
+class RunLog:
+    """The finished and the open batches. Every change is on disk before it is in memory."""
 
     problem: Problem
     history: History  # the batches before the first that is open
@@ -39,29 +39,29 @@ class Ledger:
     open: list[OpenBatch] = dataclasses.field(default_factory=list)
 
     @classmethod
-    def empty(cls, problem: Problem) -> "Ledger":
+    def empty(cls, problem: Problem) -> "RunLog":
         return cls(problem, History.of(Runs.empty(problem)))
 
     @classmethod
-    def read(cls, problem: Problem, directory: RunDirectory, most: float = np.inf) -> "Ledger":
+    def read(cls, problem: Problem, directory: RunDirectory, most: float = np.inf) -> "RunLog":
         """The batches on disk, up to the one that brings the runs to `most`."""
-        ledger, names = cls.empty(problem), ("latent", "role", "twin")
+        run_log, names = cls.empty(problem), ("latent", "role", "twin")
         for batch in itertools.count():
-            if ledger.planned >= most or not (plan := directory.read("plan", batch, names)):
+            if run_log.planned >= most or not (plan := directory.read("plan", batch, names)):
                 break
             arrays = directory.read("surrogate", batch)
-            memory = Memory.from_arrays(arrays) if arrays else ledger.memory
+            memory = Memory.from_arrays(arrays) if arrays else run_log.memory
             # Earlier formats have the unknowns of the noise too.
             latent = plan["latent"][:, : problem.prior.size]
-            begun = ledger.begin(Plan(latent, plan["role"], plan["twin"]), memory)
+            begun = run_log.begin(Plan(latent, plan["role"], plan["twin"]), memory)
             for member in begun.pending:
                 if run := directory.read(member_name(member), batch):
                     outcome = Outcome(
                         member, run["output"], str(run["error"]), int(run.get("seed", 0))
                     )
-                    ledger.record(begun.first + member, outcome)
-        ledger.directory = directory
-        return ledger
+                    run_log.record(begun.first + member, outcome)
+        run_log.directory = directory
+        return run_log
 
     @property
     def batches(self) -> int:
@@ -85,7 +85,7 @@ class Ledger:
 
     @property
     def told(self) -> History:
-        """All the runs that are in."""
+        """The history of all the runs that have finished, with those of open batches."""
         return functools.reduce(self._with_batch, self.open, self.history)
 
     def _with_batch(self, history: History, batch: OpenBatch) -> History:
@@ -130,7 +130,7 @@ class Ledger:
             self.history, self.open = self._with_batch(self.history, self.open[0]), self.open[1:]
 
     def adopt(self, runs: Runs) -> None:
-        """Make these runs the first batch, unless there is one."""
+        """Record reused runs as the first batch, unless the log has begun already."""
         if self.history.batches:
             return
         batch = (
@@ -153,7 +153,7 @@ class Ledger:
         return batch.outcomes[member].output if member in batch.outcomes else None
 
     def put(self, id: int, output: np.ndarray, error: str) -> None:
-        """Record a run by its id, or correct it. It is for a ledger without a directory."""
+        """Record a run by its id, or correct it. It is for a run log without a directory."""
         runs = self.history.runs
         if id >= len(runs):
             return self.record(id, Outcome(0, output, error))
