@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import types
 import typing
 
 import jax
@@ -12,16 +13,20 @@ import numpy as np
 CHECKED = set()
 
 
+def _is_array(annotation):
+    return inspect.isclass(annotation) and issubclass(annotation, jaxtyping.AbstractArray)
+
+
 def _check(function, name, annotation, value):
+    is_union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    kinds = list(filter(_is_array, typing.get_args(annotation) if is_union else [annotation]))
     if typing.get_origin(annotation) is tuple:
         for pair in zip(typing.get_args(annotation), value):
             _check(function, name, *pair)
-    elif inspect.isclass(annotation) and issubclass(annotation, jaxtyping.AbstractArray):
-        if not hasattr(value, "shape"):  # JAX builds pytrees with placeholders
+    elif kinds:
+        if not isinstance(value, jax.Array | np.ndarray):  # JAX builds pytrees with placeholders
             return
-        if annotation.array_type is jax.Array and isinstance(value, np.ndarray):
-            value = jnp.asarray(value)  # which is what a kernel's `jit` would do
-        assert isinstance(value, annotation), f"{function.__qualname__}: {name} = {value!r}"
+        assert isinstance(value, tuple(kinds)), f"{function.__qualname__}: {name} = {value!r}"
         CHECKED.add(function.__qualname__)
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from cesjax._base.labels import unmasked
 from cesjax._base.sealing import sealed
-from cesjax._base.tracing import AnyArray, is_traced, namespace, nan_unless, require
+from cesjax._base.tracing import Array, is_traced, namespace, nan_unless, require
 
 _ASYMMETRY = 1e-6  # of a correlation; a matrix that was saved in float32 has less
 
 
-def real_array(name: str, value: Any) -> AnyArray:
+def real_array(name: str, value: Any) -> Array:
     """A copy in float64, with NaN where `value` is masked."""
     try:
         array = namespace(value).asarray(unmasked(value))
@@ -28,7 +28,7 @@ def real_array(name: str, value: Any) -> AnyArray:
     return array.astype(float)
 
 
-def finite_array(name: str, value: Any) -> AnyArray:
+def finite_array(name: str, value: Any) -> Array:
     array = real_array(name, value)
     if array.size == 0:
         raise ValueError(f"{name} is empty.")
@@ -36,7 +36,7 @@ def finite_array(name: str, value: Any) -> AnyArray:
     return nan_unless(require(finite, f"{name} must be finite, but holds NaN or infinity."), array)
 
 
-def positive_array(name: str, value: Any) -> AnyArray:
+def positive_array(name: str, value: Any) -> Array:
     array = finite_array(name, value)
     if is_traced(array):
         return jnp.where(array > 0, array, np.nan)
@@ -46,7 +46,7 @@ def positive_array(name: str, value: Any) -> AnyArray:
 
 
 @sealed
-def cholesky_factor(name: str, value: Any, size: int) -> AnyArray:
+def cholesky_factor(name: str, value: Any, size: int) -> Array:
     """The lower factor of a covariance, judged as a correlation matrix so units do not matter."""
     cov = finite_array(name, value)
     xp = namespace(cov)

@@ -33,7 +33,7 @@ import numpy as np
 from jax._src.config import config_states
 from jax.experimental import serialize_executable
 
-from cesjax._base.tracing import AnyArray, PyTree
+from cesjax._base.tracing import Array, PyTree
 
 MOST_BYTES = 256 * 2**20  # some five hundred kernels, or those of fifty problems
 _CHECKSUM = hashlib.sha256().digest_size
@@ -152,7 +152,7 @@ class Outline(NamedTuple):
     structure: Any
     others: list[Any]  # its leaves, with None for each array
 
-    def filled(self, arrays: list[AnyArray]) -> PyTree:
+    def filled(self, arrays: list[Array]) -> PyTree:
         rest = iter(arrays)
         return self.structure.unflatten([next(rest) if x is None else x for x in self.others])
 
@@ -162,7 +162,7 @@ class Kernel(NamedTuple):
     result: Outline
     shapes: list[jax.ShapeDtypeStruct]  # of the result's arrays
 
-    def __call__(self, arrays: list[AnyArray]) -> PyTree:
+    def __call__(self, arrays: list[Array]) -> PyTree:
         if is_ahead():
             return self.result.filled([np.zeros(x.shape, x.dtype) for x in self.shapes])
         return self.result.filled(self.compiled.result()(arrays))
@@ -203,7 +203,7 @@ def _folder() -> CacheFolder | None:
     return folder if folder.usable() else None
 
 
-def _taken_apart(tree: PyTree) -> tuple[list[AnyArray], Outline]:
+def _taken_apart(tree: PyTree) -> tuple[list[Array], Outline]:
     leaves, structure = jax.tree.flatten(tree)
     others = [None if eqx.is_array(x) else x for x in leaves]
     return [x for x, other in zip(leaves, others) if other is None], Outline(structure, others)
@@ -256,13 +256,13 @@ def _compile(
     name: str,
     function: Callable[..., PyTree],
     options: dict[str, Any],
-    arrays: list[AnyArray],
+    arrays: list[Array],
     outline: Outline,
 ) -> Kernel:
     """Trace the function here, where JAX's settings hold; and compile it here or in a thread."""
     results, folder = [], _folder()
 
-    def flat(arrays: list[AnyArray]) -> list[AnyArray]:
+    def flat(arrays: list[Array]) -> list[Array]:
         args, kwargs = outline.filled(arrays)
         arrays, result = _taken_apart(function(*args, **kwargs))
         results.append(result)

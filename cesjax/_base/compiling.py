@@ -18,7 +18,7 @@ from cesjax._base.devices import on_cpu, runs_on_cpu
 from cesjax._base.precision import full_products
 from cesjax._base.sealing import sealed
 from cesjax._base.sharding import to_host
-from cesjax._base.tracing import AnyArray, PyTree, eagerly, is_traced, namespace, tracing
+from cesjax._base.tracing import Array, PyTree, eagerly, is_traced, namespace, tracing
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -68,13 +68,13 @@ def doubled_up(least: int, count: int) -> int:
     return max(least, 2 ** (count - 1).bit_length())
 
 
-def padded(array: AnyArray, *lengths: int) -> AnyArray:
+def padded(array: Array, *lengths: int) -> Array:
     """The array with zeros added, so that its first axes have these lengths."""
     widths = [(0, length - size) for length, size in zip(lengths, array.shape)]
     return namespace(array).pad(array, widths + [(0, 0)] * (array.ndim - len(lengths)))
 
 
-def widened(values: np.ndarray, columns: np.ndarray, blank: float = np.nan) -> np.ndarray:
+def widened(values: Array, columns: Array, blank: float = np.nan) -> np.ndarray:
     """Scatter values into the true places of the mask `columns`, with `blank` in the others."""
     wide = np.full((*values.shape[:-1], len(columns)), blank, values.dtype)
     wide[..., columns] = values
@@ -167,7 +167,7 @@ def over_rows(function: Callable[..., PyTree], shared: PyTree, *arrays: PyTree) 
 
 
 @quick_jit(unoptimised_up_to=256)
-def _vmapped(function: Callable[..., PyTree], shared: PyTree, *arrays: AnyArray) -> PyTree:
+def _vmapped(function: Callable[..., PyTree], shared: PyTree, *arrays: Array) -> PyTree:
     return jax.vmap(functools.partial(function, shared))(*arrays)
 
 

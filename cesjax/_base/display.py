@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cesjax._base.errors import optional
+from cesjax._base.tracing import Array
 
 Columns = dict[str, list[str]]
 
@@ -24,7 +25,7 @@ def listed(noun: str, names: list[str]) -> str:
     return f"{noun}{'s' * (len(names) > 1)} [{abridged(names)}]"
 
 
-def moment_columns(draws: np.ndarray, truth: np.ndarray | None) -> Columns:
+def moment_columns(draws: Array, truth: np.ndarray | None) -> Columns:
     """The moments of (draws, parameters), with enough digits for a narrow posterior."""
     draws = np.asarray(draws, float)
     low, high = np.quantile(draws, [0.025, 0.975], axis=0)
@@ -76,11 +77,11 @@ def tagged(tag: str, *texts: str) -> str:
 
 class Variable(NamedTuple):
     dimensions: tuple[str, ...]
-    values: np.ndarray
+    values: Array
     labels: Any = None  # of the last dimension
 
 
-def as_variables(samples: dict[str, np.ndarray]) -> dict[str, Variable]:
+def as_variables(samples: dict[str, Array]) -> dict[str, Variable]:
     """The samples as variables. A name that xarray refuses, such as "draw" or "a/b", is altered."""
     variables = {}
     for name, values in samples.items():

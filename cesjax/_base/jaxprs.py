@@ -10,11 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from cesjax._base.precision import precision
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 
 _ERROR_IF = "branched_error_if_impl"  # the jitted function behind `equinox.error_if`
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}

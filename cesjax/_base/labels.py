@@ -22,13 +22,13 @@ from cesjax._base.axes import (
     order_along,
     places,
 )
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, namespace
 
 
 class Labelled(eqx.Module):
     """Values with the labels of their last axis."""
 
-    values: AnyArray
+    values: Array
     labels: Labels = eqx.field(static=True)
 
 
@@ -138,7 +138,7 @@ def labelled_rows(value: Any) -> tuple[Labels, Any]:
     return labelled(value, leading=int(has_rows))
 
 
-def in_order(what: str, value: Any, labels: Labels, leading: int = 0, whose: str = "y") -> AnyArray:
+def in_order(what: str, value: Any, labels: Labels, leading: int = 0, whose: str = "y") -> Array:
     """The values, with their last axis in the order of `labels`. Without labels, as they are."""
     if labels is None:
         if isinstance(value, Mapping):

@@ -19,7 +19,7 @@ from jax.interpreters import mlir
 from jax.lax import linalg
 from jaxtyping import Float
 
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 
 _MOST_BATCHED = 32  # rows and columns: CUDA takes a batch of these at once, and exactly enough
 
@@ -34,8 +34,8 @@ _DECOMPOSITIONS = (
 
 
 def svd(
-    matrix: Float[AnyArray, "m n"],
-) -> tuple[Float[AnyArray, "m k"], Float[AnyArray, " k"], Float[AnyArray, "k n"]]:
+    matrix: Float[Array, "m n"],
+) -> tuple[Float[Array, "m k"], Float[Array, " k"], Float[Array, "k n"]]:
     """U, the singular values, and Vᵀ.
 
     CUDA's default, Jacobi's method, leaves hundreds of vectors orthonormal only to a thousand times
@@ -49,8 +49,8 @@ def svd(
 
 
 def principal_axes(
-    matrix: Float[AnyArray, "m n"],
-) -> tuple[Float[AnyArray, " k"], Float[AnyArray, "k n"]]:
+    matrix: Float[Array, "m n"],
+) -> tuple[Float[Array, " k"], Float[Array, "k n"]]:
     """The singular values and Vᵀ.
 
     Under `vmap`, CUDA would take tall matrices one at a time. Their QR triangles it takes at once.
@@ -58,7 +58,7 @@ def principal_axes(
     if isinstance(matrix, np.ndarray) or min(matrix.shape) > _MOST_BATCHED:
         return svd(matrix)[1:]
 
-    def usual(x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def usual(x: Array) -> tuple[Array, Array]:
         _, values, axes = linalg.svd(x, full_matrices=False)
         return values, axes
 

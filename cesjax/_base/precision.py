@@ -17,8 +17,6 @@ from jaxtyping import PyTree
 
 from cesjax._base.devices import on_cpu, without_mesh
 
-AnyArray = Any
-
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -89,7 +87,7 @@ def full_products(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def by_precision(array: AnyArray, for_float64: float, for_float32: float) -> float:
+def by_precision(array: jax.Array | np.ndarray, for_float64: float, for_float32: float) -> float:
     """Choose between two tolerances by the array's precision."""
     return for_float64 if array.dtype == "float64" else for_float32
 
@@ -104,13 +102,13 @@ def short_floats(value: Any) -> set[np.dtype]:
     return set().union(*map(short_floats, parts if isinstance(parts, list | tuple) else ()))
 
 
-def least_scale(array: AnyArray) -> float:
+def least_scale(array: jax.Array | np.ndarray) -> float:
     """A positive floor for a length, whose fourth power does not underflow in this precision."""
     return float(np.finfo(array.dtype).tiny) ** 0.25
 
 
 class _Words(eqx.Module):
-    words: AnyArray  # the array's shape, and then two
+    words: jax.Array | np.ndarray  # the array's shape, and then two
     dtype: str = eqx.field(static=True)
 
 

@@ -5,11 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from cesjax._base.cache import in_earnest
 from cesjax._base.compiling import quick_jit
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, namespace
 
 
 def typed_key(key: Any) -> Array:
@@ -25,7 +24,7 @@ def typed_key(key: Any) -> Array:
     return key
 
 
-def fold_in(key: Array, number: int | AnyArray) -> Array:
+def fold_in(key: Array, number: int | Array) -> Array:
     """JAX's `fold_in`, as a kernel that is kept on disk. An eager call compiles in each process."""
     with in_earnest():
         return _fold_in(key, namespace(number).asarray(number, np.uint32))
@@ -37,7 +36,7 @@ def split(key: Array, count: int = 2) -> list[Array]:
 
 
 @quick_jit(unoptimised_up_to=1)
-def _fold_in(key: Array, number: AnyArray) -> Array:
+def _fold_in(key: Array, number: Array) -> Array:
     return jax.random.fold_in(key, number)
 
 

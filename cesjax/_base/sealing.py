@@ -16,7 +16,6 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-from jax import Array
 from jax._src.config import config_states
 from jax.extend.core import ClosedJaxpr, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
@@ -25,7 +24,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from cesjax._base.devices import without_mesh
 from cesjax._base.linalg import in_small_batches
 from cesjax._base.precision import full_products, in_float64, precision, x64_is_on
-from cesjax._base.tracing import IN_SEAL, is_traced, tracing
+from cesjax._base.tracing import IN_SEAL, Array, is_traced, tracing
 
 P = ParamSpec("P")
 T = TypeVar("T")

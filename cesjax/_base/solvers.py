@@ -6,11 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float
 
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 
 _LONGEST_STEP = 1.0  # the unknowns are logarithms or latent values, so this is far
 _SHORTEST_STEP = 0.01  # backtracking below this counts as no progress

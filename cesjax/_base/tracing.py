@@ -1,8 +1,4 @@
-"""Helpers that let the same code run on concrete NumPy values, and under `jit` or `vmap`.
-
-Shapes are annotated by jaxtyping, as in `Float[Array, "members p"]`. There are p parameters, d
-outputs, k components and n runs.
-"""
+"""Helpers that let the same code run on concrete NumPy values, and under `jit` or `vmap`."""
 
 import contextlib
 import copy
@@ -22,11 +18,14 @@ from jaxtyping import PyTree
 from cesjax._base.devices import without_mesh
 from cesjax._base.precision import precision
 
-__all__ = ["AnyArray", "Jittable", "PyTree"]
+__all__ = ["Array", "Flag", "Jittable", "PyTree", "Scalar"]
 
-# NumPy's or JAX's. Containers hold the first on the host, which keeps float64 whatever JAX's
-# setting is, and the second once they are inside a kernel.
-AnyArray: TypeAlias = Any
+# Pytrees hold NumPy's on the host, where it keeps float64 whatever JAX's setting is, and JAX's
+# inside a kernel. jaxtyping adds the shape, as in `Float[Array, "n p"]`. There are p parameters,
+# d outputs, k components and n runs.
+Array: TypeAlias = jax.Array | np.ndarray
+Scalar: TypeAlias = Array | float  # one number, perhaps traced
+Flag: TypeAlias = Array | np.bool_ | bool  # likewise, one truth value
 
 T = TypeVar("T")
 
@@ -88,14 +87,14 @@ def refuse_tracing(name: str) -> None:
         )
 
 
-def require(condition: AnyArray, message: str) -> AnyArray:
+def require(condition: T, message: str) -> T:
     """Raise a ValueError unless `condition` holds. A traced one is returned, for `nan_unless`."""
     if not is_traced(condition) and not condition:
         raise ValueError(message)
     return condition
 
 
-def nan_unless(valid: AnyArray, tree: PyTree) -> PyTree:
+def nan_unless(valid: Flag, tree: PyTree) -> PyTree:
     """The tree, with NaN in its float arrays unless `valid`. A traced program cannot raise."""
     if not is_traced(valid) and valid:
         return tree

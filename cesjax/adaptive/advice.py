@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from cesjax._base.tracing import Array
 from cesjax.likelihoods import Binomial, Correlated, Gaussian, Joint, Poisson, StudentT
 from cesjax.likelihoods.likelihood import is_zero
 from cesjax.likelihoods.problem import Problem
@@ -40,7 +41,7 @@ class Patterns(NamedTuple):
         )
 
 
-def patterns(residuals: np.ndarray, outputs: np.ndarray) -> Patterns | None:
+def patterns(residuals: Array, outputs: Array) -> Patterns | None:
     """The patterns in standardised residuals (repeats, d), which are NaN where there are none."""
     known = np.isfinite(residuals)
     if known.sum() < _LEAST_VALUES or not np.ptp(residuals[known]):
@@ -82,7 +83,7 @@ def symptoms(found: Patterns | None, robust: bool) -> Symptoms:
     )
 
 
-def excess_noise(problem: Problem, variances: np.ndarray) -> list[str]:
+def excess_noise(problem: Problem, variances: Array) -> list[str]:
     """A note, if the runs' intrinsic noise clearly exceeds the stated noise."""
     if problem.is_synthetic or problem.likelihood.nuisance is not None or not len(variances):
         return []
@@ -95,14 +96,14 @@ def excess_noise(problem: Problem, variances: np.ndarray) -> list[str]:
     ]
 
 
-def advice(problem: Problem, residuals: np.ndarray, fitted: np.ndarray) -> list[str]:
+def advice(problem: Problem, residuals: Array, fitted: Array) -> list[str]:
     """A note, or none, on patterns in the residuals and on the likelihood that would allow them."""
     seen = symptoms(patterns(residuals, fitted), bool(problem.likelihood.robust.any()))
     if not any(seen):
         return []
     note = f"The residuals {seen}, which the likelihood does not allow for, so the intervals are "
     note += "probably too narrow."
-    sizes = np.fmax.reduce(abs(residuals), initial=0)
+    sizes = np.fmax.reduce(np.abs(residuals), initial=0)
     if seen.heavy and len(worst := np.argsort(-sizes)[: np.sum(sizes > _OUTLIER)]):
         note += f" The largest are at {problem.listed(worst)}."
     if not problem.is_synthetic and (call := _call(problem, residuals, fitted, seen)):
@@ -112,7 +113,7 @@ def advice(problem: Problem, residuals: np.ndarray, fitted: np.ndarray) -> list[
     return [note]
 
 
-def _call(problem: Problem, residuals: np.ndarray, fitted: np.ndarray, seen: Symptoms) -> str:
+def _call(problem: Problem, residuals: Array, fitted: Array, seen: Symptoms) -> str:
     """Source code for a revised likelihood, or "" if there is none to suggest."""
     arguments, path = problem.noise_arguments, f'{_ARGUMENTS}["likelihood"]'
     model, groups = arguments["likelihood"], arguments["noise_groups"]
@@ -142,7 +143,7 @@ def _call(problem: Problem, residuals: np.ndarray, fitted: np.ndarray, seen: Sym
     return f"cesjax.likelihoods.Joint([{', '.join(parts)}])"
 
 
-def _revised(model: Any, path: str, errors: np.ndarray, fitted: np.ndarray, seen: Symptoms) -> str:
+def _revised(model: Any, path: str, errors: np.ndarray, fitted: Array, seen: Symptoms) -> str:
     """Source code for one observation model, revised for these symptoms.
 
     `model` may also be a dict of a `Gaussian`'s arguments. `path` is an expression that gives it.

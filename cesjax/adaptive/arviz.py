@@ -8,6 +8,7 @@ import numpy as np
 
 from cesjax._base.compiling import over_rows
 from cesjax._base.display import DRAWS, Variable
+from cesjax._base.tracing import Array
 from cesjax.adaptive.verdict import Check
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.problem import Problem
@@ -16,7 +17,7 @@ _MOST_VALUES = 100_000_000  # in one group: 0.8 GB
 
 
 def data_groups(
-    problem: Problem, emulator: Emulator, latent: np.ndarray, learnt: Callable[..., np.ndarray]
+    problem: Problem, emulator: Emulator, latent: Array, learnt: Callable[..., np.ndarray]
 ) -> dict[str, dict[str, Variable]]:
     """The data; and by the emulator, where the likelihood has them, what `loo` and plots need.
 
@@ -24,7 +25,7 @@ def data_groups(
     """
     lead, rows = latent.shape[:2], latent.reshape(-1, latent.shape[2])
     labels: Sequence | None = problem.labels
-    kept = np.ones(problem.likelihood.size, bool)
+    kept: Array = np.ones(problem.likelihood.size, bool)
     # Outputs without data keep their blank places, unless those would crowd out the data.
     if len(rows) * problem.y.size > _MOST_VALUES and not problem.measured.all():
         narrow, kept = problem.without_forecasts()
@@ -61,7 +62,7 @@ def data_groups(
 
 
 def predictions(
-    problem: Problem, latent: np.ndarray, forecast: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    problem: Problem, latent: Array, forecast: Callable[[Array, Array], np.ndarray]
 ) -> dict[str, dict[str, Variable]]:
     """The outputs without data, which `forecast` draws from latent vectors and their mask."""
     wanted, rows = ~problem.measured, latent.reshape(-1, latent.shape[2])
@@ -78,5 +79,5 @@ def check_attributes(check: Check, runs: int) -> dict[str, object]:
     return {"check": str(check), "grade": check.grade, "simulator_runs": runs}
 
 
-def _labels(problem: Problem, mask: np.ndarray) -> list:
+def _labels(problem: Problem, mask: Array) -> list:
     return np.array(problem.labels or range(len(mask)))[mask].tolist()

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
 from cesjax._base.compiling import quick_jit
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, namespace
 from cesjax.adaptive.error import REPLICATE_DISTANCE, ErrorModel
 from cesjax.adaptive.exploration import Exploration
 from cesjax.adaptive.training import Training, step
@@ -39,8 +38,8 @@ _MOST_LEVERAGE = 0.9
 @quick_jit(unoptimised_up_to=256, fetch=True)
 def influence(
     density: EmulatedPosterior,
-    draws: Float[AnyArray, "n unknowns"],
-    statistics: Float[AnyArray, "s n"],
+    draws: Float[Array, "n unknowns"],
+    statistics: Float[Array, "s n"],
 ) -> Float[Array, " s"]:
     """The standard deviation that the emulator's uncertainty gives each statistic's mean.
 
@@ -55,7 +54,7 @@ def influence(
 
 @quick_jit(unoptimised_up_to=512, fetch=True)
 def likelihood_scores(
-    density: EmulatedPosterior, draws: Float[AnyArray, "n unknowns"]
+    density: EmulatedPosterior, draws: Float[Array, "n unknowns"]
 ) -> Float[Array, "n k"]:
     """The gradient of the log likelihood in the components, at each draw."""
     return jax.vmap(lambda u: jax.grad(density.log_likelihood_of)(*density.split(u)))(draws)
@@ -63,7 +62,7 @@ def likelihood_scores(
 
 @quick_jit(unoptimised_up_to=256, fetch=True)
 def spread_of_sums(
-    emulator: Emulator, latent: Float[AnyArray, "n p"], weights: Float[AnyArray, "s n k"]
+    emulator: Emulator, latent: Float[Array, "n p"], weights: Float[Array, "s n k"]
 ) -> Float[Array, " s"]:
     """The standard deviation of each weighted sum of the emulator's errors at these points."""
     regression = emulator.regression
@@ -74,11 +73,11 @@ def spread_of_sums(
 class Misfit(NamedTuple):
     """The residuals and chi-square of the particle that fits best."""
 
-    outputs: Float[AnyArray, " d"]
-    residuals: Float[AnyArray, "repeats d"]  # normal scores; NaN where there are none
-    chi_square: Float[AnyArray, ""]
-    values: Float[AnyArray, ""]  # that it sums
-    tail: Float[AnyArray, ""]  # the chance that the noise and the emulator's error give as much
+    outputs: Float[Array, " d"]
+    residuals: Float[Array, "repeats d"]  # normal scores; NaN where there are none
+    chi_square: Float[Array, ""]
+    values: Float[Array, ""]  # that it sums
+    tail: Float[Array, ""]  # the chance that the noise and the emulator's error give as much
 
 
 @step
@@ -100,6 +99,7 @@ def check(
     )
     if isinstance(density, SyntheticPosterior):
         return measures, None
+    assert density.variance_penalty is not None
     uncertainty *= jnp.maximum(error.understatement, 1)
     # What would change without the allowance for error, and without its penalty alone.
     weights = jax.nn.softmax(
@@ -127,7 +127,7 @@ def check(
 
 @step
 def depth(
-    density: ConstantErrorPosterior, training: Training, found: Exploration, nuisance: AnyArray
+    density: ConstantErrorPosterior, training: Training, found: Exploration, nuisance: Array
 ) -> Float[Array, " n"]:
     """Each run's log posterior density below the particles' 2% quantile; negative if inside."""
     runs = jnp.hstack([training.latent, jnp.tile(nuisance, (len(training.works), 1))])
@@ -150,8 +150,8 @@ def _loo_error(
     """
     emulator = density.emulator
     predicted = emulator.scores - error.residuals
-    true = jnp.where(error.noisy, emulator.outputs(predicted + error.errors), training.outputs)
-    both = jnp.nan_to_num(jnp.vstack([true, emulator.outputs(predicted)]))
+    outputs = jnp.where(error.noisy, emulator.outputs(predicted + error.errors), training.outputs)
+    both = jnp.nan_to_num(jnp.vstack([outputs, emulator.outputs(predicted)]))
     true, predicted = density.likelihood.log_probs(both, nuisance).reshape(2, -1)
     errors = jnp.where(inside, true - predicted, 0)
     errors -= masked_median(errors, inside)
@@ -175,7 +175,7 @@ def _uncovered_share(training: Training, particles: Array) -> Float[Array, ""]:
     return jnp.mean((particles < low) | (particles > high), axis=0, dtype=float).max()
 
 
-def identical_share(latent: AnyArray, outputs: AnyArray, works: AnyArray) -> AnyArray:
+def identical_share(latent: Array, outputs: Array, works: Array) -> Array:
     """The share of the working runs that gave exactly what a run at other parameters gave."""
     xp, random = namespace(latent, outputs), np.random.default_rng(0)
     digest = (xp.nan_to_num(outputs) * random.uniform(0.5, 1, outputs.shape[1])).sum(axis=1)
@@ -219,7 +219,7 @@ def _best_misfit(
     return Misfit(emulator.outputs(mean), residuals, chi_square, values, tail)
 
 
-def trimmed_squares(residuals: AnyArray, robust: np.ndarray) -> tuple[AnyArray, AnyArray]:
+def trimmed_squares(residuals: Array, robust: Array) -> tuple[Array, Array]:
     """A chi-square and its number of terms, without the outliers that the likelihood expects."""
     xp = namespace(residuals)
     squares = xp.sort(residuals[:, robust].ravel() ** 2)

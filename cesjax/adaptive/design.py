@@ -10,11 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Bool, Float, Int
 
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, Flag, Scalar, namespace
 from cesjax.adaptive.check import Misfit
 from cesjax.adaptive.emulation import Emulation
 from cesjax.adaptive.error import NOTICEABLE, REPLICATE_DISTANCE
@@ -45,18 +44,18 @@ _NOISE_TESTS = 2  # replicates, that must agree before a simulator is taken to h
 class Schedule(eqx.Module):
     """The budget and the batch sizes. A budget of zero is for runs that were made elsewhere."""
 
-    budget: Int[AnyArray, ""]
-    reused: Int[AnyArray, ""]  # runs that cost none of it
+    budget: Int[Array, ""]
+    reused: Int[Array, ""]  # runs that cost none of it
     base_size: int = eqx.field(static=True)  # the base batch size
     batch_size: int | None = eqx.field(static=True)  # None lets batches grow
     can_run: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, size: int, budget: AnyArray, batch_size: int | None, reused: int = 0) -> "Schedule":
+    def of(cls, size: int, budget: Scalar, batch_size: int | None, reused: int = 0) -> "Schedule":
         """The schedule for `size` parameters. With very many, the budget limits the base batch."""
         base_size, can_run = base_batch_size(size), not isinstance(budget, int) or budget > 0
         if size > MOST_IN_KERNEL:
-            base_size = min(base_size, max(budget // BATCHES_TO_BLAME, base_batch_size(0)))
+            base_size = min(base_size, max(int(budget) // BATCHES_TO_BLAME, base_batch_size(0)))
         budget = namespace(budget).asarray(budget, np.int32)
         return cls(budget, np.asarray(reused, np.int32), base_size, batch_size, can_run)
 
@@ -69,7 +68,7 @@ class Schedule(eqx.Module):
             min(int(capacity * _MOST_GROWTH), _MOST_BATCH), self.base_size
         )
 
-    def next_batch(self, runs: AnyArray, capacity: int, noisy: AnyArray = False) -> AnyArray:
+    def next_batch(self, runs: Scalar, capacity: int, noisy: Flag = False) -> Array:
         """The next batch's size. By default it grows with the runs, so rounds stay few."""
         xp, least, spent = namespace(runs, self), self.least_batch, runs - self.reused
         growth = _MOST_GROWTH * xp.minimum(spent / least / _BATCHES_TO_FULL_GROWTH + noisy, 1)
@@ -106,23 +105,21 @@ class _Source(NamedTuple):
 
 
 @step
-def prior_design(
-    key: Array, problem: Problem, most: int, count: AnyArray
-) -> Float[Array, "most p"]:
+def prior_design(key: Array, problem: Problem, most: int, count: Array) -> Float[Array, "most p"]:
     """Points whose first `count` rows are a Latin hypercube sample of the prior."""
     order, offset = jax.random.uniform(key, (2, most, problem.prior.size))
     cells = jnp.argsort(order + (np.arange(most) >= count)[:, None], axis=0) % count
     return problem.within(key, ndtri((cells + 0.01 + 0.98 * offset) / count))
 
 
-def error_variance(fit: Emulation, found: Exploration) -> Float[AnyArray, ""]:
+def error_variance(fit: Emulation, found: Exploration) -> Float[Array, ""]:
     """The emulator's error over the noise's, in variance: predicted or measured, if greater."""
     xp = namespace(found.variance, fit.error.covariance)
     typical = xp.sort(found.variance)[len(found.variance) // 2]
     return xp.maximum(typical, xp.trace(fit.error.covariance))
 
 
-def error_dominates(fit: Emulation, found: Exploration) -> Bool[AnyArray, ""]:
+def error_dominates(fit: Emulation, found: Exploration) -> Bool[Array, ""]:
     """Whether the emulator's error is so large that it hides the data.
 
     With scarce runs it never counts, since no design would remove that error.
@@ -191,7 +188,7 @@ def next_design(
     return problem.backtracked(points, particles)
 
 
-def apart_from(pending: np.ndarray, points: np.ndarray, particles: AnyArray) -> np.ndarray:
+def apart_from(pending: Array, points: Array, particles: Array) -> Array:
     """Drop from `points` the one nearest to each `pending` run, which will serve in its place."""
     if not len(pending):
         return points
@@ -247,7 +244,7 @@ def _informative_points(
     picks = _most_informative(keys[0], fit, pool, rows >= drawn, allowed, min(most, _POOL[0] // 2))
     if len(picks) == most:
         return pool[picks]
-    is_free = is_free.at[jnp.asarray(rows)[picks]].set(False)
+    is_free = jnp.asarray(is_free).at[jnp.asarray(rows)[picks]].set(False)
     order = jnp.argsort(jax.random.uniform(keys[1], is_free.shape) - is_free)
     turn, place = jnp.divmod(np.arange(most - len(picks)), jnp.maximum(is_free.sum(), 1))
     ends = candidates[jax.random.randint(keys[2], (2, len(turn)), 0, drawn)]
@@ -287,7 +284,7 @@ def _most_informative(
         best = jnp.where(merit[choices] == merit.max(), gain, -1).argmax()
         row = covariance[choices[best]]
         covariance -= jnp.outer(row, row / total[best])
-        return (covariance, merit.at[choices[best]].set(-1)), choices[best]
+        return (covariance, jnp.asarray(merit).at[choices[best]].set(-1)), choices[best]
 
     jitter = jax.random.uniform(key, (count, len(pool)), jnp.float32)
     return jax.lax.scan(pick, (covariance, allowed.astype(jnp.float32)), jitter)[1]

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from cesjax._base.compiling import fetched
 from cesjax._base.random import fold_in
 from cesjax._base.sharding import all_devices
-from cesjax._base.tracing import AnyArray, namespace, tracing
+from cesjax._base.tracing import Array, namespace, tracing
 from cesjax.adaptive.exploration import MOST_FOR_SMC
 from cesjax.adaptive.verdict import LIMITS, Measures, Verdict
 from cesjax.samplers import HMC, SMC, Sampler
@@ -30,7 +30,7 @@ class Surrogate(NamedTuple):
     """The part of a round from which the final draws are made."""
 
     density: Any  # a log density; that of one problem is a `ConstantErrorPosterior`
-    particles: AnyArray
+    particles: Float[Array, "m unknowns"]
     tempering: Tempering | None
     measures: Measures
 
@@ -42,8 +42,8 @@ class Surrogate(NamedTuple):
 
 class Draws(NamedTuple):
     chains: Chains
-    rhat: AnyArray
-    ess: AnyArray
+    rhat: Float[Array, " unknowns"]
+    ess: Float[Array, " unknowns"]
     measures: Measures  # the round's, and those of the draws
 
 
@@ -59,14 +59,15 @@ def final_draws(key: Array, surrogate: Surrogate, chosen: Sampler | None, effect
     first, is_many = 1 if sampler.needs_gradient else 3, particles.shape[1] > MOST_FOR_SMC
     most = _MOST_THINNING[sampler.needs_gradient or is_many and not chosen]
 
-    def attempt(thin: AnyArray) -> tuple[AnyArray, Draws]:
+    def attempt(thin: Array) -> tuple[Array, Draws]:
         """The thinning to try next, or zero; and these draws."""
         with all_devices():
             if chosen is None and tempering is not None:
                 chains = run_chains(fold_in(key, thin), density, tempering, _CHAINS, length, thin)
             else:
-                sizes = {"chains": _CHAINS, "draws": length, "thin": thin}
-                chains = sampler.run(fold_in(key, thin), density, particles, **sizes)
+                chains = sampler.run(
+                    fold_in(key, thin), density, particles, chains=_CHAINS, draws=length, thin=thin
+                )
         rhat, ess = mixing((chains := fetched(chains)).positions)
         unmixed = xp.where(ess.min() >= effective, rhat.max() - 1, np.inf)
         needed = xp.clip(1.5 * effective / xp.fmax(ess.min(), 1), 2, 8) * thin
@@ -85,12 +86,12 @@ def final_draws(key: Array, surrogate: Surrogate, chosen: Sampler | None, effect
     return draws._replace(measures=draws.measures._replace(sampler=gap))
 
 
-def _gap(chains: Chains, particles: AnyArray) -> AnyArray:
+def _gap(chains: Chains, particles: Array) -> Array:
     shift, draws_lack, particles_lack = compared(chains.positions, particles)
     return namespace(shift).maximum(shift, draws_lack | particles_lack)
 
 
-def compared(positions: AnyArray, particles: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+def compared(positions: Array, particles: Array) -> tuple[Array, Array, Array]:
     """Compare draws with particles: the greatest shift in a moment, and two flags.
 
     The first says that the draws lack a region that the particles have, and the second the reverse.

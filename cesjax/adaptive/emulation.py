@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.compiling import fetched, quick_jit
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.adaptive.error import REPLICATE_DISTANCE, ErrorModel, estimate_error
 from cesjax.adaptive.log import PaddedLog
 from cesjax.adaptive.training import Training, select_runs, step, training_size
@@ -41,7 +40,7 @@ class Subspace(NamedTuple):
     I) too.
     """
 
-    basis: Float[np.ndarray, "p m"] | None = None
+    basis: Float[Array, "p m"] | None = None
 
     @classmethod
     def of(cls, emulator: Emulator, region: Region | None) -> tuple["Subspace", Emulator]:
@@ -70,7 +69,7 @@ class Subspace(NamedTuple):
         """Project the latent vectors of a `PaddedLog` or a `Training`."""
         return runs if self.basis is None else runs._replace(latent=self.projected(runs.latent))
 
-    def projected(self, latent: np.ndarray) -> np.ndarray:
+    def projected(self, latent: Array) -> Array:
         """Project latent vectors onto the basis. Nuisance parameters stay at the end."""
         if self.basis is None:
             return latent
@@ -84,8 +83,8 @@ class Subspace(NamedTuple):
         return dataclasses.replace(emulator, prior=prior, regression=regression)
 
     def lifted(
-        self, random: np.random.Generator, points: AnyArray, runs: np.ndarray | None = None
-    ) -> np.ndarray:
+        self, random: np.random.Generator, points: Array, runs: Array | None = None
+    ) -> Array:
         """Latent vectors with these coordinates, and with prior draws in the other directions.
 
         A replicate of one of the `runs` is the same as that in all directions.
@@ -95,7 +94,7 @@ class Subspace(NamedTuple):
         (size, count), width = self.basis.shape, points.shape[1]
         latent = random.standard_normal((len(points), size + width - count))
         if runs is not None:
-            closest = nearest(points, made := runs @ self.basis, np.True_)
+            closest = nearest(points, made := runs @ self.basis, np.array(True))
             is_same = np.linalg.norm(points - made[closest], axis=1) < REPLICATE_DISTANCE
             latent[is_same] = runs[closest[is_same]]
         for start in range(0, len(latent), _ROWS_AT_ONCE):  # so that no copy is as large
@@ -165,7 +164,7 @@ def _fit(regressor: Regressor, data: TrainingSet) -> Regression:
 _fit_kernel, _train = step(_fit), quick_jit()(_fit)
 
 
-def output_scales(problem: Problem, training: Training, inputs: AnyArray) -> Transform | None:
+def output_scales(problem: Problem, training: Training, inputs: Array) -> Transform | None:
     """The likelihood's scales, and logarithmic ones where the outputs are then more linear."""
     likelihood, best = problem.likelihood, training.best
     domain, typical = likelihood.domain, likelihood.typical_outputs(best.outputs)

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array, Flag
 from cesjax.adaptive.training import Training, base_batch_size
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.likelihood import Likelihood
@@ -31,22 +30,22 @@ _STANDARD_ERRORS = 3.0  # by which a residual must exceed the intrinsic noise, a
 class ErrorModel(NamedTuple):
     """The emulator's error near the posterior, for n runs and k components, in noise units."""
 
-    covariance: Float[AnyArray, "k k"]  # of the emulator's error
-    intrinsic: Float[AnyArray, " k"]  # the variance of a run; zero if it could not matter
-    replicates: Float[AnyArray, ""]  # how many pairs of runs that rests on
-    cost: Float[AnyArray, " n"]  # each run's, by the emulator's mean; infinite for padding
-    near: Bool[AnyArray, " n"]  # the runs that measure the error
-    nearest: Bool[AnyArray, " n"]  # those of them that are in the posterior
-    residuals: Float[AnyArray, "n k"]
-    errors: Float[AnyArray, "n k"]  # those, less the intrinsic noise's share
-    weights: Float[AnyArray, " n"]  # of their products, in the sample's covariance
-    unlearnt: Float[AnyArray, " n"]  # squared errors in directions that are no component
-    unshrunk: Float[AnyArray, ""]  # the share of that sample's correlations that is kept
-    inflation: Float[AnyArray, ""]  # of the covariance, over that sample's
-    understatement: Float[AnyArray, ""]  # the residuals, over the size that the emulator expects
+    covariance: Float[Array, "k k"]  # of the emulator's error
+    intrinsic: Float[Array, " k"]  # the variance of a run; zero if it could not matter
+    replicates: Float[Array, ""]  # how many pairs of runs that rests on
+    cost: Float[Array, " n"]  # each run's, by the emulator's mean; infinite for padding
+    near: Bool[Array, " n"]  # the runs that measure the error
+    nearest: Bool[Array, " n"]  # those of them that are in the posterior
+    residuals: Float[Array, "n k"]
+    errors: Float[Array, "n k"]  # those, less the intrinsic noise's share
+    weights: Float[Array, " n"]  # of their products, in the sample's covariance
+    unlearnt: Float[Array, " n"]  # squared errors in directions that are no component
+    unshrunk: Float[Array, ""]  # the share of that sample's correlations that is kept
+    inflation: Float[Array, ""]  # of the covariance, over that sample's
+    understatement: Float[Array, ""]  # the residuals, over the size that the emulator expects
 
     @property
-    def noisy(self) -> Bool[AnyArray, ""]:
+    def noisy(self) -> Flag:
         return self.intrinsic.any()
 
 

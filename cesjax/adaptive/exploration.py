@@ -6,14 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
 from cesjax._base.compiling import quick_jit
 from cesjax._base.random import normal, split
 from cesjax._base.sharding import all_devices
 from cesjax._base.solvers import levenberg_marquardt
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.adaptive.emulation import Emulation
 from cesjax.adaptive.error import ErrorModel
 from cesjax.adaptive.training import Training, step
@@ -40,18 +39,18 @@ _UNSURE = 3  # times the emulator's variance in the posterior's fringe
 class Modes(NamedTuple):
     """Local optima. Costs are twice the negative log posterior, up to one constant."""
 
-    position: Float[AnyArray, "modes p"]  # of the simulator's parameters
-    curvature: Float[AnyArray, "modes p p"]  # the Gauss–Newton Hessian of half the cost
-    cost: Float[AnyArray, " modes"]  # if the emulator's mean is exact
+    position: Float[Array, "modes p"]  # of the simulator's parameters
+    curvature: Float[Array, "modes p p"]  # the Gauss–Newton Hessian of half the cost
+    cost: Float[Array, " modes"]  # if the emulator's mean is exact
     # If its errors, at their stated size, all fall in favour of the data:
-    lower_bound: Float[AnyArray, " modes"]
+    lower_bound: Float[Array, " modes"]
     # The emulator's variance over the noise's, summed over the components:
-    variance_ratio: Float[AnyArray, " modes"]
+    variance_ratio: Float[Array, " modes"]
 
 
 @quick_jit(unoptimised_up_to=256, fetch=True)
 def find_modes(
-    density: ConstantErrorPosterior, starts: Float[AnyArray, "modes p"], nuisance: AnyArray
+    density: ConstantErrorPosterior, starts: Float[Array, "modes p"], nuisance: Array
 ) -> Modes:
     """Levenberg–Marquardt from each start, with the nuisance parameters held fixed."""
     emulator = density.emulator
@@ -97,7 +96,7 @@ class Exploration(NamedTuple):
 
 
 def explore(
-    key: Array, fit: Emulation, draws: AnyArray = None
+    key: Array, fit: Emulation, draws: Array | None = None
 ) -> tuple[Exploration, Tempering | None]:
     """Find the modes, then sample the emulated posterior by tempered SMC or by HMC.
 
@@ -154,7 +153,7 @@ def climb(
 
 class _Tempered(eqx.Module):
     density: ConstantErrorPosterior
-    power: Array
+    power: Float[Array, ""]
 
     def __call__(self, latent: Array) -> Array:
         value = self.power * self.density.log_likelihood(latent)
@@ -183,7 +182,7 @@ def examine(
     error: ErrorModel,
     modes: Modes,
     tempering: Tempering | None,
-    chains: AnyArray,
+    chains: Array | None,
 ) -> tuple[Exploration, Tempering | None]:
     """Evaluate the emulator at the particles, and flag the modes that it is unsure of."""
     if tempering is None:
@@ -219,7 +218,7 @@ def _last_stages(tempering: Tempering, least: Array) -> Float[Array, "some unkno
     last = jnp.sum(powers > 0) - 1
     stages = jnp.clip(jnp.sum(powers >= least) - 1, 1, jnp.maximum(last, 1))
     turn, stage = jnp.divmod(np.arange(_PARTICLES), stages)
-    return path.at[jnp.maximum(last - 1 - stage, 0), turn].get(mode="fill")
+    return jnp.asarray(path).at[jnp.maximum(last - 1 - stage, 0), turn].get(mode="fill")
 
 
 def _doubtful_modes(

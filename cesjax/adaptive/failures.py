@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import gammaincc
 from jaxtyping import Bool, Float
 
+from cesjax._base.tracing import Array
 from cesjax.adaptive.error import REPLICATE_DISTANCE
 from cesjax.adaptive.log import PaddedLog
 from cesjax.stages.geometry import TINY, nearest, squared_distances, standardised

@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from cesjax._base.compiling import fetched, over_rows
+from cesjax._base.tracing import Array
 from cesjax.adaptive.design import BATCHES_TO_BLAME
 from cesjax.adaptive.emulation import Emulation, Subspace, output_scales, regress
 from cesjax.adaptive.error import NOTICEABLE, ErrorModel, estimate_error
@@ -50,9 +52,9 @@ _RUNS_IF_CONSTANT = 15  # over the runs that agree: 60 pass, and leave a chance 
 class Part(NamedTuple):
     """An emulator of some outputs: transform⁻¹(observed components @ slopes + its prediction)."""
 
-    columns: np.ndarray  # which, among all the problem's
+    columns: Bool[Array, " d"]  # which, among all the problem's
     emulator: Emulator
-    slopes: np.ndarray
+    slopes: Float[Array, "k own"]
     transform: Transform | None
 
 
@@ -61,9 +63,9 @@ class Forecaster(NamedTuple):
 
     fit: Emulation
     parts: list[Part]  # the posterior's own emulator, and any for the other outputs
-    error: np.ndarray  # the covariance of the errors of all their components, in turn
+    error: Float[Array, "all all"]  # the covariance of the errors of all their components, in turn
 
-    def _given_data(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _given_data(self, latent: Array) -> tuple[Array, Array]:
         """The components' mean at each latent vector, and a root of their covariance, given y."""
         first, density = self.parts[0].emulator, self.fit.density
         parameters, cross = latent[:, : first.prior.size], self.error[: len(first.loadings)]
@@ -76,13 +78,11 @@ class Forecaster(NamedTuple):
         left = self.error - cross.T @ density.curvature(central) @ cross
         return np.hstack(means) + scores @ cross, covariance_root(left)
 
-    def _split(self, components: np.ndarray) -> list[np.ndarray]:
+    def _split(self, components: Array) -> list[np.ndarray]:
         ends = np.cumsum([len(part.emulator.loadings) for part in self.parts])
         return np.split(components, ends[:-1], axis=1)
 
-    def draw(
-        self, random: np.random.Generator | None, latent: np.ndarray, wanted: np.ndarray
-    ) -> np.ndarray:
+    def draw(self, random: np.random.Generator | None, latent: Array, wanted: Array) -> np.ndarray:
         """The `wanted` outputs, a mask, at each latent vector; without `random`, with no error."""
         means, root = self._given_data(latent)
         drawn = self._split(means + random.standard_normal(means.shape) @ root if random else means)
@@ -97,7 +97,7 @@ class Forecaster(NamedTuple):
             outputs[:, columns[wanted]] = values
         return outputs
 
-    def emulator_share(self, latent: np.ndarray) -> np.ndarray:
+    def emulator_share(self, latent: Array) -> np.ndarray:
         """The emulator's share of each output's variance, on the scale that is emulated."""
         means, root = self._given_data(latent)
         roots = self._split(root), self._split(covariance_root(np.atleast_2d(np.cov(means.T))))
@@ -111,7 +111,7 @@ class Forecaster(NamedTuple):
 
 
 def fit_forecaster(
-    problem: Problem, runs: Runs, outputs_sd: np.ndarray | None, fit: Emulation
+    problem: Problem, runs: Runs, outputs_sd: Array | None, fit: Emulation
 ) -> Forecaster:
     """Fit the emulators of the forecasts, on the runs that the posterior's own learnt from."""
     emulator, error = fit.subspace.whole_emulator(fit.emulator, problem.prior), fit.error
@@ -124,8 +124,8 @@ def fit_forecaster(
     if not len(columns := np.flatnonzero(~problem.measured & enough)):
         return Forecaster(fit, parts, error.covariance)
 
-    own = {"rows": np.arange(len(rows)), "latent": runs.latent[rows], "outputs_sd": None}
-    training = fit.training._replace(**own, cost=error.cost, is_ranked=np.array(True))
+    training = fit.training._replace(rows=np.arange(len(rows)), latent=runs.latent[rows])
+    training = training._replace(outputs_sd=None, cost=error.cost, is_ranked=np.array(True))
     near = _Near(problem.prior, training, np.flatnonzero(error.nearest))
     values, transform = _whole_outputs(near, *(x[rows][:, columns] for x in (runs.outputs, sound)))
     sd = None if outputs_sd is None else np.nan_to_num(outputs_sd[rows][:, columns])
@@ -163,7 +163,7 @@ def fit_forecaster(
 _error = step(estimate_error)
 
 
-def _unseen(problem: Problem, method: Regressor, runs: Training, whole: Emulator) -> np.ndarray:
+def _unseen(problem: Problem, method: Regressor, runs: Training, whole: Emulator) -> Array:
     """Each run's residual under 4-fold cross-validation, in the components of the `whole` fit.
 
     A LOO residual keeps the kernel that the run helped to choose, which a few runs beyond a
@@ -186,26 +186,26 @@ class _Near(NamedTuple):
     training: Training
     rows: np.ndarray
 
-    def inputs(self, rows: np.ndarray | slice) -> np.ndarray:
+    def inputs(self, rows: np.ndarray | slice) -> Array:
         """The regressors of a linear fit in the parameters; none if the runs are scarce."""
         latent, is_scarce = self.training.latent[rows], self.training.is_scarce
         return latent[:, :0] if is_scarce else over_rows(Prior.features, self.prior, latent)
 
-    def detrended(self, values: np.ndarray) -> tuple[np.ndarray, int]:
+    def detrended(self, values: Array) -> tuple[np.ndarray, int]:
         """The near rows less their linear fit in the parameters, and the degrees of freedom."""
         values, ones = values[self.rows], np.ones(len(self.rows))
         axes = np.linalg.qr(np.column_stack([ones, self.inputs(self.rows)])).Q
         return values - axes @ (axes.T @ values), max(len(values) - axes.shape[1], 1)
 
-    def about_a_plane(self, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def about_a_plane(self, outputs: Array) -> tuple[np.ndarray, np.ndarray]:
         """Each output's sd about a linear fit, and about its mean. Neither is zero."""
         (left, freedom), near = self.detrended(outputs), outputs[self.rows]
-        size = np.where(near[0], abs(near[0]), abs(outputs).max(axis=0))
+        size = np.where(near[0], np.abs(near[0]), np.abs(outputs).max(axis=0))
         spread = np.maximum(near.std(axis=0), _LEAST_SHARE**2 * np.where(size, size, 1))
         residual = np.linalg.norm(left, axis=0) / freedom**0.5
         return np.maximum(residual, _LEAST_SHARE * spread), spread
 
-    def as_training(self, outputs: np.ndarray, residual: np.ndarray) -> tuple[Problem, Training]:
+    def as_training(self, outputs: Array, residual: np.ndarray) -> tuple[Problem, Training]:
         """A problem and training set for other outputs of the same runs."""
         unit, training = _RESOLUTION * residual, self.training
         best = training.best._replace(outputs=outputs[0], noise=DiagonalNoise(unit, unit > 0))
@@ -214,9 +214,7 @@ class _Near(NamedTuple):
         return problem, training._replace(outputs=outputs, best=best)
 
 
-def _whole_outputs(
-    near: _Near, outputs: np.ndarray, sound: np.ndarray
-) -> tuple[np.ndarray, Transform | None]:
+def _whole_outputs(near: _Near, outputs: Array, sound: Array) -> tuple[Array, Transform | None]:
     """The outputs with their gaps filled, and the scales that suit them."""
     values = from_neighbours(near.training.latent, np.where(sound, outputs, 0), ~sound)
     residual = near.about_a_plane(values)[0]
@@ -226,7 +224,7 @@ def _whole_outputs(
     return values, output_scales(*near.as_training(values, residual), near.inputs(slice(None)))
 
 
-def _components(emulator: Emulator, training: Training, outputs: np.ndarray) -> np.ndarray:
+def _components(emulator: Emulator, training: Training, outputs: Array) -> Array:
     noise, transform = training.best.noise, emulator.transform
     values = outputs if transform is None else transform.forward(outputs)
     values = np.where(noise.observed, values - emulator.offset, 0)
@@ -234,7 +232,7 @@ def _components(emulator: Emulator, training: Training, outputs: np.ndarray) -> 
 
 
 def _slopes(
-    near: _Near, error: ErrorModel, scores: np.ndarray, values: np.ndarray, is_exact: bool
+    near: _Near, error: ErrorModel, scores: Array, values: Array, is_exact: bool
 ) -> tuple[np.ndarray, float]:
     """Regress forecasts on the uncertain observed components, by ridge regression.
 
@@ -271,7 +269,7 @@ def _joint_error(errors: list[ErrorModel], optimism: float) -> np.ndarray:
     return error
 
 
-def relative_errors(forecaster: Forecaster, runs: Runs, latent: np.ndarray) -> np.ndarray:
+def relative_errors(forecaster: Forecaster, runs: Runs, latent: Array) -> np.ndarray:
     """For each forecast, the emulator's error over its sd; zero for the other outputs.
 
     It is the greater of those in the user's units, which the tails rule, and in normal scores.

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cesjax._base.compiling import fetched
+from cesjax._base.tracing import Array
 from cesjax.adaptive.emulation import regress
 from cesjax.adaptive.training import Training
 from cesjax.emulators import Emulator, GaussianProcess
@@ -20,7 +21,7 @@ _MOST_PASSES = 8
 _SETTLED = 0.02  # in noise sd, or in the gaps' own sd if that is more
 
 
-def patterns_of(gaps: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def patterns_of(gaps: Array) -> list[tuple[Array, np.ndarray]]:
     """Each distinct column of this mask that has a gap, and the outputs that share it."""
     found: dict[bytes, list[int]] = {}
     packed = np.packbits(gaps, axis=0).T
@@ -29,7 +30,7 @@ def patterns_of(gaps: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(gaps[:, columns[0]], np.array(columns)) for columns in found.values()]
 
 
-def from_neighbours(latent: np.ndarray, outputs: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+def from_neighbours(latent: Array, outputs: Array, gaps: Array) -> Array:
     """The outputs, with each gap taken from the nearest run that has none there."""
     from scipy.spatial import KDTree  # slow to import
 
@@ -61,9 +62,7 @@ def patched(problem: Problem, runs: Runs) -> tuple[Runs, np.ndarray]:
     return runs, missing & ~runs.failed[:, None]
 
 
-def filled(
-    read: Callable[[np.ndarray], tuple[Problem, Training]], outputs: np.ndarray, gaps: np.ndarray
-) -> np.ndarray:
+def filled(read: Callable[[Array], tuple[Problem, Training]], outputs: Array, gaps: Array) -> Array:
     """Impute the `gaps` in the outputs by EM. `read` turns outputs into training runs.
 
     The gaps get draws, and not means, so that the LOO errors keep the size that whole runs would
@@ -88,7 +87,7 @@ def filled(
     return draws
 
 
-def _conditional(random: np.random.Generator, emulator: Emulator, gaps: np.ndarray) -> np.ndarray:
+def _conditional(random: np.random.Generator, emulator: Emulator, gaps: Array) -> Array:
     """The training outputs twice: with conditional means in their gaps, and with draws."""
     assert isinstance(emulator.regression, FittedGaussianProcess)
     block, count = emulator.regression.blocks, len(gaps)

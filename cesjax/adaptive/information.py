@@ -9,6 +9,7 @@ from scipy import linalg
 from scipy.special import ndtri
 
 from cesjax._base.display import as_text, listed
+from cesjax._base.tracing import Array
 from cesjax.likelihoods.problem import Problem
 from cesjax.priors.prior import Prior
 from cesjax.priors.region import Region
@@ -100,11 +101,11 @@ def _word(ratio: float) -> str:
     return "free" if ratio > _FREE else "fixed" if ratio < _FIXED else ""
 
 
-def identified(problem: Problem, latent: Float[np.ndarray, "n unknowns"]) -> Identified:
+def identified(problem: Problem, latent: Float[Array, "n unknowns"]) -> Identified:
     unknowns, size = problem.unknowns, problem.prior.size
     prior = prior_draws(unknowns, problem.region)
 
-    def linearised(u: np.ndarray) -> np.ndarray:
+    def linearised(u: Array) -> Array:
         """A correlated prior mixes the latent coordinates linearly, and then bends each value."""
         return unknowns.physical_values(_STEP * u) - unknowns.physical_values(-_STEP * u)
 
@@ -132,7 +133,7 @@ class Worth(dict[str, float]):
 
 
 def worth(
-    names: list[str], measurements: Float[np.ndarray, "n m"], targets: Float[np.ndarray, "n t"]
+    names: list[str], measurements: Float[Array, "n m"], targets: Float[Array, "n t"]
 ) -> Worth:
     """Rank measurements by their squared correlation with the targets.
 

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from cesjax._base.compiling import padded
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.likelihoods.problem import Problem
 from cesjax.likelihoods.simulators import usable
 from cesjax.stages.runs import Runs
@@ -18,20 +17,16 @@ from cesjax.stages.runs import Runs
 class PaddedLog(NamedTuple):
     """The run log in arrays of fixed capacity, with the runs in the order they were planned."""
 
-    latent: Float[AnyArray, "capacity p"]
-    outputs: Float[AnyArray, "capacity d"]  # NaN until the run is told
-    batch: Int[AnyArray, " capacity"]  # −1 until it is planned
-    told: Bool[AnyArray, " capacity"]
-    outputs_sd: Float[AnyArray, "capacity d"] | None = None  # the intrinsic noise, if it is stated
-    gaps: Bool[AnyArray, "capacity patterns"] | None = None  # in outputs that were then filled in
-    excess: Float[AnyArray, " capacity"] | None = (
-        None  # the misfit, if a learnt distribution gives it
-    )
+    latent: Float[Array, "capacity p"]
+    outputs: Float[Array, "capacity d"]  # NaN until the run is told
+    batch: Int[Array, " capacity"]  # −1 until it is planned
+    told: Bool[Array, " capacity"]
+    outputs_sd: Float[Array, "capacity d"] | None = None  # the intrinsic noise, if it is stated
+    gaps: Bool[Array, "capacity patterns"] | None = None  # in outputs that were then filled in
+    excess: Float[Array, " capacity"] | None = None  # the misfit, if a learnt distribution gives it
 
     @classmethod
-    def of(
-        cls, runs: Runs, outputs: np.ndarray, sd: np.ndarray | None, capacity: int
-    ) -> "PaddedLog":
+    def of(cls, runs: Runs, outputs: Array, sd: Array | None, capacity: int) -> "PaddedLog":
         """Pad these runs, taking their `outputs` from the argument. Failed runs get NaN."""
         told = np.arange(capacity) < len(runs)
         outputs = np.where(
@@ -64,17 +59,19 @@ class PaddedLog(NamedTuple):
         places = jnp.arange(len(latent))
         rows = jnp.where(places < count, self.planned + places, len(self.batch))
         return self._replace(
-            latent=self.latent.at[rows].set(latent, mode="drop"),
-            batch=self.batch.at[rows].set(self.batch.max() + 1, mode="drop"),
+            latent=jnp.asarray(self.latent).at[rows].set(latent, mode="drop"),
+            batch=jnp.asarray(self.batch).at[rows].set(self.batch.max() + 1, mode="drop"),
         )
 
     def with_outputs(self, ids: Int[Array, " n"], outputs: Float[Array, "n d"]) -> "PaddedLog":
         """The log with these runs told. An id that is not pending is passed over."""
-        is_pending = self.pending.at[ids].get(mode="fill", fill_value=False) & (ids >= 0)
+        is_pending = jnp.asarray(self.pending).at[ids].get(mode="fill", fill_value=False) & (
+            ids >= 0
+        )
         rows = jnp.where(is_pending, ids, len(self.batch))
         return self._replace(
-            outputs=self.outputs.at[rows].set(outputs, mode="drop"),
-            told=self.told.at[rows].set(True, mode="drop"),
+            outputs=jnp.asarray(self.outputs).at[rows].set(outputs, mode="drop"),
+            told=jnp.asarray(self.told).at[rows].set(True, mode="drop"),
         )
 
 
@@ -92,12 +89,12 @@ class Role(enum.IntEnum):
 class Plan(NamedTuple):
     """Runs to make."""
 
-    latent: np.ndarray
-    role: np.ndarray
-    original: np.ndarray  # the index of the run from which this one descends, or −1
+    latent: Float[Array, "n p"]
+    role: Int[Array, " n"]
+    original: Int[Array, " n"]  # the index of the run from which this one descends, or −1
 
     @classmethod
-    def of(cls, latent: np.ndarray, role: Role) -> "Plan":
+    def of(cls, latent: Array, role: Role) -> "Plan":
         return cls(latent, np.full(len(latent), role), np.full(len(latent), -1))
 
     def of_rows(self, rows: list[int] | slice) -> "Plan":
@@ -134,8 +131,8 @@ class History(NamedTuple):
     """The finished runs of a plain call, why each was made, and the last round's `Memory`."""
 
     runs: Runs
-    role: np.ndarray  # these two are those of each run's `Plan`
-    original: np.ndarray
+    role: Int[Array, " n"]  # these two are those of each run's `Plan`
+    original: Int[Array, " n"]
     memory: Memory = Memory()
 
     @classmethod

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
@@ -13,6 +12,7 @@ from cesjax._base.arguments import real_array
 from cesjax._base.axes import places, plain
 from cesjax._base.compiling import over_rows
 from cesjax._base.labels import labelled
+from cesjax._base.tracing import Array
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.likelihoods.problem import Problem
 
@@ -28,9 +28,9 @@ NO_LEVEL = (
 def draw_measurements(
     random: np.random.Generator,
     problem: Problem,
-    outputs: Float[np.ndarray, "n d"],
-    nuisance: Float[np.ndarray, "n q"],
-) -> Float[np.ndarray, "n d"]:
+    outputs: Float[Array, "n d"],
+    nuisance: Float[Array, "n q"],
+) -> Float[Array, "n d"]:
     """Each row of outputs with noise; NaN where the noise has no known level.
 
     An output with data gets a new observation. The others complete y itself, so correlated noise is
@@ -96,7 +96,7 @@ def held_out(problem: Problem, y_new: Any) -> Float[np.ndarray, " d"]:
         given, known = set(map(plain, own)), set(map(plain, labels))
         if strange := [label for label in own if plain(label) not in known]:
             raise ValueError(f"y_new has labels that y lacks: {strange!s:.200}.")
-        where = np.array([plain(label) in given for label in labels])
+        where: Array = np.array([plain(label) in given for label in labels])
         labels = tuple(np.array(labels, object)[where])
     else:
         where = ~problem.measured | (len(values) == size)
@@ -121,9 +121,9 @@ def held_out(problem: Problem, y_new: Any) -> Float[np.ndarray, " d"]:
 def scored(
     problem: Problem,
     new: Float[np.ndarray, " d"],
-    outputs: Float[np.ndarray, "n d"],
-    nuisance: Float[np.ndarray, "n q"],
-    measurements: Float[np.ndarray, "n d"],
+    outputs: Float[Array, "n d"],
+    nuisance: Float[Array, "n q"],
+    measurements: Float[Array, "n d"],
 ) -> Score:
     is_new, own = ~np.isnan(new), problem.likelihood
     if len(blank := np.flatnonzero(is_new & np.isnan(outputs).all(axis=0))):
@@ -136,7 +136,7 @@ def scored(
     inside = (np.clip(to, 0.05, 0.95) - np.clip(below, 0.05, 0.95)) / (to - below)
     width = np.diff(np.quantile(draws, [0.05, 0.95], axis=0), axis=0)
 
-    logs = np.full(len(outputs), np.nan)  # a Synthetic likelihood has none for its forecasts
+    logs: Array = np.full(len(outputs), np.nan)  # a Synthetic likelihood has none for its forecasts
     if not problem.is_synthetic:
         is_given, outputs = own.observed & (len(own.observations) == 1), np.nan_to_num(outputs)
         both = problem.likelihood_of(np.where(is_given, own.observations[0], new))
@@ -148,9 +148,7 @@ def scored(
     return Score(len(values), *means, float(logsumexp(logs, b=1 / len(logs))), is_bound)  # type: ignore
 
 
-def crps(
-    draws: Float[np.ndarray, "n d"], truth: Float[np.ndarray, " d"]
-) -> Float[np.ndarray, " d"]:
+def crps(draws: Float[Array, "n d"], truth: Float[np.ndarray, " d"]) -> Float[np.ndarray, " d"]:
     """The continuous ranked probability score of each column: E|x − truth| − E|x − x′|/2."""
     weights = (2 * np.arange(len(draws)) + 1 - len(draws)) / len(draws) ** 2
     return np.abs(draws - truth).mean(axis=0) - weights @ np.sort(draws, axis=0)

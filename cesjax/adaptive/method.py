@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from cesjax._base.arguments import check_count, check_instance, real_array
@@ -26,7 +25,16 @@ from cesjax._base.precision import (
 from cesjax._base.random import typed_key
 from cesjax._base.sealing import no_derivative
 from cesjax._base.sharding import to_host
-from cesjax._base.tracing import AnyArray, Jittable, PyTree, is_traced, nan_unless, tracing
+from cesjax._base.tracing import (
+    Array,
+    Flag,
+    Jittable,
+    PyTree,
+    Scalar,
+    is_traced,
+    nan_unless,
+    tracing,
+)
 from cesjax.adaptive.check import Misfit
 from cesjax.adaptive.design import Schedule, prior_design
 from cesjax.adaptive.draws import Surrogate, final_draws
@@ -54,8 +62,8 @@ class Batch(NamedTuple):
     """
 
     parameters: PyTree
-    ids: Int[AnyArray, " n"]
-    latent: Float[AnyArray, "n p"]
+    ids: Int[Array, " n"]
+    latent: Float[Array, "n p"]
 
 
 class _Latest(NamedTuple):
@@ -72,7 +80,7 @@ class _Contents(NamedTuple):
     schedule: Schedule
     log: PaddedLog
     latest: _Latest
-    is_due: Bool[Array, ""]  # whether a batch is complete, and has had no round
+    is_due: Flag  # whether a batch is complete, and has had no round
     is_narrow: Bool[Array, ""]  # whether any outputs were made in float32
 
     @property
@@ -87,7 +95,7 @@ class State(eqx.Module):
         pending: for each run that there is room for, whether it is planned and not yet told.
     """
 
-    pending: Bool[AnyArray, " capacity"]
+    pending: Bool[Array, " capacity"]
     contents: _Contents  # in float64, and packed if x64 is off
 
 
@@ -119,7 +127,7 @@ def _step(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return call
 
 
-def _is_narrow(outputs: AnyArray) -> np.ndarray:
+def _is_narrow(outputs: Array) -> np.ndarray:
     return np.asarray(bool(short_floats(outputs)) or tracing() and not x64_is_on())
 
 
@@ -169,7 +177,7 @@ class CES(Jittable):
         self,
         key: Array,
         problem: Problem,
-        budget: int | Int[AnyArray, ""] = 500,
+        budget: int | Int[Array, ""] = 500,
         *,
         batch_size: int | None = None,
         capacity: int | None = None,
@@ -181,7 +189,7 @@ class CES(Jittable):
         """
         if capacity is None or not is_traced(budget):
             check_count("budget", budget)
-            check_count("capacity", budget if capacity is None else capacity, budget)
+            check_count("capacity", budget if capacity is None else capacity, int(budget))
         if batch_size is not None:
             check_count("batch_size", batch_size)
         self._require_traceable(problem, budget)
@@ -192,7 +200,7 @@ class CES(Jittable):
         return _start(self, typed_key(key), bare, schedule, capacity or budget, np.False_)
 
     def of_runs(
-        self, key: Array, problem: Problem, latent: AnyArray, outputs: AnyArray, sd: AnyArray = None
+        self, key: Array, problem: Problem, latent: Array, outputs: Array, sd: Array | None = None
     ) -> State:
         """The finished state for runs that were made elsewhere, as `from_runs` needs it."""
         self._require_traceable(problem, count := len(latent))
@@ -200,7 +208,7 @@ class CES(Jittable):
         schedule, bare = Schedule.of(problem.prior.size, 0, None), problem.but(simulator=None)
         return _start(self, typed_key(key), bare, schedule, log, _is_narrow(outputs))
 
-    def _require_traceable(self, problem: Problem, runs: AnyArray) -> None:
+    def _require_traceable(self, problem: Problem, runs: Scalar) -> None:
         check_instance("problem", problem, Problem)
         size = problem.prior.size
         if problem.is_synthetic or size > MOST_IN_KERNEL or not self.regressor.is_traceable:
@@ -224,7 +232,7 @@ class CES(Jittable):
             size = int(state.pending.sum())
         return _ask(state.contents, size)
 
-    def tell(self, state: State, batch: Batch, outputs: Float[AnyArray, "n d"]) -> State:
+    def tell(self, state: State, batch: Batch, outputs: Float[Array, "n d"]) -> State:
         """Record the `outputs` of a batch, or of any part of one, in any order.
 
         They may have the labels of y. NaN marks a failed run, and runs that were told before are
@@ -235,7 +243,7 @@ class CES(Jittable):
         # Apart, so that a batch of a new size does not compile the round again.
         return _round_if_due(self, _record(state.contents, batch.ids, outputs, is_narrow).contents)
 
-    def done(self, state: State) -> Bool[AnyArray, ""]:
+    def done(self, state: State) -> Array | np.bool_:
         """Whether the check has passed, more runs cannot help, or the budget is spent."""
         return ~state.pending.any(axis=-1)
 

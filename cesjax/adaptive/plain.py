@@ -4,10 +4,11 @@ import contextlib
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
+from jaxtyping import Bool
 
 from cesjax._base.cache import compiling_ahead
 from cesjax._base.compiling import doubled_up, fetched, one_blas_thread, over_rows, padded
+from cesjax._base.tracing import Array
 from cesjax.adaptive import synthetic
 from cesjax.adaptive.design import Schedule
 from cesjax.adaptive.emulation import Emulation, emulate
@@ -31,13 +32,13 @@ _OUTCLASSED, _REST = np.log(2), 2.5  # a method that lost by more rests until th
 class Prepared(NamedTuple):
     """The runs, preprocessed for a round: without the forecasts, and with their gaps filled."""
 
-    columns: np.ndarray  # which of the outputs the likelihood needs
+    columns: Bool[Array, " d"]  # which of the outputs the likelihood needs
     problem: Problem
     runs: Runs
     log: PaddedLog
 
 
-def prepared(problem: Problem, runs: Runs, outputs_sd: np.ndarray | None = None) -> Prepared:
+def prepared(problem: Problem, runs: Runs, outputs_sd: Array | None = None) -> Prepared:
     problem, columns = problem.without_forecasts()
     runs = runs.with_outputs(runs.outputs[:, columns])
     problem = problem.observing(runs.outputs).but(simulator=None, labels=None, featured=())
@@ -46,7 +47,7 @@ def prepared(problem: Problem, runs: Runs, outputs_sd: np.ndarray | None = None)
     capacity = doubled_up(_least_capacity(problem.prior.size), len(runs))
     sd = None if outputs_sd is None else np.nan_to_num(outputs_sd[:, columns])
 
-    def log_of(outputs: np.ndarray) -> PaddedLog:
+    def log_of(outputs: Array) -> PaddedLog:
         return PaddedLog.of(runs, outputs, sd, capacity)
 
     if not gaps.any():
@@ -55,7 +56,7 @@ def prepared(problem: Problem, runs: Runs, outputs_sd: np.ndarray | None = None)
     whole = filled(
         lambda x: (problem, select_runs(problem, log_of(x), size, False)[0]), runs.outputs, gaps
     )
-    patterns = np.transpose([pattern for pattern, _ in patterns_of(gaps)])
+    patterns: Array = np.transpose([pattern for pattern, _ in patterns_of(gaps)])
     patterns = padded(patterns, capacity, doubled_up(4, patterns.shape[1]))
     return Prepared(
         columns, problem, runs.with_outputs(whole), log_of(whole)._replace(gaps=patterns)
@@ -142,7 +143,7 @@ def plain_round(
 
 
 def refitted(
-    problem: Problem, history: History, method: Regressor | None, outputs_sd: np.ndarray | None
+    problem: Problem, history: History, method: Regressor | None, outputs_sd: Array | None
 ) -> Emulation:
     """Fit the last round's emulator again, for a result that has kept only its runs."""
     given = prepared(problem, history.runs, outputs_sd)

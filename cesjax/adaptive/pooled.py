@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from cesjax._base.compiling import doubled_up, fetched, over_rows
 from cesjax._base.random import fold_in, generator, split
 from cesjax._base.sealing import sealed
-from cesjax._base.tracing import AnyArray, Jittable, PyTree
+from cesjax._base.tracing import Array, Jittable, PyTree
 from cesjax.adaptive.check import check, likelihood_scores, spread_of_sums
 from cesjax.adaptive.design import Schedule
 from cesjax.adaptive.emulation import Emulation, emulate
@@ -48,8 +47,8 @@ class Member(NamedTuple):
 
     density: ConstantErrorPosterior
     unknowns: Prior
-    mode: Float[AnyArray, " p"]  # under a prior of N(0, I)
-    curvature: Float[AnyArray, "p p"]  # there, without that prior's
+    mode: Float[Array, " p"]  # under a prior of N(0, I)
+    curvature: Float[Array, "p p"]  # there, without that prior's
 
 
 class PooledPosterior(Jittable):
@@ -67,9 +66,7 @@ class PooledPosterior(Jittable):
     free: tuple[int, ...] = eqx.field(static=True)  # the unknowns that are not common
 
     @classmethod
-    def of(
-        cls, model: Hierarchy, members: Sequence[Member], is_common: np.ndarray
-    ) -> "PooledPosterior":
+    def of(cls, model: Hierarchy, members: Sequence[Member], is_common: Array) -> "PooledPosterior":
         stacks: dict[object, list[int]] = {}
         for index, member in enumerate(members):
             leaves, structure = jax.tree.flatten(member)
@@ -277,7 +274,7 @@ def _hyper_shift(
         places = standardised(anchors, anchors)
         weights = np.zeros((len(anchors), len(statistics), len(fit.error.covariance)))
         for own, found in members:
-            closest = nearest(standardised(found.parameters, anchors), places, np.True_)
+            closest = nearest(standardised(found.parameters, anchors), places, np.array(True))
             slopes = likelihood_scores(own.density, found.particles)
             np.add.at(weights, closest, statistics.T[:, :, None] * slopes[:, None] / len(hyper))
         spread = spread_of_sums(fit.emulator, anchors, weights.swapaxes(0, 1))

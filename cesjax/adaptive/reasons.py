@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 from scipy.special import ndtri
 
+from cesjax._base.tracing import Array
 from cesjax.adaptive.check import Misfit
 from cesjax.adaptive.log import History
 from cesjax.adaptive.plain import prepared
@@ -90,7 +91,7 @@ def explained(
         "ess": posterior.unknowns.flatten(posterior.ess).min(),
     }
     faults = [
-        Fault(cast(Kind, kind), float(x), limit, MESSAGES[kind].format(x, **words))
+        Fault(cast(Kind, kind), float(x), float(limit), MESSAGES[kind].format(x, **words))
         for kind, x, limit in zip(measures._fields, measures, LIMITS)
         if not x <= limit
     ]
@@ -130,7 +131,7 @@ def _unfitted(whole: Problem, history: History, misfit: Misfit) -> str:
     y, ends = likelihood.observations.mean(axis=0), (outputs.min(axis=0), outputs.max(axis=0))
     nuisance = best_fit(problem, runs).nuisance.mode
 
-    def pooled(scores: np.ndarray) -> np.ndarray:
+    def pooled(scores: Array) -> np.ndarray:
         return np.where(np.isnan(scores), 0, scores).sum(axis=0) / len(scores) ** 0.5
 
     def worst(sizes: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ import warnings
 from typing import Any
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_count
@@ -26,7 +25,7 @@ from cesjax._base.display import (
 )
 from cesjax._base.precision import in_float64
 from cesjax._base.random import generator, typed_key
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.adaptive.advice import Patterns, advice, excess_noise, patterns
 from cesjax.adaptive.arviz import check_attributes, data_groups, predictions
 from cesjax.adaptive.check import identical_share
@@ -81,13 +80,13 @@ class Result(Posterior):
     check: Check
     noisy: bool
     methods: dict[str, str]
-    fitted: np.ndarray | None  # these two are None in a result that was stored without them
-    residuals: np.ndarray | None
+    fitted: Float[Array, " d"] | None  # these two are None in a result that was stored without them
+    residuals: Float[Array, "repeats d"] | None
     history: History
-    log_likelihood: np.ndarray | None  # the emulator's, at each draw
+    log_likelihood: Array | None  # the emulator's, at each draw
     regressor: Regressor | None  # the emulator's method; None if it was the user's, and is lost
-    outputs_sd: np.ndarray | None = None  # the intrinsic noise of each run, if the user stated it
-    intrinsic_variance: np.ndarray | None = (
+    outputs_sd: Array | None = None  # the intrinsic noise of each run, if the user stated it
+    intrinsic_variance: Array | None = (
         None  # of a run's components, in variances of a datum's noise
     )
     emulation: Emulation | None = None  # that of the last round; a stored result fits it again
@@ -128,16 +127,16 @@ class Result(Posterior):
         return forecast_check(self.problem, self.check, errors)
 
     @property
-    def _some_draws(self) -> np.ndarray:
+    def _some_draws(self) -> Array:
         return self._affordable(_SUMMARISED, 1)
 
-    def _drawn(self, draws: int) -> np.ndarray:
+    def _drawn(self, draws: int) -> Array:
         """Evenly spaced latent draws, repeated if the chains have too few."""
         check_count("draws", draws)
         latent = self.spaced(None)
         return latent[np.arange(draws) * len(latent) // draws]
 
-    def _affordable(self, draws: int, width: int) -> np.ndarray:
+    def _affordable(self, draws: int, width: int) -> Array:
         """Up to `draws` latent draws, but few enough that `width` values of each fit in memory."""
         most = max(MOST_VALUES // width, _LEAST_DRAWS)
         return self.spaced(min(draws, most, self.latent[..., 0].size))
@@ -238,7 +237,7 @@ class Result(Posterior):
     @in_float64
     def predictive(
         self, key: Array, draws: int = 1000, *, simulator: bool = False
-    ) -> Float[np.ndarray, "draws d"]:
+    ) -> Float[Array, "draws d"]:
         """Draws of a measurement of each output, with data or without: `forecast` plus noise.
 
         An output with data gets a new observation. For one without, correlated noise is drawn
@@ -262,9 +261,7 @@ class Result(Posterior):
 
     @in_float64
     @on_cpu()
-    def _measured(
-        self, random: np.random.Generator, latent: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _measured(self, random: np.random.Generator, latent: Array) -> tuple[Array, Array]:
         """Draws of all the outputs, and of their measurements."""
         problem = self.problem
         outputs = self._forecast(random, latent, np.ones(problem.likelihood.size, bool))
@@ -337,7 +334,7 @@ class Result(Posterior):
         return worth([names[i] for i in free], measurements[:, free], targets)
 
     @in_float64
-    def _emulated_runs(self, random: np.random.Generator, latent: np.ndarray) -> np.ndarray:
+    def _emulated_runs(self, random: np.random.Generator, latent: Array) -> np.ndarray:
         return widened(draw_runs(random, self._fit, latent), self.problem.without_forecasts()[1])
 
     @in_float64
@@ -360,7 +357,7 @@ class Result(Posterior):
 
     @in_float64
     def _forecast(
-        self, random: np.random.Generator, latent: np.ndarray, wanted: np.ndarray
+        self, random: np.random.Generator, latent: Array, wanted: np.ndarray
     ) -> np.ndarray:
         """Draw these outputs.
 
@@ -414,7 +411,7 @@ class Result(Posterior):
 
     @property
     def _never_given(self) -> np.ndarray:
-        return np.isnan(self.runs.outputs).all(axis=0)
+        return np.all(np.isnan(self.runs.outputs), axis=0)
 
     def table(self, truth: PyTree = None) -> str:
         """The grade, the parameters, any forecasts, the cost and the verdict's reasons."""

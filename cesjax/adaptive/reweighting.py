@@ -4,13 +4,13 @@ import dataclasses
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.special import softmax
 
 from cesjax._base.arguments import check_count, check_instance
 from cesjax._base.display import tagged
 from cesjax._base.precision import in_float64
 from cesjax._base.random import generator, typed_key
+from cesjax._base.tracing import Array
 from cesjax.adaptive.result import Result
 from cesjax.adaptive.verdict import INACCURACIES, Check, Fault, warn_if_failed
 from cesjax.samplers.chains import diagnostics

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float, Int
 
 from cesjax._base.compiling import fetched
 from cesjax._base.random import split
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.adaptive import synthetic
 from cesjax.adaptive.check import Misfit, check
 from cesjax.adaptive.design import Schedule, decide, error_dominates, next_design
@@ -43,8 +42,8 @@ class Round(NamedTuple):
     tempering: Tempering | None
     misfit: Misfit
     measures: Measures
-    points: Float[AnyArray, "most p"]
-    batch_size: Int[AnyArray, ""]  # how many of those to run; zero once more runs cannot help
+    points: Float[Array, "most p"]
+    batch_size: Int[Array, ""]  # how many of those to run; zero once more runs cannot help
     rival: Emulation | None = None  # the emulator that lost, if there were two
 
 
@@ -55,7 +54,7 @@ def one_round(
     regressors: Sequence[Regressor],
     schedule: Schedule,
     log: PaddedLog,
-    draws: AnyArray = None,
+    draws: Array | None = None,
 ) -> Round:
     """Emulate, sample, check, and plan the next batch. Of two `regressors`, the better is used."""
     explore_key, design_key = split(key)
@@ -124,7 +123,8 @@ def _plan(
     # A plateau that the emulator has learnt does no harm. Otherwise it is the likely cause.
     matters = has_fault(measures._replace(identical=0.0), LIMITS) | (measures.identical > 0.9)
     measures = measures._replace(identical=measures.identical * matters)
-    points, count = found.parameters[:0], jnp.zeros((), int)
+    points = found.parameters[:0]
+    count: Array = jnp.zeros((), int)
     if schedule.can_run:
         is_settled = ~error_dominates(fit, found) & (measures.untested == 0)
         has_stalled = is_settled & schedule.has_stalled(log.planned, fit.cost, misfit)

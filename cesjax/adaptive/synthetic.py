@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from cesjax._base.compiling import fetched, over_rows
+from cesjax._base.tracing import Array
 from cesjax.adaptive.check import Misfit, depth
 from cesjax.adaptive.emulation import Emulation, emulate
 from cesjax.adaptive.exploration import Exploration
@@ -53,7 +54,7 @@ def with_rough_noise(problem: Problem, runs: Runs) -> Problem:
 
 
 def _with_noise(problem: Problem, covariance: np.ndarray) -> Problem:
-    size = abs(problem.likelihood.observations).max(axis=0)
+    size = np.abs(problem.likelihood.observations).max(axis=0)
     blank = np.where(size > 0, _LEAST_SHARE * size, 1) ** 2 * (covariance.diagonal() == 0)
     return problem.with_learnt_noise(covariance + np.diag(blank))
 
@@ -83,7 +84,7 @@ def with_learnt_noise(
     return _with_noise(rough, covariance), log._replace(outputs_sd=sd, excess=excess - excess.min())
 
 
-def _left_out(fit: Emulation) -> np.ndarray:
+def _left_out(fit: Emulation) -> Array:
     outputs = fit.training.outputs[fit.training.works]
     return residuals_about(fit.emulator, outputs, left_out_means(fit))
 
@@ -95,8 +96,8 @@ def with_run_distribution(fit: Emulation) -> Emulation:
     # Enough runs for a few slopes count fully, and the others less as they lie farther out.
     enough = np.sort(cost)[: 10 * problem.prior.size + 20].max()
     weights = 1 / np.clip(cost / max(enough, training.best.margin), 1, 1e6)
-    runs = training.latent[training.works], training.outputs[training.works]
-    fitted = fit_run_distribution(*runs, _left_out(fit), weights)
+    latent, outputs = training.latent[training.works], training.outputs[training.works]
+    fitted = fit_run_distribution(latent, outputs, _left_out(fit), weights)
     density = SyntheticPosterior(
         fit.emulator, problem.likelihood, None, fitted.dist, region=problem.region
     )
@@ -113,7 +114,7 @@ def check_synthetic(
     particles, best = found.particles[::2], found.log_likelihood.argmax()
     statistics = moment_statistics(particles, found.particles)
     weights = np.tile(statistics - statistics.mean(axis=1, keepdims=True), len(y)) / len(particles)
-    residuals = np.vstack(residuals_about(emulator, y[:, None], found.components[::2]))
+    residuals = np.vstack([*residuals_about(emulator, y[:, None], found.components[::2])])
     variance = fit.synthetic.variance_of_sums(residuals, np.tile(particles, (len(y), 1)), weights)
     shift = np.sqrt(measures.emulator_uncertainty**2 + variance.max())
 
@@ -134,7 +135,7 @@ def check_synthetic(
     return measures, Misfit(emulator.outputs(mean), scores, chi_square, values, tail)
 
 
-def draw_runs(random: np.random.Generator, fit: Emulation, latent: np.ndarray) -> np.ndarray:
+def draw_runs(random: np.random.Generator, fit: Emulation, latent: Array) -> Array:
     """Draw the outputs of one emulated run at each latent vector."""
     assert fit.synthetic is not None
     emulator, dist, latent = fit.emulator, fit.synthetic.dist, fit.subspace.projected(latent)
@@ -149,9 +150,7 @@ class SmoothTest(NamedTuple):
 
     outputs: np.ndarray  # those that fail it, worst first
     divergence: float  # of the worst, less what chance could give
-    coverage: (
-        float | None
-    )  # of the worst parameter's 90% intervals; measured if the distribution fails
+    coverage: float | None  # of the worst parameter's 90% intervals; measured if the test fails
     limit: float = _MOST_DIVERGENCE
 
     @property
@@ -160,7 +159,7 @@ class SmoothTest(NamedTuple):
         return (self.coverage or 0) >= _LEAST_COVERAGE
 
 
-def left_out_means(fit: Emulation) -> np.ndarray:
+def left_out_means(fit: Emulation) -> Array:
     """The components at each training run, as the other runs predict them."""
     return (fit.emulator.scores - fit.error.residuals)[fit.training.works]
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from cesjax._base.display import abridged
 from cesjax._base.precision import in_float64, widened
 from cesjax._base.sharding import to_host
-from cesjax._base.tracing import AnyArray, PyTree, has_values, is_traced
+from cesjax._base.tracing import Array, PyTree, has_values, is_traced
 from cesjax.adaptive.check import Misfit
 from cesjax.adaptive.log import History, PaddedLog
 from cesjax.adaptive.reasons import explained
@@ -51,9 +51,9 @@ class TracedResult(Posterior):
     packed_problem: Problem  # without the user's functions, which may hold values of their trace
     log: PaddedLog
     best: Misfit
-    log_likelihood: Float[AnyArray, " draws"]
-    intrinsic: Float[AnyArray, " k"]
-    is_rounded: Bool[AnyArray, ""]
+    log_likelihood: Float[Array, " draws"]
+    intrinsic: Float[Array, " k"]
+    is_rounded: Bool[Array, ""]
     regressor: Regressor
     sampler_name: str = dataclasses.field(metadata={"static": True})
     can_run: bool = dataclasses.field(metadata={"static": True})
@@ -69,11 +69,11 @@ class TracedResult(Posterior):
         return self._alone.check if self._is_one else self.verdict
 
     @property
-    def n_runs(self) -> Int[AnyArray, "..."]:
+    def n_runs(self) -> Int[Array, "..."]:
         return self.log.told.sum(axis=-1)
 
     @property
-    def n_batches(self) -> Int[AnyArray, "..."]:
+    def n_batches(self) -> Int[Array, "..."]:
         return (self.log.told * (self.log.batch + 1)).max(axis=-1)
 
     def __len__(self) -> int:
@@ -131,7 +131,7 @@ def _as_result(one: TracedResult) -> Result:
     history, measures = History.of(runs), one.verdict.measures
     if measures.failures > 1:
         message = _ROUNDED if one.is_rounded else _NOTHING_LEARNT
-        check = Check((Fault("failures", 1.0, LIMITS.failures, message),))
+        check = Check((Fault("failures", 1.0, float(LIMITS.failures), message),))
     else:
         check = explained(measures, problem, history, one, one.best, one.can_run)
     return Result(

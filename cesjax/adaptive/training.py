@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from cesjax._base.compiling import quick_jit
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.adaptive.log import PaddedLog
 from cesjax.emulators import Regressor
 from cesjax.likelihoods.problem import Problem
@@ -24,22 +23,20 @@ _PADDINGS = 4 ** np.arange(5, 9)  # for a method whose rows cost less than a com
 class Training(NamedTuple):
     """The runs that an emulator learns from, best first. Padding comes last."""
 
-    rows: Int[AnyArray, " n"]  # of the log
-    latent: Float[AnyArray, "n p"]
-    outputs: Float[AnyArray, "n d"]  # zero where there is no datum
-    outputs_sd: Float[AnyArray, "n d"] | None
-    batch: Int[AnyArray, " n"]
-    works: Bool[AnyArray, " n"]  # False for padding
-    cost: Float[AnyArray, " n"]  # twice the negative log posterior, less its least value
-    is_ranked: Bool[AnyArray, ""]  # whether that cost is free of each run's own noise
-    remoteness: Float[
-        AnyArray, " n"
-    ]  # the log of a run's distance from the data; zero if it is near
+    rows: Int[Array, " n"]  # of the log
+    latent: Float[Array, "n p"]
+    outputs: Float[Array, "n d"]  # zero where there is no datum
+    outputs_sd: Float[Array, "n d"] | None
+    batch: Int[Array, " n"]
+    works: Bool[Array, " n"]  # False for padding
+    cost: Float[Array, " n"]  # twice the negative log posterior, less its least value
+    is_ranked: Bool[Array, ""]  # whether that cost is free of each run's own noise
+    remoteness: Float[Array, " n"]  # the log of a run's distance from the data; zero if it is near
     best: BestFit
     is_scarce: bool  # whether there are many parameters, and few runs for each
 
     @property
-    def weights(self) -> Float[AnyArray, " n"]:
+    def weights(self) -> Float[Array, " n"]:
         return self.works * np.e**-self.remoteness
 
 

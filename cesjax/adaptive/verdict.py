@@ -12,7 +12,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool
 
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, Scalar, namespace
 
 Kind = Literal[
     "untested",
@@ -55,20 +55,20 @@ _ROUGH = "its intervals held in a test on the runs, but they may be too wide and
 class Measures(NamedTuple):
     """Each is a number that grows with the fault of its name. docs/check.md explains them."""
 
-    identical: AnyArray = 0.0  # the share of the runs with another's outputs, if that may matter
-    misfit: AnyArray = 0.0  # −log₁₀ of the chance that noise and error leave residuals as large
-    search: AnyArray = 0.0  # one, if there is a misfit and more runs may still find a better fit
-    failures: AnyArray = 0.0  # the share of the posterior where runs may fail
-    other_mode: AnyArray = 0.0  # how many modes may rival the best, where the emulator is unsure
-    untested: AnyArray = 0.0  # how many more runs the posterior needs within it
-    emulator_error: AnyArray = 0.0  # the shift by LOO errors in the log likelihood
-    emulator_uncertainty: AnyArray = 0.0  # the shift by the emulator's variance and the widening
-    roughness: AnyArray = 0.0  # the share of the posterior beside runs with outlying LOO residuals
-    coverage: AnyArray = 0.0  # the share of the posterior beyond all the runs
-    understated: AnyArray = 0.0  # the shift of the widened posterior, by the emulator's variance
-    mixing: AnyArray = 0.0  # the greatest R-hat less one; infinite if effective draws are too few
-    sampler: AnyArray = 0.0  # the shift of the final draws from the particles that were checked
-    budget: AnyArray = 0.0  # one, if it ran out while more runs could still help
+    identical: Scalar = 0.0  # the share of the runs with another's outputs, if that may matter
+    misfit: Scalar = 0.0  # −log₁₀ of the chance that noise and error leave residuals as large
+    search: Scalar = 0.0  # one, if there is a misfit and more runs may still find a better fit
+    failures: Scalar = 0.0  # the share of the posterior where runs may fail
+    other_mode: Scalar = 0.0  # how many modes may rival the best, where the emulator is unsure
+    untested: Scalar = 0.0  # how many more runs the posterior needs within it
+    emulator_error: Scalar = 0.0  # the shift by LOO errors in the log likelihood
+    emulator_uncertainty: Scalar = 0.0  # the shift by the emulator's variance and the widening
+    roughness: Scalar = 0.0  # the share of the posterior beside runs with outlying LOO residuals
+    coverage: Scalar = 0.0  # the share of the posterior beyond all the runs
+    understated: Scalar = 0.0  # the shift of the widened posterior, by the emulator's variance
+    mixing: Scalar = 0.0  # the greatest R-hat less one; infinite if effective draws are too few
+    sampler: Scalar = 0.0  # the shift of the final draws from the particles that were checked
+    budget: Scalar = 0.0  # one, if it ran out while more runs could still help
 
 
 LIMITS = Measures(
@@ -91,7 +91,7 @@ _TOLERATED = LIMITS._replace(
 )
 
 
-def has_fault(measures: Measures, limits: Measures) -> Bool[AnyArray, ""]:
+def has_fault(measures: Measures, limits: Measures) -> Bool[Array, ""]:
     """Whether any measure is beyond its limit, or NaN."""
     return ~(namespace(measures).array(measures) <= np.array(limits)).all()
 
@@ -106,8 +106,8 @@ class Verdict(eqx.Module):
     """
 
     measures: Measures
-    passed: Bool[AnyArray, "..."]
-    unreliable: Bool[AnyArray, "..."]
+    passed: Bool[Array, "..."]
+    unreliable: Bool[Array, "..."]
 
     @classmethod
     def of(cls, measures: Measures) -> "Verdict":

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-from jax import Array
 
+from cesjax._base.tracing import Array
 from cesjax.drivers.run import run
 from cesjax.emulators import Emulator, GaussianProcess
 from cesjax.kalman import EKS

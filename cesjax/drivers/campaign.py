@@ -4,13 +4,13 @@ import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jax import Array
+import numpy as np
 
 from cesjax._base.arguments import check_count
 from cesjax._base.errors import SimulatorError, as_output
 from cesjax._base.precision import in_float64
 from cesjax._base.random import member_seeds
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.adaptive.method import CES
 from cesjax.adaptive.result import Result
 from cesjax.adaptive.verdict import warn_if_failed
@@ -155,7 +155,7 @@ class Campaign:
             news = [
                 id
                 for id, old in before.items()
-                if old is None or batches.is_news(id, old, runs[id].output, replace)
+                if old is None or batches.is_news(id, np.asarray(old), runs[id].output, replace)
             ]
             for id in news:
                 loop.run_log.put(id, runs[id].output, error)

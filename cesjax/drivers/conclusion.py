@@ -4,10 +4,10 @@ import dataclasses
 import math
 
 import numpy as np
-from jax import Array
 
 from cesjax._base.compiling import over_rows, widened
 from cesjax._base.random import generator
+from cesjax._base.tracing import Array
 from cesjax.adaptive.draws import LEAST_EFFECTIVE, Draws, Surrogate, compared, final_draws
 from cesjax.adaptive.log import History
 from cesjax.adaptive.method import CES

@@ -19,7 +19,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from cesjax._base.axes import Labels, flat_axis
 from cesjax._base.devices import PREALLOCATE, children_share_gpu, on_callers_device
@@ -33,7 +32,7 @@ from cesjax._base.errors import (
 )
 from cesjax._base.labels import labelled
 from cesjax._base.random import member_seeds
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.io.directory import REPEATS
 from cesjax.likelihoods.problem import Problem
 from cesjax.likelihoods.simulators import External, Place
@@ -171,11 +170,11 @@ class ExternalRunner(Runner):
         self.executor = simulator.executor
         self.has_worked = False
         self.first_labels: Labels = None
-        self._added: list[tuple[int, Place, np.ndarray]] = []  # that no stream has taken up yet
+        self._added: list[tuple[int, Place, Array]] = []  # that no stream has taken up yet
         self._unread: set[Future] = set()
 
     def add(
-        self, key: Array, latent: np.ndarray, batch: int, members: Sequence[int], first: int
+        self, key: Array, latent: Array, batch: int, members: Sequence[int], first: int
     ) -> None:
         """Add runs to the stream in progress, or to the next. Their numbers start at `first`."""
         size, labels = self.problem.likelihood.size, self.problem.labels
@@ -193,7 +192,7 @@ class ExternalRunner(Runner):
     def stream(
         self,
         key: Array,
-        latent: np.ndarray,
+        latent: Array,
         batch: int,
         members: Sequence[int],
         repeats: Sequence[Repeat] = (),
@@ -220,7 +219,7 @@ class ExternalRunner(Runner):
     def _outcomes(
         self,
         key: Array,
-        latent: np.ndarray,
+        latent: Array,
         batch: int,
         members: Sequence[int],
         repeats: Sequence[Repeat],

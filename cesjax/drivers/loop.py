@@ -7,14 +7,13 @@ from collections.abc import Callable, Generator, Iterator
 
 import jax
 import numpy as np
-from jax import Array
 
 from cesjax._base.arguments import check_count, check_instance
 from cesjax._base.compiling import doubled_up, fetched
 from cesjax._base.devices import on_cpu
 from cesjax._base.errors import SimulatorError
 from cesjax._base.random import fold_in, generator, split, typed_key
-from cesjax._base.tracing import AnyArray, refuse_tracing
+from cesjax._base.tracing import Array, Flag, refuse_tracing
 from cesjax.adaptive.design import (
     BATCHES_TO_BLAME,
     Schedule,
@@ -301,7 +300,7 @@ class _Planner:
         is_blamed = last.measures.misfit > LIMITS.misfit and self.left >= search.usual_cost
         return self._searching(search, 1) if is_blamed or search.has_begun else None
 
-    def _design(self, last: Round, grows_fast: AnyArray) -> Plan:
+    def _design(self, last: Round, grows_fast: Flag) -> Plan:
         """The first of the round's points, without those whose place a pending run has taken."""
         loop, runs, subspace = self.loop, self.history.runs, last.fit.subspace
         count = int(self.schedule.next_batch(len(runs) + self.late, len(last.fit.cost), grows_fast))

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from cesjax._base.arguments import check_count
 from cesjax._base.display import abridged
 from cesjax._base.precision import in_float64
+from cesjax._base.tracing import Array
 from cesjax.adaptive.result import Result
 from cesjax.drivers.dispatch import ExternalSimulator
 from cesjax.drivers.programs import Program

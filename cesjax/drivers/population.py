@@ -8,13 +8,13 @@ import pickle
 from collections.abc import Iterable
 
 import numpy as np
-from jax import Array
 from tqdm import tqdm
 
 from cesjax._base.arguments import check_count, check_instance
 from cesjax._base.compiling import over_rows
 from cesjax._base.devices import on_cpu
 from cesjax._base.random import fold_in, split, typed_key
+from cesjax._base.tracing import Array
 from cesjax.adaptive.design import Schedule
 from cesjax.adaptive.draws import Draws, Surrogate, final_draws
 from cesjax.adaptive.log import History, Memory, Plan, Role

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Real
 from numpy.typing import ArrayLike
 from tqdm import tqdm
@@ -21,7 +20,7 @@ from cesjax._base.precision import in_float64
 from cesjax._base.random import split, typed_key
 from cesjax._base.sealing import no_derivative
 from cesjax._base.tracing import (
-    AnyArray,
+    Array,
     PyTree,
     namespace,
     nan_unless,
@@ -231,7 +230,7 @@ def from_runs(
     key: Array,
     problem: Problem,
     parameters: PyTree,
-    outputs: Real[AnyArray, "n d"],
+    outputs: Real[Array, "n d"],
     *,
     outputs_sd: ArrayLike | None = None,
     emulator: Regressor | None = None,
@@ -269,8 +268,8 @@ def from_runs(
 
 
 def _read(
-    problem: Problem, parameters: PyTree, outputs: AnyArray, outputs_sd: ArrayLike | None
-) -> tuple[Runs, AnyArray]:
+    problem: Problem, parameters: PyTree, outputs: Array, outputs_sd: ArrayLike | None
+) -> tuple[Runs, Array | None]:
     runs = Runs.from_arrays(problem, parameters, outputs)
     if outputs_sd is None:
         return runs, None
@@ -292,7 +291,7 @@ def _plain(key: Array, problem: Problem, given: tuple, method: CES) -> Result:
     return dataclasses.replace(result, outputs_sd=sd)
 
 
-def _stated_noise(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> AnyArray:
+def _stated_noise(problem: Problem, parameters: PyTree, given: Any, runs: Runs) -> Array:
     """Check `outputs_sd`, and broadcast it to the shape of the outputs.
 
     It may be NaN where they are, and for forecasts.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cesjax._base.tracing import Array
 from cesjax.adaptive.log import History, Memory, Plan, Role
 from cesjax.io.directory import RunDirectory, member_name
 from cesjax.likelihoods.problem import Problem
@@ -20,7 +21,7 @@ class OpenBatch(NamedTuple):
     number: int
     first: int  # the id of its first run
     plan: Plan
-    parameters: np.ndarray  # in physical units, flattened
+    parameters: Array  # in physical units, flattened
     outcomes: dict[int, Outcome]  # by member
 
     @property
@@ -145,7 +146,7 @@ class RunLog:
             for id in batch.pending:
                 self.record(id, Outcome(id, runs.outputs[id], runs.errors[id], seeds[id]))
 
-    def output_of(self, id: int) -> np.ndarray | None:
+    def output_of(self, id: int) -> Array | None:
         """The output of the run with this id; None if it is awaited."""
         if id < len(self.history.runs):
             return self.history.runs.outputs[id]

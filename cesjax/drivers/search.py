@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from cesjax._base.tracing import Array
 from cesjax.adaptive.check import trimmed_squares
 from cesjax.adaptive.log import History, Plan, Role
 from cesjax.adaptive.plain import Prepared
@@ -37,7 +38,7 @@ class Objective(NamedTuple):
     from a plateau, where the outputs do not depend on it.
     """
 
-    latent: np.ndarray
+    latent: Array
     residuals: np.ndarray  # whitened; NaN if the run failed
 
     def inflation(self, rows: np.ndarray | int | slice) -> np.ndarray:
@@ -82,7 +83,7 @@ class _Quadratic(NamedTuple):
         is_too_long = np.linalg.norm(steps[:-1], axis=1) > radius
         return self.axes @ steps[is_too_long.sum()]
 
-    def gain(self, step: np.ndarray) -> float:
+    def gain(self, step: Array) -> float:
         step = step @ self.axes
         return float(-(2 * self.gradient + self.curvatures * step) @ step)
 
@@ -92,7 +93,7 @@ class Optimisation(NamedTuple):
 
     start: int  # these two are rows of the runs
     best: int
-    trial: np.ndarray | None  # the centre of the next step; None if the optimisation has ended
+    trial: Array | None  # the centre of the next step; None if the optimisation has ended
     spacing: float  # of its neighbours
     made: int  # of that step's p + 1 runs
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from cesjax._base.linalg import principal_axes
 from cesjax._base.precision import by_precision, least_scale
-from cesjax._base.tracing import AnyArray, is_traced, namespace
+from cesjax._base.tracing import Array, Flag, Scalar, is_traced, namespace
 from cesjax.likelihoods.likelihood import Domain
 from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, Noise
 
@@ -41,11 +41,11 @@ class Transform(eqx.Module):
     So near the data an error has the same size on either scale, and one noise whitens both.
     """
 
-    scale: AnyArray  # (d,): a `Scale`
-    knee: AnyArray  # of ASINH; for LOG and LOGIT, the floor
-    stretch: AnyArray
+    scale: Int[Array, " d"]  # a `Scale`
+    knee: Float[Array, " d"]  # of ASINH; for LOG and LOGIT, the floor
+    stretch: Float[Array, " d"]
 
-    def __init__(self, scale: AnyArray, typical: AnyArray, knee: AnyArray = 0.0) -> None:
+    def __init__(self, scale: Array, typical: Array, knee: Scalar = 0.0) -> None:
         xp = namespace(scale, typical, knee)
         size = xp.abs(1.0 * typical)
         size = xp.maximum(size, least_scale(size))
@@ -53,7 +53,7 @@ class Transform(eqx.Module):
         self.scale, self.knee = scale, xp.maximum(knee, _FLOOR * size)
         self.stretch = xp.hypot(self.knee, size)
 
-    def forward(self, outputs: AnyArray) -> AnyArray:
+    def forward(self, outputs: Array) -> Array:
         xp = namespace(self, outputs)
         log = xp.log(xp.abs(outputs) + self.knee)
         logit = log - xp.log(xp.abs(1 - outputs) + self.knee)
@@ -61,30 +61,30 @@ class Transform(eqx.Module):
             outputs, *(self.stretch * t for t in (log, logit, xp.arcsinh(outputs / self.knee)))
         )
 
-    def inverse(self, values: AnyArray) -> AnyArray:
+    def inverse(self, values: Array) -> Array:
         xp = namespace(self, values)
         most = by_precision(exponent := xp.divide(values, self.stretch), *_MOST_EXPONENT)
         power = xp.exp(xp.clip(exponent, -most, most))
         return self._select(values, power, power / (1 + power), self.knee * (power - 1 / power) / 2)
 
-    def slope(self, outputs: AnyArray) -> AnyArray:
+    def slope(self, outputs: Array) -> Array:
         """The slope of `inverse`, where it gives these outputs."""
         xp = namespace(self, outputs)
         slopes = outputs, outputs * (1 - outputs), xp.hypot(self.knee, outputs)
         return self._select(xp.ones_like(outputs), *(x / self.stretch for x in slopes))
 
-    def _select(self, *choices: AnyArray) -> AnyArray:
+    def _select(self, *choices: Array) -> Array:
         return namespace(self, choices).select([self.scale == s for s in Scale], list(choices))
 
 
 def chosen_transform(
-    domain: np.ndarray,
-    typical: AnyArray,
-    data: AnyArray,
+    domain: Array,
+    typical: Array,
+    data: Array,
     noise: Noise,
-    inputs: AnyArray,
-    outputs: AnyArray,
-    weights: AnyArray,
+    inputs: Array,
+    outputs: Array,
+    weights: Array,
     freely: bool,
 ) -> Transform | None:
     """The likelihood's own scales, and a logarithmic one for outputs that it makes more linear.
@@ -106,7 +106,7 @@ def chosen_transform(
     # But if most runs are fainter than the noise and the data are not, that detail is all we have.
     is_faint = (weights**2 @ xp.sign(sd - abs(outputs)) > 0) & (abs(data) > sd).all(axis=0)
     is_faint &= low > _LEAST_KNEE * sd
-    floor = xp.maximum(sd * ~is_faint, _LEAST_KNEE * abs(typical))
+    floor = xp.maximum(sd * ~is_faint, _LEAST_KNEE * xp.abs(typical))
     knee = xp.maximum(low, floor) * is_free
     wide = is_free & (high > _DECADE * low) & (low > sizes[0])
     positive = freely & is_free & ((outputs >= 0) | ~is_run).all(axis=0) & (low > 0)
@@ -115,31 +115,31 @@ def chosen_transform(
     axes = xp.linalg.qr(weights[:, None] * xp.column_stack([np.ones(len(inputs)), inputs])).Q
     kept = xp.maximum(1 - xp.sum(axes**2, axis=1, keepdims=True), 1e-6) * weights[:, None]
 
-    def errors(scale: AnyArray) -> AnyArray:
+    def errors(scale: Array) -> Array:
         transform = Transform(scale, typical, knee)
         values = transform.forward(outputs)
         weighted = weights[:, None] * values
         left_out = values - (weighted - axes @ (axes.T @ weighted)) / (kept + ~is_run)
         return xp.where(is_run, transform.inverse(left_out) - outputs, 0)
 
-    def loss(sizes: AnyArray) -> AnyArray:
+    def loss(sizes: Array) -> Array:
         """A geometric mean, which no wild run can rule."""
         return xp.exp(xp.average(xp.log(sizes + np.finfo(float).tiny), 0, weights**2))
 
-    def total(chosen: AnyArray) -> AnyArray:
+    def total(chosen: Flag) -> Array:
         return loss(xp.linalg.norm(noise.whiten(xp.where(chosen, logged, plain)), axis=1))
 
     plain, logged = errors(domain), errors(xp.where(wide | positive, Scale.ASINH, domain))
-    wide &= loss(abs(logged)) < loss(abs(plain))
+    wide &= loss(xp.abs(logged)) < loss(xp.abs(plain))
     # Runs on the floor are fitted almost exactly, which hides how far the others are missed.
-    wide &= (low > floor) | (weights**2 @ abs(logged) < weights**2 @ abs(plain))
+    wide &= (low > floor) | (weights**2 @ xp.abs(logged) < weights**2 @ xp.abs(plain))
     chosen = wide | positive & (total(wide | positive) < total(wide))
     chosen &= total(chosen) < (1 if freely else _WORTHWHILE) * total(False)
     scale = xp.where(chosen, Scale.ASINH, domain)
     return Transform(scale, typical, knee) if xp is not np or scale.any() else None
 
 
-def _at(rows: AnyArray, place: AnyArray) -> AnyArray:
+def _at(rows: Array, place: Array) -> Array:
     """Interpolate linearly between rows, at a fractional index."""
     below, above = rows[(place // 1).astype(int)], rows[(-(-place // 1)).astype(int)]
     return below + place % 1 * (above - below)
@@ -148,14 +148,14 @@ def _at(rows: AnyArray, place: AnyArray) -> AnyArray:
 class Components(NamedTuple):
     """outputs ≈ offset + scores @ loadings. A row of `loadings` has length one once whitened."""
 
-    offset: Float[AnyArray, " d"]  # NaN for outputs that are not observed
-    loadings: Float[AnyArray, "k d"]
-    scores: Float[AnyArray, "n k"]
-    influential: Bool[AnyArray, " k"]
+    offset: Float[Array, " d"]  # NaN for outputs that are not observed
+    loadings: Float[Array, "k d"]
+    scores: Float[Array, "n k"]
+    influential: Bool[Array, " k"]
 
 
 def decorrelate_outputs(
-    how: str, noise: Noise, outputs: Float[AnyArray, "n d"], weights: Float[AnyArray, " n"]
+    how: str, noise: Noise, outputs: Float[Array, "n d"], weights: Float[Array, " n"]
 ) -> Components:
     """Split outputs into components. `weights` say how much each run counts in choosing them.
 

@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import tinygp
-from jax import Array
 from jaxtyping import Bool, Float
 from scipy.special import ndtri
 
 from cesjax._base.arguments import check_count
 from cesjax._base.compiling import quick_jit, widened
 from cesjax._base.precision import full_products, in_float64, x64_is_on
-from cesjax._base.tracing import AnyArray, Jittable, PyTree, is_traced, namespace, tracing
+from cesjax._base.tracing import Array, Jittable, PyTree, is_traced, namespace, tracing
 from cesjax.emulators.components import Transform
 from cesjax.emulators.kriging import FittedGaussianProcess
 from cesjax.emulators.regression import Regression
@@ -32,8 +31,8 @@ class Prediction(NamedTuple):
             has `Emulator.white_variance`.
     """
 
-    mean: Float[AnyArray, " d"]
-    variance: Float[AnyArray, " d"]
+    mean: Float[Array, " d"]
+    variance: Float[Array, " d"]
 
 
 class LeaveOneOut(NamedTuple):
@@ -44,8 +43,8 @@ class LeaveOneOut(NamedTuple):
         sd: the predicted size of those errors.
     """
 
-    errors: Float[AnyArray, "n d"]
-    sd: Float[AnyArray, "n d"]
+    errors: Float[Array, "n d"]
+    sd: Float[Array, "n d"]
 
     def coverage(self, level: float = 0.95) -> float:
         """The share of errors inside their central interval of probability `level`."""
@@ -72,11 +71,11 @@ class Emulator(Jittable):
 
     prior: Prior
     regression: Regression
-    offset: Float[AnyArray, " d"]
-    loadings: Float[AnyArray, "k d"]
-    rows: Bool[AnyArray, " n"]  # which rows of the regression's training set are runs
-    scores: Float[AnyArray, "n k"]  # their components
-    error: Float[AnyArray, "k k"]
+    offset: Float[Array, " d"]
+    loadings: Float[Array, "k d"]
+    rows: Bool[Array, " n"]  # which rows of the regression's training set are runs
+    scores: Float[Array, "n k"]  # their components
+    error: Float[Array, "k k"]
     transform: Transform | None
 
     @full_products
@@ -87,7 +86,7 @@ class Emulator(Jittable):
         return self.regression.predict(self.regression.inputs(self.prior, latent))
 
     @full_products
-    def outputs(self, components: Float[AnyArray, "*rows k"]) -> Float[AnyArray, "*rows d"]:
+    def outputs(self, components: Float[Array, "*rows k"]) -> Float[Array, "*rows d"]:
         """Components, on the last axis, as outputs. Those that are not observed are NaN."""
         xp = namespace(self, components)
         values = xp.nan_to_num(self.offset) + components @ self.loadings
@@ -95,20 +94,20 @@ class Emulator(Jittable):
         return values + 0 * self.offset
 
     @full_products
-    def output_variance(self, outputs: AnyArray, variance: AnyArray) -> AnyArray:
+    def output_variance(self, outputs: Array, variance: Array) -> Array:
         """Propagate the components' variance to the outputs, to first order."""
         slope = 1 if self.transform is None else self.transform.slope(outputs)
         return variance @ self.loadings**2 * slope**2
 
-    def of_outputs(self, kept: np.ndarray) -> "Emulator":
+    def of_outputs(self, kept: Array) -> "Emulator":
         """The emulator of the outputs in this mask alone."""
         return self._with_outputs(lambda x, blank: x[..., kept])
 
-    def widened(self, columns: np.ndarray) -> "Emulator":
+    def widened(self, columns: Array) -> "Emulator":
         """Embed the outputs at the true places of the mask `columns`. The others predict NaN."""
         return self._with_outputs(lambda x, blank: widened(x, columns, blank))
 
-    def _with_outputs(self, change: Callable[[AnyArray, float], AnyArray]) -> "Emulator":
+    def _with_outputs(self, change: Callable[[Array, float], Array]) -> "Emulator":
         transform = self.transform and eqx.tree_at(
             lambda t: (t.scale, t.knee, t.stretch),
             self.transform,
@@ -133,7 +132,7 @@ class Emulator(Jittable):
         return prediction if x64_is_on() else jax.device_get(prediction)
 
     @property
-    def white_variance(self) -> Float[AnyArray, " d"]:
+    def white_variance(self) -> Float[Array, " d"]:
         """The fitted variance (d,) of a single run about the latent function, near the data."""
         return self.regression.white_variance @ self.loadings**2
 
@@ -184,7 +183,7 @@ class Emulator(Jittable):
 
 
 @eqx.filter_jit
-def _predict(emulator: Emulator, values: AnyArray) -> Prediction:
+def _predict(emulator: Emulator, values: Array) -> Prediction:
     mean, variance = emulator.components(emulator.prior.to_normal(values))
     outputs = emulator.outputs(mean)
     variance = emulator.output_variance(jnp.nan_to_num(outputs), variance)
@@ -192,5 +191,5 @@ def _predict(emulator: Emulator, values: AnyArray) -> Prediction:
 
 
 @quick_jit(unoptimised_up_to=256, fetch=True)
-def leave_components_out(regression: Regression) -> tuple[AnyArray, AnyArray]:
+def leave_components_out(regression: Regression) -> tuple[Array, Array]:
     return regression.leave_one_out()

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 import tinygp
-from jax import Array
+from jaxtyping import Float
 
 from cesjax._base.arguments import check_choice
 from cesjax._base.precision import by_precision
 from cesjax._base.solvers import descend, minimise
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.emulators.kernels import (
     LENGTH_PRIORS,
     as_kernel,
@@ -51,9 +51,9 @@ _TAPER_GAIN = 0.5  # in log squared error near the data: what discounting remote
 
 
 class _Hyperparameters(NamedTuple):
-    log_lengths: Array
-    shear: Array  # (p, p), used off the diagonal; empty unless the axes may rotate
-    taper: Array  # where, and how fast, weights fall with remoteness
+    log_lengths: Float[Array, " p"]
+    shear: Float[Array, "p p"]  # used off the diagonal; empty unless the axes may rotate
+    taper: Float[Array, "2"]  # where, and how fast, weights fall with remoteness
     kernel: PyTree  # the logarithms of factors on the hyperparameters of a user's kernel
 
     @property

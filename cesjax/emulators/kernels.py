@@ -8,13 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import gammainc
 from tinygp import kernels
 
 from cesjax._base.arguments import check_choice
 from cesjax._base.solvers import bisect
-from cesjax._base.tracing import PyTree, is_traced
+from cesjax._base.tracing import Array, PyTree, is_traced
 from cesjax.emulators.regression import TrainingSet
 
 NAMED = {"squared_exponential": kernels.ExpSquared, "matern52": kernels.Matern52}

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import tinygp
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from cesjax._base.precision import by_precision, x64_is_on
+from cesjax._base.tracing import Array
 from cesjax.emulators.regression import Regression, TrainingSet, mean_basis
 
 _LOG_RATIOS = np.log(10) * np.arange(-11, 4.1, 0.5)
@@ -139,10 +139,10 @@ def negative_log_evidence(
 class _Solution(NamedTuple):
     """The terms of a prediction that depend on the noise ratios."""
 
-    ratio: Array
-    precision: Array
-    near_slopes: Array  # the mean is linear in the correlations with the runs,
-    trend_slopes: Array  # and in the trend coordinates
+    ratio: Float[Array, " k"]
+    precision: Float[Array, "n k"]
+    near_slopes: Float[Array, "n k"]  # the mean is linear in the correlations with the runs,
+    trend_slopes: Float[Array, "m k"]  # and in the trend coordinates
 
 
 class Kriging(eqx.Module):
@@ -152,18 +152,18 @@ class Kriging(eqx.Module):
     variance includes the uncertainty of the trend.
     """
 
-    metric: Array  # (p, p): the kernel sees x @ metric
-    inputs: Array
-    points: Array  # the inputs, so transformed
-    weights: Array
-    to_trend: Array  # R⁻¹
-    trend: Array  # W Q
-    trend_gram: Array  # Qᵀ W K W Q
-    vectors: Array  # W U
-    cross: Array  # Qᵀ W K W U
+    metric: Float[Array, "p p"]  # the kernel sees x @ metric
+    inputs: Float[Array, "n p"]
+    points: Float[Array, "n p"]  # the inputs, so transformed
+    weights: Float[Array, " n"]
+    to_trend: Float[Array, "m m"]  # R⁻¹
+    trend: Float[Array, "n m"]  # W Q
+    trend_gram: Float[Array, "m m"]  # Qᵀ W K W Q
+    vectors: Float[Array, "n n"]  # W U
+    cross: Float[Array, "m n"]  # Qᵀ W K W U
     fine: _Solution
     coarse: _Solution  # for float32
-    amplitude: Array
+    amplitude: Float[Array, " k"]
     kernel: tinygp.kernels.Kernel
     mean: str = eqx.field(static=True)
 
@@ -258,8 +258,8 @@ class FittedGaussianProcess(Regression):
     """One `Kriging` for all components or one for each, stacked on a leading axis."""
 
     blocks: Kriging
-    centre: Array
-    scale: Array
+    centre: Float[Array, " p"]
+    scale: Float[Array, " p"]
 
     def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         return _predict(self.blocks, (x - self.centre) / self.scale)

@@ -6,13 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_count
 from cesjax._base.precision import least_scale
 from cesjax._base.solvers import optimizer_step
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.emulators.regression import (
     CrossValidated,
     Regressor,
@@ -33,11 +32,11 @@ Layers = list[tuple[Array, Array]]
 
 class FittedNetworks(CrossValidated):
     layers: Layers  # with a leading axis of networks
-    centre: Array
-    scale: Array
-    coefficients: Array  # of the linear trend
-    unit: Array  # (k,): the size of what the trend leaves
-    noise: Array
+    centre: Float[Array, " p"]
+    scale: Float[Array, " p"]
+    coefficients: Float[Array, "terms k"]  # of the linear trend
+    unit: Float[Array, " k"]  # the size of what the trend leaves
+    noise: Float[Array, " k"]
 
     def _each(self, x: Array) -> Array:
         standard = (x - self.centre) / self.scale

@@ -8,14 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_count
 from cesjax._base.precision import least_scale
 from cesjax._base.random import normal
 from cesjax._base.solvers import optimizer_step
-from cesjax._base.tracing import AnyArray, PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.emulators.regression import (
     CrossValidated,
     Regressor,
@@ -46,12 +45,12 @@ _WILD = 30  # times the typical run; no larger one may set the scale of the targ
 _RIDGES = 10.0 ** np.arange(-7, 2)  # to choose among, relative to the features' mean square
 _STARTING_RIDGE = 1e-3  # small weights, which training can move
 
-Layers = list[AnyArray]  # each with its bias as its first row
+Layers = list[Array]  # each with its bias as its first row
 
 
 class _Matrix(NamedTuple):
-    momentum: Array
-    squares: Array  # of the gradient, in the basis
+    momentum: Float[Array, "a b"]
+    squares: Float[Array, "a b"]  # of the gradient, in the basis
     grams: tuple[Array, Array]  # of its rows and of its columns
     bases: tuple[Array, Array]
 
@@ -100,11 +99,11 @@ def _step(count: Array, gradient: Array, old: _Matrix) -> tuple[Array, _Matrix]:
 
 class FittedNetwork(CrossValidated):
     layers: Layers  # for the inputs as they are, not standardised
-    centre: Array
-    scale: Array
-    slopes: Array  # of the basis: a constant, the inputs, then the last hidden layer
-    root: Array  # a component's slopes have covariance noise × root rootᵀ
-    noise: Array
+    centre: Float[Array, " p"]
+    scale: Float[Array, " p"]
+    slopes: Float[Array, "terms k"]  # of a constant, the inputs, then the last hidden layer
+    root: Float[Array, "terms terms"]  # a component's slopes have covariance noise × root rootᵀ
+    noise: Float[Array, " k"]
 
     @property
     def workload(self) -> PyTree:

@@ -4,11 +4,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_count
 from cesjax._base.precision import by_precision
+from cesjax._base.tracing import Array
 from cesjax.emulators.gp import GaussianProcess
 from cesjax.emulators.kriging import best_ratio, rounding_squares
 from cesjax.emulators.regression import (
@@ -32,16 +32,16 @@ class FittedFeatures(CrossValidated):
     the trend is taken out of them, is V Λ Vᵀ.
     """
 
-    centre: Array
-    scale: Array
-    frequencies: Array
-    to_trend: Array  # R⁻¹
-    overlap: Array  # Qᵀ W Φ
-    axes: Array  # V
-    precision: Array  # 1/(λ + r), of shape (features, k)
-    trend_slopes: Array
-    feature_slopes: Array
-    noise: Array  # a r
+    centre: Float[Array, " p"]
+    scale: Float[Array, " p"]
+    frequencies: Float[Array, "p waves"]
+    to_trend: Float[Array, "m m"]  # R⁻¹
+    overlap: Float[Array, "m features"]  # Qᵀ W Φ
+    axes: Float[Array, "features features"]  # V
+    precision: Float[Array, "features k"]  # 1/(λ + r)
+    trend_slopes: Float[Array, "m k"]
+    feature_slopes: Float[Array, "features k"]
+    noise: Float[Array, " k"]  # a r
 
     def _bases(self, x: Array) -> tuple[Array, Array]:
         standard = (x - self.centre) / self.scale

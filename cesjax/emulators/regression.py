@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
 from cesjax._base.sealing import no_derivative
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, namespace
 from cesjax.priors.prior import Prior
 
 fitting = no_derivative(
@@ -31,7 +30,7 @@ def check_optimizer(optimizer: object) -> None:
         )
 
 
-def sweep_levels(inputs: AnyArray, rows: AnyArray) -> AnyArray:
+def sweep_levels(inputs: Array, rows: Array) -> Array:
     """If the runs lie on a grid, the fewest distinct values of any input; otherwise zero."""
     xp = namespace(inputs, rows)
     ordered = xp.sort(xp.where(rows[:, None], inputs, np.nan), axis=0)
@@ -51,12 +50,12 @@ class TrainingSet(NamedTuple):
         remoteness: shape (n,), or None; zero for runs near the data, and more for poor fits.
     """
 
-    inputs: Float[AnyArray, "n p"]
-    targets: Float[AnyArray, "n k"]
-    rows: Bool[AnyArray, " n"]
-    columns: Bool[AnyArray, " k"]
-    latest: Bool[AnyArray, " n"]
-    remoteness: Float[AnyArray, " n"]
+    inputs: Float[Array, "n p"]
+    targets: Float[Array, "n k"]
+    rows: Bool[Array, " n"]
+    columns: Bool[Array, " k"]
+    latest: Bool[Array, " n"]
+    remoteness: Float[Array, " n"] | None
 
     def standardised(self, focus: bool = False) -> tuple["TrainingSet", Array, Array]:
         """The set with standardised inputs, and the centre and scale that give those.
@@ -66,7 +65,7 @@ class TrainingSet(NamedTuple):
         rows = self.rows[:, None]
         centre = jnp.mean(self.inputs, axis=0, where=rows)
         scale = jnp.std(self.inputs, axis=0, where=rows)
-        if focus:
+        if focus and self.remoteness is not None:
             shares = jax.nn.softmax(-2 * self.remoteness, where=self.rows)
             centre = shares @ self.inputs
             scale = jnp.sqrt(shares @ (self.inputs - centre) ** 2)
@@ -82,7 +81,7 @@ class TrainingSet(NamedTuple):
             return self
         places = jnp.arange(most) * jnp.maximum(self.rows.sum(), most) // most
         chosen = jnp.argsort(~self.rows)[places]
-        rows = jax.tree.map(lambda x: jnp.asarray(x)[chosen], self._replace(columns=None))
+        rows = jax.tree.map(lambda x: jnp.asarray(x)[chosen], self._replace(columns=self.rows))
         return rows._replace(columns=self.columns)
 
 
@@ -118,7 +117,7 @@ class Regression(eqx.Module):
         """The variance (k,) of one run about the latent function."""
 
     @property
-    def warm_start(self) -> list[AnyArray]:
+    def warm_start(self) -> list[Array]:
         """Arrays from which a later fit by the same method can start."""
         return []
 
@@ -130,8 +129,8 @@ class Regression(eqx.Module):
 class CrossValidated(Regression):
     """A regression that works out its leave-one-out errors while it is fitted."""
 
-    errors: Array
-    error_variances: AnyArray
+    errors: Float[Array, "n k"]
+    error_variances: Float[Array, "n k"]
 
     def leave_one_out(self) -> tuple[Float[Array, "n k"], Float[Array, "n k"]]:
         return self.errors, self.error_variances
@@ -151,7 +150,7 @@ class Regressor(eqx.Module):
         """The most runs that a round fits it to, or None if its cost is linear in them."""
         return None
 
-    def resumed(self, warm_start: list[AnyArray]) -> "Regressor":
+    def resumed(self, warm_start: list[Array]) -> "Regressor":
         """A copy that starts from the `warm_start` of an earlier fit, if it can."""
         return self
 
@@ -181,9 +180,9 @@ def mean_basis(mean: str, x: Array) -> Array:
 class LeastSquares(NamedTuple):
     """W H = Q R, where H holds a constant and the inputs, and W the runs' weights."""
 
-    weights: Array
-    orthogonal: Array  # Q
-    inverse: Array  # R⁻¹
+    weights: Float[Array, " n"]
+    orthogonal: Float[Array, "n terms"]  # Q
+    inverse: Float[Array, "terms terms"]  # R⁻¹
 
     def coefficients(self, targets: Float[Array, "n k"]) -> Float[Array, "terms k"]:
         """The coefficients (1 + p, k) of the constant, and then of each input."""

@@ -11,12 +11,11 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from scipy.linalg import lapack
 
 from cesjax._base.compiling import over_rows, padded
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.emulators.regression import CrossValidated, Regression, Regressor, TrainingSet
 from cesjax.priors.prior import Prior
 
@@ -113,13 +112,13 @@ def are_scarce(runs: int, parameters: int) -> bool:
 class Quadratic(CrossValidated):
     """A polynomial whose error has the same size everywhere."""
 
-    level: AnyArray  # (k,)
-    slopes: AnyArray  # (m, k)
-    axes: AnyArray  # (m, q)
-    centre: AnyArray  # (q,)
-    curvature: AnyArray  # (q², k)
-    variance: AnyArray
-    white: AnyArray
+    level: Float[Array, " k"]
+    slopes: Float[Array, "m k"]
+    axes: Float[Array, "m q"]
+    centre: Float[Array, " q"]
+    curvature: Float[Array, "q² k"]
+    variance: Float[Array, " k"]
+    white: Float[Array, " k"]
 
     def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         along = x @ self.axes - self.centre
@@ -139,7 +138,7 @@ class Quadratic(CrossValidated):
 class InSubspace(Regression):
     """A regression that sees a latent vector only through its coordinates in a basis."""
 
-    basis: AnyArray  # (p, m), orthonormal
+    basis: Float[Array, "p m"]  # orthonormal
     inner: Regression
 
     def inputs(self, prior: Prior, latent: Array) -> Array:
@@ -242,7 +241,7 @@ class SpectralRidge(Regressor):
 
 
 class _Distinct(NamedTuple):
-    latent: np.ndarray
+    latent: Float[Array, "n p"]
     targets: np.ndarray
     noises: np.ndarray  # (epochs, n): a run's variance in its epoch's row, and zero in the others
     newest: np.ndarray  # a mask of at least half of the runs
@@ -259,6 +258,7 @@ def _merged(
     kept, places, counts = np.unique(firsts, return_inverse=True, return_counts=True)
     targets = np.zeros((len(kept), training.targets.shape[1]))
     np.add.at(targets, places, training.targets[: len(places)] / counts[places, None])
+    assert training.remoteness is not None
     batch = batch[kept]
     epoch = np.searchsorted(np.sort(batch), batch) * _EPOCHS // len(batch)
     noises = (np.unique(epoch)[:, None] == epoch) * np.exp(2 * training.remoteness[kept]) / counts
@@ -269,17 +269,17 @@ def _merged(
 class _Spectrum:
     """The linear kernels of some runs. Amplitudes, or `sizes`, have shape (2, blocks)."""
 
-    def __init__(self, prior: Prior, latent: np.ndarray) -> None:
+    def __init__(self, prior: Prior, latent: Array) -> None:
         self.prior, self.block, self.latent = prior, _blocks(prior), latent
         self.smooth = self.times(latent)
         squares = (np.einsum("np,np->p", x, self.smooth) for x in (latent, self.smooth))
         self.traces = np.array([np.bincount(self.block, x) for x in squares]) / len(latent)
 
-    def times(self, rows: np.ndarray) -> np.ndarray:
+    def times(self, rows: Array) -> np.ndarray:
         """Each row times M."""
         return over_rows(Prior.smoothed, self.prior, rows)
 
-    def _of_columns(self, sizes: np.ndarray) -> np.ndarray:
+    def _of_columns(self, sizes: Array) -> Array:
         return (sizes / self.traces)[:, self.block]
 
     def kernels(self, rows: np.ndarray) -> list[np.ndarray]:
@@ -298,7 +298,7 @@ class _Spectrum:
         weighted = first * rows + second * smooth
         return np.vecdot(weighted, smooth), weighted @ self.smooth.T
 
-    def slopes(self, sizes: np.ndarray, duals: np.ndarray) -> np.ndarray:
+    def slopes(self, sizes: Array, duals: Array) -> np.ndarray:
         (first, second), sums = self._of_columns(sizes), duals.T @ self.smooth
         return (first * sums + second * self.times(sums)).T
 

@@ -3,11 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_count, check_instance
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.emulators.random_features import RandomFeatures
 from cesjax.emulators.regression import (
     CrossValidated,
@@ -25,10 +24,10 @@ _PASSES = 2
 
 class FittedSubspace(CrossValidated):
     inner: Regression
-    directions: Array  # (p, r), orthonormal, the most informed first
-    coefficients: Array  # (1 + p, k)
-    to_trend: Array  # T: a component's coefficients have covariance this × T Tᵀ
-    residual_variance: Array  # (k,)
+    directions: Float[Array, "p r"]  # orthonormal, the most informed first
+    coefficients: Float[Array, "terms k"]  # (1 + p, k)
+    to_trend: Float[Array, "terms terms"]  # T: the coefficients' covariance is the next × T Tᵀ
+    residual_variance: Float[Array, " k"]
 
     def predict(self, x: Float[Array, " p"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
         mean, variance = self.inner.predict(x @ self.directions)

@@ -10,13 +10,14 @@ It is fitted by Fisher scoring. Each group of terms has a ridge penalty that the
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import linalg
 
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, Scalar, namespace
 
 _ARGUMENTS = 5  # of each output's distribution
 _REACH = 3.0  # in sd of the runs: beyond it the polynomial terms level off
@@ -39,15 +40,15 @@ class RunDistribution(eqx.Module):
     Methods take residuals (..., d) and latent vectors (..., p), in NumPy or JAX.
     """
 
-    centre: AnyArray
-    axes: AnyArray  # (p, p): they make the runs' latent vectors standard
-    centres: AnyArray
-    outputs: AnyArray  # (m,): the random ones, which determine the others
-    relations: AnyArray  # (m + 1, d): every output as a linear function of those, and a constant
-    whitener: AnyArray  # (m, m), lower triangular: it makes the predictors about independent
-    coefficients: AnyArray  # (m, terms); zero for the terms of the later outputs
+    centre: Float[Array, " p"]
+    axes: Float[Array, "p p"]  # they make the runs' latent vectors standard
+    centres: Float[Array, "c p"]
+    outputs: Int[Array, " m"]  # the random ones, which determine the others
+    relations: Float[Array, "m+1 d"]  # every output as an affine function of those
+    whitener: Float[Array, "m m"]  # lower triangular: it makes the predictors about independent
+    coefficients: Float[Array, "m terms"]  # zero for the terms of the later outputs
 
-    def terms(self, residuals: AnyArray, latent: AnyArray) -> list[tuple[int, AnyArray]]:
+    def terms(self, residuals: Array, latent: Array) -> list[tuple[int, Array]]:
         """The regression's terms in groups, each with the argument that it adds to.
 
         Predictors vary fastest.
@@ -69,27 +70,28 @@ class RunDistribution(eqx.Module):
             (1, 2 * xp.tanh(earlier / 2)),
         ]
 
-    def arguments(self, residuals: AnyArray, latent: AnyArray) -> list[AnyArray]:
+    def arguments(self, residuals: Array, latent: Array) -> list[Array]:
         """Each output's location, log scale, offset, skew and log lightness of tail."""
-        found, start = [0.0] * _ARGUMENTS, 0
+        found: list[Any] = [0.0] * _ARGUMENTS
+        start = 0
         for argument, group in self.terms(residuals, latent):
             found[argument] += group @ self.coefficients[:, start : start + group.shape[-1]].T
             start += group.shape[-1]
         return found
 
-    def targets(self, residuals: AnyArray) -> AnyArray:
+    def targets(self, residuals: Array) -> Array:
         return residuals[..., self.outputs] * self.whitener.diagonal()
 
-    def scores(self, residuals: AnyArray, latent: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def scores(self, residuals: Array, latent: Array) -> tuple[Array, Array]:
         """The residuals' normal scores and log densities, each of shape (..., m)."""
         normal, values = normal_score(self.targets(residuals), *self.arguments(residuals, latent))
         return normal, values + namespace(self).log(self.whitener.diagonal())
 
-    def completed(self, values: np.ndarray) -> np.ndarray:
+    def completed(self, values: Array) -> Array:
         """Recompute the outputs that are linear functions of the random ones."""
         return values[..., self.outputs] @ self.relations[:-1] + self.relations[-1]
 
-    def draw(self, random: np.random.Generator, latent: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, latent: Array) -> np.ndarray:
         """Draw residuals. They are zero for outputs that the others determine."""
         residuals = np.zeros((len(latent), self.relations.shape[1]))
         for index, output in enumerate(self.outputs):
@@ -100,7 +102,7 @@ class RunDistribution(eqx.Module):
         return residuals
 
 
-def normal_score(target: AnyArray, *arguments: AnyArray) -> tuple[AnyArray, AnyArray]:
+def normal_score(target: Array, *arguments: Array) -> tuple[Array, Array]:
     """The normal score, and the log density."""
     (location, log_scale, offset, skew, lightness), xp = arguments, namespace(target, arguments)
     standard = (target - location) * xp.exp(-log_scale) - offset
@@ -109,9 +111,7 @@ def normal_score(target: AnyArray, *arguments: AnyArray) -> tuple[AnyArray, AnyA
     return normal, stretch - (normal**2 + np.log(2 * np.pi)) / 2
 
 
-def standard_target(
-    normal: AnyArray, offset: AnyArray, skew: AnyArray, lightness: AnyArray
-) -> AnyArray:
+def standard_target(normal: Array, offset: Scalar, skew: Scalar, lightness: Scalar) -> Array:
     """The target, at location zero and scale one, that has this normal score."""
     return offset + np.sinh((np.arcsinh(normal) + skew) * np.exp(-lightness))
 
@@ -120,7 +120,7 @@ class SyntheticFit(NamedTuple):
     dist: RunDistribution
     roots: list[np.ndarray]  # for each output, the Cholesky factor of its coefficients' precision
     held_out: np.ndarray  # (runs, m): each run's normal scores under a fit that did not see it
-    weights: np.ndarray  # of the runs
+    weights: Array  # of the runs
 
     def variance_of_sums(
         self, residuals: np.ndarray, latent: np.ndarray, weights: np.ndarray
@@ -136,9 +136,9 @@ class SyntheticFit(NamedTuple):
         return variance
 
 
-def _gradient(normal: np.ndarray, offset: float, skew: float, lightness: float) -> np.ndarray:
+def _gradient(normal: Array, offset: float, skew: float, lightness: float) -> np.ndarray:
     """The gradient (..., 5) of the log density in its arguments, at scale one."""
-    standard, cosh = standard_target(normal, 0, skew, lightness), np.hypot(1, normal)
+    standard, cosh = standard_target(normal, 0.0, skew, lightness), np.hypot(1, normal)
     by_angle, root = normal / cosh - normal * cosh, np.hypot(1, standard)
     by_standard = (by_angle * np.exp(lightness) - standard / root) / root
     by_lightness = by_angle * (np.arcsinh(normal) + skew) + 1
@@ -153,7 +153,7 @@ class _Design(NamedTuple):
     predictor: np.ndarray  # the output that each term depends on, or −1
 
     @classmethod
-    def of(cls, dist: RunDistribution, residuals: np.ndarray, latent: np.ndarray) -> "_Design":
+    def of(cls, dist: RunDistribution, residuals: Array, latent: Array) -> "_Design":
         arguments, groups = zip(*dist.terms(residuals, latent))
         sizes = [group.shape[1] for group in groups]
         predictor = np.append(
@@ -166,10 +166,10 @@ class _Design(NamedTuple):
         used = self.predictor < index
         return _Design(*(x[..., used] for x in self)), used
 
-    def arguments(self, coefficients: np.ndarray) -> np.ndarray:
+    def arguments(self, coefficients: Array) -> np.ndarray:
         return (self.values @ (coefficients[:, None] * np.eye(len(_FIXED_SD))[self.argument])).T
 
-    def slopes(self, target: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def slopes(self, target: Array, coefficients: Array) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of the arguments (the location in scales), and of the log density."""
         arguments = self.arguments(coefficients)
         scaled = self.values * np.where(self.argument == 0, np.exp(-arguments[1])[:, None], 1)
@@ -177,7 +177,7 @@ class _Design(NamedTuple):
         return scaled, scaled * gradient[:, self.argument]
 
     def step(
-        self, target: np.ndarray, weights: np.ndarray, ridge: np.ndarray, start: np.ndarray
+        self, target: Array, weights: Array, ridge: np.ndarray, start: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """One step of Fisher scoring: the coefficients, a root of their precision, and the gain."""
 
@@ -203,7 +203,7 @@ class _Design(NamedTuple):
 
 
 def _fit_output(
-    design: _Design, target: np.ndarray, weights: np.ndarray, start: np.ndarray
+    design: _Design, target: Array, weights: Array, start: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The coefficients, a root of their precision, and the held-out normal scores."""
     fixed, group = len(_FIXED_SD), design.group
@@ -229,18 +229,18 @@ def _fit_output(
     return coefficients, root, held_out
 
 
-def robust_covariance(residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def robust_covariance(residuals: Array, weights: Array) -> np.ndarray:
     """A covariance that no wild run rules, and that is definite however few the runs are."""
     shares, tiny = weights / weights.sum(), np.finfo(float).tiny
-    sizes = np.quantile(abs(residuals), 0.9, axis=0, weights=shares, method="inverted_cdf")
-    sizes = np.where(sizes > 0, sizes, abs(residuals).max(axis=0) + tiny)
+    sizes = np.quantile(np.abs(residuals), 0.9, axis=0, weights=shares, method="inverted_cdf")
+    sizes = np.where(sizes > 0, sizes, np.abs(residuals).max(axis=0) + tiny)
     lengths = np.max(abs(residuals) / sizes, axis=1) + tiny
     rows = residuals * (np.sqrt(shares) * np.minimum(1, _WILD / lengths))[:, None]
     covariance, doubt = rows.T @ rows, (len(sizes) * shares @ shares) ** 2
     return (covariance + np.diag((doubt + _ROUNDING**2) * covariance.diagonal())) / (1 + doubt)
 
 
-def _random_outputs(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _random_outputs(outputs: Array) -> tuple[np.ndarray, np.ndarray]:
     """The outputs that are not linear in earlier ones, and the linear map from those to all."""
     changes = outputs - outputs[0]
     found, spanned = [], np.zeros((len(changes), 0))
@@ -259,7 +259,7 @@ def _random_outputs(outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fit_run_distribution(
-    latent: np.ndarray, values: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+    latent: Array, values: Array, residuals: Array, weights: Array
 ) -> SyntheticFit:
     """Fit by penalised maximum likelihood. The `weights` must not depend on `values`."""
     shares, (outputs, relations) = weights / weights.sum(), _random_outputs(values)
@@ -269,7 +269,7 @@ def fit_run_distribution(
     centres = (np.random.default_rng(0).choice(latent, _CENTRES, p=shares) - centre) @ axes
     factor = np.linalg.cholesky(robust_covariance(residuals[:, outputs], weights))
     whitener = linalg.solve_triangular(factor, np.eye(len(outputs)), lower=True)
-    dist = RunDistribution(centre, axes, centres, outputs, relations, whitener, None)
+    dist = RunDistribution(centre, axes, centres, outputs, relations, whitener, np.zeros(0))
 
     design, targets = _Design.of(dist, residuals, latent), dist.targets(residuals)
     coefficients = np.zeros((len(outputs), len(design.group)))

@@ -145,7 +145,7 @@ def rebuild(description: dict[str, Any]) -> Problem:
     problem = Problem(None, prior, Labelled(y, labels), **noise)
     if "constraint" in description:
         mass, balance = np.array(description["constraint"], float)
-        problem = problem.but(region=Region(None, problem.prior, mass, balance, None, ()))
+        problem = problem.but(region=Region(None, problem.prior, mass, balance, np.zeros(0), ()))
     return problem.featuring(description.get("featured", ()))
 
 

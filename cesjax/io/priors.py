@@ -214,7 +214,7 @@ def _described(expression: Any) -> Distribution:
         case Call("MvNormal", [float(size), float(sd)], _):
             return distributions.Normal(np.zeros(_count(size)), sd)
         case Call("MvNormal", [list(mean), list(cov)], _):
-            return distributions.MultivariateNormal(mean, cov)
+            return distributions.MultivariateNormal(np.array(mean), np.array(cov))
     raise ValueError(
         f"a distribution must be MvNormal or one of {list(_SCALAR_LAWS)}, with two arguments"
     )

@@ -3,10 +3,10 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.compiling import quick_jit
+from cesjax._base.tracing import Array
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,

@@ -7,12 +7,11 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Bool, Float
 
 from cesjax._base.arguments import check_instance
 from cesjax._base.linalg import svd
-from cesjax._base.tracing import AnyArray, PyTree
+from cesjax._base.tracing import Array, PyTree
 
 _SVD_ERROR = 8  # in units of eps times the largest singular value
 _MOST_ROUNDING = 0.1  # in noise sd
@@ -50,7 +49,7 @@ class Calibrator(eqx.Module):
     def least_members(self, parameters: int) -> int:
         return 2
 
-    def init(self, ensemble: Float[AnyArray, "*shape"]) -> KalmanState:
+    def init(self, ensemble: Float[Array, "*shape"]) -> KalmanState:
         ensemble = jnp.asarray(ensemble)
         if ensemble.ndim != 2:
             raise ValueError(f"An ensemble is (members, parameters), not {ensemble.shape}.")
@@ -96,7 +95,7 @@ class Modifier(Calibrator):
     def least_members(self, parameters: int) -> int:
         return self.method.least_members(parameters)
 
-    def init(self, ensemble: Float[AnyArray, "*shape"]) -> KalmanState:
+    def init(self, ensemble: Float[Array, "*shape"]) -> KalmanState:
         return self.method.init(ensemble)
 
     def estimate(self, state: KalmanState) -> Float[Array, "points p"]:

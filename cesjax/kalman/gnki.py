@@ -3,11 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
 from cesjax._base.compiling import quick_jit
+from cesjax._base.tracing import Array
 from cesjax.kalman.ensemble import Calibrator, KalmanInfo, KalmanState, advance, anomalies, masked
 from cesjax.likelihoods.simulators import usable
 

@@ -3,10 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jaxtyping import Float
 
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.kalman.ensemble import KalmanInfo, KalmanState, Modifier
 from cesjax.kalman.uki import UKI
 
@@ -54,7 +53,7 @@ class Nesterov(Modifier):
         method: the calibrator to accelerate.
     """
 
-    def init(self, ensemble: AnyArray) -> KalmanState:
+    def init(self, ensemble: Array) -> KalmanState:
         state = self.method.init(ensemble)
         return state._replace(memory=(state.ensemble, jnp.zeros_like(state.time), state.memory))
 

@@ -1,13 +1,12 @@
 """Unscented Kalman inversion."""
 
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from cesjax._base.compiling import quick_jit
 from cesjax._base.sealing import sealed
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.kalman.ensemble import (
     Calibrator,
     KalmanInfo,
@@ -33,7 +32,7 @@ class UKI(Calibrator):
     def least_members(self, parameters: int) -> int:
         return parameters + 1
 
-    def init(self, ensemble: AnyArray) -> KalmanState:
+    def init(self, ensemble: Array) -> KalmanState:
         ensemble, time, _ = super().init(ensemble)
         spread = anomalies(ensemble, jnp.ones(len(ensemble), bool))
         return KalmanState(_sigma_points(ensemble.mean(axis=0), spread), time)

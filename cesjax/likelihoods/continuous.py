@@ -5,13 +5,13 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy import stats
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from cesjax._base.arguments import finite_array
 from cesjax._base.labels import Labelled, by_first_axis
-from cesjax._base.tracing import AnyArray, namespace, special_functions
+from cesjax._base.tracing import Array, Flag, Scalar, namespace, special_functions
 from cesjax.likelihoods.likelihood import (
     CORRELATION,
     NOT_NEGATIVE,
@@ -30,7 +30,7 @@ class _Normal(ObservationModel):
     """y is normal about the outputs."""
 
     @abc.abstractmethod
-    def _noise(self, outputs: AnyArray, observed: AnyArray, shrink: float = 1.0) -> Noise: ...
+    def _noise(self, outputs: Array, observed: Array, shrink: float = 1.0) -> Noise: ...
 
     def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
         noise = self._noise(outputs, observed)
@@ -47,30 +47,30 @@ class _Normal(ObservationModel):
     def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
         return self._noise(outputs, observed, repeats**-0.5)
 
-    def fixed_noise(self, observed: AnyArray, repeats: int) -> Noise | None:
+    def fixed_noise(self, observed: Array, repeats: int) -> Noise | None:
         if isinstance(self, Gaussian) and not is_zero(self.relative_sd):
             return None
         return self._noise(np.zeros(observed.shape), observed, repeats**-0.5)
 
-    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array) -> Array:
         noise = self._noise(outputs, np.ones(outputs.size, bool))
         return outputs + noise.colour(random.standard_normal(outputs.size))
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
-    ) -> AnyArray:
+        self, random: np.random.Generator, outputs: Array, y: Array, observed: Array
+    ) -> Array:
         return self._noise(outputs, observed).whiten(y - outputs)
 
 
 def _autoregressive(
-    level: AnyArray,
-    relative: AnyArray,
-    correlation: AnyArray,
-    outputs: AnyArray,
-    observed: AnyArray,
+    level: Array,
+    relative: Array,
+    correlation: Array,
+    outputs: Array,
+    observed: Array,
 ) -> AutoregressiveNoise:
     sd = namespace(level, relative, outputs, observed).where(
-        observed, level + relative * abs(outputs), 1
+        observed, level + relative * namespace(outputs).abs(outputs), 1
     )
     return AutoregressiveNoise(sd, correlation, observed)
 
@@ -80,9 +80,10 @@ def _require_some_noise(model: str, level: Argument, relative: Argument) -> None
         raise ValueError(f"{model} has no noise: its first argument and its relative one are zero.")
 
 
-def _away_from_zero(outputs: AnyArray, y: AnyArray) -> AnyArray:
+def _away_from_zero(outputs: Array, y: Array) -> Array:
     """Keep the outputs above half the data's size, or a relative error would vanish."""
-    return namespace(outputs, y).where(abs(outputs) < abs(y) / 2, y / 2, outputs)
+    xp = namespace(outputs, y)
+    return xp.where(xp.abs(outputs) < xp.abs(y) / 2, y / 2, outputs)
 
 
 class Gaussian(_Normal):
@@ -111,10 +112,10 @@ class Gaussian(_Normal):
         )
         _require_some_noise("Gaussian", self.sd, self.relative_sd)
 
-    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+    def typical(self, outputs: Array, y: Array) -> Array:
         return _away_from_zero(outputs, y)
 
-    def _noise(self, outputs: AnyArray, observed: AnyArray, shrink: float = 1.0) -> Noise:
+    def _noise(self, outputs: Array, observed: Array, shrink: float = 1.0) -> Noise:
         levels = shrink * self.sd, shrink * self.relative_sd
         return _autoregressive(*levels, self.autocorrelation, outputs, observed)
 
@@ -134,7 +135,7 @@ class Correlated(_Normal):
         white_sd: of the independent noise; one value, or one for each output.
     """
 
-    coordinates: AnyArray
+    coordinates: Argument
     sd: Argument
     length: Argument
     white_sd: Argument
@@ -156,14 +157,14 @@ class Correlated(_Normal):
     def is_correlated(self) -> bool:
         return True
 
-    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+    def check_data(self, y: Array, observed: Array) -> Flag:
         if len(self.coordinates) != observed.size:
             raise ValueError(
                 f"There are {len(self.coordinates)} coordinates for {observed.size} outputs."
             )
         return super().check_data(y, observed)
 
-    def _noise(self, outputs: AnyArray, observed: AnyArray, shrink: float = 1.0) -> Noise:
+    def _noise(self, outputs: Array, observed: Array, shrink: float = 1.0) -> Noise:
         sd, white_sd = shrink * self.sd, shrink * self.white_sd
         return ProcessNoise(self.coordinates, sd, self.length, white_sd, observed)
 
@@ -204,12 +205,10 @@ class StudentT(ObservationModel):
     def robust(self, size: int) -> np.ndarray:
         return np.ones(size, bool)
 
-    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+    def typical(self, outputs: Array, y: Array) -> Array:
         return outputs if is_zero(self.relative_scale) else _away_from_zero(outputs, y)
 
-    def _noise(
-        self, outputs: AnyArray, observed: AnyArray, factor: AnyArray = 1.0
-    ) -> AutoregressiveNoise:
+    def _noise(self, outputs: Array, observed: Array, factor: Scalar = 1.0) -> AutoregressiveNoise:
         levels = factor * self.scale, factor * self.relative_scale
         return _autoregressive(*levels, self.autocorrelation, outputs, observed)
 
@@ -227,13 +226,13 @@ class StudentT(ObservationModel):
     def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
         return self._noise(outputs, observed, jnp.sqrt((self.df + 3) / (self.df + 1) / repeats))
 
-    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array) -> Array:
         noise = self._noise(outputs, np.ones(outputs.size, bool))
         return outputs + noise.colour(random.standard_t(self.df, outputs.size))
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
-    ) -> AnyArray:
+        self, random: np.random.Generator, outputs: Array, y: Array, observed: Array
+    ) -> Array:
         z = self._noise(outputs, observed).whiten(y - outputs)
         special = special_functions(self, z)
         tail = special.betainc(self.df / 2, 0.5, self.df / (self.df + z**2)) / 2
@@ -254,11 +253,11 @@ class LogNormal(ObservationModel):
     def __init__(self, sigma: Argument) -> None:
         self.sigma = checked_argument("sigma", sigma, POSITIVE)
 
-    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+    def check_data(self, y: Array, observed: Array) -> Flag:
         super().check_data(y, observed)
         return require_data(y > 0, y, observed, "LogNormal needs positive data")
 
-    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+    def typical(self, outputs: Array, y: Array) -> Array:
         return y
 
     def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
@@ -270,12 +269,12 @@ class LogNormal(ObservationModel):
     def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
         return DiagonalNoise(self.sigma * outputs / repeats**0.5, observed)
 
-    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array) -> Array:
         return outputs * random.lognormal(0, self.sigma, outputs.size)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
-    ) -> AnyArray:
+        self, random: np.random.Generator, outputs: Array, y: Array, observed: Array
+    ) -> Array:
         return namespace(y, outputs).log(y / outputs) / self.sigma
 
 
@@ -285,12 +284,12 @@ class Inequality(ObservationModel):
     Each argument has a value for each output. With both at zero, the datum is an ordinary one.
     """
 
-    sd: AnyArray
-    below: AnyArray
-    above: AnyArray
+    sd: Float[Array, " d"]
+    below: Float[Array, " d"]
+    above: Float[Array, " d"]
     is_flat_topped: ClassVar[bool] = True
 
-    def residuals(self, outputs: AnyArray, y: AnyArray, observed: AnyArray) -> AnyArray:
+    def residuals(self, outputs: Array, y: Array, observed: Array) -> Array:
         nearest = namespace(self, outputs, y).clip(outputs, y - self.below, y + self.above)
         return (outputs - nearest) / self.sd
 
@@ -300,12 +299,12 @@ class Inequality(ObservationModel):
     def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
         return DiagonalNoise(self.sd / repeats**0.5, observed)
 
-    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array) -> np.ndarray:
         return random.normal(outputs, self.sd)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
-    ) -> AnyArray:
+        self, random: np.random.Generator, outputs: Array, y: Array, observed: Array
+    ) -> Array:
         """The normal scores.
 
         A bound that is kept says nothing of the noise, so its score is random.

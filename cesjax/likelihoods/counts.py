@@ -5,11 +5,10 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import betaln, gammaln, xlog1py, xlogy
 from numpy.typing import ArrayLike
 
-from cesjax._base.tracing import AnyArray, namespace, require, special_functions
+from cesjax._base.tracing import Array, Flag, namespace, require, special_functions
 from cesjax.likelihoods.likelihood import (
     NOT_NEGATIVE,
     POSITIVE,
@@ -30,27 +29,27 @@ class _Counts(ObservationModel):
     output_domain: ClassVar[Domain] = Domain.POSITIVE
 
     @abc.abstractmethod
-    def _variance(self, outputs: AnyArray) -> AnyArray:
+    def _variance(self, outputs: Array) -> Array:
         """The variance of a count, on the scale of the outputs."""
 
     @abc.abstractmethod
-    def _scipy_distribution(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+    def _scipy_distribution(self, stats: Any, outputs: Array) -> tuple[Any, ...]:
         """SciPy's distribution, and then its arguments."""
 
     @abc.abstractmethod
-    def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _tails(self, special: Any, outputs: Array, y: Array) -> tuple[Array, Array]:
         """P(count ≤ y) and P(count > y), by SciPy's or JAX's `special` functions."""
 
-    def _saturated(self, y: AnyArray) -> AnyArray:
+    def _saturated(self, y: Array) -> Array:
         """The outputs that make these counts most likely."""
         return y
 
-    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+    def check_data(self, y: Array, observed: Array) -> Flag:
         super().check_data(y, observed)
         demand = f"{type(self).__name__} needs counts, which are whole numbers from zero"
         return require_data((y >= 0) & (y % 1 == 0), y, observed, demand)
 
-    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+    def typical(self, outputs: Array, y: Array) -> Array:
         xp = namespace(outputs, y)
         return xp.maximum(xp.maximum(outputs, y), _LEAST_COUNT)
 
@@ -62,15 +61,15 @@ class _Counts(ObservationModel):
     def noise(self, outputs: Array, y: Array, observed: Array, repeats: int) -> Noise:
         return DiagonalNoise(jnp.sqrt(self._variance(outputs) / repeats), observed)
 
-    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array) -> np.ndarray:
         from scipy import stats  # slow to import
 
         dist, *arguments = self._scipy_distribution(stats, outputs)
         return dist.rvs(*arguments, size=outputs.size, random_state=random).astype(float)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
-    ) -> AnyArray:
+        self, random: np.random.Generator, outputs: Array, y: Array, observed: Array
+    ) -> Array:
         xp, special = namespace(self, outputs, y), special_functions(self, outputs, y)
         below, above = self._tails(special, outputs, xp.stack([xp.maximum(y - 1, 0), y]))
         share = random.random(y.size)
@@ -79,7 +78,7 @@ class _Counts(ObservationModel):
         return xp.where(below < above, 1, -1) * special.ndtri(xp.minimum(below, above))
 
 
-def _beta_tails(special: Any, a: AnyArray, b: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _beta_tails(special: Any, a: Array, b: Array, x: Array) -> tuple[Array, Array]:
     return special.betainc(a, b, x), special.betainc(b, a, 1 - x)
 
 
@@ -94,13 +93,13 @@ class Poisson(_Counts):
     def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
         return _times_log(y, outputs) - outputs - gammaln(y + 1)
 
-    def _variance(self, outputs: AnyArray) -> AnyArray:
+    def _variance(self, outputs: Array) -> Array:
         return outputs
 
-    def _scipy_distribution(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+    def _scipy_distribution(self, stats: Any, outputs: Array) -> tuple[Any, ...]:
         return stats.poisson, outputs
 
-    def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _tails(self, special: Any, outputs: Array, y: Array) -> tuple[Array, Array]:
         return special.gammaincc(y + 1, outputs), special.gammainc(y + 1, outputs)
 
 
@@ -122,17 +121,17 @@ class NegativeBinomial(_Counts):
         ways = -betaln(size, y + 1) - jnp.log(size + y)
         return ways + _times_log(y, outputs / (size + outputs)) - size * jnp.log1p(outputs / size)
 
-    def _variance(self, outputs: AnyArray) -> AnyArray:
+    def _variance(self, outputs: Array) -> Array:
         return outputs + self.dispersion * outputs**2
 
-    def _scipy_distribution(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+    def _scipy_distribution(self, stats: Any, outputs: Array) -> tuple[Any, ...]:
         return stats.nbinom, self._size, self._size / (self._size + outputs)
 
-    def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _tails(self, special: Any, outputs: Array, y: Array) -> tuple[Array, Array]:
         return _beta_tails(special, self._size, y + 1, self._size / (self._size + outputs))
 
     @property
-    def _size(self) -> AnyArray:
+    def _size(self) -> Array:
         """1/dispersion, bounded so that one less the success probability keeps its digits."""
         return 1 / namespace(self).maximum(self.dispersion, _LEAST_DISPERSION**0.5)
 
@@ -144,7 +143,7 @@ class Binomial(_Counts):
         trials: one whole number, or one for each output.
     """
 
-    trials: AnyArray
+    trials: Array
     output_domain: ClassVar[Domain] = Domain.PROBABILITY
 
     def __init__(self, trials: ArrayLike) -> None:
@@ -153,18 +152,18 @@ class Binomial(_Counts):
             raise TypeError("trials must be known, and cannot be a distribution.")
         self.trials = counts
 
-    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+    def check_data(self, y: Array, observed: Array) -> Flag:
         counts = super().check_data(y, observed)
         counts &= require((self.trials % 1 == 0).all(), "trials must be whole numbers.")
         demand = "Binomial cannot have more successes than trials"
         return counts & require_data(y <= self.trials, y, observed, demand)
 
-    def _saturated(self, y: AnyArray) -> AnyArray:
+    def _saturated(self, y: Array) -> Array:
         return y / self.trials
 
-    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+    def typical(self, outputs: Array, y: Array) -> Array:
         xp, share, least = namespace(self, outputs, y), y / self.trials, _LEAST_COUNT / self.trials
-        central = xp.where(abs(outputs - 0.5) < abs(share - 0.5), outputs, share)
+        central = xp.where(xp.abs(outputs - 0.5) < xp.abs(share - 0.5), outputs, share)
         return xp.clip(central, least, 1 - least)
 
     def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
@@ -174,13 +173,13 @@ class Binomial(_Counts):
             ways + _times_log(y, outputs) + xlog1py(failures, -jnp.where(failures == 0, 0, outputs))
         )
 
-    def _variance(self, outputs: AnyArray) -> AnyArray:
+    def _variance(self, outputs: Array) -> Array:
         return outputs * (1 - outputs) / self.trials
 
-    def _scipy_distribution(self, stats: Any, outputs: np.ndarray) -> tuple[Any, ...]:
+    def _scipy_distribution(self, stats: Any, outputs: Array) -> tuple[Any, ...]:
         return stats.binom, np.asarray(self.trials, int), outputs
 
-    def _tails(self, special: Any, outputs: AnyArray, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _tails(self, special: Any, outputs: Array, y: Array) -> tuple[Array, Array]:
         xp, failures = namespace(self, outputs, y), self.trials - y
         below, above = _beta_tails(special, xp.maximum(failures, 1), y + 1, 1 - outputs)
         return xp.where(failures > 0, below, 1), xp.where(failures > 0, above, 0)

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Real
+from jaxtyping import Float, Real
 from numpy.typing import ArrayLike
 
 from cesjax._base.arguments import cholesky_factor, finite_array, positive_array
 from cesjax._base.axes import Labels, flat_axis, places
 from cesjax._base.labels import Labelled, by_first_axis, covariance, in_order, labelled
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, namespace
 from cesjax.likelihoods.noise import BlockNoise, LowRankNoise
 
 
@@ -22,7 +22,7 @@ class BlockDiagonal(eqx.Module):
             may differ.
     """
 
-    blocks: tuple[AnyArray, ...]
+    blocks: tuple[Array, ...]
     labels: tuple[Labels, ...] = eqx.field(static=True, default=(), repr=False)  # of each block
 
     def __init__(self, blocks: Iterable[ArrayLike]) -> None:
@@ -48,11 +48,11 @@ class BlockDiagonal(eqx.Module):
     def size(self) -> int:
         return sum(map(len, self.blocks))
 
-    def of_outputs(self, kept: np.ndarray) -> "BlockDiagonal":
+    def of_outputs(self, kept: Array) -> "BlockDiagonal":
         parts = zip(self.blocks, np.split(kept, np.cumsum([len(x) for x in self.blocks])))
         return BlockDiagonal(block[np.ix_(part, part)] for block, part in parts if part.any())
 
-    def noise_of_mean(self, observed: AnyArray, repeats: int) -> BlockNoise:
+    def noise_of_mean(self, observed: Array, repeats: int) -> BlockNoise:
         factors = [
             cholesky_factor(f"Block {index} of noise_cov", block / repeats, len(block))
             for index, block in enumerate(self.blocks)
@@ -68,11 +68,11 @@ class LowRank(eqx.Module):
         variance: a positive number, or shape (d,).
     """
 
-    loadings: AnyArray
-    variance: AnyArray
+    loadings: Float[Array, "d rank"]
+    variance: Float[Array, " d"]
     labels: Labels = eqx.field(static=True, default=None, repr=False)
 
-    def __init__(self, loadings: Real[AnyArray, "d rank"], variance: Real[AnyArray, "*d"]) -> None:
+    def __init__(self, loadings: Real[Array, "d rank"], variance: Real[Array, "*d"]) -> None:
         labels, loadings = by_first_axis(loadings)
         self.labels = labels or labelled(variance)[0]
         self.loadings = finite_array("loadings", loadings)
@@ -93,10 +93,10 @@ class LowRank(eqx.Module):
     def size(self) -> int:
         return len(self.loadings)
 
-    def of_outputs(self, kept: np.ndarray) -> "LowRank":
+    def of_outputs(self, kept: Array) -> "LowRank":
         return LowRank(self.loadings[kept], self.variance[kept])
 
-    def noise_of_mean(self, observed: AnyArray, repeats: int) -> LowRankNoise:
+    def noise_of_mean(self, observed: Array, repeats: int) -> LowRankNoise:
         return LowRankNoise(
             self.loadings / repeats**0.5, (self.variance / repeats) ** 0.5, observed
         )
@@ -105,7 +105,7 @@ class LowRank(eqx.Module):
 Structured = BlockDiagonal | LowRank
 
 
-def estimate_noise(replicates: Real[AnyArray, "replicates d"]) -> LowRank:
+def estimate_noise(replicates: Real[Array, "replicates d"]) -> LowRank:
     """The covariance of one replicate, even from fewer replicates than outputs.
 
     The sample correlations shrink towards zero by the share of their squares that is sampling

@@ -8,12 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from cesjax._base.jaxprs import version
 from cesjax._base.precision import least_scale
 from cesjax._base.solvers import bisect
-from cesjax._base.tracing import AnyArray, PyTree, as_pytree
+from cesjax._base.tracing import Array, Flag, PyTree, as_pytree
 from cesjax.likelihoods.likelihood import ObservationModel
 from cesjax.likelihoods.noise import DiagonalNoise, Noise
 from cesjax.priors.distributions import Distribution
@@ -68,38 +67,40 @@ class Custom(ObservationModel):
             return list(self.prior.names)
         return ["nuisance" + name.removeprefix(ROOT) for name in self.prior.names]
 
-    def given(self, values: dict[str, AnyArray]) -> Self:
+    def given(self, values: dict[str, Array]) -> Self:
         if self.prior is None:
             return self
         own = {name: values[key] for name, key in zip(self.prior.names, self._names)}
         nuisance = self.prior.complete(own)
         return eqx.tree_at(lambda model: model.values, self, nuisance)
 
-    def bound_to(self, observed: AnyArray) -> Self:
+    def bound_to(self, observed: Array) -> Self:
         # A new problem must not reuse code that was compiled before a global changed.
         now = version(self._at_zero, *[np.ones(observed.size)] * 2)
         return eqx.tree_at(lambda model: model.log_prob, self, as_pytree(self.log_prob, now))
 
-    def needed(self, observed: np.ndarray) -> np.ndarray:
+    def needed(self, observed: Array) -> np.ndarray:
         return np.ones_like(observed)
 
     def has_level(self, size: int) -> np.ndarray:
         return np.zeros(size, bool)
 
-    def of_outputs(self, kept: np.ndarray) -> Self:
+    def of_outputs(self, kept: Array) -> Self:
         return self
 
-    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+    def check_data(self, y: Array, observed: Array) -> Flag:
         shape = self._shape(observed.size)
         if shape not in ((), observed.shape):
             raise ValueError(f"log_prob must give shape () or {observed.shape}, not {shape}.")
-        return np.True_
+        return True
 
     def _shape(self, size: int) -> tuple[int, ...]:
         return jax.eval_shape(lambda x: self._at_zero(x, x), np.ones(size)).shape
 
     def _at_zero(self, outputs: Array, y: Array) -> Array:
-        zeros = {name: jnp.zeros(dist.shape) for name, dist in self.unknowns().items()}
+        zeros: dict[str, Array] = {
+            name: jnp.zeros(dist.shape) for name, dist in self.unknowns().items()
+        }
         return self.given(zeros)._call(outputs, y)
 
     def _call(self, outputs: Array, y: Array) -> Array:
@@ -146,15 +147,15 @@ class Custom(ObservationModel):
         usual = jnp.nan_to_num(jnp.nanmedian(jnp.where(found, widths, jnp.nan)), nan=size)
         return jnp.where(found, widths, usual)
 
-    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array) -> np.ndarray:
         raise TypeError(
             "A Custom likelihood gives a density, and no way to draw from it, so there are no "
             "predictive draws. For the outputs themselves, use result.push with result.emulator."
         )
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
-    ) -> AnyArray:
+        self, random: np.random.Generator, outputs: Array, y: Array, observed: Array
+    ) -> Array:
         return np.full(y.shape, np.nan)
 
 

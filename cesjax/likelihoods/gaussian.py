@@ -6,12 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from cesjax._base.arguments import cholesky_factor, positive_array, real_array
 from cesjax._base.compiling import over_rows
-from cesjax._base.tracing import AnyArray, is_traced, namespace, nan_unless, require
+from cesjax._base.tracing import Array, is_traced, namespace, nan_unless, require
 from cesjax.likelihoods.covariances import Structured
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.likelihoods.noise import DenseNoise, DiagonalNoise, JointNoise, Noise
@@ -29,21 +29,21 @@ class GaussianLikelihood(Likelihood):
     single group with scale one.
     """
 
-    y: AnyArray
+    y: Float[Array, " d"]
     noise: Noise
-    membership: AnyArray  # (d, groups): one where the output is in the group
-    scatter: AnyArray  # each group's whitened sum of squares about the mean
-    counts: AnyArray  # the number of observed values in each group
+    membership: Float[Array, "d groups"]  # one where the output is in the group
+    scatter: Float[Array, " groups"]  # each group's whitened sum of squares about the mean
+    counts: Float[Array, " groups"]  # the number of observed values in each group
 
     def __init__(
         self,
-        observations: AnyArray,
-        observed: AnyArray,
+        observations: Array,
+        observed: Array,
         noise_sd: ArrayLike | Distribution | None = None,
         noise_cov: ArrayLike | Structured | Noise | None = None,
         noise_groups: ArrayLike | None = None,
         level_name: str = "noise_sd",
-        measured: AnyArray = None,
+        measured: Array | None = None,
     ) -> None:
         """`noise_cov` may be of the `measured` outputs alone, which hold the `observed` ones."""
         self.observations, self.observed = observations, observed
@@ -70,17 +70,17 @@ class GaussianLikelihood(Likelihood):
             return jnp.ones(1)
         return (self.nuisance.from_normal(nuisance) / self.nuisance.from_normal(0 * nuisance)) ** 2
 
-    def _relative_sd(self, nuisance: AnyArray) -> AnyArray:
+    def _relative_sd(self, nuisance: Array) -> Array:
         """Each output's noise sd over the reference, for each row of `nuisance`."""
         if self.nuisance is None:
             return np.ones((len(nuisance), 1))
         return over_rows(GaussianLikelihood.noise_scale, self, nuisance) ** 0.5 @ self.membership.T
 
-    def residuals(self, outputs: AnyArray, nuisance: AnyArray = None) -> AnyArray:
+    def residuals(self, outputs: Array, nuisance: Array | None = None) -> Array:
         white = self.noise.whiten(outputs - self.y)
         return white if nuisance is None else white / self._relative_sd(nuisance[None])[0]
 
-    def squares(self, outputs: AnyArray) -> AnyArray:
+    def squares(self, outputs: Array) -> Array:
         """Each group's sum of squares over all the observations, whitened by the reference."""
         return self.scatter + self.residuals(outputs) ** 2 @ self.membership
 
@@ -98,26 +98,22 @@ class GaussianLikelihood(Likelihood):
         errors = jnp.where(self.observed, self.observations - outputs, 0) / root
         return jax.vmap(noise.conditional_log_densities)(errors) - np.log(root)
 
-    def local_noise(self, outputs: AnyArray, nuisance: AnyArray) -> Noise:
+    def local_noise(self, outputs: Array, nuisance: Array) -> Noise:
         if self.nuisance is None:
             return self.noise
         sd = self.noise.colour(self._relative_sd(nuisance[None])[0])
         return DiagonalNoise(sd, self.observed)
 
-    def draw(
-        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
-    ) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array, nuisance: Array) -> Array:
         sd = len(self.observations) ** 0.5 * self._relative_sd(nuisance)
         return outputs + self.noise.colour(random.normal(0, sd, outputs.shape))
 
-    def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, nuisance: AnyArray
-    ) -> AnyArray:
+    def normal_scores(self, random: np.random.Generator, outputs: Array, nuisance: Array) -> Array:
         noise = self.local_noise(outputs, nuisance)
         return noise.whiten(self.observations - outputs) / len(self.observations) ** 0.5
 
 
-def _correlated_noise(cov: Any, observed: AnyArray, measured: AnyArray, repeats: int) -> Noise:
+def _correlated_noise(cov: Any, observed: Array, measured: Array | None, repeats: int) -> Noise:
     size, structured = observed.size, isinstance(cov, Structured)
     given = cov.size if structured else len(namespace(cov).atleast_1d(cov))
     if measured is not None and given < size and (is_traced(measured) or given == measured.sum()):
@@ -138,7 +134,7 @@ def _correlated_noise(cov: Any, observed: AnyArray, measured: AnyArray, repeats:
     return DenseNoise(cholesky_factor("noise_cov", cov, size) / repeats**0.5, observed)
 
 
-def _checked_sd(noise_sd: object, observed: AnyArray) -> AnyArray:
+def _checked_sd(noise_sd: object, observed: Array) -> Array:
     """Check the noise's sd. An output that is not observed needs none."""
     sd = real_array("noise_sd", noise_sd)
     if sd.shape not in ((), observed.shape):
@@ -150,7 +146,7 @@ def _checked_sd(noise_sd: object, observed: AnyArray) -> AnyArray:
     return positive_array("noise_sd", namespace(sd, observed).where(observed | usable, sd, 1))
 
 
-def _median_levels(prior: Prior) -> AnyArray:
+def _median_levels(prior: Prior) -> Array:
     low, median = prior.extremes()[0], prior.physical_values(np.zeros(prior.size))
     positive = require(
         ~(low < 0).any(),
@@ -160,7 +156,7 @@ def _median_levels(prior: Prior) -> AnyArray:
     return nan_unless(positive, median)
 
 
-def _membership(groups: ArrayLike | None, prior: Prior | None, observed: AnyArray) -> AnyArray:
+def _membership(groups: ArrayLike | None, prior: Prior | None, observed: Array) -> Array:
     """The (d, groups) indicator matrix. An output without data may have the group −1."""
     size, levels = observed.size, 1 if prior is None else prior.size
     if groups is None:
@@ -202,8 +198,8 @@ class Synthetic(eqx.Module):
 class SyntheticLikelihood(GaussianLikelihood):
     """Holds the data of a `Synthetic` problem. Its noise is only a scale to detect blow-ups."""
 
-    def __init__(self, observations: AnyArray, observed: AnyArray) -> None:
-        size = abs(observations).max(axis=0)
+    def __init__(self, observations: Array, observed: Array) -> None:
+        size = namespace(observations).abs(observations).max(axis=0)
         super().__init__(observations, observed, size + (size == 0))
 
     @property

@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from cesjax._base.compiling import over_rows, quick_jit
-from cesjax._base.tracing import AnyArray, namespace, nan_unless, tracing
+from cesjax._base.tracing import Array, namespace, nan_unless, tracing
 from cesjax.likelihoods.continuous import Correlated, Gaussian
 from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.gaussian import GaussianLikelihood
@@ -19,7 +18,7 @@ _HARMLESS_OUTPUT, _HARMLESS_DATUM = 0.5, 1.0
 _MOST_SCORE = 40.0  # a tail probability underflows here
 
 
-def bind(model: ObservationModel, observations: AnyArray, observed: AnyArray) -> Likelihood:
+def bind(model: ObservationModel, observations: Array, observed: Array) -> Likelihood:
     """Join an observation model to its data. Fixed Gaussian noise gets a faster treatment."""
     model = model.bound_to(observed)
     observations = nan_unless(model.check_data(observations, observed), observations)
@@ -36,11 +35,11 @@ class GeneralLikelihood(Likelihood):
     model: ObservationModel
 
     @property
-    def domain(self) -> np.ndarray:
+    def domain(self) -> Array:
         return self.model.domain(self.size)
 
     @property
-    def robust(self) -> np.ndarray:
+    def robust(self) -> Array:
         return self.model.robust(self.size)
 
     @property
@@ -56,13 +55,13 @@ class GeneralLikelihood(Likelihood):
             {} if self.nuisance is None else self.nuisance.to_physical(nuisance)
         )
 
-    def _models_at(self, nuisance: np.ndarray) -> list[ObservationModel]:
+    def _models_at(self, nuisance: Array) -> list[ObservationModel]:
         """The observation model at each row of nuisance parameters, on the host."""
         if self.nuisance is None:
             return [self.model] * len(nuisance)
         return [self.model.given(values) for values in self.nuisance.members(nuisance)]
 
-    def _filled(self, outputs: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _filled(self, outputs: Array) -> tuple[Array, Array]:
         """The outputs and the observations, with harmless values where nothing is observed."""
         xp, observed = namespace(self, outputs), self.observed
         filled = xp.where(observed, outputs, _HARMLESS_OUTPUT)
@@ -79,18 +78,18 @@ class GeneralLikelihood(Likelihood):
     def pointwise(self, outputs: Array, nuisance: Array) -> Array:
         return self._for_each_observation("pointwise", outputs, nuisance)
 
-    def residuals(self, outputs: AnyArray, nuisance: AnyArray = None) -> AnyArray:
+    def residuals(self, outputs: Array, nuisance: Array | None = None) -> Array:
         """The signed roots of the deviance. Those of repeated observations follow one another."""
         shared = self, np.zeros(self.nuisance_size) if nuisance is None else nuisance
         outputs = namespace(outputs).asarray(outputs, float)
         rows = over_rows(_residuals, shared, outputs.reshape(-1, self.size))
         return rows.reshape(*outputs.shape[:-1], self.observations.size)
 
-    def typical_outputs(self, best: AnyArray) -> AnyArray:
+    def typical_outputs(self, best: Array) -> Array:
         outputs, observations = self._filled(best)
         return self.model.typical(outputs, observations.mean(axis=0))
 
-    def local_noise(self, outputs: AnyArray, nuisance: AnyArray) -> Noise:
+    def local_noise(self, outputs: Array, nuisance: Array) -> Noise:
         return _local_noise(self, self.typical_outputs(outputs), nuisance)
 
     def noise_at(self, outputs: Array, nuisance: Array) -> Noise:
@@ -102,9 +101,7 @@ class GeneralLikelihood(Likelihood):
             return jnp.ones(())
         return super().information(outputs, nuisance, direction)
 
-    def draw(
-        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
-    ) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array, nuisance: Array) -> np.ndarray:
         if isinstance(self.model, Correlated):  # whose rows would each be a call of JAX
             white = random.standard_normal(outputs.shape)
             return outputs + over_rows(_coloured, self, nuisance, white)
@@ -112,9 +109,7 @@ class GeneralLikelihood(Likelihood):
         rows = zip(self._models_at(nuisance), np.where(usable, outputs, _HARMLESS_OUTPUT))
         return np.where(usable, [model.draw(random, row) for model, row in rows], np.nan)
 
-    def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, nuisance: AnyArray
-    ) -> AnyArray:
+    def normal_scores(self, random: np.random.Generator, outputs: Array, nuisance: Array) -> Array:
         outputs, observations = self._filled(outputs)
         model = self._model_at(nuisance) if tracing() else self._models_at(nuisance[None])[0]
         scores = [model.normal_scores(random, outputs, y, self.observed) for y in observations]

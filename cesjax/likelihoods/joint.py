@@ -7,12 +7,11 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from cesjax._base.arguments import check_instance
 from cesjax._base.axes import Labels, places
 from cesjax._base.labels import in_order, labelled
-from cesjax._base.tracing import AnyArray, namespace
+from cesjax._base.tracing import Array, Flag, namespace
 from cesjax.likelihoods.custom import Custom
 from cesjax.likelihoods.likelihood import ObservationModel
 from cesjax.likelihoods.noise import JointNoise, Noise, gathered
@@ -70,18 +69,18 @@ class Joint(ObservationModel):
             names[own]: dist for model, names in parts for own, dist in model.unknowns().items()
         }
 
-    def given(self, values: dict[str, AnyArray]) -> Self:
+    def given(self, values: dict[str, Array]) -> Self:
         models = tuple(
             model.given({own: values[name] for own, name in names.items()})
             for model, names in zip(self.models, self._names())
         )
         return eqx.tree_at(lambda joint: joint.models, self, models) if values else self
 
-    def _each(self, method: Callable[..., Any], *arrays: AnyArray) -> list[Any]:
+    def _each(self, method: Callable[..., Any], *arrays: Array) -> list[Any]:
         parts = zip(self.models, self._places)
         return [method(model, *(x[..., places] for x in arrays)) for model, places in parts]
 
-    def _joined(self, method: Callable[..., Any], *arrays: AnyArray) -> AnyArray:
+    def _joined(self, method: Callable[..., Any], *arrays: Array) -> Array:
         return gathered(self._places, self._each(method, *arrays))
 
     def in_order(self, labels: Labels) -> Self:
@@ -94,16 +93,16 @@ class Joint(ObservationModel):
         )
         return type(self)(zip(chosen, models))
 
-    def bound_to(self, observed: AnyArray) -> Self:
+    def bound_to(self, observed: Array) -> Self:
         if sum(map(len, self.indices)) != observed.size:  # which `check_data` refuses
             return self
         models = self._each(lambda model, part: model.bound_to(part), observed)
         return eqx.tree_at(lambda joint: joint.models, self, tuple(models))
 
-    def needed(self, observed: np.ndarray) -> np.ndarray:
+    def needed(self, observed: Array) -> Array:
         """The outputs that must be kept. Each part keeps at least one, and so its unknowns."""
 
-        def of_part(model: ObservationModel, part: np.ndarray) -> np.ndarray:
+        def of_part(model: ObservationModel, part: np.ndarray) -> Array:
             return model.needed(part if part.any() else np.arange(part.size) == 0)
 
         return self._joined(of_part, observed)
@@ -112,21 +111,21 @@ class Joint(ObservationModel):
     def is_correlated(self) -> bool:
         return any(model.is_correlated for model in self.models)
 
-    def has_level(self, size: int) -> np.ndarray:
+    def has_level(self, size: int) -> Array:
         known = self._joined(lambda model, x: model.has_level(x.size), np.arange(size))
         return known & (not any(isinstance(model, Custom) for model in self.models))
 
-    def of_outputs(self, kept: np.ndarray) -> Self:
+    def of_outputs(self, kept: Array) -> Self:
         indices = [(np.cumsum(kept) - 1)[places[kept[places]]] for places in self._places]
         return type(self)(zip(indices, self._each(lambda model, x: model.of_outputs(x), kept)))
 
-    def domain(self, size: int) -> np.ndarray:
+    def domain(self, size: int) -> Array:
         return self._joined(lambda model, x: model.domain(x.size), np.arange(size))
 
-    def robust(self, size: int) -> np.ndarray:
+    def robust(self, size: int) -> Array:
         return self._joined(lambda model, x: model.robust(x.size), np.arange(size))
 
-    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+    def check_data(self, y: Array, observed: Array) -> Flag:
         if (count := sum(map(len, self.indices))) != observed.size:
             raise ValueError(
                 f"The Joint likelihood takes {count} outputs, but y has {observed.size}."
@@ -134,7 +133,7 @@ class Joint(ObservationModel):
         valid = self._each(lambda model, *part: model.check_data(*part), y, observed)
         return namespace(valid).array(valid).all()
 
-    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+    def typical(self, outputs: Array, y: Array) -> Array:
         return self._joined(lambda model, *part: model.typical(*part), outputs, y)
 
     def log_densities(self, outputs: Array, y: Array, observed: Array) -> Array:
@@ -153,12 +152,12 @@ class Joint(ObservationModel):
         parts = self._each(lambda model, *part: model.noise(*part, repeats), outputs, y, observed)
         return JointNoise(observed, tuple(map(jnp.asarray, self._places)), tuple(parts))
 
-    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array) -> Array:
         return self._joined(lambda model, part: model.draw(random, part), outputs)
 
     def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
-    ) -> AnyArray:
+        self, random: np.random.Generator, outputs: Array, y: Array, observed: Array
+    ) -> Array:
         return self._joined(
             lambda model, *part: model.normal_scores(random, *part), outputs, y, observed
         )

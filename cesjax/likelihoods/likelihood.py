@@ -9,15 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from cesjax._base.arguments import finite_array, real_array
 from cesjax._base.axes import Labels, places
 from cesjax._base.compiling import over_rows, quick_jit
 from cesjax._base.labels import Labelled, labelled
 from cesjax._base.solvers import minimise
-from cesjax._base.tracing import AnyArray, namespace, nan_unless, require
+from cesjax._base.tracing import Array, Flag, namespace, nan_unless, require
 from cesjax.likelihoods.noise import Noise
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution
@@ -49,8 +48,8 @@ class Likelihood(eqx.Module):
     parameters are passed as a latent vector, whose prior is N(0, I).
     """
 
-    observations: AnyArray  # (repeats, d); zero where not observed
-    observed: AnyArray  # (d,)
+    observations: Float[Array, "repeats d"]  # zero where not observed
+    observed: Bool[Array, " d"]
     nuisance: Prior | None
 
     @property
@@ -63,12 +62,12 @@ class Likelihood(eqx.Module):
         return 0 if self.nuisance is None else self.nuisance.size
 
     @property
-    def domain(self) -> np.ndarray:
+    def domain(self) -> Array:
         """The `Domain` of each output. An emulator works on a scale that keeps it there."""
         return np.full(self.size, Domain.REAL)
 
     @property
-    def robust(self) -> np.ndarray:
+    def robust(self) -> Array:
         """Which outputs have a heavy-tailed distribution, and so may hold outliers."""
         return np.zeros(self.size, bool)
 
@@ -81,7 +80,7 @@ class Likelihood(eqx.Module):
         """Whether a whole range of outputs fits the data best, as with an inequality."""
         return False
 
-    def outside(self, outputs: AnyArray) -> AnyArray:
+    def outside(self, outputs: Array) -> Array:
         """Which outputs the distribution does not allow."""
         domain = self.domain
         low, high = (
@@ -90,7 +89,7 @@ class Likelihood(eqx.Module):
         )
         return low | high
 
-    def typical_outputs(self, best: AnyArray) -> AnyArray:
+    def typical_outputs(self, best: Array) -> Array:
         """The outputs at which to evaluate the noise, given those of the best run."""
         return best
 
@@ -103,14 +102,14 @@ class Likelihood(eqx.Module):
         """(repeats, d): the log density of each value given all the others, if `has_pointwise`."""
 
     @abc.abstractmethod
-    def residuals(self, outputs: AnyArray, nuisance: AnyArray = None) -> AnyArray:
+    def residuals(self, outputs: Array, nuisance: Array | None = None) -> Array:
         """Residuals for Kalman steps: half their sum of squares stands for −`log_prob`.
 
         They act on the last axis. By default the nuisance parameters are at their prior medians.
         """
 
     @abc.abstractmethod
-    def local_noise(self, outputs: AnyArray, nuisance: AnyArray) -> Noise:
+    def local_noise(self, outputs: Array, nuisance: Array) -> Noise:
         """A Gaussian approximation to the noise near these outputs.
 
         An emulator's errors are measured in its units.
@@ -131,23 +130,17 @@ class Likelihood(eqx.Module):
         return jnp.sum(self.local_noise(outputs, nuisance).whiten(direction) ** 2)
 
     @abc.abstractmethod
-    def draw(
-        self, random: np.random.Generator, outputs: np.ndarray, nuisance: np.ndarray
-    ) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array, nuisance: Array) -> Array:
         """A new observation for each row of `outputs` and `nuisance`."""
 
     @abc.abstractmethod
-    def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, nuisance: AnyArray
-    ) -> AnyArray:
+    def normal_scores(self, random: np.random.Generator, outputs: Array, nuisance: Array) -> Array:
         """Residuals (repeats, d) that are independent N(0, 1) if the likelihood is right here.
 
         They are NaN where the distribution gives none.
         """
 
-    def log_probs(
-        self, outputs: Float[AnyArray, "n d"], nuisance: AnyArray
-    ) -> Float[AnyArray, " n"]:
+    def log_probs(self, outputs: Float[Array, "n d"], nuisance: Array) -> Float[Array, " n"]:
         """`log_prob` of each row of outputs, with one nuisance vector or a row for each."""
         rows = namespace(nuisance).broadcast_to(nuisance, (len(outputs), self.nuisance_size))
         return over_rows(type(self).log_prob, self, outputs, rows)
@@ -156,11 +149,11 @@ class Likelihood(eqx.Module):
 class NuisanceFit(NamedTuple):
     """Laplace's approximation to the nuisance parameters' posterior, at fixed outputs."""
 
-    mode: AnyArray
-    factor: AnyArray  # a square root of the covariance
+    mode: Float[Array, " q"]
+    factor: Float[Array, "q q"]  # a square root of the covariance
 
 
-def fit_nuisance(likelihood: Likelihood, outputs: AnyArray) -> NuisanceFit:
+def fit_nuisance(likelihood: Likelihood, outputs: Array) -> NuisanceFit:
     if likelihood.nuisance is None:
         return NuisanceFit(np.zeros(0), np.zeros((0, 0)))
     return _fit_nuisance(likelihood, outputs)
@@ -193,7 +186,7 @@ class ObservationModel(eqx.Module):
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: x for name, x in values.items() if isinstance(x, Distribution)}
 
-    def given(self, values: dict[str, AnyArray]) -> Self:
+    def given(self, values: dict[str, Array]) -> Self:
         if not values:
             return self
         return eqx.tree_at(
@@ -215,17 +208,17 @@ class ObservationModel(eqx.Module):
 
         return jax.tree.map(ordered, self, is_leaf=is_whole)
 
-    def _arrays(self) -> dict[str, AnyArray]:
+    def _arrays(self) -> dict[str, Array]:
         """The known arguments that have a value for each output."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: x for name, x in values.items() if eqx.is_array(x) and x.ndim}
 
-    def bound_to(self, observed: AnyArray) -> Self:
+    def bound_to(self, observed: Array) -> Self:
         """A copy in which an argument's NaN at an unobserved output is replaced by one."""
         arrays = {name: x for name, x in self._arrays().items() if x.shape == observed.shape}
         return self.given({name: unless_blank(name, x, observed) for name, x in arrays.items()})
 
-    def needed(self, observed: np.ndarray) -> np.ndarray:
+    def needed(self, observed: Array) -> Array:
         """A mask of the outputs on which the likelihood of the `observed` ones depends."""
         if any(dist.shape for dist in self.unknowns().values()):
             return np.ones_like(observed)
@@ -237,22 +230,22 @@ class ObservationModel(eqx.Module):
     def is_correlated(self) -> bool:
         return hasattr(self, "autocorrelation") and not is_zero(self.autocorrelation)
 
-    def has_level(self, size: int) -> np.ndarray:
+    def has_level(self, size: int) -> Array:
         """For each output, whether its noise is stated fully enough to draw from."""
         blanks = [np.isnan(x).reshape(size, -1).any(axis=1) for x in self._arrays().values()]
         return ~np.any([np.zeros(size, bool), *blanks], axis=0)
 
-    def of_outputs(self, kept: np.ndarray) -> Self:
+    def of_outputs(self, kept: Array) -> Self:
         return self.given({name: x[kept] for name, x in self._arrays().items()})
 
-    def domain(self, size: int) -> np.ndarray:
+    def domain(self, size: int) -> Array:
         return np.full(size, self.output_domain)
 
-    def robust(self, size: int) -> np.ndarray:
+    def robust(self, size: int) -> Array:
         """Which values are expected to hold outliers."""
         return np.zeros(size, bool)
 
-    def check_data(self, y: AnyArray, observed: AnyArray) -> AnyArray:
+    def check_data(self, y: Array, observed: Array) -> Flag:
         """Raise if the observations (repeats, d) are impossible; if traced, return a flag."""
         for field in dataclasses.fields(self):
             shape = getattr(getattr(self, field.name), "shape", ())
@@ -260,13 +253,13 @@ class ObservationModel(eqx.Module):
                 raise ValueError(
                     f"{field.name} must be one value or have shape {observed.shape}, not {shape}."
                 )
-        return np.True_
+        return True
 
-    def typical(self, outputs: AnyArray, y: AnyArray) -> AnyArray:
+    def typical(self, outputs: Array, y: Array) -> Array:
         """The outputs at which to evaluate the noise, from a good run and the mean datum."""
         return outputs
 
-    def fixed_noise(self, observed: AnyArray, repeats: int) -> Noise | None:
+    def fixed_noise(self, observed: Array, repeats: int) -> Noise | None:
         """The noise of the mean observation, if it is Gaussian and the same at all outputs."""
         return None
 
@@ -290,13 +283,13 @@ class ObservationModel(eqx.Module):
         """Gaussian noise with the same Fisher information as `repeats` observations."""
 
     @abc.abstractmethod
-    def draw(self, random: np.random.Generator, outputs: np.ndarray) -> np.ndarray:
+    def draw(self, random: np.random.Generator, outputs: Array) -> Array:
         """One new observation, on the host."""
 
     @abc.abstractmethod
     def normal_scores(
-        self, random: np.random.Generator, outputs: AnyArray, y: AnyArray, observed: AnyArray
-    ) -> AnyArray:
+        self, random: np.random.Generator, outputs: Array, y: Array, observed: Array
+    ) -> Array:
         """Quantile residuals (Dunn and Smyth, 1996); NaN if there are none."""
 
 
@@ -305,7 +298,7 @@ def is_zero(argument: Argument) -> bool:
     return isinstance(argument, np.ndarray) and not argument.any()
 
 
-def unless_blank(name: str, values: AnyArray, observed: AnyArray) -> AnyArray:
+def unless_blank(name: str, values: Array, observed: Array) -> Array:
     xp = namespace(values, observed)
     require(
         ~(xp.isnan(values) & observed).any(), f"{name} must be finite where y is, but holds NaN."
@@ -319,6 +312,7 @@ def checked_argument(
     """A number or an array within the `allowed` range, or a prior that keeps to it."""
     low, high, closed, words = allowed
     dist, labels = as_distribution(value), None
+    result: Argument
     if dist is None:
         labels, value = labelled(value)
         result = real_array(name, value)
@@ -336,7 +330,7 @@ def checked_argument(
     return nan_unless(valid, result if labels is None else Labelled(result, labels))
 
 
-def require_data(valid: AnyArray, y: AnyArray, observed: AnyArray, demand: str) -> AnyArray:
+def require_data(valid: Array, y: Array, observed: Array, demand: str) -> Flag:
     """`require`, naming the first observed value at which `valid` is false."""
     valid = valid | ~observed
     if isinstance(valid, np.ndarray) and not valid.all():

@@ -11,26 +11,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import tinygp
-from jax import Array
 from jax.scipy import linalg as traced_linalg
+from jaxtyping import Bool, Float, Int
 from scipy import linalg
 
 from cesjax._base.compiling import over_rows, quick_jit
 from cesjax._base.linalg import svd
 from cesjax._base.sealing import sealed
-from cesjax._base.tracing import AnyArray, is_traced, namespace
+from cesjax._base.tracing import Array, is_traced, namespace
 
 _UNITS_AT_ONCE = 64
 
 _UNOBSERVED = 1e30  # times the variance: a value with this much noise says nothing about the others
 
 
-def _where_observed(observed: AnyArray, x: AnyArray) -> AnyArray:
+def _where_observed(observed: Array, x: Array) -> Array:
     return namespace(observed, x).where(observed, x, 0)
 
 
 @sealed
-def _marginal(factor: AnyArray, observed: AnyArray) -> AnyArray:
+def _marginal(factor: Array, observed: Array) -> Array:
     """Cholesky factors of the covariance after unobserved outputs are made independent."""
     if not is_traced(observed) and observed.all():
         return factor
@@ -39,21 +39,21 @@ def _marginal(factor: AnyArray, observed: AnyArray) -> AnyArray:
 
 
 class Noise(eqx.Module):
-    observed: eqx.AbstractVar[AnyArray]
+    observed: eqx.AbstractVar[Array]
 
     @abc.abstractmethod
-    def whiten(self, x: AnyArray) -> AnyArray:
+    def whiten(self, x: Array) -> Array:
         """Multiply by L⁻¹, which makes the noise white."""
 
     @abc.abstractmethod
-    def colour(self, z: AnyArray) -> AnyArray:
+    def colour(self, z: Array) -> Array:
         """Multiply by L, which gives white noise the covariance Γ."""
 
     @abc.abstractmethod
     def log_determinant(self) -> Array:
         """The log determinant of Γ, over the observed outputs."""
 
-    def whiten_transposed(self, rows: np.ndarray) -> np.ndarray:
+    def whiten_transposed(self, rows: Array) -> Array:
         """L⁻ᵀ z for each row, on the host."""
         return _whiten_transposed(self, rows)
 
@@ -74,18 +74,18 @@ class Noise(eqx.Module):
 
 
 @quick_jit(unoptimised_up_to=2000, fetch=True)
-def _whiten_transposed(noise: Noise, rows: AnyArray) -> AnyArray:
+def _whiten_transposed(noise: Noise, rows: Array) -> Array:
     return jax.vjp(noise.whiten, rows)[1](rows)[0]
 
 
 class DiagonalNoise(Noise):
-    sd: AnyArray
-    observed: AnyArray
+    sd: Float[Array, " d"]
+    observed: Bool[Array, " d"]
 
-    def whiten(self, x: AnyArray) -> AnyArray:
+    def whiten(self, x: Array) -> Array:
         return _where_observed(self.observed, x / self.sd)
 
-    def colour(self, z: AnyArray) -> AnyArray:
+    def colour(self, z: Array) -> Array:
         return z * self.sd
 
     def log_determinant(self) -> Array:
@@ -94,32 +94,32 @@ class DiagonalNoise(Noise):
     def precisions(self) -> Array:
         return jnp.asarray(self.sd) ** -2
 
-    def principal_axes(self) -> AnyArray:
+    def principal_axes(self) -> Array:
         """The eigenvectors of Γ in whitened coordinates, as orthonormal rows."""
         return np.eye(self.sd.size)
 
 
 class DenseNoise(Noise):
-    factor: AnyArray
-    inverse_factor: AnyArray
-    observed: AnyArray
+    factor: Float[Array, "d d"]
+    inverse_factor: Float[Array, "d d"]
+    observed: Bool[Array, " d"]
 
-    def __init__(self, factor: AnyArray, observed: AnyArray) -> None:
+    def __init__(self, factor: Array, observed: Array) -> None:
         factor = _marginal(factor, observed)
         self.factor, self.observed = factor, observed
         solve = (traced_linalg if is_traced(factor) else linalg).solve_triangular
         self.inverse_factor = sealed(solve)(factor, np.eye(len(factor)), lower=True)
 
-    def whiten(self, x: AnyArray) -> AnyArray:
+    def whiten(self, x: Array) -> Array:
         return _where_observed(self.observed, x) @ self.inverse_factor.T
 
-    def colour(self, z: AnyArray) -> AnyArray:
+    def colour(self, z: Array) -> Array:
         return z @ self.factor.T
 
     def log_determinant(self) -> Array:
         return 2 * jnp.sum(jnp.log(self.factor.diagonal()), where=self.observed)
 
-    def principal_axes(self) -> AnyArray:
+    def principal_axes(self) -> Array:
         # L = Q S Vᵀ gives S⁻¹ Qᵀ x = Vᵀ L⁻¹ x, and V stays orthogonal however Γ is scaled.
         return namespace(self).linalg.svd(self.factor * self.observed).Vh * self.observed
 
@@ -127,13 +127,13 @@ class DenseNoise(Noise):
 class BlockNoise(Noise):
     """The blocks of each size are stacked, so that many small ones cost one product."""
 
-    places: tuple[AnyArray, ...]  # (blocks, size): their outputs
-    factors: tuple[AnyArray, ...]
-    inverse_factors: tuple[AnyArray, ...]
-    order: AnyArray  # from the stacks back to the outputs
-    observed: AnyArray
+    places: tuple[Array, ...]  # (blocks, size): their outputs
+    factors: tuple[Array, ...]
+    inverse_factors: tuple[Array, ...]
+    order: Int[Array, " d"]  # from the stacks back to the outputs
+    observed: Bool[Array, " d"]
 
-    def __init__(self, factors: list[AnyArray], observed: AnyArray) -> None:
+    def __init__(self, factors: list[Array], observed: Array) -> None:
         xp = namespace(factors, observed)
         sizes = np.array([len(factor) for factor in factors])
         starts, self.observed = np.cumsum(sizes) - sizes, observed
@@ -145,7 +145,7 @@ class BlockNoise(Noise):
         self.inverse_factors = tuple(map(sealed(xp.linalg.inv), self.factors))
         self.order = np.argsort(np.concatenate([places.ravel() for places in self.places]))
 
-    def _apply(self, stacks: tuple[AnyArray, ...], x: AnyArray) -> AnyArray:
+    def _apply(self, stacks: tuple[Array, ...], x: Array) -> Array:
         xp = namespace(self, x)
         parts = [
             (stack @ xp.asarray(x)[..., places, None]).reshape(*x.shape[:-1], places.size)
@@ -153,10 +153,10 @@ class BlockNoise(Noise):
         ]
         return xp.concat(parts, axis=-1)[..., self.order]
 
-    def whiten(self, x: AnyArray) -> AnyArray:
+    def whiten(self, x: Array) -> Array:
         return self._apply(self.inverse_factors, _where_observed(self.observed, x))
 
-    def colour(self, z: AnyArray) -> AnyArray:
+    def colour(self, z: Array) -> Array:
         return self._apply(self.factors, z)
 
     def log_determinant(self) -> Array:
@@ -168,24 +168,24 @@ class LowRankNoise(Noise):
     """L = diag(sd) (I + U (stretch − 1) Uᵀ), where the columns of U are orthonormal."""
 
     diagonal: DiagonalNoise
-    axes: AnyArray  # U
-    stretch: AnyArray
-    observed: AnyArray
+    axes: Float[Array, "d rank"]  # U
+    stretch: Float[Array, " rank"]
+    observed: Bool[Array, " d"]
 
-    def __init__(self, loadings: AnyArray, sd: AnyArray, observed: AnyArray) -> None:
+    def __init__(self, loadings: Array, sd: Array, observed: Array) -> None:
         self.diagonal, self.observed = DiagonalNoise(sd, observed), observed
         xp = namespace(loadings, sd, observed)
         white = self.diagonal.whiten(loadings.T).T
         axes, singular, _ = sealed(svd)(white)
         self.axes, self.stretch = axes * observed[:, None], xp.hypot(1, singular)
 
-    def _stretched(self, z: AnyArray, factors: AnyArray) -> AnyArray:
+    def _stretched(self, z: Array, factors: Array) -> Array:
         return z + (z @ self.axes * (factors - 1)) @ self.axes.T
 
-    def whiten(self, x: AnyArray) -> AnyArray:
+    def whiten(self, x: Array) -> Array:
         return self._stretched(self.diagonal.whiten(x), 1 / self.stretch)
 
-    def colour(self, z: AnyArray) -> AnyArray:
+    def colour(self, z: Array) -> Array:
         return self.diagonal.colour(self._stretched(z, self.stretch))
 
     def log_determinant(self) -> Array:
@@ -198,11 +198,11 @@ class AutoregressiveNoise(Noise):
     The variance stays one. Across a gap of m outputs the correlation is to the power m + 1.
     """
 
-    sd: AnyArray
-    correlation: AnyArray
-    observed: AnyArray
+    sd: Float[Array, " d"]
+    correlation: Float[Array, ""]
+    observed: Bool[Array, " d"]
 
-    def _links(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def _links(self) -> tuple[Array, Array, Array]:
         """For each output: its observed predecessor, their correlation, the innovation sd."""
         xp, places = namespace(self), np.arange(self.observed.size)
         latest = xp.maximum.accumulate(xp.where(self.observed, places, -1))
@@ -210,12 +210,12 @@ class AutoregressiveNoise(Noise):
         share = xp.where(before >= 0, self.correlation ** (places - before), 0)
         return xp.maximum(before, 0), share, xp.sqrt(1 - share**2)
 
-    def whiten(self, x: AnyArray) -> AnyArray:
+    def whiten(self, x: Array) -> Array:
         xp, (before, share, fresh) = namespace(self, x), self._links()
         z = xp.where(self.observed, x, 0) / self.sd
         return xp.where(self.observed, (z - share * z[..., before]) / fresh, 0)
 
-    def colour(self, z: AnyArray) -> AnyArray:
+    def colour(self, z: Array) -> Array:
         xp, (_, share, fresh) = namespace(self, z), self._links()
         # The recurrence by doubling: after each pass, twice as many innovations are in each sum.
         share, sums = xp.where(self.observed, share, 1), xp.where(self.observed, fresh * z, 0)
@@ -240,11 +240,11 @@ class AutoregressiveNoise(Noise):
 class ProcessNoise(Noise):
     """A Matérn 3/2 process plus white noise, by tinygp. On one coordinate it is quasiseparable."""
 
-    coordinates: AnyArray
-    sd: AnyArray
-    length: AnyArray
-    white_sd: AnyArray
-    observed: AnyArray
+    coordinates: Float[Array, "d ..."]
+    sd: Float[Array, ""]
+    length: Float[Array, ""]
+    white_sd: Array
+    observed: Bool[Array, " d"]
 
     def _solver(self) -> tuple[tinygp.solvers.solver.Solver, Array]:
         """A solver for the covariance in units of `sd`, and its order of the outputs."""
@@ -273,10 +273,10 @@ class ProcessNoise(Noise):
         x = solver.dot_triangular(jnp.where(self.observed, z, 0)[order])
         return x[jnp.argsort(order)] * self.sd
 
-    def whiten(self, x: AnyArray) -> AnyArray:
+    def whiten(self, x: Array) -> Array:
         return over_rows(ProcessNoise._whiten, self, x.reshape(-1, x.shape[-1])).reshape(x.shape)
 
-    def colour(self, z: AnyArray) -> AnyArray:
+    def colour(self, z: Array) -> Array:
         return over_rows(ProcessNoise._colour, self, z.reshape(-1, z.shape[-1])).reshape(z.shape)
 
     @sealed
@@ -290,15 +290,15 @@ class ProcessNoise(Noise):
 class JointNoise(Noise):
     """Independent noises, each on its own outputs."""
 
-    observed: AnyArray
-    places: tuple[AnyArray, ...]
+    observed: Bool[Array, " d"]
+    places: tuple[Array, ...]
     parts: tuple[Noise, ...]
 
-    def whiten(self, x: AnyArray) -> AnyArray:
+    def whiten(self, x: Array) -> Array:
         x = namespace(self, x).asarray(x)
         return gathered(self.places, [n.whiten(x[..., i]) for i, n in zip(self.places, self.parts)])
 
-    def colour(self, z: AnyArray) -> AnyArray:
+    def colour(self, z: Array) -> Array:
         z = namespace(self, z).asarray(z)
         return gathered(self.places, [n.colour(z[..., i]) for i, n in zip(self.places, self.parts)])
 
@@ -306,7 +306,7 @@ class JointNoise(Noise):
         return jnp.sum(jnp.stack([part.log_determinant() for part in self.parts]))
 
 
-def gathered(places: tuple[AnyArray, ...], parts: list[AnyArray]) -> AnyArray:
+def gathered(places: tuple[Array, ...], parts: list[Array]) -> Array:
     """The parts' values, on the last axis, in the order of the outputs."""
     order = namespace(places).argsort(namespace(places).concatenate(places))
     return namespace(places, parts).concatenate(parts, axis=-1)[..., order]

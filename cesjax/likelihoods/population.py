@@ -7,12 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_instance
 from cesjax._base.jaxprs import version
-from cesjax._base.tracing import AnyArray, PyTree, as_pytree, function_in, refuse_tracing
+from cesjax._base.tracing import Array, PyTree, as_pytree, function_in, refuse_tracing
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.problem import Problem
 from cesjax.likelihoods.simulators import Simulator
@@ -40,7 +39,7 @@ class Hierarchy(eqx.Module):
         for name, shape, part in zip(own.names, own.product.shapes, parts):
             yield as_distribution(given[name]), given[name], part.reshape(shape)
 
-    def values(self, hyper: Array, own: Prior, scores: Float[AnyArray, " p"]) -> Float[Array, " p"]:
+    def values(self, hyper: Array, own: Prior, scores: Float[Array, " p"]) -> Float[Array, " p"]:
         """A member's physical values, from the hyperparameters and its normal `scores`.
 
         An unknown of the noise that is not pooled keeps its `own` prior.

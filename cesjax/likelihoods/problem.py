@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike, DTypeLike
 
@@ -16,7 +15,7 @@ from cesjax._base.display import listed
 from cesjax._base.labels import covariance_in_order, in_order, labelled, labelled_rows
 from cesjax._base.precision import full_products, short_floats
 from cesjax._base.tracing import (
-    AnyArray,
+    Array,
     Jittable,
     PyTree,
     eagerly,
@@ -85,7 +84,7 @@ class Problem(Jittable):
 
     simulator: Simulator | External | None
     prior: Prior
-    y: AnyArray
+    y: Array
     labels: Labels = eqx.field(static=True)
     noise_arguments: dict[str, Any]
     likelihood: Likelihood
@@ -154,14 +153,14 @@ class Problem(Jittable):
             errors = spacing * np.random.default_rng(0).choice([-1, 1], (4, values.size))
             with eagerly(), np.errstate(invalid="ignore"):
                 changes = self.residuals(values + errors) - self.residuals(values)
-            if (np.isfinite(changes) & (abs(changes) > _MOST_SPACING)).any():
+            if (np.isfinite(changes) & (np.abs(changes) > _MOST_SPACING)).any():
                 raise ValueError(
                     f"y is in {kind}, whose steps of up to {abs(spacing).max():.3g} are too coarse "
                     "for its noise. Give the original values as a list or a NumPy array, in "
                     "float64; jax.numpy makes float32 unless x64 is on. Or subtract an offset."
                 )
 
-    def _likelihood_of(self, observations: AnyArray, observed: AnyArray) -> Likelihood:
+    def _likelihood_of(self, observations: Array, observed: Array) -> Likelihood:
         arguments = dict(self.noise_arguments)
         if isinstance(model := arguments.pop("likelihood"), Synthetic):
             require(
@@ -178,7 +177,7 @@ class Problem(Jittable):
         return self._likelihood_of(np.nan_to_num(y)[None], ~np.isnan(y))
 
     @property
-    def has_noise_level(self) -> np.ndarray:
+    def has_noise_level(self) -> Array:
         """For each output, whether the noise of a measurement can be drawn."""
         given, size = self.noise_arguments, self.likelihood.size
         if isinstance(model := given["likelihood"], ObservationModel):
@@ -219,20 +218,20 @@ class Problem(Jittable):
     def featuring(self, forecasts: Iterable[str]) -> "Problem":
         return self.but(featured=tuple(forecasts))
 
-    def within(self, key: Array, latent: AnyArray) -> AnyArray:
+    def within(self, key: Array, latent: Array) -> Array:
         """Replace each latent prior draw that breaks the constraint by one that keeps it."""
         return latent if self.region is None else self.region.redrawn(key, latent)
 
-    def backtracked(self, latent: AnyArray, allowed: AnyArray) -> AnyArray:
+    def backtracked(self, latent: Array, allowed: Array) -> Array:
         """Move each latent vector that breaks the constraint towards an `allowed` one."""
         return latent if self.region is None else self.region.backtracked(latent, allowed)
 
     @property
-    def measured(self) -> AnyArray:
+    def measured(self) -> Array:
         """Which outputs have data. The others are forecasts."""
         return ~namespace(self.y).isnan(namespace(self.y).atleast_2d(self.y)[0])
 
-    def without_forecasts(self) -> tuple["Problem", np.ndarray]:
+    def without_forecasts(self) -> tuple["Problem", Array]:
         """This problem with only the outputs that its likelihood needs; and which those are."""
         arguments, kept = dict(self.noise_arguments), self.measured
         if isinstance(model := arguments["likelihood"], ObservationModel):
@@ -269,7 +268,7 @@ class Problem(Jittable):
         return prior if nuisance is None else prior.followed_by(nuisance)
 
     @full_products
-    def residuals(self, outputs: Float[AnyArray, "... d"]) -> Float[AnyArray, "... values"]:
+    def residuals(self, outputs: Float[Array, "... d"]) -> Float[Array, "... values"]:
         """Outputs less the data, whitened by the noise: what the calibration kernels take.
 
         Args:
@@ -285,7 +284,7 @@ class Problem(Jittable):
             outputs = outputs[..., places("the outputs", own, self.labels)]
         return self.likelihood.residuals(outputs)
 
-    def observing(self, outputs: AnyArray) -> "Problem":
+    def observing(self, outputs: Array) -> "Problem":
         """A copy that treats as unobserved each output that is NaN in all these runs."""
         xp, likelihood = namespace(self, outputs), self.likelihood
         alive = likelihood.observed & ~xp.isnan(outputs).all(axis=0)
@@ -299,16 +298,14 @@ class Problem(Jittable):
         return f"Problem(parameters={list(self.unknowns.names)}, outputs={self.likelihood.size})"
 
 
-def _labels_for(count: int, labels: Labels, measured: AnyArray) -> tuple[Labels, bool]:
+def _labels_for(count: int, labels: Labels, measured: Array) -> tuple[Labels, bool]:
     """The labels for an argument of `count` values, and whether it omits the forecasts."""
     if is_traced(measured) or not count == measured.sum() < measured.size:
         return labels, False
     return labels and tuple(np.array(labels, object)[measured]), True
 
 
-def _for_each_output(
-    what: str, value: Any, labels: Labels, measured: AnyArray, blank: float
-) -> AnyArray:
+def _for_each_output(what: str, value: Any, labels: Labels, measured: Array, blank: float) -> Array:
     shape = np.shape(labelled(value)[1]) if not isinstance(value, list | tuple) else (len(value),)
     labels, is_short = _labels_for(shape[0] if len(shape) == 1 else -1, labels, measured)
     values = in_order(what, value, labels)
@@ -318,7 +315,7 @@ def _for_each_output(
     return namespace(values).where(measured, values[np.cumsum(measured) - 1], blank)
 
 
-def _covariance(value: Any, labels: Labels, measured: AnyArray) -> AnyArray | Structured:
+def _covariance(value: Any, labels: Labels, measured: Array) -> Array | Structured:
     if isinstance(value, Structured):
         return value.in_order(_labels_for(value.size, labels, measured)[0])
     count = operator.length_hint(value) if np.iterable(value) else -1
@@ -326,7 +323,7 @@ def _covariance(value: Any, labels: Labels, measured: AnyArray) -> AnyArray | St
     return real_array("noise_cov", covariance_in_order("noise_cov", value, labels))
 
 
-def _observations(y: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _observations(y: Array) -> tuple[Array, Array]:
     """`y` as (repeats, d), with zeros in its gaps, and which outputs are observed."""
     xp = namespace(y)
     if y.ndim > 2:

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Bool, Float
 
 from cesjax._base.arguments import check_count
@@ -23,7 +22,7 @@ from cesjax._base.jaxprs import Version, draws_when_traced, flagged, unseen, ver
 from cesjax._base.labels import in_order
 from cesjax._base.precision import narrowed, precision, x64_is_on
 from cesjax._base.sealing import sealed
-from cesjax._base.tracing import AnyArray, PyTree, as_pytree, namespace, tracing
+from cesjax._base.tracing import Array, PyTree, as_pytree, namespace, tracing
 from cesjax.priors.prior import Prior, leaves_in_order
 
 MEMBERS_AT_ONCE = 1024  # under one `vmap`, which bounds the simulator's working memory
@@ -189,7 +188,7 @@ def _takes_key(function: Any, *positional: str) -> bool:
     return takes_key
 
 
-def usable(residuals: Float[AnyArray, "n d"]) -> Bool[AnyArray, " n"]:
+def usable(residuals: Float[Array, "n d"]) -> Bool[Array, " n"]:
     """Which rows of whitened residuals, in NumPy or JAX, are finite and not absurdly large."""
     xp = namespace(residuals)
     size = xp.abs(residuals).max(axis=1)
@@ -198,13 +197,13 @@ def usable(residuals: Float[AnyArray, "n d"]) -> Bool[AnyArray, " n"]:
     return sane & (size <= _TIMES_TYPICAL * xp.maximum(typical, 1))
 
 
-def absurd(outputs: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, "n d"]:
+def absurd(outputs: Float[Array, "n d"]) -> Bool[np.ndarray, "n d"]:
     """Which forecasts are blow-ups, or missing-value codes such as 1e30 or −9999.
 
     A forecast has no noise to judge it by, and may span many decades. So a value is absurd if a
     wide gap separates it from the other runs' values.
     """
-    sizes = np.where(np.isfinite(outputs), abs(outputs), 0)
+    sizes = np.where(np.isfinite(outputs), np.abs(outputs), 0)
     ranked = np.sort(sizes, axis=0)
     below, above = ranked[:-1], ranked[1:]
     blown = (below > 0) & (above / _TIMES_TYPICAL > np.maximum(below, 1))

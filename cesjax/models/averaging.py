@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 
 from cesjax._base.arguments import check_count, check_instance
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.likelihoods.problem import Problem
 from cesjax.likelihoods.simulators import stateful
 from cesjax.models.base import Example, as_one_kernel, in_chunks

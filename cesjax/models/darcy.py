@@ -6,13 +6,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from cesjax._base.arguments import check_count
 from cesjax._base.precision import full_products, in_float64
-from cesjax._base.tracing import AnyArray, Jittable, PyTree
+from cesjax._base.tracing import Array, Jittable, PyTree
 from cesjax.likelihoods.problem import Problem
 from cesjax.models.base import Example, in_chunks
 from cesjax.priors.distributions import Normal
@@ -157,10 +156,10 @@ class Darcy(Jittable):
         alpha, tau: α, the field's smoothness, and τ, its inverse length scale.
     """
 
-    cosines: AnyArray  # (wavenumbers, grid)
-    wavenumbers: AnyArray  # (modes, 2)
-    weights: AnyArray
-    points: AnyArray
+    cosines: Float[Array, "wavenumbers grid"]
+    wavenumbers: Float[Array, "modes 2"]
+    weights: Float[Array, " modes"]
+    points: Int[Array, " points"]
 
     def __init__(
         self,
@@ -182,25 +181,25 @@ class Darcy(Jittable):
         self.cosines = np.where(k > 0, np.sqrt(2), 1) * np.cos(np.pi * k * np.linspace(0, 1, grid))
         self.points = np.arange(grid**2)[slice(None) if points is None else np.asarray(points)]
 
-    def _spectrum(self, theta: AnyArray) -> Array:
+    def _spectrum(self, theta: Array) -> Array:
         spectrum = jnp.zeros((len(self.cosines),) * 2, jnp.result_type(theta, float))
         return spectrum.at[tuple(self.wavenumbers.T)].set(theta * self.weights)
 
-    def permeability(self, theta: Float[AnyArray, " modes"]) -> Float[Array, "grid grid"]:
+    def permeability(self, theta: Float[Array, " modes"]) -> Float[Array, "grid grid"]:
         return _permeability(self._spectrum(theta), self.cosines)
 
-    def pressure(self, theta: Float[AnyArray, " modes"]) -> Float[Array, "grid grid"]:
+    def pressure(self, theta: Float[Array, " modes"]) -> Float[Array, "grid grid"]:
         """The pressure on the whole grid; NaN if the solve did not converge."""
         chunk = max(1, _NODES_IN_CACHE // self.cosines.shape[1] ** 2)
         solve = in_chunks(lambda *field: solve_pressure(_permeability(*field)), chunk)
         return solve(self._spectrum(theta), jnp.asarray(self.cosines))
 
-    def __call__(self, theta: Float[AnyArray, " modes"]) -> Float[Array, " points"]:
+    def __call__(self, theta: Float[Array, " modes"]) -> Float[Array, " points"]:
         return self.pressure(theta).ravel()[self.points]
 
 
 @full_products
-def _permeability(spectrum: Array, cosines: AnyArray) -> Array:
+def _permeability(spectrum: Array, cosines: Array) -> Array:
     return jnp.exp(cosines.T @ spectrum @ cosines)
 
 

@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.precision import in_float64
-from cesjax._base.tracing import AnyArray, Jittable
+from cesjax._base.tracing import Array, Jittable
 from cesjax.likelihoods.problem import Problem
 from cesjax.models.base import Example
 from cesjax.priors.distributions import Normal
@@ -22,13 +21,13 @@ class Linear(Jittable):
         matrix: shape (d, p).
     """
 
-    matrix: AnyArray
+    matrix: Float[Array, "d p"]
 
     def __call__(self, theta: Float[Array, " p"]) -> Float[Array, " d"]:
         return jnp.matmul(self.matrix, theta, precision="highest")
 
     def posterior(
-        self, y: AnyArray, noise_cov: AnyArray, prior_mean: AnyArray, prior_cov: AnyArray
+        self, y: Array, noise_cov: Array, prior_mean: Array, prior_cov: Array
     ) -> tuple[np.ndarray, np.ndarray]:
         """The exact posterior mean and covariance under a Gaussian prior, in float64."""
         matrix = np.asarray(self.matrix, dtype=float)

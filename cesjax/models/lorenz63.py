@@ -5,10 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from cesjax._base.precision import in_float64
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.models.averaging import AveragedModel, averaged_example
 from cesjax.models.base import Example
 from cesjax.priors.distributions import LogNormal

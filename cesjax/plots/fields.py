@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cesjax._base.arguments import check_instance
 from cesjax._base.precision import in_float64
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.plots import layout
 from cesjax.plots.layout import POSTERIOR, TRUTH, Figure
 from cesjax.priors.fields import TruncatedGaussian
@@ -130,7 +130,7 @@ def _maps(name: str, places: np.ndarray, maps: dict[str, np.ndarray]) -> Figure:
 
 @in_float64
 def darcy_fields(
-    posterior: Posterior, model: "Darcy", truth: Real[AnyArray, " modes"] | None = None
+    posterior: Posterior, model: "Darcy", truth: Real[Array, " modes"] | None = None
 ) -> Figure:
     """The mean and sd of the log permeability, with the points at which pressure is observed.
 

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from cesjax._base.errors import optional
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.priors.prior import Prior, entries_in_order
 
 Figure: TypeAlias = Any
@@ -60,7 +60,7 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def choose(prior: Prior, names: Names, rank: np.ndarray, most: int) -> list[int]:
+def choose(prior: Prior, names: Names, rank: Array, most: int) -> list[int]:
     """The columns that `names` asks for, or else the `most` of lowest `rank`, in their order."""
     if names is None:
         return sorted(np.argsort(rank, kind="stable")[:most].tolist())

@@ -13,6 +13,7 @@ from cesjax._base.axes import dates_in
 from cesjax._base.errors import optional
 from cesjax._base.labels import Labelled, in_order, labelled
 from cesjax._base.precision import in_float64
+from cesjax._base.tracing import Array
 from cesjax.adaptive import measurements
 from cesjax.adaptive.information import MOST_VALUES
 from cesjax.adaptive.result import Result
@@ -193,9 +194,9 @@ def residuals(result: Result, x: ArrayLike | None = None, *, xlabel: str = "outp
 
 def _intervals(
     panel: Any,
-    places: np.ndarray,
-    draws: np.ndarray,
-    mask: np.ndarray,
+    places: Array,
+    draws: Array,
+    mask: Array,
     level: float,
     as_band: bool,
     style: dict[str, str],
@@ -211,7 +212,7 @@ def _intervals(
         panel.vlines(places[shown], low, high, linewidth=np.clip(200 / len(places), 1, 8), **style)
 
 
-def _places(result: Result, x: ArrayLike | None) -> tuple[np.ndarray, bool]:
+def _places(result: Result, x: ArrayLike | None) -> tuple[Array, bool]:
     """Where each output goes; and whether those numbers are matplotlib's for dates."""
     size, labels = result.problem.likelihood.size, result.problem.labels
     own, values = labelled(dates_in(labels) if x is None else x)

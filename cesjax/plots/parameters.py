@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from cesjax._base.arguments import check_instance
 from cesjax._base.display import moment_columns
-from cesjax._base.tracing import PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.adaptive.information import prior_draws
 from cesjax.adaptive.population import PopulationResult
 from cesjax.adaptive.result import Result
@@ -139,7 +139,7 @@ def _intervals(panel: Any, marks: np.ndarray, names: list[str]) -> None:
     panel.set(ylim=(len(rows) - 0.3, -0.7))
 
 
-def _prior_draws(posterior: Posterior, shown: list[int]) -> np.ndarray:
+def _prior_draws(posterior: Posterior, shown: list[int]) -> Array:
     region = posterior.problem.region if isinstance(posterior, Result) else None
     return posterior.unknowns.physical_values(prior_draws(posterior.unknowns, region))[:, shown]
 
@@ -151,7 +151,7 @@ def _edges(values: np.ndarray, truth: float) -> np.ndarray:
     return np.linspace(low - margin, high + margin, _BINS + 1)
 
 
-def _densities(panel: Any, draws: np.ndarray, prior: np.ndarray, edges: np.ndarray) -> None:
+def _densities(panel: Any, draws: Array, prior: Array, edges: np.ndarray) -> None:
     shares = [np.histogram(values, edges)[0] / len(values) for values in (draws, prior)]
     panel.stairs(shares[0], edges, fill=True, color=POSTERIOR, alpha=0.6, label="posterior")
     panel.plot((edges[1:] + edges[:-1]) / 2, shares[1], color=PRIOR, label="prior")
@@ -159,7 +159,7 @@ def _densities(panel: Any, draws: np.ndarray, prior: np.ndarray, edges: np.ndarr
     panel.spines["left"].set_visible(False)
 
 
-def _regions(panel: Any, x: np.ndarray, y: np.ndarray, edges: list[np.ndarray]) -> None:
+def _regions(panel: Any, x: Array, y: Array, edges: list[np.ndarray]) -> None:
     if abs(np.corrcoef(x, y)[0, 1]) > 0.98:  # thinner than a bin, so smoothing would fatten it
         every = -(-len(x) // 1500)
         panel.plot(x[::every], y[::every], ".", color=POSTERIOR, markersize=1, alpha=0.4)
@@ -240,7 +240,7 @@ def traces(posterior: Posterior, *, parameters: Names = None, units: Units = Non
     return figure
 
 
-def _by_iteration(panel: Any, batch: np.ndarray, values: np.ndarray) -> None:
+def _by_iteration(panel: Any, batch: np.ndarray, values: Array) -> None:
     every, iterations = -(-len(batch) // _MOST_POINTS), np.unique(batch)
     across = batch + np.random.default_rng(0).uniform(-0.2, 0.2, len(batch))
     style = {"color": POSTERIOR, "markersize": 3, "alpha": 0.4, "markeredgewidth": 0}

@@ -5,7 +5,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from cesjax._base.compiling import quick_jit
@@ -13,7 +12,7 @@ from cesjax._base.devices import on_cpu
 from cesjax._base.labels import matched
 from cesjax._base.sealing import no_derivative
 from cesjax._base.solvers import bisect
-from cesjax._base.tracing import AnyArray, eagerly, is_traced, namespace
+from cesjax._base.tracing import Array, PyTree, eagerly, is_traced, namespace
 from cesjax.priors.distributions import Distribution, Normal, bounded_moments, with_labels
 
 _LOGIT_SD_RANGE = (1e-16, 100.0)  # at the top, the quadrature no longer resolves the step
@@ -25,8 +24,8 @@ class Constrained(Distribution):
     """v ~ `base`, mapped to v, low + eᵛ, high − eᵛ or low + (high − low)/(1 + e⁻ᵛ)."""
 
     base: Distribution
-    low: AnyArray
-    high: AnyArray
+    low: Array
+    high: Array
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,7 +35,7 @@ class Constrained(Distribution):
         """Which case applies, and bounds that keep the other cases' gradients finite."""
         has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
         cases = [has_low & has_high, has_low, has_high]
-        return cases, jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
+        return list(cases), jnp.where(has_low, self.low, 0), jnp.where(has_high, self.high, 0)
 
     def from_normal(self, u: Array) -> Array:
         cases, low, high = self._bounds()
@@ -92,8 +91,8 @@ def _refuse(mean: float, sd: float, low: float, high: float) -> None:
 
 
 def _match_moments(
-    two_bounds: bool, mean: AnyArray, sd: AnyArray, low: AnyArray, high: AnyArray
-) -> tuple[AnyArray, AnyArray]:
+    two_bounds: bool, mean: Array, sd: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
     """The mean and sd of the unconstrained value; NaN where there are none."""
     xp = namespace(mean, sd, low, high)
     gap, width = xp.minimum(mean - low, high - mean), high - low
@@ -114,7 +113,7 @@ def _match_moments(
 
 
 @functools.lru_cache(256)
-def _remembered(targets: bytes) -> np.ndarray:
+def _remembered(targets: bytes) -> Array:
     """Solve once for each set of arguments, since named parameters often share a prior."""
     with eagerly(), on_cpu():
         return _logit_normals(np.frombuffer(targets).reshape(-1, 2))
@@ -122,10 +121,10 @@ def _remembered(targets: bytes) -> np.ndarray:
 
 @no_derivative("With two bounds, constrained_gaussian has no derivative: it is found by bisection.")
 @quick_jit(fetch=True)
-def _logit_normals(targets: AnyArray) -> AnyArray:
+def _logit_normals(targets: Array) -> Array:
     """(mu, sigma) for each row of (mean, sd). A row like the one before it is not solved again."""
 
-    def solve(last: tuple[Array, Array], target: Array) -> tuple[tuple[Array, Array], Array]:
+    def solve(last: PyTree, target: Array) -> tuple[PyTree, Array]:
         repeated = (target == last[0]).all()
         solution = jax.lax.cond(repeated, lambda: last[1], lambda: _logit_normal(*target))
         return (target, solution), solution

@@ -13,7 +13,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import erfc, gammainc, gammaincc, gammaln, log_ndtr, ndtri
@@ -25,7 +24,7 @@ from cesjax._base.axes import Labels
 from cesjax._base.labels import covariance, covariance_in_order, labelled, matched
 from cesjax._base.precision import by_precision
 from cesjax._base.sealing import sealed
-from cesjax._base.tracing import AnyArray, is_traced, namespace, nan_unless, require
+from cesjax._base.tracing import Array, Flag, is_traced, namespace, nan_unless, require
 
 _MOST_TRUNCATION = 30  # in sd; the mass beyond about 37 underflows
 _NEWTON_STEPS = 6  # enough for rounding error, at concentrations from 0.01 to 100,000
@@ -87,7 +86,7 @@ def _quantile(mass: Array) -> Array:
 _quantile.defjvps(lambda change, z, mass: change * (2 * np.pi) ** 0.5 * jnp.exp(z**2 / 2))
 
 
-def broadcast(**arguments: AnyArray) -> list[AnyArray]:
+def broadcast(**arguments: Array) -> list[Array]:
     xp = namespace(arguments)
     try:
         return [xp.array(array) for array in xp.broadcast_arrays(*arguments.values())]
@@ -98,7 +97,7 @@ def broadcast(**arguments: AnyArray) -> list[AnyArray]:
 
 def bounded_moments(
     mean: ArrayLike, sd: ArrayLike, low: ArrayLike | None, high: ArrayLike | None
-) -> tuple[Labels, list[AnyArray]]:
+) -> tuple[Labels, list[Array]]:
     """Match, check and broadcast a location, a scale and two optional bounds."""
     labels, (mean, sd, low, high) = matched(mean=mean, sd=sd, low=low, high=high)
     arrays = broadcast(
@@ -110,7 +109,7 @@ def bounded_moments(
     return labels, nan_unless(_in_order(*arrays[2:]), arrays)
 
 
-def _in_order(low: AnyArray, high: AnyArray) -> AnyArray:
+def _in_order(low: Array, high: Array) -> Flag:
     ordered = (low < high).all()
     if not is_traced(ordered) and not ordered:
         raise ValueError(f"low must be less than high, but low = {low} and high = {high}.")
@@ -133,8 +132,8 @@ class Normal(_Elementwise):
         sd: its standard deviation.
     """
 
-    mean: AnyArray
-    sd: AnyArray
+    mean: Array
+    sd: Array
 
     def __init__(self, mean: ArrayLike, sd: ArrayLike) -> None:
         self.entry_labels, (mean, sd) = matched(mean=mean, sd=sd)
@@ -155,8 +154,8 @@ class LogNormal(_Elementwise):
         sigma: the standard deviation of the logarithm.
     """
 
-    mu: AnyArray
-    sigma: AnyArray
+    mu: Array
+    sigma: Array
 
     def __init__(self, mu: ArrayLike, sigma: ArrayLike) -> None:
         self.entry_labels, (mu, sigma) = matched(mu=mu, sigma=sigma)
@@ -178,8 +177,8 @@ class Uniform(_Elementwise):
         low, high: the bounds, both finite.
     """
 
-    low: AnyArray
-    high: AnyArray
+    low: Array
+    high: Array
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.entry_labels, (low, high) = matched(low=low, high=high)
@@ -208,10 +207,10 @@ class TruncatedNormal(_Elementwise):
         low, high: the bounds; None for no bound on that side.
     """
 
-    mean: AnyArray
-    sd: AnyArray
-    low: AnyArray
-    high: AnyArray
+    mean: Array
+    sd: Array
+    low: Array
+    high: Array
 
     def __init__(
         self,
@@ -258,7 +257,7 @@ class HalfCauchy(_Elementwise):
         scale: the median. One value in ten is over six times as large.
     """
 
-    scale: AnyArray
+    scale: Array
 
     def __init__(self, scale: ArrayLike) -> None:
         self.entry_labels, (scale,) = matched(scale=scale)
@@ -285,8 +284,8 @@ class Gamma(_Elementwise):
         scale: the mean is concentration × scale.
     """
 
-    concentration: AnyArray
-    scale: AnyArray
+    concentration: Array
+    scale: Array
 
     def __init__(self, concentration: ArrayLike, scale: ArrayLike) -> None:
         self.entry_labels, (concentration, scale) = matched(
@@ -355,10 +354,10 @@ class MultivariateNormal(Distribution):
         cov: shape (n, n), positive definite.
     """
 
-    mean: AnyArray
-    factor: AnyArray
+    mean: Float[Array, " n"]
+    factor: Float[Array, "n n"]
 
-    def __init__(self, mean: Real[AnyArray, " n"], cov: Real[AnyArray, "n n"]) -> None:
+    def __init__(self, mean: Real[Array, " n"], cov: Real[Array, "n n"]) -> None:
         labels, mean = labelled(mean)
         self.entry_labels = labels or covariance("cov", cov)[0]
         cov = covariance_in_order("cov", cov, self.entry_labels, "mean")
@@ -372,7 +371,7 @@ class MultivariateNormal(Distribution):
         return self.mean.shape
 
     @property
-    def sd(self) -> AnyArray:
+    def sd(self) -> Array:
         return (self.factor**2).sum(axis=1) ** 0.5
 
     def from_normal(self, u: Array) -> Array:

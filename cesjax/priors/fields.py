@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 from tinygp import kernels
 
@@ -17,7 +17,7 @@ from cesjax._base.compiling import over_rows
 from cesjax._base.labels import by_first_axis, in_order, labelled
 from cesjax._base.precision import by_precision, in_float64
 from cesjax._base.sealing import sealed
-from cesjax._base.tracing import AnyArray, eagerly, is_traced, namespace, nan_unless, require
+from cesjax._base.tracing import Array, eagerly, is_traced, namespace, nan_unless, require
 from cesjax.priors.distributions import Distribution, MultivariateNormal, TruncatedNormal
 from cesjax.priors.vecchia import Vecchia
 
@@ -32,7 +32,7 @@ _ROUNDING = 1e-5  # in sd: a table of runs often has six digits
 
 
 class Cholesky(eqx.Module):
-    factor: AnyArray
+    factor: Float[Array, "n n"]
 
     def times(self, u: Array) -> Array:
         return jnp.matmul(self.factor, u, precision="highest")
@@ -66,10 +66,10 @@ class GaussianField(Distribution):
         (40, 20)
     """
 
-    points: AnyArray
+    points: Array
     kernel: kernels.Kernel
-    mean: AnyArray
-    sd: AnyArray = eqx.field(repr=False)
+    mean: Array
+    sd: Array = eqx.field(repr=False)
     root: Cholesky | Vecchia = eqx.field(repr=False)  # of the correlations
 
     def __init__(self, points: ArrayLike, kernel: kernels.Kernel, mean: ArrayLike = 0.0) -> None:
@@ -118,7 +118,7 @@ def _euclidean(kernel: kernels.Kernel) -> kernels.Kernel:
     return jax.tree.map(lambda x: kernels.L2Distance() if is_l1(x) else x, kernel, is_leaf=is_l1)
 
 
-def _covariance(kernel: kernels.Kernel, first: AnyArray, second: AnyArray) -> Array:
+def _covariance(kernel: kernels.Kernel, first: Array, second: Array) -> Array:
     """The kernel at two points.
 
     Those on a line go in as numbers, as quasiseparable kernels need.
@@ -126,15 +126,15 @@ def _covariance(kernel: kernels.Kernel, first: AnyArray, second: AnyArray) -> Ar
     return kernel.evaluate(*(x[0] if len(x) == 1 else x for x in (first, second)))
 
 
-def _matrix(kernel: kernels.Kernel, rows: AnyArray, columns: AnyArray) -> Array:
+def _matrix(kernel: kernels.Kernel, rows: Array, columns: Array) -> Array:
     return jax.vmap(lambda x: jax.vmap(lambda y: _covariance(kernel, x, y))(columns))(rows)
 
 
-def _row(shared: tuple[kernels.Kernel, AnyArray], point: AnyArray) -> Array:
+def _row(shared: tuple[kernels.Kernel, Array], point: Array) -> Array:
     return _matrix(shared[0], point[None], shared[1])[0]
 
 
-def _factored(points: AnyArray, kernel: kernels.Kernel) -> tuple[AnyArray, Cholesky | Vecchia]:
+def _factored(points: Array, kernel: kernels.Kernel) -> tuple[Array, Cholesky | Vecchia]:
     """The points' standard deviations, and a root of their correlations."""
     xp, count = namespace(points, kernel), len(points)
     variance = over_rows(_covariance, kernel, points, points)
@@ -155,10 +155,8 @@ def _factored(points: AnyArray, kernel: kernels.Kernel) -> tuple[AnyArray, Chole
     return sd, Cholesky(nan_unless(valid & require(xp.isfinite(factor).all(), _INDEFINITE), factor))
 
 
-def _approximated(
-    points: np.ndarray, kernel: kernels.Kernel, sd: np.ndarray, nugget: float
-) -> Vecchia:
-    def correlations(members: np.ndarray) -> np.ndarray:
+def _approximated(points: Array, kernel: kernels.Kernel, sd: np.ndarray, nugget: float) -> Vecchia:
+    def correlations(members: Array) -> Array:
         matrices = over_rows(_matrix, kernel, points[members], points[members])
         matrices /= sd[members][:, None] * sd[members][..., None]
         return (1 - nugget) * matrices + nugget * np.eye(members.shape[1])
@@ -178,7 +176,7 @@ def _approximated(
     return root
 
 
-def _scales(points: np.ndarray, kernel: kernels.Kernel) -> np.ndarray:
+def _scales(points: Array, kernel: kernels.Kernel) -> np.ndarray:
     """The kernel's correlation distance along each axis, by which neighbours are chosen."""
     extents, centre = np.ptp(points, axis=0), points[len(points) // 2]
     distances = extents.max() * 2.0 ** np.arange(-30, 10, 0.25)
@@ -191,11 +189,11 @@ def _scales(points: np.ndarray, kernel: kernels.Kernel) -> np.ndarray:
 class LowRankNormal(Distribution):
     """A normal whose correlations are `axes` diag(`values`) `axesᵀ` + `floor` I."""
 
-    mean: AnyArray
-    sd: AnyArray
-    axes: AnyArray  # (n, rank), orthonormal
-    values: AnyArray
-    floor: AnyArray
+    mean: Float[Array, " n"]
+    sd: Float[Array, " n"]
+    axes: Float[Array, "n rank"]  # orthonormal
+    values: Float[Array, " rank"]
+    floor: Float[Array, ""]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -227,9 +225,9 @@ class TruncatedGaussian(Distribution):
     """
 
     base: Gaussian
-    low: AnyArray
-    high: AnyArray
-    logged: AnyArray
+    low: Array
+    high: Array
+    logged: Array
 
     @property
     def shape(self) -> tuple[int, ...]:

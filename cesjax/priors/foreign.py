@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 from scipy.special import ndtr
 
 from cesjax._base.labels import is_from, matched
-from cesjax._base.tracing import AnyArray, eagerly, is_traced, namespace
+from cesjax._base.tracing import Array, eagerly, is_traced, namespace
 from cesjax.priors import distributions
 from cesjax.priors.constrained import Constrained
 from cesjax.priors.distributions import Distribution
@@ -39,9 +39,9 @@ class Tabulated(Distribution):
     Beyond the knots it is linear.
     """
 
-    knots: AnyArray
-    values: AnyArray
-    slopes: AnyArray
+    knots: Float[Array, " n"]
+    values: Float[Array, " n"]
+    slopes: Float[Array, " n"]
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import DictKey, GetAttrKey, KeyPath
 from jaxtyping import Float
 
@@ -19,7 +18,7 @@ from cesjax._base.arguments import finite_array, real_array
 from cesjax._base.axes import Labels, headed, indexed, places, plain
 from cesjax._base.compiling import over_rows
 from cesjax._base.labels import axes_of, by_run, is_from, labelled
-from cesjax._base.tracing import AnyArray, Jittable, PyTree, is_traced, namespace
+from cesjax._base.tracing import Array, Flag, Jittable, PyTree, is_traced, namespace
 from cesjax.priors.distributions import Distribution
 from cesjax.priors.foreign import as_distribution, is_distribution
 from cesjax.priors.product import Block, Product
@@ -130,7 +129,7 @@ class Prior(Jittable):
     """
 
     product: Product
-    fixed: dict[str, AnyArray]
+    fixed: dict[str, Any]
     # What else a module holds, such as its activation functions.
     settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     is_dict: bool = eqx.field(static=True)  # if not, the structures are of {ROOT: prior}
@@ -189,7 +188,7 @@ class Prior(Jittable):
         """One member's parameters as the simulator gets them: with the fixed ones, in order."""
         return self.completed(self.by_name(parameters))
 
-    def member(self, values: AnyArray) -> PyTree:
+    def member(self, values: Array) -> PyTree:
         """One member's complete parameters, from its values in the order of `labels`."""
         if not self.fixed and not self.settings:
             return self._filled(self.whole, self._split(values))
@@ -200,7 +199,7 @@ class Prior(Jittable):
         values = dict(self.settings) | self.fixed | given
         return self._filled(self.whole, [values[name] for name in self.whole.names])
 
-    def extremes(self) -> AnyArray:
+    def extremes(self) -> Array:
         """(2, size): about the least and the greatest value of each parameter."""
         ends = self.physical_values(np.outer([-1, 1], np.full(self.size, _FAR_TAIL)))
         return namespace(ends).sort(ends, axis=0)
@@ -241,7 +240,7 @@ class Prior(Jittable):
             found[stem].append(column)
         return {stem: np.array(columns) for stem, columns in found.items()}
 
-    def equals(self, other: "Prior") -> AnyArray:
+    def equals(self, other: "Prior") -> Flag:
         """Whether the two map latent vectors alike. If either is traced, so may this be."""
         if self is other:
             return True
@@ -311,7 +310,7 @@ class Prior(Jittable):
             for name, shape in zip(self.names, self.product.shapes)
         }
 
-    def unpack(self, parameters: PyTree) -> list[AnyArray]:
+    def unpack(self, parameters: PyTree) -> list[Array]:
         """The values of `parameters` in the order of `names`."""
         given = self.by_name(parameters)
         if given.keys() - self.fixed.keys() - dict(self.settings).keys() != set(self.names):
@@ -326,16 +325,16 @@ class Prior(Jittable):
             return parts
         return list(map(entries_in_order, self.names, self.blocks, parts))
 
-    def physical_values(self, latent: Float[AnyArray, "*rows p"]) -> Float[AnyArray, "*rows p"]:
+    def physical_values(self, latent: Float[Array, "*rows p"]) -> Float[Array, "*rows p"]:
         """`from_normal` over any leading axes; in NumPy and float64, unless traced."""
         rows = over_rows(Prior.from_normal, self, latent.reshape(-1, self.size))
         return rows.reshape(latent.shape)
 
-    def physical_rows(self, latent: AnyArray) -> PyTree:
+    def physical_rows(self, latent: Array) -> PyTree:
         """`to_physical` over any leading axes; in NumPy and float64, unless traced."""
         return self.unflatten(self.physical_values(latent))
 
-    def members(self, latent: np.ndarray) -> list[PyTree]:
+    def members(self, latent: Array) -> list[PyTree]:
         """Each row as one member's parameters, in NumPy values that the caller may change."""
         members = map(self.member, self.physical_values(latent))
         return list(map(unshared, members) if self.has_fixed_arrays else members)
@@ -345,7 +344,7 @@ class Prior(Jittable):
         """Whether members share values that could be changed in place."""
         return any(isinstance(value, np.ndarray) for value in self.fixed.values())
 
-    def latent_rows(self, parameters: PyTree, strict: bool = True) -> Float[AnyArray, "n p"]:
+    def latent_rows(self, parameters: PyTree, strict: bool = True) -> Float[Array, "n p"]:
         """`to_latent` over one leading axis. Impossible values are NaN, or refused if `strict`."""
         given = self.by_name(parameters)
         for name in self.fixed.keys() & given.keys():
@@ -376,11 +375,11 @@ class Prior(Jittable):
                 )
         return latent
 
-    def flatten(self, parameters: PyTree) -> AnyArray:
+    def flatten(self, parameters: PyTree) -> Array:
         """Parameters, with any leading axes, as columns in the order of `labels`."""
         return self._joined(self._bare(self.unpack(parameters)))
 
-    def flatten_one(self, parameters: PyTree) -> AnyArray:
+    def flatten_one(self, parameters: PyTree) -> Array:
         """`flatten` for one member."""
         parts = [namespace(x).asarray(x, float) for x in self._bare(self.unpack(parameters))]
         for name, shape, x in zip(self.names, self.product.shapes, parts):
@@ -391,11 +390,11 @@ class Prior(Jittable):
                 )
         return self._joined(parts)
 
-    def unflatten(self, values: AnyArray) -> PyTree:
+    def unflatten(self, values: Array) -> PyTree:
         """Invert `flatten`."""
         return self._filled(self.inferred, self._split(values))
 
-    def _joined(self, parts: list[AnyArray]) -> AnyArray:
+    def _joined(self, parts: list[Array]) -> Array:
         xp, shapes = namespace(parts), self.product.shapes
         if not any(shapes):
             return xp.stack(parts, axis=-1)
@@ -405,10 +404,10 @@ class Prior(Jittable):
         ]
         return xp.concatenate(columns, axis=-1)
 
-    def _split(self, values: AnyArray) -> list[AnyArray]:
+    def _split(self, values: Array) -> list[Array]:
         xp, shapes = (jnp if isinstance(values, Array) else np), self.product.shapes
         if not any(shapes):  # one operation, for what may be thousands of names
-            return list(jnp.unstack(values, axis=-1) if xp is jnp else np.moveaxis(values, -1, 0))
+            return list(jnp.unstack(values, axis=-1) if xp is jnp else xp.moveaxis(values, -1, 0))
         parts = zip(shapes, xp.split(values, self.product.edges[1:-1], axis=-1))
         return [x.reshape(values.shape[:-1] + shape)[()] for shape, x in parts]
 

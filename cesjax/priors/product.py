@@ -9,9 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from cesjax._base.tracing import namespace
+from cesjax._base.tracing import Array, namespace
 from cesjax.priors.distributions import Distribution, MultivariateNormal, with_labels
 
 Shapes = tuple[tuple[int, ...], ...]

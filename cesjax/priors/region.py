@@ -7,14 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import Var
 
 from cesjax._base.compiling import over_rows, quick_jit
 from cesjax._base.jaxprs import version
 from cesjax._base.random import normal
 from cesjax._base.tracing import (
-    AnyArray,
+    Array,
     Jittable,
     PyTree,
     as_pytree,
@@ -41,9 +40,9 @@ class Region(Jittable):
 
     allows: Callable[[PyTree], Array] | None  # None if it was stored, which keeps no code
     prior: Prior
-    mass: AnyArray
-    balance: AnyArray  # a moment of the region: with the mass, it tells one from another
-    example: AnyArray  # allowed values of the `columns`
+    mass: Array
+    balance: Array  # a moment of the region: with the mass, it tells one from another
+    example: Array  # allowed values of the `columns`
     columns: tuple[int, ...] = eqx.field(static=True)  # of the prior, that the constraint sees
     leading: bool = eqx.field(static=True, default=False)  # whether vectors begin with those
 
@@ -57,7 +56,8 @@ class Region(Jittable):
 
         zeros = [np.zeros(shape) for shape in prior.product.shapes]
         columns = _columns_seen(call, zeros, prior)
-        region = cls(as_pytree(constraint, version(call, *zeros)), prior, None, None, None, columns)
+        allows, blank = as_pytree(constraint, version(call, *zeros)), np.zeros(())
+        region = cls(allows, prior, blank, blank, blank, columns)
         mass, balance, example = (_traced_survey if tracing() else _survey)(region)
         enough = require(
             mass >= LEAST_MASS,
@@ -82,7 +82,9 @@ class Region(Jittable):
         return self._allows(latent[self.places]) & (self.mass > 0)
 
     def or_example(self, latent: Array) -> Array:
-        return jnp.where(self.contains(latent), latent, latent.at[self.places].set(self.example))
+        return jnp.where(
+            self.contains(latent), latent, jnp.asarray(latent).at[self.places].set(self.example)
+        )
 
     def _rejection(self, key: Array, count: int) -> tuple[Array, Array]:
         """Rejection sampling: `count` draws of the `columns`, and the acceptance rate.
@@ -92,14 +94,14 @@ class Region(Jittable):
         size = int(np.clip(_VALUES_AT_ONCE // self.prior.size, 1, _TRIES_AT_ONCE))
         most = _MOST_TRIES * (count + 100) / size
 
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def attempt(carry: PyTree) -> PyTree:
             attempts, hits, draws = carry
             tried = normal(jax.random.fold_in(key, attempts), (size, len(self.columns)))
             allowed = jax.vmap(self._allows)(tried)
             rows = jnp.where(allowed, hits + jnp.cumsum(allowed) - 1, count)
             return attempts + 1, hits + allowed.sum(), draws.at[rows].set(tried, mode="drop")
 
-        def goes_on(carry: tuple[Array, Array, Array]) -> Array:
+        def goes_on(carry: PyTree) -> Array:
             attempts, hits, _ = carry
             is_hopeless = (hits + 100) * _MOST_TRIES < 1.0 * attempts * size
             return (hits < count) & (attempts < most) & ~is_hopeless
@@ -109,12 +111,12 @@ class Region(Jittable):
         return draws, hits / attempts / size
 
     @quick_jit(fetch=True)
-    def redrawn(self, key: Array, latent: AnyArray) -> Array:
+    def redrawn(self, key: Array, latent: Array) -> Array:
         """Replace each prior draw that breaks the constraint by one that keeps it."""
         others = jnp.asarray(latent).at[:, self.places].set(self._rejection(key, len(latent))[0])
         return jnp.where(jax.vmap(self.contains)(latent)[:, None], latent, others)
 
-    def backtracked(self, latent: AnyArray, allowed: AnyArray) -> AnyArray:
+    def backtracked(self, latent: Array, allowed: Array) -> Array:
         """Move each forbidden row towards its `allowed` one, by halving, until it is allowed."""
         return over_rows(
             _backtracked, self, latent, namespace(allowed).resize(allowed, latent.shape)
@@ -132,7 +134,7 @@ def log_prior(region: Region | None, latent: Array) -> Array:
 def _backtracked(region: Region, latent: Array, allowed: Array) -> Array:
     shares = _SHARES[:, None].astype(latent.dtype)
     tried = jnp.vstack([latent, allowed + shares * (latent - allowed), allowed])
-    return tried[jnp.argmax(jax.vmap(region.contains)(tried).at[-1].set(True))]
+    return tried[jnp.argmax(jnp.append(jax.vmap(region.contains)(tried[:-1]), True))]
 
 
 def _traced_survey(region: Region) -> tuple[Array, Array, Array]:
@@ -144,7 +146,7 @@ _survey = quick_jit(fetch=True)(_traced_survey)
 
 
 def _columns_seen(
-    call: Callable[..., Array], zeros: list[AnyArray], prior: Prior
+    call: Callable[..., Array], zeros: list[np.ndarray], prior: Prior
 ) -> tuple[int, ...]:
     """The latent coordinates that the constraint's traced program depends on."""
     try:

@@ -12,9 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float, Int
 
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 
 Sweep = Callable[["Vecchia", Array], Array]
 
@@ -26,13 +26,13 @@ _TIE_BREAK = 1e-6  # of the finest spacing: so that rounding cannot change which
 class Vecchia(eqx.Module):
     """L = (I − W)⁻¹ diag(sd). Row i of W holds the weights of point i's neighbours."""
 
-    neighbours: AnyArray  # (n, m)
-    weights: AnyArray  # (n, m): zero where a point has too few predecessors
-    sd: AnyArray  # (n,): given the neighbours
-    steps: AnyArray  # (steps, width): points that can be drawn together, padded with n
+    neighbours: Int[Array, "n m"]
+    weights: Float[Array, "n m"]  # zero where a point has too few predecessors
+    sd: Float[Array, " n"]  # given the neighbours
+    steps: Int[Array, "steps width"]  # points that can be drawn together, padded with n
 
     @classmethod
-    def of(cls, places: np.ndarray, covariances: Callable[[np.ndarray], np.ndarray]) -> "Vecchia":
+    def of(cls, places: Array, covariances: Callable[[Array], Array]) -> "Vecchia":
         """Build the root for points at `places`.
 
         `covariances` maps rows of point indices to the covariance matrix of each row.
@@ -104,7 +104,9 @@ def _forward(root: Vecchia, x: Array) -> Array:
 
     def step(x: Array, rows: Array) -> tuple[Array, None]:
         neighbours, weights = root.rows(rows, x.ndim)
-        return x.at[rows].add(jnp.sum(weights * x[neighbours], axis=1), mode="drop"), None
+        return jnp.asarray(x).at[rows].add(
+            jnp.sum(weights * x[neighbours], axis=1), mode="drop"
+        ), None
 
     return jax.lax.scan(step, x, root.steps)[0]
 
@@ -115,13 +117,13 @@ def _backward(root: Vecchia, x: Array) -> Array:
 
     def step(x: Array, rows: Array) -> tuple[Array, None]:
         neighbours, weights = root.rows(rows, x.ndim)
-        own = x.at[rows].get(mode="fill", fill_value=0)
-        return x.at[neighbours].add(weights * own[:, None]), None
+        own = jnp.asarray(x).at[rows].get(mode="fill", fill_value=0)
+        return jnp.asarray(x).at[neighbours].add(weights * own[:, None]), None
 
     return jax.lax.scan(step, x, root.steps, reverse=True)[0]
 
 
-def _levels(places: np.ndarray) -> np.ndarray:
+def _levels(places: Array) -> np.ndarray:
     """Each point's level in a coarse-to-fine order: the first lattice with a node nearest to it."""
     levels, finest = np.full(len(places), np.inf), int(np.log2(len(places))) + 2
     for level in range(finest):
@@ -133,7 +135,7 @@ def _levels(places: np.ndarray) -> np.ndarray:
     return levels
 
 
-def _predecessors(places: np.ndarray) -> np.ndarray:
+def _predecessors(places: Array) -> np.ndarray:
     """For each point, the nearest of those before it; −1 where there are too few."""
     from scipy.spatial import KDTree  # slow to import
 

@@ -10,12 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.sealing import no_derivative
 from cesjax._base.sharding import sharded
-from cesjax._base.tracing import AnyArray, PyTree, namespace, special_functions
+from cesjax._base.tracing import Array, PyTree, namespace, special_functions
 
 _LEAST_IN_STEP = 64  # chains on each device, if the devices meet at every step
 
@@ -83,11 +82,11 @@ class Sampler(eqx.Module):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: Float[AnyArray, "members p"],
+        ensemble: Float[Array, "members p"],
         *,
         chains: int,
         draws: int,
-        thin: int | AnyArray = 1,
+        thin: int | Array = 1,
     ) -> Chains:
         """Warm up, then keep every `thin`-th position of each chain until there are `draws`.
 
@@ -112,7 +111,7 @@ def guarded(log_density: LogDensity) -> LogDensity:
     return safe
 
 
-def covariance_factor(ensemble: Float[AnyArray, "members p"]) -> Float[Array, "p p"]:
+def covariance_factor(ensemble: Float[Array, "members p"]) -> Float[Array, "p p"]:
     """A square root of the ensemble's covariance, from QR so that thin directions keep digits."""
     members, parameters = ensemble.shape
     if members <= parameters:
@@ -123,7 +122,7 @@ def covariance_factor(ensemble: Float[AnyArray, "members p"]) -> Float[Array, "p
 
 
 def starting_points(
-    key: Array, log_density: LogDensity, ensemble: Float[AnyArray, "members p"], chains: int
+    key: Array, log_density: LogDensity, ensemble: Float[Array, "members p"], chains: int
 ) -> Float[Array, "chains p"]:
     """Start the chains at random members, skipping those of very low density."""
     order = _plausible_order(key, jax.vmap(log_density)(ensemble), ensemble.shape[1], chains)
@@ -159,7 +158,7 @@ def advance(key: Array, transition: Transition, states: PyTree) -> tuple[PyTree,
 
 
 def record(
-    key: Array, transition: Transition, states: PyTree, draws: int, thin: int | AnyArray
+    key: Array, transition: Transition, states: PyTree, draws: int, thin: int | Array
 ) -> Chains:
     """Run the chains and keep their draws.
 
@@ -232,8 +231,8 @@ def warm_up(
 
 
 def mixing(
-    positions: Float[AnyArray, "chains draws p"],
-) -> tuple[Float[AnyArray, " p"], Float[AnyArray, " p"]]:
+    positions: Float[Array, "chains draws p"],
+) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
     """Rank-normalised split R-hat and bulk ESS of each parameter (Vehtari et al., 2021).
 
     Chains that never moved get an infinite R-hat and no effective draws. blackjax has both
@@ -247,7 +246,7 @@ def mixing(
     return xp.where(moved & ~xp.isnan(rhat), rhat, np.inf), xp.where(moved, ess, 0)
 
 
-def _rhat_and_ess(chains: Float[AnyArray, "chains draws"]) -> tuple[AnyArray, AnyArray]:
+def _rhat_and_ess(chains: Float[Array, "chains draws"]) -> tuple[Array, Array]:
     xp, length = namespace(chains), chains.shape[1] // 2
     halves = xp.vstack([chains[:, :length], chains[:, length : 2 * length]])
     bulk, tails = _normal_scores(halves), _normal_scores(abs(halves - xp.median(halves)))
@@ -255,7 +254,7 @@ def _rhat_and_ess(chains: Float[AnyArray, "chains draws"]) -> tuple[AnyArray, An
     return xp.sqrt(xp.maximum(*ratios)), _effective_size(bulk)
 
 
-def _normal_scores(values: Float[AnyArray, "chains draws"]) -> Float[AnyArray, "chains draws"]:
+def _normal_scores(values: Float[Array, "chains draws"]) -> Float[Array, "chains draws"]:
     """The ranks as normal scores. Equal values, as a refused move leaves, share their mean rank."""
     xp = namespace(values)
     ordered = xp.sort(values.ravel())
@@ -263,11 +262,11 @@ def _normal_scores(values: Float[AnyArray, "chains draws"]) -> Float[AnyArray, "
     return special_functions(values).ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
 
 
-def _pooled_variance(chains: Float[AnyArray, "chains draws"]) -> Float[AnyArray, ""]:
+def _pooled_variance(chains: Float[Array, "chains draws"]) -> Float[Array, ""]:
     return chains.var(axis=1).mean() + chains.mean(axis=1).var(ddof=1)
 
 
-def _effective_size(chains: Float[AnyArray, "chains draws"]) -> Float[AnyArray, ""]:
+def _effective_size(chains: Float[Array, "chains draws"]) -> Float[Array, ""]:
     """The ESS by Geyer's initial monotone sequence of sums of neighbouring autocorrelations."""
     xp, length = namespace(chains), chains.shape[1]
     power = abs(xp.fft.rfft(chains - chains.mean(axis=1, keepdims=True), 2 * length)) ** 2

@@ -6,14 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_count
 from cesjax._base.compiling import quick_jit
 from cesjax._base.precision import least_scale
 from cesjax._base.random import normal
-from cesjax._base.tracing import AnyArray, PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.samplers.chains import (
     WINDOWS,
     Chains,
@@ -72,11 +71,11 @@ class HMC(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: Float[AnyArray, "members p"],
+        ensemble: Float[Array, "members p"],
         *,
         chains: int,
         draws: int,
-        thin: int | AnyArray = 1,
+        thin: int | Array = 1,
     ) -> Chains:
         start_key, warmup_key, draw_key, bridge_key = jax.random.split(key, 4)
         log_density, size = guarded(log_density), ensemble.shape[1]
@@ -227,11 +226,11 @@ class NUTS(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: Float[AnyArray, "members p"],
+        ensemble: Float[Array, "members p"],
         *,
         chains: int,
         draws: int,
-        thin: int | AnyArray = 1,
+        thin: int | Array = 1,
     ) -> Chains:
         start_key, warmup_key, draw_key = jax.random.split(key, 3)
         log_density, kernel = guarded(log_density), nuts.build_kernel()

@@ -5,14 +5,13 @@ import functools
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_choice, check_count
 from cesjax._base.compiling import quick_jit
 from cesjax._base.random import normal
-from cesjax._base.tracing import AnyArray, PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.samplers.chains import (
     WINDOWS,
     Chains,
@@ -62,11 +61,11 @@ class RandomWalk(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: Float[AnyArray, "members p"],
+        ensemble: Float[Array, "members p"],
         *,
         chains: int,
         draws: int,
-        thin: int | AnyArray = 1,
+        thin: int | Array = 1,
     ) -> Chains:
         start_key, warmup_key, draw_key = jax.random.split(key, 3)
         log_density = guarded(log_density)
@@ -119,17 +118,18 @@ class PCN(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: Float[AnyArray, "members p"],
+        ensemble: Float[Array, "members p"],
         *,
         chains: int,
         draws: int,
-        thin: int | AnyArray = 1,
+        thin: int | Array = 1,
     ) -> Chains:
         start_key, warmup_key, draw_key = jax.random.split(key, 3)
         log_density, size = guarded(log_density), ensemble.shape[1]
-        mean, factor = jnp.zeros(size), jnp.eye(size)
         if self.reference == "ensemble":
             mean, factor = ensemble.mean(axis=0), covariance_factor(ensemble)
+        else:
+            mean, factor = jnp.zeros(size), jnp.eye(size)
 
         # The chains move in z, where the reference is N(0, I), and only the rest is judged.
         def excess(z: Array) -> Array:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from cesjax._base.precision import by_precision
 from cesjax._base.random import normal
+from cesjax._base.tracing import Array, PyTree
 
 _MOST_COMPONENTS = 8
 _EM_STEPS = 8
@@ -70,11 +70,11 @@ def fit_mixture(points: Float[Array, "n p"]) -> Mixture:
         inverses = solve_triangular(factors, jnp.broadcast_to(identity, factors.shape), lower=True)
         return Mixture((weights + 4) / (weights + 4).sum(), means, factors, inverses)
 
-    def improve(carry: tuple[Array, Mixture], _: None) -> tuple[tuple[Array, Mixture], None]:
+    def improve(carry: PyTree, _: None) -> tuple[PyTree, None]:
         mixture = maximise(carry[0])
         return (jax.nn.softmax(jax.vmap(mixture.component_log_densities)(points)), mixture), None
 
-    def add_centre(nearest: Array, _: None) -> tuple[Array, Array]:
+    def add_centre(nearest: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         # Not the very farthest, which would make a cluster of each outlier.
         centre = points[jax.lax.top_k(nearest, max(1, count // 50))[1][-1]]
         distances = jnp.sum((points - centre) ** 2, axis=1)

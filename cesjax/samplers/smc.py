@@ -6,14 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_count
 from cesjax._base.compiling import quick_jit
 from cesjax._base.random import normal, split
 from cesjax._base.solvers import bisect
-from cesjax._base.tracing import AnyArray, PyTree
+from cesjax._base.tracing import Array, PyTree
 from cesjax.samplers.chains import (
     Chains,
     LogDensity,
@@ -73,11 +72,11 @@ class SMC(Sampler):
         self,
         key: Array,
         log_density: LogDensity,
-        ensemble: Float[AnyArray, "members p"],
+        ensemble: Float[Array, "members p"],
         *,
         chains: int,
         draws: int,
-        thin: int | AnyArray = 1,
+        thin: int | Array = 1,
     ) -> Chains:
         temper_key, chain_key = split(key)
         tempering = self.temper(temper_key, log_density, ensemble)
@@ -85,7 +84,7 @@ class SMC(Sampler):
 
     @quick_jit(unoptimised_up_to=256)
     def temper(
-        self, key: Array, log_density: LogDensity, ensemble: Float[AnyArray, "members p"]
+        self, key: Array, log_density: LogDensity, ensemble: Float[Array, "members p"]
     ) -> Tempering:
         """Move particles from the prior to the posterior. The `ensemble` guides the proposals."""
         region = getattr(log_density, "region", None)
@@ -192,7 +191,7 @@ def run_chains(
     tempering: Tempering,
     chains: int,
     draws: int,
-    thin: int | AnyArray,
+    thin: int | Array,
 ) -> Chains:
     """Run Metropolis chains from the final particles, and estimate the evidence."""
     chain_key, bridge_key = jax.random.split(key)

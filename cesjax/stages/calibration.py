@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from tqdm import tqdm
 
 from cesjax._base.arguments import check_count, check_instance
@@ -16,7 +15,7 @@ from cesjax._base.precision import x64_is_on
 from cesjax._base.random import typed_key
 from cesjax._base.sealing import stage
 from cesjax._base.sharding import to_host
-from cesjax._base.tracing import AnyArray, PyTree, namespace, nan_unless, tracing
+from cesjax._base.tracing import Array, PyTree, namespace, nan_unless, tracing
 from cesjax.kalman import EKS, Calibrator, KalmanInfo, KalmanState
 from cesjax.likelihoods.problem import Problem
 from cesjax.stages.confirmation import Confirmation
@@ -38,13 +37,13 @@ class Calibration:
 
     runs: Runs
     ensemble: PyTree  # after the last update, in physical units; these members were not run
-    step_sizes: Float[AnyArray, " iterations"]
+    step_sizes: Float[Array, " iterations"]
 
 
 class _Progress(NamedTuple):
     state: KalmanState
-    seen: AnyArray  # (1, d): NaN for each output that no run has given yet
-    working: AnyArray  # whether every update so far had members to learn from
+    seen: Float[Array, "1 d"]  # NaN for each output that no run has given yet
+    working: Bool[Array, ""]  # whether every update so far had members to learn from
 
 
 @stage
@@ -100,13 +99,14 @@ def calibrate(
     check_count("members", members, 2)
     check_count("iterations", iterations)
     problem, (start_key, key) = to_host(problem), jax.random.split(key)
-    runs, step_sizes = Runs.empty(problem), np.zeros(0)
+    runs = Runs.empty(problem)
+    step_sizes: Array = np.zeros(0)
     if isinstance(resume, Calibration):
         runs = dataclasses.replace(to_host(resume.runs), seeds=resume.runs.seeds).under(problem)
         step_sizes = resume.step_sizes
         resume = resume.ensemble
     if resume is None:
-        start = jax.random.normal(start_key, (members, problem.prior.size))
+        start: Array = jax.random.normal(start_key, (members, problem.prior.size))
         start = problem.within(start_key, start)
     else:
         try:
@@ -117,9 +117,9 @@ def calibrate(
     nothing = np.full((1, problem.likelihood.size), np.nan)
     state = method.init(start)
     state = _backtracked(problem, state, problem.within(start_key, start))
-    first = _Progress(state, _seen(nothing, runs.outputs), np.True_)
+    first = _Progress(state, _seen(nothing, runs.outputs), np.array(True))
     rounds = len(step_sizes) + np.arange(iterations)
-    steps: AnyArray
+    steps: Array
     if tracing():
         last, runs, steps = _scanned(key, problem, method, first, runs, rounds)
     else:
@@ -134,23 +134,23 @@ def calibrate(
     return Calibration(runs, nan_unless(valid, ensemble), step_sizes)
 
 
-def _keys(key: Array, iteration: AnyArray) -> Array:
+def _keys(key: Array, iteration: Array) -> Array:
     """An iteration's two keys: for the simulator, and for the update."""
     return jax.random.split(jax.random.fold_in(key, iteration))
 
 
-def _seen(seen: AnyArray, outputs: AnyArray) -> AnyArray:
+def _seen(seen: Array, outputs: Array) -> Array:
     xp = namespace(seen, outputs)
     return xp.where(xp.isnan(seen) & xp.isnan(outputs).all(axis=0), np.nan, 0.0)
 
 
-def _backtracked(problem: Problem, state: KalmanState, allowed: AnyArray) -> KalmanState:
+def _backtracked(problem: Problem, state: KalmanState, allowed: Array) -> KalmanState:
     return state._replace(ensemble=problem.backtracked(state.ensemble, allowed))
 
 
 def _update(
-    key: Array, problem: Problem, method: Calibrator, before: _Progress, outputs: AnyArray
-) -> tuple[_Progress, AnyArray]:
+    key: Array, problem: Problem, method: Calibrator, before: _Progress, outputs: Array
+) -> tuple[_Progress, Array]:
     """Take one Kalman step from an iteration's outputs; return the new state and the step size."""
     seen = _seen(before.seen, outputs)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -162,7 +162,7 @@ def _update(
 
 @quick_jit(unoptimised_up_to=10_000, fetch=True)
 def kalman_step(
-    method: Calibrator, key: Array, state: KalmanState, residuals: AnyArray
+    method: Calibrator, key: Array, state: KalmanState, residuals: Array
 ) -> tuple[KalmanState, KalmanInfo]:
     return method.step(key, state, residuals)
 
@@ -199,7 +199,7 @@ def _looped(
 
 
 def _scanned(
-    key: Array, problem: Problem, method: Calibrator, first: _Progress, runs: Runs, rounds: AnyArray
+    key: Array, problem: Problem, method: Calibrator, first: _Progress, runs: Runs, rounds: Array
 ) -> tuple[_Progress, Runs, Array]:
     """The same iterations as one `scan`."""
     simulator, prior, size = traceable_simulator(problem), problem.prior, problem.likelihood.size

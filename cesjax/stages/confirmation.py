@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Generator, Sequence
 
 import numpy as np
-from jax import Array
 from scipy.special import fdtrc
 
 from cesjax._base.errors import SimulatorError
+from cesjax._base.tracing import Array
 from cesjax.likelihoods.problem import Problem
 from cesjax.likelihoods.simulators import absurd
 from cesjax.stages.runners import Outcome, Repeat, Runner
@@ -30,7 +30,7 @@ class Confirmation:
         self.is_due = problem.simulator is not None and not old.failed.all()
 
     def stream(
-        self, runner: Runner, key: Array, latent: np.ndarray, batch: int, members: Sequence[int]
+        self, runner: Runner, key: Array, latent: Array, batch: int, members: Sequence[int]
     ) -> Generator[Outcome, None, None]:
         """`runner.stream`, with the repeat beside that batch if it is still due."""
         if not self.is_due:
@@ -117,7 +117,7 @@ class _Test:
         shown = np.sort(np.argsort(-abs(gaps[0]))[:5]) if len(gaps) else np.arange(len(then))[:5]
         names = self.problem.names
 
-        def listed(values: np.ndarray) -> str:
+        def listed(values: Array) -> str:
             return ", ".join(f"[{names[i]}] {values[i]:.9g}" for i in shown)
 
         return (

@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
@@ -14,7 +13,7 @@ from cesjax._base.arguments import check_choice
 from cesjax._base.compiling import quick_jit
 from cesjax._base.precision import full_products
 from cesjax._base.sealing import sealed
-from cesjax._base.tracing import AnyArray, Jittable, PyTree, namespace
+from cesjax._base.tracing import Array, Jittable, PyTree, namespace
 from cesjax.emulators import Emulator
 from cesjax.emulators.synthetic import RunDistribution
 from cesjax.likelihoods.gaussian import GaussianLikelihood
@@ -62,7 +61,7 @@ class ConstantErrorPosterior(EmulatedPosterior):
     components: the term by which the expected log likelihood falls short of that at the mean.
     """
 
-    variance_penalty: AnyArray  # or None, which saves working out the variance
+    variance_penalty: Float[Array, ""] | None  # or None, which saves working out the variance
 
     def log_likelihood_of(
         self, mean: Float[Array, " k"], variance: Float[Array, " k"], nuisance: Array
@@ -91,7 +90,7 @@ class ConstantErrorPosterior(EmulatedPosterior):
         return jax.grad(self.widened)(mean, nuisance)
 
     @quick_jit(unoptimised_up_to=256, fetch=True)
-    def curvature(self, latent: Float[AnyArray, " unknowns"]) -> Float[Array, "k k"]:
+    def curvature(self, latent: Float[Array, " unknowns"]) -> Float[Array, "k k"]:
         """The curvature P of −`widened`. Given the data, the error's covariance is C − C P C."""
         mean, _, nuisance = self.split(latent)
         slopes = jax.jacfwd(self.residuals)(mean, nuisance)
@@ -194,7 +193,7 @@ def emulated_posterior(
 def with_constant_error(
     emulator: Emulator,
     likelihood: Likelihood,
-    error: AnyArray,
+    error: Array,
     variance_penalty: float | None = None,
 ) -> ConstantErrorPosterior:
     weight = None if variance_penalty is None else np.asarray(variance_penalty, float)
@@ -207,7 +206,7 @@ def with_constant_error(
     return ShiftedPosterior(emulator, likelihood, weight, find_shift(emulator, likelihood, error))
 
 
-def residuals_about(emulator: Emulator, outputs: AnyArray, components: AnyArray) -> AnyArray:
+def residuals_about(emulator: Emulator, outputs: Array, components: Array) -> Array:
     """The outputs less the emulator's mean, on its scales; zero if it lacks one or is constant."""
     xp, transform = namespace(emulator, outputs, components), emulator.transform
     values = outputs if transform is None else transform.forward(outputs)

@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 
 from cesjax._base.arguments import check_choice, check_instance
 from cesjax._base.compiling import doubled_up, padded, quick_jit
@@ -11,7 +10,7 @@ from cesjax._base.precision import by_precision, x64_is_on
 from cesjax._base.random import typed_key
 from cesjax._base.sealing import stage
 from cesjax._base.sharding import to_host
-from cesjax._base.tracing import AnyArray, is_traced, namespace, nan_unless, require
+from cesjax._base.tracing import Array, Flag, is_traced, namespace, nan_unless, require
 from cesjax.emulators import Emulator, GaussianProcess, Regression, Regressor, TrainingSet
 from cesjax.emulators.components import DECORRELATIONS, Transform, decorrelate_outputs
 from cesjax.likelihoods.problem import Problem
@@ -163,14 +162,14 @@ def _fit(
     return regression, _left_out_variance(regression, near)
 
 
-def _left_out_variance(regression: Regression, near: AnyArray) -> AnyArray:
+def _left_out_variance(regression: Regression, near: Array) -> Array:
     """The latent variance at the `near` runs, when each is left out."""
     latent = regression.leave_one_out()[1] - regression.white_variance
     xp = namespace(latent, near)
     return xp.maximum(xp.mean(latent, axis=0, where=near[:, None]), 0)
 
 
-def require_learnable(runs: Runs, method: Regressor) -> AnyArray:
+def require_learnable(runs: Runs, method: Regressor) -> Flag:
     """Require enough successful runs for the method, varying in every direction."""
     prior, works, xp = runs.prior, ~runs.failed[:, None], namespace(runs)
     least, count = method.least_runs(prior.size), works.sum()

@@ -5,27 +5,27 @@ from jaxtyping import Bool, Float, Int
 
 from cesjax._base.linalg import principal_axes
 from cesjax._base.precision import least_scale
-from cesjax._base.tracing import AnyArray, namespace, special_functions
+from cesjax._base.tracing import Array, namespace, special_functions
 
 TINY = 1e-200  # it keeps a ratio of zeros finite
 
 _WATCHED = 32  # parameters, and as many principal axes: those that the data narrow most
 
-Points = Float[AnyArray, "_ p"]
+Points = Float[Array, "_ p"]
 
 
-def squared_distances(a: Points, b: Points) -> Float[AnyArray, "m n"]:
+def squared_distances(a: Points, b: Points) -> Float[Array, "m n"]:
     """By a matrix product, so they are exact only near the origin."""
     return (a**2).sum(axis=1)[:, None] + (b**2).sum(axis=1) - 2 * a @ b.T
 
 
-def nearest(places: Points, points: Points, allowed: Bool[AnyArray, "*m n"]) -> Int[AnyArray, " m"]:
+def nearest(places: Points, points: Points, allowed: Bool[Array, "*m n"]) -> Int[Array, " m"]:
     """For each place, the index of the nearest point that is allowed."""
     distances = squared_distances(places, points)
     return namespace(distances).where(allowed, distances, np.inf).argmin(axis=1)
 
 
-def whitening(cloud: Points) -> Float[AnyArray, "p p"]:
+def whitening(cloud: Points) -> Float[Array, "p p"]:
     """W such that `cloud @ W` are uncorrelated with unit variance, widest axis first."""
     xp, scale = namespace(cloud), cloud.std(axis=0) + least_scale(cloud)
     spread, axes = principal_axes((cloud - cloud.mean(axis=0)) / scale)
@@ -37,14 +37,14 @@ def standardised(points: Points, cloud: Points) -> Points:
     return (points - cloud.mean(axis=0)) @ whitening(cloud)
 
 
-def directions(cloud: Points) -> Float[AnyArray, "p directions"]:
+def directions(cloud: Points) -> Float[Array, "p directions"]:
     """Up to 32 parameter axes and 32 principal axes, the narrowest, as columns."""
     xp = namespace(cloud)
     parameters = xp.eye(cloud.shape[1])[:, cloud.std(axis=0).argsort()]
     return xp.hstack([parameters[:, :_WATCHED], whitening(cloud)[:, -_WATCHED:]])
 
 
-def moment_statistics(points: Points, cloud: Points) -> Float[AnyArray, "statistics m"]:
+def moment_statistics(points: Points, cloud: Points) -> Float[Array, "statistics m"]:
     """Statistics of `points` whose means measure shifts in the `cloud`'s means and log sds.
 
     They are z and (z² − 1)/2, where z is the normal score along each of the cloud's `directions`.
@@ -56,7 +56,7 @@ def moment_statistics(points: Points, cloud: Points) -> Float[AnyArray, "statist
     return xp.vstack([normal, (normal**2 - 1) / 2])
 
 
-def covariance_root(covariance: Float[AnyArray, "k k"]) -> Float[AnyArray, "k k"]:
+def covariance_root(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
     """R such that RᵀR is the covariance, which may be singular and in very mixed units."""
     xp = namespace(covariance)
     sd = xp.sqrt(xp.maximum(covariance.diagonal(), TINY))
@@ -64,6 +64,6 @@ def covariance_root(covariance: Float[AnyArray, "k k"]) -> Float[AnyArray, "k k"
     return (axes * xp.sqrt(xp.maximum(values, 0))).T * sd
 
 
-def masked_median(values: Float[AnyArray, " n"], mask: Bool[AnyArray, " n"]) -> AnyArray:
+def masked_median(values: Float[Array, " n"], mask: Bool[Array, " n"]) -> Array:
     xp = namespace(values, mask)
     return xp.sort(xp.where(mask, values, np.inf))[mask.sum() // 2]

@@ -21,7 +21,7 @@ from cesjax._base.jaxprs import draws_when_traced
 from cesjax._base.precision import in_float64
 from cesjax._base.sealing import sealed
 from cesjax._base.sharding import to_host
-from cesjax._base.tracing import AnyArray, PyTree, has_values, tracing
+from cesjax._base.tracing import Array, PyTree, has_values, tracing
 from cesjax.io.tables import write_table
 from cesjax.priors.fields import GaussianField
 from cesjax.priors.prior import Prior
@@ -40,7 +40,7 @@ def _summarised(unknowns: Prior) -> dict[str, np.ndarray]:
     return {name: columns for name, columns in families.items() if len(columns) > _FEW}
 
 
-def _values(unknowns: Prior, latent: AnyArray) -> AnyArray:
+def _values(unknowns: Prior, latent: Array) -> Array:
     """The draws in physical units.
 
     After `vmap` or `scan`, each leading row has a prior of its own.
@@ -63,7 +63,7 @@ class Posterior:
     """
 
     unknowns: Prior
-    latent: Float[AnyArray, "chains draws unknowns"]
+    latent: Float[Array, "chains draws unknowns"]
     rhat: PyTree
     ess: PyTree
     acceptance_rate: float
@@ -74,7 +74,7 @@ class Posterior:
     def samples(self) -> PyTree:
         return self.unknowns.unflatten(_values(self.unknowns, self.latent))
 
-    def spaced(self, draws: int | None) -> np.ndarray:
+    def spaced(self, draws: int | None) -> Array:
         """Latent draws taken evenly from all the chains: (draws, unknowns)."""
         latent = self.latent.reshape(-1, self.unknowns.size)
         return latent if draws is None else latent[self.spaced_rows(draws)]

@@ -12,13 +12,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
 from cesjax._base.compiling import quick_jit
 from cesjax._base.precision import by_precision
 from cesjax._base.sealing import no_derivative
 from cesjax._base.solvers import minimise
-from cesjax._base.tracing import AnyArray, is_traced, namespace
+from cesjax._base.tracing import Array, Flag, is_traced, namespace
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.gaussian import GaussianLikelihood
 from cesjax.likelihoods.likelihood import Likelihood, fit_nuisance
@@ -36,16 +36,16 @@ class Projection(eqx.Module):
     the parameters. It is then summed once, and an evaluation costs nothing in the outputs.
     """
 
-    slopes: AnyArray  # (groups, k, k): of the coordinates, by the components
-    level: AnyArray  # (groups, k): the coordinates where the components are zero
-    outside: AnyArray  # (groups,): the squares outside the axes there
-    axes: AnyArray  # (groups, k, d), kept only for transformed outputs
-    error: AnyArray  # (groups, k): the variance of the emulator's error in each coordinate
-    is_transformed: AnyArray  # under a trace, where every scale may prove to be linear; or None
+    slopes: Float[Array, "groups k k"]  # of the coordinates, by the components
+    level: Float[Array, "groups k"]  # the coordinates where the components are zero
+    outside: Float[Array, " groups"]  # the squares outside the axes there
+    axes: Float[Array, "groups k d"] | None  # kept only for transformed outputs
+    error: Float[Array, "groups k"]  # the variance of the emulator's error in each coordinate
+    is_transformed: Flag | None  # under a trace, where every scale may prove to be linear
     diagonal: bool = eqx.field(static=True)  # whether each component is one coordinate
 
     def __init__(
-        self, emulator: Emulator, likelihood: GaussianLikelihood, error: AnyArray = None
+        self, emulator: Emulator, likelihood: GaussianLikelihood, error: Array | None = None
     ) -> None:
         """Given the covariance of the components' `error`, the axes are its principal ones."""
         xp = namespace(emulator, likelihood, error)
@@ -56,7 +56,7 @@ class Projection(eqx.Module):
         if self.diagonal:
             lengths = np.sqrt(gram.diagonal(0, 1, 2))
             live = lengths**2 > by_precision(lengths, *_RESOLVED) * lengths.max() ** 2
-            slopes = np.diag((lengths * live)[0])[None]
+            slopes: Array = np.diag((lengths * live)[0])[None]
             inverse, self.error = slopes / np.where(live, lengths, 1) ** 2, 0 * lengths
         else:
             slopes, inverse, self.error = principal_errors(gram, error)
@@ -81,7 +81,7 @@ class Projection(eqx.Module):
 
         def transformed() -> tuple[Array, Array]:
             outputs = emulator.outputs(components)
-            inside = self.axes @ likelihood.residuals(outputs)
+            inside = jnp.asarray(self.axes) @ likelihood.residuals(outputs)
             return inside, jnp.maximum(likelihood.squares(outputs) - jnp.sum(inside**2, axis=1), 0)
 
         if emulator.transform is None:
@@ -91,7 +91,7 @@ class Projection(eqx.Module):
         return jax.lax.cond(self.is_transformed, transformed, linear)
 
 
-def principal_errors(gram: AnyArray, error: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+def principal_errors(gram: Array, error: Array | None) -> tuple[Array, Array, Array]:
     """Coordinates in which the noise is white and the components' errors are independent.
 
     `gram` (groups, k, k) holds the products of the whitened loadings. The results are the slopes of
@@ -107,13 +107,13 @@ def principal_errors(gram: AnyArray, error: AnyArray) -> tuple[AnyArray, AnyArra
     return slopes @ rotation, inverse @ rotation, xp.maximum(variances, 0)
 
 
-def _is_diagonal(gram: AnyArray) -> bool:
+def _is_diagonal(gram: Array) -> bool:
     if is_traced(gram):
         return False
     return bool(np.abs(gram - np.diag(np.diag(gram))).max() <= 1e-8 * gram.max())
 
 
-def _eigh(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _eigh(matrices: Array) -> tuple[Array, Array]:
     """Decompose matrices, with zeros for NaN. The NaN of a failed fit still reaches the density."""
     if not is_traced(matrices):
         return np.linalg.eigh(np.nan_to_num(matrices))
@@ -126,12 +126,12 @@ def _eigh(matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
 class Shift(eqx.Module):
     """The emulator's error, in coordinates where the noise is white and the error is diagonal."""
 
-    slopes: AnyArray  # (k, k): of the coordinates, by the components
-    inverse: AnyArray  # so that the components are coordinates @ inverse.T
-    error: AnyArray  # (k,): variances
-    anchor: AnyArray
-    outputs: AnyArray  # at which the noise is taken
-    probe: AnyArray  # a typical error of the outputs, whose length in that noise is one
+    slopes: Float[Array, "k k"]  # of the coordinates, by the components
+    inverse: Float[Array, "k k"]  # so that the components are coordinates @ inverse.T
+    error: Float[Array, " k"]  # variances
+    anchor: Float[Array, " k"]
+    outputs: Float[Array, " d"]  # at which the noise is taken
+    probe: Float[Array, " d"]  # a typical error of the outputs, whose length in that noise is one
 
     def precision(self, likelihood: Likelihood, nuisance: Array) -> Array:
         """The precision of the noise, along the emulator's errors."""
@@ -152,7 +152,7 @@ class Shift(eqx.Module):
 
 
 @quick_jit(unoptimised_up_to=256, fetch=True)
-def find_shift(emulator: Emulator, likelihood: Likelihood, error: AnyArray) -> Shift:
+def find_shift(emulator: Emulator, likelihood: Likelihood, error: Array) -> Shift:
     emulator, likelihood, error = jax.tree.map(
         lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, (emulator, likelihood, error)
     )

@@ -3,9 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.likelihoods.likelihood import Likelihood
 from cesjax.priors.prior import Prior
 from cesjax.samplers.chains import LogDensity
@@ -16,7 +15,7 @@ _STEP = 0.05  # of the way between two draws
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / 70**0.5  # of white noise, it has the same size
 
 
-def resolves_data(likelihood: Likelihood, nuisance: AnyArray) -> Array:
+def resolves_data(likelihood: Likelihood, nuisance: Array) -> Array:
     """Whether the spacing of floats at the data is small beside their noise."""
     y = likelihood.observations.mean(axis=0)
     # Random signs, since correlated noise can be far smaller in some combinations of outputs.
@@ -24,7 +23,7 @@ def resolves_data(likelihood: Likelihood, nuisance: AnyArray) -> Array:
     return jnp.abs(likelihood.local_noise(y, nuisance).whiten(spacing)).max() < _MOST_ROUNDING
 
 
-def resolves_parameters(prior: Prior, latent: AnyArray) -> Array:
+def resolves_parameters(prior: Prior, latent: Array) -> Array:
     """Whether the parameters' spacing is small beside their spread, physical and latent."""
     values = jnp.hstack([prior.physical_values(latent), latent])
     # By quantiles, which neither a heavy tail nor the rounding of a sum can mislead.
@@ -32,7 +31,7 @@ def resolves_parameters(prior: Prior, latent: AnyArray) -> Array:
     return jnp.all(_EPS * jnp.abs(middle) < _MOST_ROUNDING * (high - low) / 2)
 
 
-def resolves_density(density: LogDensity, draws: AnyArray) -> Array:
+def resolves_density(density: LogDensity, draws: Array) -> Array:
     """Whether the density's rounding is small.
 
     Its fourth differences over short steps show that.

@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Float
 
 from cesjax._base.compiling import fetched
 from cesjax._base.devices import default_is_cpu
@@ -23,7 +23,7 @@ from cesjax._base.precision import precision
 from cesjax._base.random import split
 from cesjax._base.sealing import sealed
 from cesjax._base.sharding import all_devices, sharded, to_host
-from cesjax._base.tracing import AnyArray, PyTree, namespace, tracing
+from cesjax._base.tracing import Array, PyTree, namespace, tracing
 from cesjax.likelihoods.problem import Problem
 from cesjax.likelihoods.simulators import MEMBERS_AT_ONCE, External, Simulator
 from cesjax.priors.prior import Prior
@@ -39,7 +39,7 @@ _UNTRACEABLE = (
 
 class Outcome(NamedTuple):
     member: int
-    output: np.ndarray  # NaN if the run raised
+    output: Float[Array, " d"]  # NaN if the run raised
     error: str
     seed: int = 0  # with which its runner can make it again; zero if that is not known
 
@@ -56,7 +56,7 @@ class Runner(abc.ABC):
     def stream(
         self,
         key: Array,
-        latent: np.ndarray,
+        latent: Array,
         batch: int,
         members: Sequence[int],
         repeats: Sequence[Repeat] = (),
@@ -66,7 +66,7 @@ class Runner(abc.ABC):
         Any `repeats` are begun first, as the members −1, −2, ….
         """
 
-    def carried(self) -> dict[str, np.ndarray]:
+    def carried(self) -> dict[str, Array]:
         """The members' states, as arrays to store until the next batch."""
         return {}
 
@@ -78,13 +78,13 @@ class MemberStates(NamedTuple):
     """What the members of a stateful simulator take into the next batch."""
 
     states: PyTree
-    healthy: AnyArray  # the others start afresh
+    healthy: Bool[Array, " members"]  # the others start afresh
 
 
 NO_STATES = MemberStates(None, np.zeros(0, bool))
 
 
-def first_states(simulator: Simulator, prior: Prior, key: Array, latent: AnyArray) -> MemberStates:
+def first_states(simulator: Simulator, prior: Prior, key: Array, latent: Array) -> MemberStates:
     """Placeholders with the types of the states after a run, as the carry of a `scan` needs."""
 
     def states_after(latent: Array) -> PyTree:
@@ -101,11 +101,11 @@ def simulate(
     prior: Prior,
     shape: tuple[int, ...],
     key: Array,
-    latent: AnyArray,
+    latent: Array,
     before: MemberStates,
     slices: int = 1,
     first: int = 0,
-) -> tuple[AnyArray, MemberStates, dict[int, str]]:
+) -> tuple[Array, MemberStates, dict[int, str]]:
     """The outputs of one batch, made in so many equal `slices`, and the errors that runs raised.
 
     Members before the `first` are left out. Under a trace it gives NaN, without the errors.
@@ -113,7 +113,7 @@ def simulate(
     init_key, run_key = split(key)
     errors: dict[int, str] = {}
 
-    def part(rows: np.ndarray) -> tuple[AnyArray, PyTree]:
+    def part(rows: np.ndarray) -> tuple[Array, PyTree]:
         own = jax.tree.map(lambda x: x[rows], starts)
         arguments = simulator, prior, run_key, rows, latent[rows], own, tracing()
         try:
@@ -156,7 +156,7 @@ def _starting_states(
     rows = np.arange(members) % len(before.healthy)
     kept = before.healthy[rows] & (rows == np.arange(members))
 
-    def chosen(old: AnyArray, new: Array) -> Array:
+    def chosen(old: Array, new: Array) -> Array:
         return jnp.where(kept.reshape(-1, *[1] * (new.ndim - 1)), old[rows], new)
 
     return to_host(jax.tree.map(chosen, before.states, fresh))
@@ -182,7 +182,7 @@ class VectorisedRunner(Runner):
     def stream(
         self,
         key: Array,
-        latent: np.ndarray,
+        latent: Array,
         batch: int,
         members: Sequence[int],
         repeats: Sequence[Repeat] = (),
@@ -206,7 +206,7 @@ class VectorisedRunner(Runner):
         return Outcome(number, outputs[0], errors.get(member, ""))
 
     def _evaluate(
-        self, key: Array, latent: np.ndarray, before: MemberStates, first: int = 0
+        self, key: Array, latent: Array, before: MemberStates, first: int = 0
     ) -> tuple[Any, ...]:
         count, left = divmod(len(latent) - first, self.base_size or len(latent) - first)
         slices = 1 if left or count > _MOST_SLICES else count
@@ -234,7 +234,7 @@ class VectorisedRunner(Runner):
         )
         return result
 
-    def carried(self) -> dict[str, np.ndarray]:
+    def carried(self) -> dict[str, Array]:
         if self.members.states is None:
             return {}
         leaves = enumerate(jax.tree.leaves(self.members.states))
@@ -249,7 +249,7 @@ class VectorisedRunner(Runner):
             self.members = MemberStates(states, arrays["healthy"])
 
 
-def _joined(*parts: AnyArray) -> AnyArray:
+def _joined(*parts: Array) -> Array:
     """Join the states of slices. They may hold random keys, which NumPy cannot join."""
     return (np if isinstance(parts[0], np.ndarray) else jnp).concatenate(parts)
 
@@ -281,11 +281,11 @@ def _run(
     simulator: Simulator,
     prior: Prior,
     key: Array,
-    rows: AnyArray,
-    latent: AnyArray,
+    rows: Array,
+    latent: Array,
     states: PyTree,
     quiet: bool,
-) -> tuple[AnyArray, PyTree]:
+) -> tuple[Array, PyTree]:
     def member(key: Array, latent: Array, state: PyTree) -> tuple[Array, PyTree]:
         run = simulator.or_nan if quiet else simulator
         return run(key, prior.member(prior.from_normal(latent)), state)

@@ -14,15 +14,7 @@ from jaxtyping import Bool, Float, Real
 from cesjax._base.arguments import check_count, real_array
 from cesjax._base.errors import SimulatorError
 from cesjax._base.labels import by_run, in_order
-from cesjax._base.tracing import (
-    AnyArray,
-    Constant,
-    PyTree,
-    has_values,
-    is_traced,
-    namespace,
-    tracing,
-)
+from cesjax._base.tracing import Array, Constant, PyTree, has_values, is_traced, namespace, tracing
 from cesjax.io.directory import AFTERWARDS
 from cesjax.likelihoods.likelihood import NuisanceFit, fit_nuisance
 from cesjax.likelihoods.noise import Noise
@@ -51,16 +43,16 @@ class Runs:
     """
 
     prior: Prior
-    latent: Float[AnyArray, "n p"]
-    outputs: Float[AnyArray, "n d"]
+    latent: Float[Array, "n p"]
+    outputs: Float[Array, "n d"]
     batch: np.ndarray
-    failed: Bool[AnyArray, " n"]
+    failed: Bool[Array, " n"]
     errors: np.ndarray
     seeds: np.ndarray | None = None  # those of `Outcome`; they are no part of the pytree
 
     @classmethod
     def from_arrays(
-        cls, problem: Problem, parameters: PyTree, outputs: Real[AnyArray, "n d"]
+        cls, problem: Problem, parameters: PyTree, outputs: Real[Array, "n d"]
     ) -> "Runs":
         """Runs made elsewhere.
 
@@ -96,8 +88,8 @@ class Runs:
     def extended(
         self,
         problem: Problem,
-        latent: AnyArray,
-        outputs: AnyArray,
+        latent: Array,
+        outputs: Array,
         errors: Sequence[str] = (),
         batches: int = 1,
         seeds: Sequence[int] = (),
@@ -118,7 +110,7 @@ class Runs:
             np.concatenate([self.seeds_or_zeros, np.array(seeds or [0] * count, object)]),
         ).judged(problem)
 
-    def with_outputs(self, outputs: AnyArray) -> "Runs":
+    def with_outputs(self, outputs: Array) -> "Runs":
         return dataclasses.replace(self, outputs=outputs)
 
     def judged(self, problem: Problem) -> "Runs":
@@ -214,7 +206,7 @@ def _same_values(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
     return all(np.array_equal(ours[name], theirs[name]) for name in ours.keys() & theirs.keys())
 
 
-def _with_reasons(problem: Problem, runs: Runs, residuals: np.ndarray) -> np.ndarray:
+def _with_reasons(problem: Problem, runs: Runs, residuals: Array) -> np.ndarray:
     """The runs' errors, and a reason for each finite output that this likelihood rules out."""
     errors = np.array([x * (not x.startswith(_RULED_OUT)) for x in runs.errors], object)
     outputs = np.where(problem.observing(runs.outputs).likelihood.observed, runs.outputs, 0)
@@ -240,9 +232,7 @@ def handing_back(runs: Callable[[], Runs | dict[Any, Runs]]) -> Iterator[None]:
         raise
 
 
-def with_outcomes(
-    runs: Runs, problem: Problem, latent: np.ndarray, outcomes: Iterable[Outcome]
-) -> Runs:
+def with_outcomes(runs: Runs, problem: Problem, latent: Array, outcomes: Iterable[Outcome]) -> Runs:
     """Append one batch: those rows of `latent` that have an outcome."""
     if not (ordered := sorted(outcomes, key=lambda outcome: outcome.member)):
         return runs
@@ -259,7 +249,7 @@ def with_batch(runs: Runs, problem: Problem, latent: np.ndarray, made: Iterable[
     return with_outcomes(runs, problem, latent, outcomes)
 
 
-def run_afterwards(key: jax.Array, problem: Problem, latent: AnyArray) -> Runs:
+def run_afterwards(key: Array, problem: Problem, latent: Array) -> Runs:
     """Run the simulator at draws from a finished posterior, apart from its batches."""
     members, none = latent[:, : problem.prior.size], Runs.empty(problem)
     if not tracing():
@@ -272,7 +262,7 @@ def run_afterwards(key: jax.Array, problem: Problem, latent: AnyArray) -> Runs:
 
 
 def require_survivors(
-    runs: Runs, recent: int, forgive: bool = False, useless: np.ndarray | None = None
+    runs: Runs, recent: int, forgive: bool = False, useless: Array | None = None
 ) -> None:
     """Raise if nearly all the `recent` runs failed, or if all runs gave one output.
 
@@ -302,17 +292,17 @@ def require_survivors(
 class BestFit(NamedTuple):
     """The run that fits best, the noise there, and every run's misfit relative to it."""
 
-    outputs: AnyArray
+    outputs: Float[Array, " d"]
     nuisance: NuisanceFit
     noise: Noise
-    excess: AnyArray  # each run's chi-square, or deviance, less the best's; infinite if it failed
+    excess: Float[Array, " n"]  # each run's deviance less the best's; infinite if it failed
     margin: float  # an excess that a run from the posterior stays below
 
     @property
-    def margins(self) -> AnyArray:
+    def margins(self) -> Array:
         return self.excess / self.margin
 
-    def of_rows(self, rows: AnyArray) -> "BestFit":
+    def of_rows(self, rows: Array) -> "BestFit":
         return self._replace(excess=self.excess[rows])
 
 
@@ -329,7 +319,7 @@ def best_fit(problem: Problem, runs: Runs) -> BestFit:
     return BestFit(outputs, nuisance, noise, 2 * (values.max() - values), _margin(problem))
 
 
-def _log_likelihoods(problem: Problem, runs: Runs, nuisance: AnyArray) -> AnyArray:
+def _log_likelihoods(problem: Problem, runs: Runs, nuisance: Array) -> Array:
     values = problem.likelihood.log_probs(runs.outputs, nuisance)
     xp = namespace(values, runs)
     return xp.where(runs.failed | xp.isnan(values), -np.inf, values)

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from cesjax._base.arguments import check_count, check_instance
@@ -18,7 +17,8 @@ from cesjax._base.random import typed_key
 from cesjax._base.sealing import stage
 from cesjax._base.sharding import all_devices, to_host
 from cesjax._base.tracing import (
-    AnyArray,
+    Array,
+    Flag,
     PyTree,
     is_traced,
     namespace,
@@ -57,6 +57,7 @@ class TruePosterior(eqx.Module):
     region: Region | None = None
 
     def __call__(self, latent: Float[Array, " unknowns"]) -> Float[Array, ""]:
+        parameters: Array
         parameters, nuisance = jnp.split(latent, [self.prior.size])
         if self.region is not None:  # under `vmap` a run cannot be skipped, so another is made
             parameters = self.region.or_example(parameters)
@@ -199,7 +200,7 @@ def _log_density(problem: Problem, emulator: Emulator, misfit: str) -> LogDensit
     return dataclasses.replace(density, region=problem.region)
 
 
-def _true_density(key: Array, problem: Problem, example: AnyArray) -> LogDensity:
+def _true_density(key: Array, problem: Problem, example: Array) -> LogDensity:
     if not isinstance(problem.simulator, Simulator):
         raise ValueError("Sampling without an emulator needs a simulator written in JAX.")
     simulator = traceable_simulator(problem)
@@ -214,11 +215,11 @@ def sample_density(
     problem: Problem,
     density: LogDensity,
     method: Sampler,
-    start: AnyArray,
+    start: Array,
     chains: int,
     draws: int,
     thin: int,
-    valid: AnyArray = True,
+    valid: Flag = True,
 ) -> Posterior:
     with all_devices():
         # As an array, `thin` can change without a new compilation.

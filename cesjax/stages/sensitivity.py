@@ -5,14 +5,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 from scipy.special import ndtri
 
 from cesjax._base.arguments import check_count, check_instance
 from cesjax._base.precision import in_float64
 from cesjax._base.random import generator, typed_key
-from cesjax._base.tracing import AnyArray
+from cesjax._base.tracing import Array
 from cesjax.emulators import Emulator
 from cesjax.priors.prior import Prior
 
@@ -87,7 +86,7 @@ def _some_outputs(emulator: Emulator, columns: slice, means: np.ndarray) -> np.n
 
 
 @eqx.filter_jit
-def _components(emulator: Emulator, latent: AnyArray) -> tuple[Array, Array]:
+def _components(emulator: Emulator, latent: Array) -> tuple[Array, Array]:
     return jax.lax.map(emulator.components, latent, batch_size=1024)
 
 

@@ -5,14 +5,13 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from cesjax._base.arguments import check_count, check_instance
 from cesjax._base.compiling import over_rows
 from cesjax._base.random import typed_key
 from cesjax._base.sealing import stage
 from cesjax._base.sharding import to_host
-from cesjax._base.tracing import AnyArray, is_traced, namespace, require, tracing
+from cesjax._base.tracing import Array, Flag, Scalar, is_traced, namespace, require, tracing
 from cesjax.emulators import Emulator
 from cesjax.likelihoods.problem import Problem
 from cesjax.stages.densities import EmulatedPosterior
@@ -32,8 +31,8 @@ _MOST_ERROR = 10.0  # in log likelihood; a draw that is wrong by more is simply 
 class Validation:
     """What `validate` returns. It is a pytree, and is true if it passed."""
 
-    shift: AnyArray
-    passed: AnyArray
+    shift: Scalar
+    passed: Flag
     runs: Runs
 
     def __bool__(self) -> bool:
@@ -94,7 +93,7 @@ def validate(
     return Validation(float(shift), bool(passed), made)
 
 
-def measured_shift(particles: AnyArray, draws: AnyArray, errors: AnyArray) -> AnyArray:
+def measured_shift(particles: Array, draws: Array, errors: Array) -> Array:
     """The shift that the emulator's `errors` in log likelihood cause, by importance sampling.
 
     The worst shift gets two standard errors added. Few runs thus need small errors, while many

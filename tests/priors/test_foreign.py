@@ -38,7 +38,7 @@ def test_a_law_bounded_only_above_has_its_quantiles_in_reverse():
     np.testing.assert_allclose(Prior(dist).physical_rows(u), dist.isf(stats.norm.cdf(u[:, 0])))
 
 
-@pytest.mark.parametrize("law", [stats.poisson(3), stats.norm, stats.dirichlet([1, 2])])
+@pytest.mark.parametrize("dist", [stats.poisson(3), stats.norm, stats.dirichlet([1, 2])])
 def test_other_things_from_scipy_are_refused(dist):
     with pytest.raises(TypeError, match="frozen and continuous"):
         Prior({"k": dist})
@@ -63,7 +63,7 @@ def test_a_plain_number_is_a_fixed_parameter(wrap, key):
 
 
 @pytest.mark.parametrize(
-    "law",
+    "dist",
     [
         stats.Normal(mu=[1.0, 2.0], sigma=3.0),
         stats.Uniform(a=1.0, b=4.0),
