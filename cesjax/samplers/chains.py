@@ -258,7 +258,8 @@ def _normal_scores(values: Float[Array, "chains draws"]) -> Float[Array, "chains
     """The ranks as normal scores. Equal values, as a refused move leaves, share their mean rank."""
     xp = namespace(values)
     ordered = xp.sort(values.ravel())
-    ranks = (xp.searchsorted(ordered, values) + xp.searchsorted(ordered, values, "right") + 1) / 2
+    ends = (xp.searchsorted(ordered, values, side) for side in ("left", "right"))
+    ranks = (sum(x.astype(values.dtype) for x in ends) + 1) / 2
     return special_functions(values).ndtri((ranks - 3 / 8) / (values.size + 1 / 4))
 
 

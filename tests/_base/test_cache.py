@@ -17,7 +17,7 @@ from cesjax._base.devices import on_cpu
 # A Cholesky factor needs LAPACK, which JAX links only when it lowers a call to it.
 PROGRAM = """
 import jax, numpy as np
-from cesjax.compiling.kernels import quick_jit
+from cesjax._base.compiling import quick_jit
 
 @quick_jit(fetch=True)
 def root(matrix, power):

@@ -22,7 +22,7 @@ if cluster:
 
 import cesjax
 from cesjax.models.lorenz63 import Lorenz63
-from cesjax.tracing.devices import sharded, to_host
+from cesjax._base.sharding import sharded, to_host
 
 key, model = jax.random.key(0), Lorenz63(window=0.5, spin_up=0.1)
 prior = {"r": cesjax.LogNormal(3.3, 0.1), "b": cesjax.LogNormal(1.0, 0.1)}
