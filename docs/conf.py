@@ -21,11 +21,11 @@ autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 
 _CONTENTS = {
-    "Start": "notebooks/1_start notebooks/0_rounds",
-    "Guide": "problems likelihoods check simulators forecasts populations random fields pest "
-    "jax julia",
+    "Start": "notebooks/1_start problems check notebooks/0_rounds",
+    "Guides": "simulators jax random pest likelihoods forecasts reuse fields populations",
     "Examples": "notebooks/[6-9]_* notebooks/10_* notebooks/[2-5]_*",
-    "Reference": "methods figures speed files glossary api reference ./CHANGELOG",
+    "Reference": "api reference files glossary julia ./CHANGELOG",
+    "Methods and figures": "methods figures speed",
     "Development": "contributing architecture",
 }
 

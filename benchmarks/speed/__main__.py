@@ -32,8 +32,11 @@ TABLES = {
     "starting": {
         "command_help": Row("start", "`cesjax --help`", "importing JAX"),
         "command_tell": Row("start", "`cesjax tell`, with 10,000 runs stored", "with 100 stored"),
-        "first_run": Row("start", "the small example, with an empty cache", "cesjax 0.1.0"),
-        "gamma_prior": Row("start", "the same, with `Gamma` priors", "with `Normal` priors"),
+        "first_run": Row("start", "the small example, with an empty cache", "cesjax 0.2.0"),
+        "cached_run": Row("start", "the same, with a full cache", "cesjax 0.2.0"),
+        "gamma_prior": Row(
+            "start", "the small example, with `Gamma` priors", "with `Normal` priors"
+        ),
     },
     "whole": {
         "cold_run": Row("cold", "Lotka–Volterra, in a new process", "PyVBMC"),

@@ -19,7 +19,7 @@ from cesjax.io import directory as batches
 from cesjax.io.directory import RunDirectory, member_folder
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "c1464de"  # version 0.1.0, which is taken from git's history
+RELEASE = "39bcd84"  # version 0.2.0, which is taken from git's history
 TURNS = 5
 
 
@@ -47,10 +47,8 @@ def _in_turn(ours: Callable[[], str], peer: Callable[[], str], expected: str) ->
 
 
 def _example() -> str:
-    """The example in that release's README."""
-    return re.findall(r"```python\n(.*?)```", _git("show", f"{RELEASE}:README.md").decode(), re.S)[
-        0
-    ]
+    """The first example on the manual's page about the check."""
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs/check.md").read_text("utf-8"), re.S)[0]
 
 
 def command_help(dtype: str) -> Comparison:
@@ -86,12 +84,19 @@ def command_tell(dtype: str) -> Comparison:
     return Comparison(many, few, require(told, "both record the run"))
 
 
-def first_run(dtype: str) -> Comparison:
+def first_run(dtype: str, cached: bool = False) -> Comparison:
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(_git("archive", RELEASE, "cesjax"))) as files:
             files.extractall(folder, filter="data")
-        sides = (_process(["-c", _example()], root) for root in (ROOT, folder))
+        settings = {"CESJAX_CACHE": str(Path(folder, "cache"))} if cached else {}
+        sides = [_process(["-c", _example()], root, **settings) for root in (ROOT, folder)]
+        if cached:
+            in_turn(sides, 1)
         return _in_turn(*sides, "Check passed")
+
+
+def cached_run(dtype: str) -> Comparison:
+    return first_run(dtype, cached=True)
 
 
 def gamma_prior(dtype: str) -> Comparison:
