@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import equinox as eqx
 import jax
@@ -224,8 +225,11 @@ def test_a_forecast_that_needs_more_runs_gets_them_or_is_not_accurate(key):
         return jnp.array([theta[0], theta[0], jnp.sin(5 * theta[1])])
 
     problem = standard(wiggle, [0.5, 0.5, np.nan])
-    few, enough = cesjax.run(key, problem, budget=24), cesjax.run(key, problem)
-    assert few.check.passed and [x.kind for x in few.forecast_check.faults] == ["forecast"]
+    # Whether so few runs cover the posterior is a matter of chance, and is not tested here.
+    with warnings.catch_warnings(action="ignore", category=cesjax.CheckWarning):
+        few = cesjax.run(key, problem, budget=24)
+    enough = cesjax.run(key, problem)
+    assert [x.kind for x in few.forecast_check.faults[len(few.check.faults) :]] == ["forecast"]
     assert enough.forecast_check.passed
     for result in few, enough:
         errors = result.forecast(key, 500)[:, 2] - np.sin(5 * result.spaced(500)[:, 1])
