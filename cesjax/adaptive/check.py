@@ -26,9 +26,7 @@ from cesjax.stages.geometry import (
     standardised,
 )
 
-_LEAST_INSIDE = (
-    6  # runs: with fewer, an error in a third of the posterior is missed one time in ten
-)
+_LEAST_INSIDE = 6  # runs: fewer would miss an error in a third of the posterior one time in ten
 _OUTLIER = 20  # times the median square: chi-square with one degree passes it 0.3% of the time
 _OUTLIERS = 0.2  # the share of far outliers that a t with four degrees of freedom withstands
 _MOST_ERROR = 2.0  # in log likelihood: a rare run that is worse misplaces only its own mass

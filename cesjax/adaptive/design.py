@@ -142,11 +142,9 @@ def next_design(
     `is_stuck` says that the best fit found is a misfit, so that the prior should be sampled again.
     """
     problem, log, training, error = fit.problem, fit.log, fit.training, fit.error
-    keys, particles, dominates = (
-        jax.random.split(key, 6),
-        found.parameters,
-        error_dominates(fit, found),
-    )
+    keys = jax.random.split(key, 6)
+    particles = found.parameters
+    dominates = error_dominates(fit, found)
     candidates, modes = jnp.vstack([found.drawn, found.tempered]), found.modes
     places, runs = jnp.vstack([modes.position, candidates]), log.latent
     closest = nearest(standardised(places, particles), standardised(runs, particles), log.told)

@@ -193,11 +193,9 @@ def _components(
         sizes = weights**2 @ scores**2
         apart = scores**2 @ jnp.where(sizes > 0, sizes**-2, 0) * weights**4
         unlearnt += works * (jnp.sum(sizes > 0) >= works.sum() - 1) / (apart + TINY)
-    loadings, scores, no_error = (
-        loadings[:most],
-        scores[:, :most],
-        np.zeros((len(columns[:most]),) * 2),
-    )
+    loadings = loadings[:most]
+    scores = scores[:, :most]
+    no_error = np.zeros((len(columns[:most]),) * 2)
     data = TrainingSet(inputs, scores, works, columns[:most], works, training.remoteness)
     blank = Emulator(prior, None, offset, loadings, works, scores, no_error, transform)  # type: ignore[arg-type]
     return data, blank, unlearnt

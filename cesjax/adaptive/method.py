@@ -193,10 +193,8 @@ class CES(Jittable):
         if batch_size is not None:
             check_count("batch_size", batch_size)
         self._require_traceable(problem, budget)
-        schedule, bare = (
-            Schedule.of(problem.prior.size, budget, batch_size),
-            problem.but(simulator=None),
-        )
+        schedule = Schedule.of(problem.prior.size, budget, batch_size)
+        bare = problem.but(simulator=None)
         return _start(self, typed_key(key), bare, schedule, capacity or budget, np.False_)
 
     def of_runs(

@@ -105,10 +105,8 @@ class PooledPosterior(Jittable):
 
         Both come from one Gauss–Newton step.
         """
-        start, eye = (
-            self._scores(jax.lax.stop_gradient(hyper), member, member.mode),
-            np.eye(len(self.free)),
-        )
+        start = self._scores(jax.lax.stop_gradient(hyper), member, member.mode)
+        eye = np.eye(len(self.free))
         moves = _STEP * np.vstack([np.zeros(len(eye)), eye])
         points = jax.vmap(lambda z: self._latent(hyper, member, z))(start + moves)
         slopes = (points[1:] - points[0]) / _STEP
@@ -246,10 +244,8 @@ def _member(fit: Emulation, modes: Modes) -> Member:
     curvature = scipy.linalg.block_diag(modes.curvature[best], np.linalg.inv(factor @ factor.T))
     values, axes = np.linalg.eigh(np.nan_to_num(curvature))
     curvature = axes * np.maximum(values - 1, 0) @ axes.T
-    density, unknowns = (
-        dataclasses.replace(fit.density, variance_penalty=None),
-        fit.problem.unknowns,
-    )
+    density = dataclasses.replace(fit.density, variance_penalty=None)
+    unknowns = fit.problem.unknowns
     return Member(density, unknowns, np.append(modes.position[best], nuisance), curvature)
 
 

@@ -100,10 +100,8 @@ def explained(
         columns = np.flatnonzero(problem.without_forecasts()[1])
         message = _NOT_AS_LEARNT.format(problem.listed(columns[test.outputs]))
         message += "" if test.coverage is None else _COVERAGE.format(test.coverage)
-        faults, holds = (
-            [Fault("law", test.divergence, test.limit, message), *faults],
-            holds and test.holds,
-        )
+        faults = [Fault("law", test.divergence, test.limit, message), *faults]
+        holds = holds and test.holds
     return Check(tuple(faults), bool(faults) and holds)
 
 
@@ -123,11 +121,9 @@ def _laxer(problem: Problem, misfit: Misfit) -> str:
 def _unfitted(whole: Problem, history: History, misfit: Misfit) -> str:
     """Name the outputs whose data no run reaches, and those that no run fits with the others."""
     columns, problem, runs, _ = prepared(whole, history.runs)
-    likelihood, outputs, random = (
-        problem.likelihood,
-        runs.outputs[~runs.failed],
-        np.random.default_rng(0),
-    )
+    likelihood = problem.likelihood
+    outputs = runs.outputs[~runs.failed]
+    random = np.random.default_rng(0)
     y, ends = likelihood.observations.mean(axis=0), (outputs.min(axis=0), outputs.max(axis=0))
     nuisance = best_fit(problem, runs).nuisance.mode
 

@@ -215,11 +215,9 @@ def _coverage(fit: Emulation) -> float | None:
     design as a prior, so its own parameters' ranks in that should be uniform.
     """
     assert fit.synthetic is not None
-    training, dist, (y, *others) = (
-        fit.training,
-        fit.synthetic.dist,
-        fit.problem.likelihood.observations,
-    )
+    training = fit.training
+    dist = fit.synthetic.dist
+    (y, *others) = fit.problem.likelihood.observations
     latent, outputs = training.latent[training.works], training.outputs[training.works]
     # One run cannot stand for several, and a subspace's coordinates are not the parameters.
     if others or fit.subspace.basis is not None or len(latent) < 2 * _LIKE_DATA:

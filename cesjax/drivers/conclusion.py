@@ -69,10 +69,8 @@ def as_result(
     )
     columns, misfit, intrinsic = problem.without_forecasts()[1], last.misfit, fit.error.intrinsic
     outputs, residuals = (widened(x, columns) for x in (misfit.outputs, misfit.residuals))
-    misfit, test = (
-        misfit._replace(outputs=outputs, residuals=residuals),
-        smooth_test(fit, last.found),
-    )
+    misfit = misfit._replace(outputs=outputs, residuals=residuals)
+    test = smooth_test(fit, last.found)
     return Result(
         **vars(posterior),
         problem=problem.observing(history.runs.outputs),

@@ -47,9 +47,7 @@ _DRAWS = 512
 _WIDENING = 2.0  # of each sd, up to the prior's
 
 _MOST_CONSTRAINED = 2000  # values: they are all sampled together, with a dense covariance
-_HOPELESS = (
-    100  # the emulator's variance over the noise's: below it, rounds beat local optimisation
-)
+_HOPELESS = 100  # the emulator's variance over the noise's: below it, rounds beat a search
 _GUIDED = 0.75  # of the base batch size: how many runs go about the posterior of a guide
 
 Report = Callable[[str], None]  # told what is happening
@@ -188,10 +186,8 @@ class Loop:
         The prior draws stay, since runs at one mode hold no sign of another.
         """
         assert self.guide is not None
-        drawn, count = (
-            self.prior_batch(self.keys(0)[1], self.base_size, self.base_size),
-            int(_GUIDED * self.base_size),
-        )
+        drawn = self.prior_batch(self.keys(0)[1], self.base_size, self.base_size)
+        count = int(_GUIDED * self.base_size)
         count += -(self.base_size + count) % (self.batch_size or 1)
         points = np.resize(self.guide, (count, self.problem.prior.size))
         guided = Plan.of(self.problem.backtracked(points, drawn.latent), Role.GUIDED)
@@ -220,11 +216,9 @@ class _Planner:
 
     def __init__(self, loop: Loop, run_log: RunLog, wanted: int | None, report: Report) -> None:
         self.loop, self.wanted, self.report = loop, wanted, report
-        self.history, self.pending, self.keys = (
-            run_log.told,
-            run_log.pending,
-            loop.keys(run_log.batches),
-        )
+        self.history = run_log.told
+        self.pending = run_log.pending
+        self.keys = loop.keys(run_log.batches)
         self.memory, self.late = self.history.memory, len(self.pending.latent)
         self.schedule = self._schedule(wanted or loop.batch_size)
         self.left = loop.budget - self.history.spent - self.late

@@ -68,10 +68,8 @@ class _Quadratic(NamedTuple):
 
     @classmethod
     def at(cls, objective: Objective, centre: int, neighbours: np.ndarray) -> "_Quadratic":
-        works, scale = (
-            neighbours[np.isfinite(objective.cost(neighbours))],
-            objective.inflation(centre) ** 0.5,
-        )
+        works = neighbours[np.isfinite(objective.cost(neighbours))]
+        scale = objective.inflation(centre) ** 0.5
         moves, changes = (x[works] - x[centre] for x in objective)
         slopes = np.linalg.pinv(moves) @ changes / scale
         squares, axes = np.linalg.eigh(slopes @ slopes.T)
@@ -108,10 +106,8 @@ def replayed(objective: Objective, start: int, later: np.ndarray) -> Optimisatio
     best, radius, costs = start, _FIRST_RADIUS, [objective.cost(start)]
     model = _Quadratic.at(objective, start, steps[0, 1:])
     for trial, neighbours in zip(steps[1:, 0], steps[1:, 1:]):
-        step, gain = (
-            objective.latent[trial] - objective.latent[best],
-            costs[-1] - objective.cost(trial),
-        )
+        step = objective.latent[trial] - objective.latent[best]
+        gain = costs[-1] - objective.cost(trial)
         radius, promised = float(np.linalg.norm(step)), model.gain(step)
         if gain > 0:
             radius *= 2 if gain > promised / 2 else 1 if gain > promised / 5 else 0.5

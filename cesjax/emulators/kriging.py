@@ -290,10 +290,8 @@ class FittedGaussianProcess(Regression):
         block = jax.tree.map(
             lambda x: x if _block_axis(x) is None else jnp.asarray(x)[index], self.blocks
         )
-        amplitude, slopes = (
-            block.amplitude[column],
-            block.to_trend @ block.fine.trend_slopes[:, column],
-        )
+        amplitude = block.amplitude[column]
+        slopes = block.to_trend @ block.fine.trend_slopes[:, column]
 
         def standard(x: Array) -> Array:
             return (x - self.centre) / self.scale

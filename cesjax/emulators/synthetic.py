@@ -191,10 +191,8 @@ class _Design(NamedTuple):
         scaled *= np.sqrt(weights)[:, None]
         precision = scaled.T @ scaled * information[np.ix_(self.argument, self.argument)]
         root = np.linalg.cholesky(precision + np.diag(ridge + 1e-10 * precision.diagonal()))
-        move, before = (
-            linalg.cho_solve((root, True), weights @ slopes - ridge * start),
-            value(start),
-        )
+        move = linalg.cho_solve((root, True), weights @ slopes - ridge * start)
+        before = value(start)
         move /= max(1, np.abs(self.arguments(move)[1:]).mean(axis=1).max())
         for length in 0.5 ** np.arange(_HALVINGS):
             if (after := value(start + length * move)) > before:

@@ -83,10 +83,8 @@ class Likelihood(eqx.Module):
     def outside(self, outputs: Array) -> Array:
         """Which outputs the distribution does not allow."""
         domain = self.domain
-        low, high = (
-            (outputs < 0) & (domain != Domain.REAL),
-            (outputs > 1) & (domain == Domain.PROBABILITY),
-        )
+        low = (outputs < 0) & (domain != Domain.REAL)
+        high = (outputs > 1) & (domain == Domain.PROBABILITY)
         return low | high
 
     def typical_outputs(self, best: Array) -> Array:

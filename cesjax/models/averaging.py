@@ -179,10 +179,8 @@ def window_averages(
 
     average: Callable[..., tuple[PyTree, PyTree]] = _by_rk4
     if solver is not None or stepsize_controller is not None:
-        solver, controller = (
-            solver or diffrax.Tsit5(),
-            stepsize_controller or diffrax.ConstantStepSize(),
-        )
+        solver = solver or diffrax.Tsit5()
+        controller = stepsize_controller or diffrax.ConstantStepSize()
         check_instance("solver", solver, diffrax.AbstractSolver)
         check_instance("stepsize_controller", controller, diffrax.AbstractStepSizeController)
         average = functools.partial(_by_diffrax, solver, controller)

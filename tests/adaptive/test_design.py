@@ -13,7 +13,7 @@ def test_a_prior_batch_has_one_run_in_each_slice_of_each_parameter(key):
     assert (np.sort(cells, axis=0) == np.arange(50)[:, None]).all()
 
 
-def test_the_runs_of_a_lost_emulator_close_in_and_differ(random):
+def test_the_runs_of_a_poor_emulator_close_in_and_differ(random):
     last = round_on(PROBLEM, POINTS, random.normal(POINTS @ MATRIX.T, 1))
     points = last.points[: last.batch_size]
     misses = [np.linalg.norm(x @ MATRIX.T - DATA, axis=1) for x in (points, last.found.particles)]

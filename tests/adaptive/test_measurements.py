@@ -100,7 +100,7 @@ def result():
 EXACT = given_data(0 * T, DESIGN @ DESIGN.T + MATERN)
 
 
-def test_measurements_have_the_exact_law_and_the_rows_of_the_forecast(result, key):
+def test_measurements_have_the_exact_distribution_and_the_rows_of_the_forecast(result, key):
     draws, values = result.predictive(key, 8000), result.forecast(key, 8000)
     assert_gaussian(draws[:, NEW], *EXACT, 0.06)
     np.testing.assert_allclose(values, result.push(lambda x: DESIGN @ x, 8000), atol=0.01)
@@ -110,7 +110,7 @@ def test_measurements_have_the_exact_law_and_the_rows_of_the_forecast(result, ke
     np.testing.assert_allclose([float(row[6]), float(row[8])], ends, atol=0.04)
 
 
-def test_the_score_is_that_of_the_exact_law(result):
+def test_the_score_is_that_of_the_exact_distribution(result):
     (mean, cov), values = EXACT, TRUE[NEW] + 1.5 * (T[NEW] == 23)
     found, sd = result.score(values), cov.diagonal() ** 0.5
     z = (values - mean) / sd

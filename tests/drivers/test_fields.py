@@ -121,7 +121,7 @@ def test_a_constraint_holds_beside_a_field(key):
     assert below.mean() == pytest.approx((2 / np.pi) ** 0.5, abs=0.15)
 
 
-def test_scatter_in_the_runs_is_not_taken_for_signal(key):
+def test_intrinsic_noise_in_the_runs_is_not_taken_for_signal(key):
     def noisy(p):
         return simulator(p) + SD * jnp.sin(1e7 * p["q"] * np.arange(1, 15)) * 2**0.5
 

@@ -44,7 +44,7 @@ def test_a_poor_optimum_does_not_end_the_search():
 
 
 @pytest.mark.parametrize("noise_sd, needed", [(0.01, 3), (cesjax.LogNormal(0.0, 2.0), 2)])
-def test_a_fit_that_the_noise_cannot_confirm_needs_descents_that_agree(noise_sd, needed):
+def test_a_fit_that_the_noise_cannot_confirm_needs_optimisations_that_agree(noise_sd, needed):
     problem = standard(None, [1, 1.2, 0], noise_sd=noise_sd)
     assert not searched(problem, room=1).is_settled
     search = searched(problem, room=200)
@@ -57,7 +57,7 @@ def test_a_plateau_calls_for_more_of_the_prior():
     assert search.next_batch(100, lambda: "more draws") == "more draws"
 
 
-def test_a_descent_keeps_to_a_constraint():
+def test_a_local_optimisation_keeps_to_a_constraint():
     problem = standard(None, [1, 1, 0], noise_sd=0.01, constraint=lambda x: x[0] < 0.8)
     search = searched(problem, POINTS[POINTS[:, 0] < 0.8])
     assert search.has_begun and (search.objective.latent[:, 0] < 0.8).all()
@@ -81,7 +81,7 @@ def test_a_search_that_the_budget_cuts_short_does_not_blame_the_model():
     assert "fell short" in reasons and "Check the model" not in reasons
 
 
-def test_descents_confirm_a_misfit_and_are_stored(tmp_path):
+def test_optimisations_confirm_a_misfit_and_are_stored(tmp_path):
     problem = standard(lambda theta: jnp.append(theta, theta[0]), [1.0, 0.0, -1.0])
     result, reasons = failed_check(cesjax.run, problem, directory=tmp_path)
     assert kinds(result) == {"misfit"} and "Check the model" in reasons and result.n_runs < 200

@@ -56,7 +56,7 @@ def test_a_misfit_that_the_error_cannot_explain_is_still_reported(random):
     )
 
 
-def test_stated_scatter_is_averaged_out_and_other_scatter_widens(key, random):
+def test_stated_intrinsic_noise_is_averaged_out_and_other_noise_widens(key, random):
     problem, points = standard(None, Y), np.vstack([POINTS, -POINTS])
     outputs = random.normal(points @ MATRIX.T, 0.05)
     result = cesjax.from_runs(key, problem, points, outputs, outputs_sd=0.05)

@@ -81,7 +81,7 @@ def test_data_that_break_a_relation_of_the_runs_are_a_misfit(random):
 
 
 @pytest.mark.parametrize("sd, is_noted", [(0.1, False), (0.4, True)])
-def test_scatter_beyond_a_stated_noise_is_noted(sd, is_noted, key):
+def test_intrinsic_noise_beyond_a_stated_noise_is_noted(sd, is_noted, key):
     def simulator(theta, key):
         return MATRIX @ theta + sd * jax.random.normal(key, (3,))
 

@@ -116,7 +116,7 @@ def test_the_log_density_is_exact_with_repeats_and_gaps(model, y, exact):
 
 
 @pytest.mark.parametrize(("model", "y", "exact"), DRAWABLE.values(), ids=DRAWABLE)
-def test_draws_have_their_law_and_standard_normal_scores(model, y, exact, random):
+def test_draws_have_their_distribution_and_standard_normal_scores(model, y, exact, random):
     draws = problem(model, y).likelihood.draw(random, np.tile(G, (500, 1)), np.zeros((500, 0)))
     scores = problem(model, draws).likelihood.normal_scores(random, G, NOTHING)
     assert stats.kstest(scores.ravel(), "norm").pvalue > 1e-3

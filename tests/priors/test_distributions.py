@@ -28,11 +28,11 @@ def there_and_back(dist, u):
     return dist.from_normal(u), dist.to_normal(dist.from_normal(u)), jax.grad(dist.feature)(u)
 
 
-@pytest.mark.parametrize(("ours", "scipy_law"), LAWS)
+@pytest.mark.parametrize(("ours", "theirs"), LAWS)
 @given(u=st.floats(-5, 5))
-def test_distributions_have_scipys_quantiles_and_invert(ours, scipy_law, u):
+def test_distributions_have_scipys_quantiles_and_invert(ours, theirs, u):
     x, back, slope = there_and_back(ours, jnp.asarray(u))
-    expected = scipy_law.ppf(stats.norm.cdf(u)) if u < 0 else scipy_law.isf(stats.norm.sf(u))
+    expected = theirs.ppf(stats.norm.cdf(u)) if u < 0 else theirs.isf(stats.norm.sf(u))
     np.testing.assert_allclose(x, expected, rtol=1e-7, atol=1e-12)
     np.testing.assert_allclose(back, u, atol=1e-6)
     assert np.isfinite(slope)

@@ -33,7 +33,7 @@ def test_scipys_distributions_keep_their_quantiles_invert_and_are_stored():
     np.testing.assert_allclose(problem.prior.latent_rows(values), u, atol=1e-6)
 
 
-def test_a_law_bounded_only_above_has_its_quantiles_in_reverse():
+def test_a_distribution_bounded_only_above_has_its_quantiles_in_reverse():
     dist, u = stats.weibull_max(2), np.array([[-2.0], [0.5]])
     np.testing.assert_allclose(Prior(dist).physical_rows(u), dist.isf(stats.norm.cdf(u[:, 0])))
 

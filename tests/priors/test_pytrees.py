@@ -73,7 +73,7 @@ def test_what_is_no_prior_is_refused_by_its_path(tree, message):
         Prior(tree)
 
 
-def test_laws_of_one_kind_are_compiled_once_and_keep_their_own_arguments(random):
+def test_distributions_of_one_kind_are_compiled_once_and_keep_their_own_arguments(random):
     def named(count):
         kinds = [Normal, LogNormal, Gamma, lambda a, b: Uniform([0, a], a + b)]
         return {f"x{i}": kinds[i % 4](1 + i / 7, 0.5 + i / 50) for i in range(count)}
@@ -127,14 +127,14 @@ def test_runs_can_come_as_a_table_whose_columns_are_paths():
         (lambda d: d.TruncatedNormal(1.0, 2.0, low=0.0), stats.truncnorm(-0.5, np.inf, 1, 2)),
     ],
 )
-def test_numpyro_laws_have_scipys_quantiles(build, same):
+def test_numpyro_distributions_have_scipys_quantiles(build, same):
     prior = Prior({"x": build(pytest.importorskip("numpyro.distributions"))})
     latent = np.linspace(-4, 4, 9)[:, None] * np.ones(prior.size)
     expected = same.ppf(stats.norm.cdf(latent))
     np.testing.assert_allclose(prior.physical_values(latent), expected, rtol=1e-6, atol=1e-9)
 
 
-def test_numpyro_laws_that_cannot_be_priors_are_refused():
+def test_numpyro_distributions_that_cannot_be_priors_are_refused():
     dists = pytest.importorskip("numpyro.distributions")
     with pytest.raises(TypeError, match="continuous"):
         Prior(dists.Poisson(3.0))
