@@ -15,7 +15,7 @@ def typed_key(key: Any) -> Array:
     """One key in JAX's typed form, from that or from the older pair of integers."""
     if getattr(key, "dtype", None) == "uint32" and key.shape == (2,):
         key = jax.random.wrap_key_data(key)
-    if not (isinstance(key, Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
+    if not (isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)):
         raise TypeError(
             f"The first argument must be a key, like jax.random.key(0), not {key!r:.40}."
         )

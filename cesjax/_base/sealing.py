@@ -62,7 +62,9 @@ def sealed(function: Callable[P, T], refusal: str | None = None) -> Callable[P, 
 
 def _needs_new_type(leaf: Any) -> bool:
     """Whether the leaf is traced, or was made under the caller's mesh and has that in its type."""
-    return is_traced(leaf) or (isinstance(leaf, Array) and not jax.typeof(leaf).sharding.mesh.empty)
+    return is_traced(leaf) or (
+        isinstance(leaf, jax.Array) and not jax.typeof(leaf).sharding.mesh.empty
+    )
 
 
 def stage(function: Callable[P, T]) -> Callable[P, T]:

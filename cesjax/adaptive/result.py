@@ -86,9 +86,7 @@ class Result(Posterior):
     log_likelihood: Array | None  # the emulator's, at each draw
     regressor: Regressor | None  # the emulator's method; None if it was the user's, and is lost
     outputs_sd: Array | None = None  # the intrinsic noise of each run, if the user stated it
-    intrinsic_variance: Array | None = (
-        None  # of a run's components, in variances of a datum's noise
-    )
+    intrinsic_variance: Array | None = None  # of a run's components, in noise variances
     emulation: Emulation | None = None  # that of the last round; a stored result fits it again
 
     @functools.cached_property

@@ -30,9 +30,7 @@ _ROUNDED = 0.05  # of an output's sd: by so much the data may have been rounded
 
 LEAST_TESTED = 100  # runs: with fewer, a distribution with two modes can pass its test
 
-_MOST_DIVERGENCE = (
-    0.1  # of an output's distribution from ours, whose density is then wrong by a third
-)
+_MOST_DIVERGENCE = 0.1  # chi-square, in one output: its density is then wrong by a third
 _LEAST_COVERAGE = 0.82  # of 90% intervals: chance gives less about once in a thousand
 _DEPTH = 3.5  # in log density, below nearly all the posterior: runs within it are tested
 _DEGREES = 8  # of the polynomials in one output; enough to see two modes, or a few whole numbers

@@ -149,7 +149,7 @@ class Prior(Jittable):
             names.append(name := path_name(path))
             if (dist := as_distribution(value)) is not None:
                 dists[name] = dist
-            elif isinstance(value, numbers.Real | np.ndarray | Array) and value is not prior:
+            elif isinstance(value, numbers.Real | Array) and value is not prior:
                 finite_array(name, value)
                 is_number = isinstance(value, numbers.Real)
                 self.fixed[name] = value if is_number else namespace(value).array(value)
@@ -405,7 +405,7 @@ class Prior(Jittable):
         return xp.concatenate(columns, axis=-1)
 
     def _split(self, values: Array) -> list[Array]:
-        xp, shapes = (jnp if isinstance(values, Array) else np), self.product.shapes
+        xp, shapes = (jnp if isinstance(values, jax.Array) else np), self.product.shapes
         if not any(shapes):  # one operation, for what may be thousands of names
             return list(jnp.unstack(values, axis=-1) if xp is jnp else xp.moveaxis(values, -1, 0))
         parts = zip(shapes, xp.split(values, self.product.edges[1:-1], axis=-1))

@@ -103,9 +103,12 @@ def test_a_trace_of_noise_does_not_hide_roughness(key, random):
 
     y = np.array([0.3, -0.4, 0])
     problem = standard(lambda x, key: rippled(x) + 0.02 * jax.random.normal(key, (3,)), y)
-    result, exact = unwarned(key, problem, 120), by_weights(rippled, random, y, y[:2])
-    assert result.noisy and covers(draws_of(result), exact) > 0.75
-    assert not result.check.passed or score(draws_of(result), exact).matches
+    exact = by_weights(rippled, random, y, y[:2])
+    results = [unwarned(key, problem, 120) for key in jax.random.split(key, 5)]
+    assert all(x.noisy and covers(draws_of(x), exact) > 0.75 for x in results)
+    # With noisy runs the check bounds only the expected error, so a rare pass is a near miss.
+    passes = [score(draws_of(x), exact) for x in results if x.check.passed]
+    assert sum(not x.matches for x in passes) <= 1 and not any(x.grossly_wrong for x in passes)
 
 
 @pytest.mark.slow

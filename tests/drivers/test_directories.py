@@ -47,7 +47,7 @@ def assert_resumes(directory, whole, made):
 @pytest.mark.slow
 def test_sigkill_loses_only_the_run_in_flight(whole, tmp_path):
     code = (
-        "import os, sys, jax, cesjax; from tests.adaptive.test_directories import counted; "
+        "import os, sys, jax, cesjax; from tests.drivers.test_directories import counted; "
         "problem = counted([], 20, lambda: os.kill(os.getpid(), 9)); "
         "cesjax.run(jax.random.key(0), problem, directory=sys.argv[1])"
     )

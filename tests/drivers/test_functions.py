@@ -90,6 +90,12 @@ def test_a_missing_output_is_forecast_or_else_left_out_and_named(in_y, key):
     np.testing.assert_allclose(result.forecast(key)[:, 0].mean(), forecast, atol=0.05)
 
 
+def test_parameters_arrive_as_numpy_values(key):
+    seen = []
+    calibrated(key, cesjax.external(lambda theta: seen.append(theta) or MATRIX @ theta))
+    assert {(type(x), x.dtype.name) for x in seen} == {(np.ndarray, "float64")}
+
+
 def test_a_process_pool(key):
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:

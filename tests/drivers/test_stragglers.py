@@ -101,7 +101,7 @@ def test_the_next_batch_begins_before_a_late_run_ends(key, tmp_path):
 def test_a_kill_with_two_batches_open_loses_no_run(key, tmp_path):
     code = (
         "import concurrent.futures as c, os, sys, jax, cesjax; "
-        "from tests.adaptive.test_stragglers import held_up; "
+        "from tests.drivers.test_stragglers import held_up; "
         "problem, _ = held_up(c.ThreadPoolExecutor(2), lambda: os.kill(os.getpid(), 9)); "
         "cesjax.run(jax.random.key(0), problem, wait_for=0.75, directory=sys.argv[1])"
     )
