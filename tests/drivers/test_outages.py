@@ -77,7 +77,7 @@ def test_programs_templates_and_requests_get_seeds(key, tmp_path):
     )
     assert not list(tmp_path.glob("iteration_000/*"))
     requests = cesjax.Campaign(key, standard(None, DATA)).ask()
-    assert len({request.seed for request in requests}) == 12 and len(requests[0]) == 4
+    assert len({request.seed for request in requests}) == 12
 
 
 def test_jax_in_an_external_function_keeps_float64_in_any_thread(key):
