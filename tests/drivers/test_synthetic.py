@@ -68,7 +68,7 @@ def test_finished_runs_and_several_observations(key, random):
 def test_an_output_with_two_modes_is_named(key, random):
     outputs = random.normal(THETA, 0.3)
     outputs[:, 1] = 0.1 * outputs[:, 1] + random.choice([-1, 1], len(THETA))
-    with pytest.warns(cesjax.CheckWarning, match=r"far from the law .* in output \[split\]"):
+    with pytest.warns(cesjax.CheckWarning, match=r"do not follow .* in output \[split\]"):
         result = cesjax.from_runs(key, synthetic({"plain": 0.2, "split": 1.0}), THETA, outputs)
     assert "law" in kinds(result)
 
