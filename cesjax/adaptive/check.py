@@ -117,7 +117,7 @@ def check(
             shortage, 0, _loo_error(density, training, error, nuisance, inside)
         ),
         emulator_uncertainty=jnp.hypot(uncertainty, widening).max(),
-        roughness=_outlier_share(training, error, found.parameters),
+        roughness=_outlier_share(training, error, found.parameters, inside),
         understated=jnp.hypot(uncertainty, penalised).max(),
     )
     return measures, misfit
@@ -157,12 +157,19 @@ def _loo_error(
     return jnp.std(jnp.clip(errors, -most, most), where=inside) / jnp.sqrt(inside.sum())
 
 
-def _outlier_share(training: Training, error: ErrorModel, particles: Array) -> Float[Array, ""]:
+def _outlier_share(
+    training: Training, error: ErrorModel, particles: Array, inside: Bool[Array, " n"]
+) -> Float[Array, ""]:
     """The share of particles whose nearest run has an outlying LOO residual, as at a jump."""
     places, runs = (standardised(x, particles) for x in (particles, training.latent))
-    squares = jnp.sum(error.errors**2, axis=1)[nearest(places, runs, training.works)]
-    usual = jnp.sort(squares)[len(squares) // 2]
-    return jnp.mean(squares > jnp.maximum(1, _OUTLIER * usual), dtype=float)
+    closest = nearest(places, runs, training.works)
+    squares = jnp.sum(error.errors**2, axis=1)[closest]
+    usual, allowed = jnp.sort(squares)[len(squares) // 2], jnp.trace(error.covariance)
+    outlying = jnp.mean(squares > jnp.maximum(1, _OUTLIER * usual), dtype=float)
+    # If most particles lie beyond a jump, the median is itself an outlier. The yardstick is then
+    # the error that the draws allow for.
+    beyond = jnp.mean(inside[closest] & (squares > jnp.maximum(1, _OUTLIER * allowed)), dtype=float)
+    return jnp.where(beyond > 0.5, beyond, outlying)
 
 
 def _uncovered_share(training: Training, particles: Array) -> Float[Array, ""]:

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import softmax
 
 import cesjax
+from benchmarks.hazards import hazard
 from benchmarks.scoring import covers, draws_of, score
 from cesjax.models.linear import Linear
 from tests.helpers import failed_check, kinds
@@ -95,6 +96,17 @@ def test_a_starved_budget_is_untested_and_says_so():
     assert {"untested", "emulator_uncertainty", "budget"} <= kinds(result)
     for fault in result.check.faults:
         assert fault.kind != "emulator_uncertainty" or fault.value > fault.limit == 0.12
+
+
+@pytest.mark.slow
+def test_a_posterior_that_most_of_its_own_runs_refute_does_not_pass():
+    # A jump cuts a ridge off. The emulator can take every run beyond it for an outlier.
+    (problem, exact, *_), budget, _ = hazard(160)
+    results = [unwarned(jax.random.key(seed), problem, budget) for seed in range(4)]
+    # After two batches there may be no run beyond the jump yet, and so nothing to see.
+    informed = [x for x in results if x.n_runs > budget / 2]
+    assert informed
+    assert not any(x.check.passed and score(draws_of(x), exact).grossly_wrong for x in informed)
 
 
 def test_a_trace_of_noise_does_not_hide_roughness(key, random):
